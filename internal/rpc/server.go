@@ -1,0 +1,100 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/apache/thrift/lib/go/thrift"
+	"golang.org/x/sys/unix"
+)
+
+// Server answers calls on one socket.
+type Server struct {
+	path     string
+	listener *net.UnixListener
+	stop     context.CancelFunc
+	running  sync.WaitGroup
+}
+
+// Serve replaces whatever is at path with a socket, and answers calls on it until Close.
+// The permissions of the socket's directory decide who may call.
+func Serve(path string, processor thrift.TProcessor) (*Server, error) {
+	_ = os.Remove(path)
+	listener, err := withAddress(path, func(address *net.UnixAddr) (*net.UnixListener, error) {
+		return net.ListenUnix("unix", address)
+	})
+	if err != nil {
+		return nil, err
+	}
+	listener.SetUnlinkOnClose(false)
+	ctx, stop := context.WithCancel(context.Background())
+	s := &Server{path: path, listener: listener, stop: stop}
+	s.running.Go(func() {
+		for {
+			conn, err := listener.AcceptUnix()
+			if errors.Is(err, net.ErrClosed) {
+				return
+			} else if err != nil {
+				time.Sleep(50 * time.Millisecond) // out of descriptors, for now
+				continue
+			}
+			s.running.Go(func() { answer(ctx, &serverConn{UnixConn: conn}, processor) })
+		}
+	})
+	return s, nil
+}
+
+// Close cancels the calls under way, and waits for them.
+func (s *Server) Close() {
+	s.listener.Close()
+	s.stop()
+	s.running.Wait()
+	_ = os.Remove(s.path)
+}
+
+func answer(ctx context.Context, c *serverConn, processor thrift.TProcessor) {
+	ctx, cancel := context.WithCancel(context.WithValue(ctx, connKey{}, c))
+	defer cancel()
+	context.AfterFunc(ctx, func() { c.Close() })
+	protocol := newProtocol(thrift.NewStreamTransportRW(c))
+	for more := true; more && ctx.Err() == nil; {
+		more, _ = processor.Process(ctx, protocol, protocol) // an error has gone to the caller, or ends the connection
+	}
+	if c.window != nil {
+		_ = unix.Munmap(c.window)
+	}
+}
+
+// serverConn takes the window from the first bytes of a connection.
+type serverConn struct {
+	*net.UnixConn
+	started bool
+	window  []byte
+}
+
+func (c *serverConn) Read(p []byte) (int, error) {
+	if c.started {
+		return c.UnixConn.Read(p)
+	}
+	c.started = true
+	control := make([]byte, unix.CmsgSpace(4))
+	n, length, _, _, err := c.ReadMsgUnix(p, control)
+	if err != nil {
+		return 0, err
+	}
+	messages, _ := unix.ParseSocketControlMessage(control[:length])
+	for _, message := range messages {
+		fds, _ := unix.ParseUnixRights(&message)
+		for _, fd := range fds {
+			if c.window == nil && err == nil {
+				c.window, err = mapWindow(fd)
+			}
+			unix.Close(fd)
+		}
+	}
+	return n, err
+}

@@ -1,0 +1,124 @@
+// Package store is the directory that holds a volume: its layout, its format version and its locks.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/disk"
+)
+
+const (
+	formatVersion = 1
+	formatLine    = "harmonium store format %d\n"
+	// canary is an attribute of the format file. A copy that lost it has lost the placeholders' records too.
+	canary = "user.harmonium.canary"
+)
+
+// ErrAbsent says that there is no store at a path, and that one could be made there.
+var ErrAbsent = errors.New("no volume is stored there")
+
+// Store is the absolute path of a store.
+type Store string
+
+// Files is the volume's tree: resident files and placeholders.
+func (s Store) Files() string { return s.join("files") }
+
+// Objects holds the packs.
+func (s Store) Objects() string { return s.join("objects") }
+
+// Catalog is the runtime's database.
+func (s Store) Catalog() string { return s.join("catalog") }
+
+// Config is the settings file.
+func (s Store) Config() string { return s.join("harmonium.toml") }
+
+// Log is the daemons' log.
+func (s Store) Log() string { return s.join("harmonium.log") }
+
+// Reserve is disk that is set aside for contraction.
+func (s Store) Reserve() string { return s.join("reserve") }
+
+// Modes holds a note for each file whose mode the shim has widened for a moment.
+func (s Store) Modes() string { return s.join("modes") }
+
+// RuntimeSocket is where the runtime listens.
+func (s Store) RuntimeSocket() string { return s.join("runtime.sock") }
+
+// ShimSocket is where the shim listens.
+func (s Store) ShimSocket() string { return s.join("shim.sock") }
+
+func (s Store) format() string          { return s.join("format") }
+func (s Store) join(name string) string { return filepath.Join(string(s), name) }
+
+// Check returns nil if s is a store that this version can use, and ErrAbsent if one could be made there.
+func (s Store) Check() error {
+	f, err := os.Open(s.format())
+	if errors.Is(err, fs.ErrNotExist) {
+		return s.checkVacant()
+	} else if err != nil {
+		return fmt.Errorf("cannot read the store: %w; check its owner and permissions, or name another with --store", err)
+	}
+	defer f.Close()
+	var version int
+	if _, err := fmt.Fscanf(io.LimitReader(f, 256), "harmonium store format %d", &version); err != nil || version < 1 {
+		return fmt.Errorf("%s does not name a store format; restore it from a backup (format 1 has the one line %q)",
+			s.format(), fmt.Sprintf(formatLine, 1))
+	}
+	if version > formatVersion {
+		return fmt.Errorf("store %s has format %d, and this harmonium reads up to format %d; upgrade harmonium", s, version, formatVersion)
+	}
+	if _, err := unix.Getxattr(s.format(), canary, nil); err != nil {
+		return fmt.Errorf("store %s has lost its extended attributes, so its contracted files would read as zeros; "+
+			"copy it again from the original with cp -a or rsync -aHXS", s)
+	}
+	return nil
+}
+
+// checkVacant accepts what an interrupted Create leaves.
+func (s Store) checkVacant() error {
+	entries, err := os.ReadDir(string(s))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("cannot read the store: %w; name a directory with --store", err)
+	}
+	for _, entry := range entries {
+		path := s.join(entry.Name())
+		inside, err := os.ReadDir(path)
+		emptyDir := err == nil && len(inside) == 0
+		if !emptyDir && !slices.Contains([]string{s.format() + ".tmp", s.join("lost+found")}, path) {
+			return fmt.Errorf("%s is not empty and has no format file, so it is not a store; name an empty or new directory with --store", s)
+		}
+	}
+	return fmt.Errorf("%s: %w", s, ErrAbsent)
+}
+
+// Create makes a store in the existing, vacant directory s. The format file comes last.
+func (s Store) Create() error {
+	if err := os.Chmod(string(s), 0o700); err != nil {
+		return err
+	}
+	for _, dir := range []string{s.Files(), s.Modes(), s.Objects()} {
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return err
+		}
+	}
+	f, err := os.OpenFile(s.format()+".tmp", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	if _, err = fmt.Fprintf(f, formatLine, formatVersion); err == nil {
+		err = unix.Fsetxattr(int(f.Fd()), canary, []byte{1}, 0)
+	}
+	if err != nil {
+		disk.Discard(f)
+		return err
+	}
+	return errors.Join(disk.Publish(f, s.format()), disk.SyncDir(filepath.Dir(string(s))))
+}

@@ -1,0 +1,91 @@
+// Package compress is the motif that keeps content in compressed packs inside the store.
+package compress
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// samples is how many chunks, evenly spread, decide whether an item shrinks.
+const samples = 16
+
+type keeper struct{ *object.Repo }
+
+// Open returns the keeper whose packs are in dir.
+func Open(dir string, indexes motifs.Indexes) (motifs.Keeper, error) {
+	repo, err := object.Open(dir, indexes)
+	if err != nil {
+		return nil, err
+	}
+	return keeper{repo}, nil
+}
+
+func (keeper) Name() string                          { return "compress" }
+func (k keeper) Begin() motifs.Batch                 { return batch{k.NewWriter(), k.Repo} }
+func (k keeper) NewChecker(deep bool) motifs.Checker { return k.Repo.NewChecker(deep) }
+func (k keeper) Problems() []error                   { return k.Unreadable() }
+
+func (k keeper) ReadChunk(content motifs.Content, offset int64, dst []byte) (int64, error) {
+	return object.ReadChunk(k.Repo, content, offset, dst)
+}
+
+type batch struct {
+	*object.Writer
+	repo *object.Repo
+}
+
+func (b batch) Add(source motifs.Source, worth int64) (motifs.Content, error) {
+	// An item that takes far more disk than it has bytes gains by being packed, whatever the bytes are.
+	if worth > 0 && !gains(source.Size(), worth) {
+		if err := b.judge(source, worth); err != nil {
+			return motifs.Content{}, err
+		}
+	}
+	content, err := object.Split(source, b.Put)
+	if b.Err() != nil {
+		return content, fmt.Errorf("%w: %w", motifs.ErrBatch, b.Err())
+	}
+	return content, err
+}
+
+func gains(stored, worth int64) bool { return stored < worth-worth/32 }
+
+// judge returns NoGain if the samples say that the source would take about worth bytes.
+func (b batch) judge(source motifs.Source, worth int64) error {
+	size := source.Size()
+	chunks := object.Chunks(size)
+	count := min(samples, chunks)
+	fingerprint := binary.LittleEndian.AppendUint64(nil, uint64(size))
+	seen := map[object.Hash]bool{}
+	var sampled, stored float64
+	for i := range count {
+		offset := i * chunks / count * object.ChunkSize
+		chunk, _, err := source.Chunk(offset)
+		if err != nil {
+			return err
+		}
+		if len(chunk) == 0 {
+			continue // a hole, which takes no disk either way
+		}
+		hash := object.Sum(chunk)
+		fingerprint = append(fingerprint, hash[:]...)
+		sampled += float64(len(chunk))
+		if !seen[hash] && !b.Added(hash) {
+			stored += float64(b.repo.Estimate(hash, chunk))
+		}
+		seen[hash] = true
+		// What is not sampled yet is taken not to shrink at all.
+		unsampled := float64(min(count*object.ChunkSize, size)) - sampled
+		if gains(int64((stored+unsampled)/(sampled+unsampled)*float64(min(size, worth))), worth) {
+			return nil
+		}
+	}
+	if sampled == 0 || gains(int64(stored/sampled*float64(min(size, worth))), worth) {
+		return nil
+	}
+	hash := object.Sum(fingerprint)
+	return motifs.NoGain{Fingerprint: binary.LittleEndian.Uint64(hash[:])}
+}

@@ -1,0 +1,216 @@
+/*
+ * The interface between a Harmonium runtime, its shims and its clients.
+ *
+ * Transport: a Unix stream socket, framed, binary protocol. The first call on a connection is hello.
+ *
+ * An item's bytes never travel in a message. A caller that moves bytes sends, with the first bytes of the connection,
+ * the descriptor of a memfd of WINDOW_BYTES that is sealed against shrinking. The callee puts the bytes there.
+ *
+ * Within one PROTOCOL_VERSION, fields and calls are only added.
+ */
+namespace go wire
+namespace py harmonium
+
+const i32 PROTOCOL_VERSION = 1
+const i32 WINDOW_BYTES = 4194304
+
+/** Says what failed and what to do about it. */
+exception Failure {
+  1: string message
+}
+
+enum State {
+  RESIDENT = 1
+  PARTIAL = 2
+  CONTRACTED = 3
+}
+
+/** What a shim knows of one item. Times are nanoseconds since 1970. */
+struct Item {
+  /** Stays the same through renames and links. */
+  1: i64 id
+  /** Changes whenever the content may have. Meaningful only while the shim runs. */
+  2: i64 generation
+  3: State state
+  4: i64 size
+  /** Disk that the item's content takes now, and that it takes when resident. */
+  5: i64 diskBytes
+  6: i64 residentBytes
+  /** The content hash that the item had when it was last contracted, unless it has changed since. */
+  7: optional binary hash
+  /** The shim knows that the item's bytes are those of hash. Without this, hash is only a hint. */
+  8: bool proven
+  /** The item's durable record is a placeholder, so the content of hash must be kept. */
+  9: bool placeholder
+  10: bool open
+  11: bool pinned
+  12: i64 usedAt
+  13: i64 modifiedAt
+  /** usedAt is the shim's guess from the item's times, not an access that it saw. */
+  14: bool usedAtGuessed
+  /** The item's record cannot be read. */
+  15: optional string damage
+}
+
+/** The opens, closes and changes since the last report, as the present state of the items concerned. */
+struct Report {
+  1: list<Item> items
+  2: list<i64> removed
+  /** Disk that the shim's part of the store takes. */
+  3: i64 diskBytes
+  /** Every item has been reported since attach. */
+  4: bool complete
+  /** Why some items could not be found, if so. Nothing is reclaimed meanwhile. */
+  5: optional string unreadable
+  /** Bytes that writers are waiting to add. */
+  6: i64 wantedBytes
+}
+
+/** Bounds on the shim's diskBytes. */
+struct Budget {
+  /** What fits in the quota. */
+  1: i64 room
+  /** Writers wait above this. */
+  2: i64 limit
+  /** The largest item that would fit once everything else is contracted. */
+  3: i64 largest
+  /** Writers that do not fit fail, once nothing more can be contracted. */
+  4: bool hard
+  5: bool exhausted
+}
+
+/** A piece of content. Its offset is a multiple of the chunk size. */
+struct Range {
+  1: i64 item
+  2: binary hash
+  3: i64 size
+  4: i64 offset
+  5: i32 length
+  /** Nobody has asked for it yet, so a failure is not recorded against the item. */
+  6: bool speculative
+}
+
+/** The answer for one range: its bytes are in the window, unless a field is set. */
+struct Span {
+  /** This many bytes from the range's offset are zeros. It covers the range, and may go beyond. */
+  1: i64 zeros
+  2: optional string error
+}
+
+/** A durable guarantee that a motif regenerates one generation of an item. */
+struct Proof {
+  1: i64 item
+  2: i64 generation
+  3: binary hash
+}
+
+enum Reason {
+  OPEN = 1
+  CHANGED = 2
+  PINNED = 3
+  /** No motif would save any space. */
+  NO_GAIN = 4
+  GONE = 5
+  FAILED = 6
+}
+
+/** An item for which a call did not do its work. */
+struct Refusal {
+  1: i64 item
+  2: Reason reason
+  3: string message
+}
+
+exception Refused {
+  1: Refusal refusal
+}
+
+struct Tally {
+  1: i64 items
+  2: i64 logicalBytes
+  3: i64 diskBytes
+}
+
+struct Status {
+  1: optional i64 quotaBytes
+  2: optional i64 minFreeBytes
+  3: bool hard
+  4: string policy
+  5: i64 footprintBytes
+  6: i64 objectBytes
+  7: map<State, Tally> states
+  /** The items that are not contracted although the policy would allow it. */
+  8: map<Reason, Tally> held
+  /** By how much the footprint exceeds the quota, or the free space falls short. */
+  9: i64 excessBytes
+  /** The runtime has nothing more to contract or reclaim. */
+  10: bool exhausted
+  /** The shim has reported every item. */
+  11: bool complete
+  12: list<string> attention
+  13: i32 runtimePid
+  14: i32 shimPid
+  15: i64 diskFreeBytes
+}
+
+struct Motif {
+  1: string name
+  /** Whether it can regenerate the item now, and if not, why. */
+  2: bool proven
+  3: optional string problem
+  4: list<string> copies
+  5: list<i64> dependencies
+}
+
+struct Explanation {
+  1: list<Motif> motifs
+  2: optional string lastError
+  3: optional string whyResident
+}
+
+struct Entry {
+  /** The shim's name for the item: for HarmFS, its path in the volume. */
+  1: binary name
+  2: optional Item item
+  /** Set, in place of item, for a name that holds other names. */
+  3: bool directory
+}
+
+service Runtime {
+  void hello(1: i32 version) throws (1: Failure failure)
+
+  /** A shim announces itself, and then reports every item. It serves Shim on the store's shim socket. */
+  void attach(1: i32 pid) throws (1: Failure failure)
+  /** The shim sends one report at a time, in order. */
+  Budget notify(1: Report report) throws (1: Failure failure)
+  /** Regenerates and verifies ranges, one after another in the window. */
+  list<Span> fetch(1: list<Range> ranges) throws (1: Failure failure)
+
+  Status status() throws (1: Failure failure)
+  /** Sets and stores the quota, spelled as on the command line. */
+  void setQuota(1: string quota) throws (1: Failure failure)
+  /** Hurries contraction, and returns when the quota is met, nothing more can be done, or the time is up. */
+  Status settle(1: i32 milliseconds) throws (1: Failure failure)
+  list<Refusal> contract(1: list<i64> items) throws (1: Failure failure)
+  Explanation explain(1: i64 item) throws (1: Failure failure)
+  /** Returns the items that cannot come back. */
+  list<Refusal> check(1: list<i64> items, 2: bool deep) throws (1: Failure failure)
+  /** Rebuilds the catalog from the objects and the shim's items, and says what it did. */
+  list<string> repair() throws (1: Failure failure)
+}
+
+service Shim {
+  void hello(1: i32 version) throws (1: Failure failure)
+
+  /** Reports all changes before it returns. With durable, what it reported also survives a power cut. */
+  void flush(1: bool durable) throws (1: Failure failure)
+  /** Puts bytes of a resident item in the window, unless it has changed or is being written. */
+  Span read(1: i64 item, 2: i64 generation, 3: i64 offset, 4: i32 length) throws (1: Failure failure, 2: Refused refused)
+  /** Drops the bytes of each item that is closed and still of the proof's generation, and reports before it returns. */
+  list<Refusal> contract(1: list<Proof> proofs) throws (1: Failure failure)
+  list<Refusal> expand(1: list<i64> items) throws (1: Failure failure)
+
+  /** Lists what is at or below a name, in order, from after the given name. An empty page is the end. */
+  list<Entry> browse(1: binary name, 2: bool recursive, 3: binary after) throws (1: Failure failure)
+  void pin(1: binary name, 2: bool pinned) throws (1: Failure failure)
+}
