@@ -150,7 +150,8 @@ struct Status {
   12: list<string> attention
   13: i32 runtimePid
   14: i32 shimPid
-  15: i64 diskFreeBytes
+  /** What the policy may still contract. */
+  15: i64 contractibleBytes
 }
 
 struct Motif {
@@ -208,7 +209,8 @@ service Shim {
   Span read(1: i64 item, 2: i64 generation, 3: i64 offset, 4: i32 length) throws (1: Failure failure, 2: Refused refused)
   /** Drops the bytes of each item that is closed and still of the proof's generation, and reports before it returns. */
   list<Refusal> contract(1: list<Proof> proofs) throws (1: Failure failure)
-  list<Refusal> expand(1: list<i64> items) throws (1: Failure failure)
+  /** With wait, the call is held back like a writer while contraction makes room. */
+  list<Refusal> expand(1: list<i64> items, 2: bool wait) throws (1: Failure failure)
 
   /** Lists what is at or below a name, in order, from after the given name. An empty page is the end. */
   list<Entry> browse(1: binary name, 2: bool recursive, 3: binary after) throws (1: Failure failure)

@@ -67,6 +67,13 @@ func (c *Cache[K]) Peek(key K) ([]byte, bool) {
 	return nil, false
 }
 
+// Has reports whether the value for key is there or on its way.
+func (c *Cache[K]) Has(key K) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.entries[key] != nil
+}
+
 // Drop forgets the value for key.
 func (c *Cache[K]) Drop(key K) {
 	c.mu.Lock()

@@ -49,7 +49,9 @@ func encodeIndex(frames []*frame) []byte {
 	return index
 }
 
-func damagedIndex(name string) error { return fmt.Errorf("the index of pack %s is %w", name, ErrDamaged) }
+func damagedIndex(name string) error {
+	return fmt.Errorf("the index of pack %s is %w", name, ErrDamaged)
+}
 
 func parseIndex(name string, index []byte) (*pack, error) {
 	if packName(index) != name {

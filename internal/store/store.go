@@ -55,6 +55,29 @@ func (s Store) RuntimeSocket() string { return s.join("runtime.sock") }
 // ShimSocket is where the shim listens.
 func (s Store) ShimSocket() string { return s.join("shim.sock") }
 
+// Ejecting exists while an eject is moving the files out.
+func (s Store) Ejecting() string { return s.join("ejecting") }
+
+// Ejected exists while an eject is removing the store.
+func (s Store) Ejected() string { return s.join("ejected") }
+
+// Moving notes the mode of a read-only directory while an adopt or an eject renames it.
+func (s Store) Moving() string { return s.join("moving") }
+
+// Remove deletes what a store consists of, the Ejected mark last, and the directory unless something else is in it.
+func (s Store) Remove() error {
+	for _, path := range []string{
+		s.Files(), s.Objects(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
+		s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
+	} {
+		if err := os.RemoveAll(path); err != nil {
+			return err
+		}
+	}
+	_ = os.Remove(string(s))
+	return nil
+}
+
 func (s Store) format() string          { return s.join("format") }
 func (s Store) join(name string) string { return filepath.Join(string(s), name) }
 

@@ -2980,23 +2980,23 @@ func (p *Tally) String() string {
 //   - Attention
 //   - RuntimePid
 //   - ShimPid
-//   - DiskFreeBytes
+//   - ContractibleBytes: What the policy may still contract.
 type Status struct {
-	QuotaBytes     *int64            `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes,omitempty"`
-	MinFreeBytes   *int64            `thrift:"minFreeBytes,2" db:"minFreeBytes" json:"minFreeBytes,omitempty"`
-	Hard           bool              `thrift:"hard,3" db:"hard" json:"hard"`
-	Policy         string            `thrift:"policy,4" db:"policy" json:"policy"`
-	FootprintBytes int64             `thrift:"footprintBytes,5" db:"footprintBytes" json:"footprintBytes"`
-	ObjectBytes    int64             `thrift:"objectBytes,6" db:"objectBytes" json:"objectBytes"`
-	States         map[State]*Tally  `thrift:"states,7" db:"states" json:"states"`
-	Held           map[Reason]*Tally `thrift:"held,8" db:"held" json:"held"`
-	ExcessBytes    int64             `thrift:"excessBytes,9" db:"excessBytes" json:"excessBytes"`
-	Exhausted      bool              `thrift:"exhausted,10" db:"exhausted" json:"exhausted"`
-	Complete       bool              `thrift:"complete,11" db:"complete" json:"complete"`
-	Attention      []string          `thrift:"attention,12" db:"attention" json:"attention"`
-	RuntimePid     int32             `thrift:"runtimePid,13" db:"runtimePid" json:"runtimePid"`
-	ShimPid        int32             `thrift:"shimPid,14" db:"shimPid" json:"shimPid"`
-	DiskFreeBytes  int64             `thrift:"diskFreeBytes,15" db:"diskFreeBytes" json:"diskFreeBytes"`
+	QuotaBytes        *int64            `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes,omitempty"`
+	MinFreeBytes      *int64            `thrift:"minFreeBytes,2" db:"minFreeBytes" json:"minFreeBytes,omitempty"`
+	Hard              bool              `thrift:"hard,3" db:"hard" json:"hard"`
+	Policy            string            `thrift:"policy,4" db:"policy" json:"policy"`
+	FootprintBytes    int64             `thrift:"footprintBytes,5" db:"footprintBytes" json:"footprintBytes"`
+	ObjectBytes       int64             `thrift:"objectBytes,6" db:"objectBytes" json:"objectBytes"`
+	States            map[State]*Tally  `thrift:"states,7" db:"states" json:"states"`
+	Held              map[Reason]*Tally `thrift:"held,8" db:"held" json:"held"`
+	ExcessBytes       int64             `thrift:"excessBytes,9" db:"excessBytes" json:"excessBytes"`
+	Exhausted         bool              `thrift:"exhausted,10" db:"exhausted" json:"exhausted"`
+	Complete          bool              `thrift:"complete,11" db:"complete" json:"complete"`
+	Attention         []string          `thrift:"attention,12" db:"attention" json:"attention"`
+	RuntimePid        int32             `thrift:"runtimePid,13" db:"runtimePid" json:"runtimePid"`
+	ShimPid           int32             `thrift:"shimPid,14" db:"shimPid" json:"shimPid"`
+	ContractibleBytes int64             `thrift:"contractibleBytes,15" db:"contractibleBytes" json:"contractibleBytes"`
 }
 
 func NewStatus() *Status {
@@ -3069,8 +3069,8 @@ func (p *Status) GetShimPid() int32 {
 	return p.ShimPid
 }
 
-func (p *Status) GetDiskFreeBytes() int64 {
-	return p.DiskFreeBytes
+func (p *Status) GetContractibleBytes() int64 {
+	return p.ContractibleBytes
 }
 func (p *Status) IsSetQuotaBytes() bool {
 	return p.QuotaBytes != nil
@@ -3438,7 +3438,7 @@ func (p *Status) ReadField15(ctx context.Context, iprot thrift.TProtocol) error 
 	if v, err := iprot.ReadI64(ctx); err != nil {
 		return thrift.PrependError("error reading field 15: ", err)
 	} else {
-		p.DiskFreeBytes = v
+		p.ContractibleBytes = v
 	}
 	return nil
 }
@@ -3720,14 +3720,14 @@ func (p *Status) writeField14(ctx context.Context, oprot thrift.TProtocol) (err 
 }
 
 func (p *Status) writeField15(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "diskFreeBytes", thrift.I64, 15); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 15:diskFreeBytes: ", p), err)
+	if err := oprot.WriteFieldBegin(ctx, "contractibleBytes", thrift.I64, 15); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 15:contractibleBytes: ", p), err)
 	}
-	if err := oprot.WriteI64(ctx, int64(p.DiskFreeBytes)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.diskFreeBytes (15) field write error: ", p), err)
+	if err := oprot.WriteI64(ctx, int64(p.ContractibleBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.contractibleBytes (15) field write error: ", p), err)
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 15:diskFreeBytes: ", p), err)
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 15:contractibleBytes: ", p), err)
 	}
 	return err
 }
@@ -3808,7 +3808,7 @@ func (p *Status) Equals(other *Status) bool {
 	if p.ShimPid != other.ShimPid {
 		return false
 	}
-	if p.DiskFreeBytes != other.DiskFreeBytes {
+	if p.ContractibleBytes != other.ContractibleBytes {
 		return false
 	}
 	return true
@@ -8870,9 +8870,12 @@ type Shim interface {
 	// Parameters:
 	//  - Proofs
 	Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error)
+	// With wait, the call is held back like a writer while contraction makes room.
+	//
 	// Parameters:
 	//  - Items
-	Expand(ctx context.Context, items []int64) (_r []*Refusal, _err error)
+	//  - Wait
+	Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error)
 	// Lists what is at or below a name, in order, from after the given name. An empty page is the end.
 	//
 	// Parameters:
@@ -9018,11 +9021,15 @@ func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refus
 	return _result98.GetSuccess(), nil
 }
 
+// With wait, the call is held back like a writer while contraction makes room.
+//
 // Parameters:
 //   - Items
-func (p *ShimClient) Expand(ctx context.Context, items []int64) (_r []*Refusal, _err error) {
+//   - Wait
+func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
 	var _args99 ShimExpandArgs
 	_args99.Items = items
+	_args99.Wait = wait
 	var _result101 ShimExpandResult
 	var _meta100 thrift.ResponseMeta
 	_meta100, _err = p.Client_().Call(ctx, "expand", &_args99, &_result101)
@@ -9559,7 +9566,7 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 
 	result := ShimExpandResult{}
-	if retval, err2 := p.handler.Expand(ctx, args.Items); err2 != nil {
+	if retval, err2 := p.handler.Expand(ctx, args.Items, args.Wait); err2 != nil {
 		tickerCancel()
 		err = thrift.WrapTException(err2)
 		switch v := err2.(type) {
@@ -10945,8 +10952,10 @@ func (p *ShimContractResult) String() string {
 
 // Attributes:
 //   - Items
+//   - Wait
 type ShimExpandArgs struct {
 	Items []int64 `thrift:"items,1" db:"items" json:"items"`
+	Wait  bool    `thrift:"wait,2" db:"wait" json:"wait"`
 }
 
 func NewShimExpandArgs() *ShimExpandArgs {
@@ -10955,6 +10964,10 @@ func NewShimExpandArgs() *ShimExpandArgs {
 
 func (p *ShimExpandArgs) GetItems() []int64 {
 	return p.Items
+}
+
+func (p *ShimExpandArgs) GetWait() bool {
+	return p.Wait
 }
 func (p *ShimExpandArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -10973,6 +10986,16 @@ func (p *ShimExpandArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 1:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11017,12 +11040,24 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *ShimExpandArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Wait = v
+	}
+	return nil
+}
+
 func (p *ShimExpandArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "expand_args"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11052,6 +11087,19 @@ func (p *ShimExpandArgs) writeField1(ctx context.Context, oprot thrift.TProtocol
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:items: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimExpandArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "wait", thrift.BOOL, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wait: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Wait)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.wait (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wait: ", p), err)
 	}
 	return err
 }

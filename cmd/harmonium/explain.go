@@ -1,0 +1,90 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/volume"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+type motifJSON struct {
+	Template     string   `json:"template"`
+	Proven       bool     `json:"proven"`
+	Problem      *string  `json:"problem"`
+	Copies       []string `json:"copies"`
+	Dependencies []string `json:"dependencies"`
+}
+
+type explanationJSON struct {
+	fileJSON
+	Hash        string      `json:"hash,omitempty"`
+	Motifs      []motifJSON `json:"motifs"`
+	LastError   *string     `json:"last_error"`
+	WhyResident *string     `json:"why_resident"`
+}
+
+func explainCommand() *cobra.Command {
+	var asJSON bool
+	command := newCommand("explain FILE", "Show a file's motifs and copies, its last error, and why it is not contracted", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
+		ctx := command.Context()
+		return withTarget(args[0], func(t target) error {
+			if info, err := os.Stat(t.typed); err != nil || !info.Mode().IsRegular() {
+				return fmt.Errorf("%s is not a regular file; name one, or use harmonium ls", shown(t.typed))
+			}
+			files, err := t.Files(ctx, t.name, func(*wire.Item) bool { return true })
+			if err != nil || len(files) == 0 {
+				return errors.Join(fmt.Errorf("%s cannot be looked up", shown(t.typed)), err)
+			}
+			item := files[0].Item
+			e, err := volume.Ask(ctx, t.Conn, func(r wire.Runtime) (*wire.Explanation, error) { return r.Explain(ctx, item.ID) })
+			if err != nil {
+				return err
+			}
+			report := explanationJSON{fileJSON: describeFile(t.typed, item), Hash: fmt.Sprintf("%x", item.Hash), LastError: e.LastError, WhyResident: e.WhyResident}
+			for _, m := range e.Motifs {
+				report.Motifs = append(report.Motifs, motifJSON{
+					Template: m.Name, Proven: m.Proven, Problem: m.Problem, Copies: append([]string{}, m.Copies...), Dependencies: []string{},
+				})
+			}
+			if asJSON {
+				return printJSON(os.Stdout, report)
+			}
+			printExplanation(report)
+			return nil
+		})
+	})
+	jsonFlag(command, &asJSON)
+	return command
+}
+
+func printExplanation(e explanationJSON) {
+	const row, mostCopies = "  %-16s %s\n", 4
+	fmt.Printf("%s: %s, %s, %s on disk\n", shown(e.Path), e.State, size.Format(e.Size), size.Format(e.DiskBytes))
+	if e.Hash != "" {
+		fmt.Printf(row, "content hash", e.Hash)
+	}
+	for _, m := range e.Motifs {
+		state := "no copy yet"
+		switch {
+		case m.Problem != nil:
+			state = *m.Problem
+		case len(m.Copies) > mostCopies:
+			state = fmt.Sprintf("proven, in %s and %d more", strings.Join(m.Copies[:mostCopies], ", "), len(m.Copies)-mostCopies)
+		case m.Proven:
+			state = "proven, in " + strings.Join(m.Copies, ", ")
+		}
+		fmt.Printf(row, "motif "+m.Template, state)
+	}
+	if e.WhyResident != nil {
+		fmt.Printf(row, "not contracted", *e.WhyResident)
+	}
+	if e.LastError != nil {
+		fmt.Printf(row, "last error", *e.LastError)
+	}
+}

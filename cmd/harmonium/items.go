@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/volume"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+func pathsCommand(verb, short string, run func(context.Context, target) error) *cobra.Command {
+	return newCommand(verb+" PATH...", short, cobra.MinimumNArgs(1), func(command *cobra.Command, args []string) error {
+		return eachTarget(args, func(t target) error { return run(command.Context(), t) })
+	})
+}
+
+type job func(context.Context, []*wire.Entry, volume.Progress) ([]volume.Refused, error)
+
+// run does a job on the target's files that want accepts.
+func (t target) run(ctx context.Context, label string, want func(*wire.Item) bool, do job) (refused []volume.Refused, err error) {
+	files, err := t.Files(ctx, t.name, want)
+	if err != nil || len(files) == 0 {
+		return nil, err
+	}
+	err = withProgress(label, func(progress volume.Progress) (err error) {
+		refused, err = do(ctx, files, progress)
+		return err
+	})
+	return refused, err
+}
+
+func (t target) failures(refused []volume.Refused, outcome string) error {
+	const most = 20
+	var lines []error
+	for _, r := range refused[:min(len(refused), most)] {
+		remedy := map[wire.Reason]string{
+			wire.Reason_OPEN: "; close it, then retry", wire.Reason_CHANGED: "; retry", wire.Reason_PINNED: "; unpin it first",
+		}[r.Reason]
+		lines = append(lines, fmt.Errorf("%s: %s: %s%s", shown(t.path(r.Name)), outcome, r.Message, remedy))
+	}
+	if len(refused) > most {
+		lines = append(lines, fmt.Errorf("and %s more", count(int64(len(refused)-most), "file")))
+	}
+	return errors.Join(lines...)
+}
+
+func contractCommand() *cobra.Command {
+	return pathsCommand("contract", "Contract files now", func(ctx context.Context, t target) error {
+		refused, err := t.run(ctx, "contracting", func(item *wire.Item) bool { return item.State != wire.State_CONTRACTED }, t.Contract)
+		// In a directory, files that are meant to stay resident are no failure.
+		left := map[wire.Reason]int64{}
+		refused = slices.DeleteFunc(refused, func(r volume.Refused) bool {
+			meant := r.Name != t.name && (r.Reason == wire.Reason_PINNED || r.Reason == wire.Reason_NO_GAIN)
+			if meant {
+				left[r.Reason]++
+			}
+			return meant
+		})
+		if n := left[wire.Reason_PINNED]; n > 0 {
+			fmt.Printf("%s: left resident: %s\n", shown(t.typed), count(n, "pinned file"))
+		}
+		if n := left[wire.Reason_NO_GAIN]; n > 0 {
+			fmt.Printf("%s: left resident: %s\n", shown(t.typed), count(n, "incompressible file"))
+		}
+		return errors.Join(err, t.failures(refused, "not contracted"))
+	})
+}
+
+func expand(ctx context.Context, t target) error {
+	refused, err := t.run(ctx, "expanding", volume.Absent, t.Expand)
+	return errors.Join(err, t.failures(refused, "not expanded"))
+}
+
+func expandCommand() *cobra.Command {
+	return pathsCommand("expand", "Expand files now", func(ctx context.Context, t target) error {
+		if err := expand(ctx, t); err != nil {
+			return err
+		}
+		if s, err := t.Status(ctx); err == nil && s.ExcessBytes > 0 && s.ContractibleBytes > 0 {
+			fmt.Fprintf(os.Stderr, "harmonium: the volume is over its limit, so %s may be contracted again; harmonium pin prevents that\n", shown(t.typed))
+		}
+		return nil
+	})
+}
+
+func pinCommand() *cobra.Command {
+	return pathsCommand("pin", "Keep files resident; a pinned directory covers later files too", func(ctx context.Context, t target) error {
+		if err := t.Pin(ctx, t.name, true); err != nil {
+			return fmt.Errorf("%s: %w", shown(t.typed), err)
+		}
+		return expand(ctx, t)
+	})
+}
+
+func unpinCommand() *cobra.Command {
+	return pathsCommand("unpin", "Let files be contracted again", func(ctx context.Context, t target) error {
+		if err := t.Pin(ctx, t.name, false); err != nil {
+			return fmt.Errorf("%s: %w", shown(t.typed), err)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,64 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+type fileJSON struct {
+	jsonPath
+	Size      int64  `json:"size"`
+	State     string `json:"state"`
+	DiskBytes int64  `json:"disk_bytes"`
+	Pinned    bool   `json:"pinned"`
+}
+
+func describeFile(path string, item *wire.Item) fileJSON {
+	return fileJSON{jsonPath: newJSONPath(path), Size: item.Size, State: stateName(item.State), DiskBytes: item.DiskBytes, Pinned: item.Pinned}
+}
+
+// eachTarget goes on to the next path after one that fails.
+func eachTarget(paths []string, use func(target) error) error {
+	var failures []error
+	for _, path := range paths {
+		failures = append(failures, withTarget(path, use))
+	}
+	return errors.Join(failures...)
+}
+
+func lsCommand() *cobra.Command {
+	var recursive, asJSON bool
+	command := newCommand("ls [PATH...]", "List files with their state", cobra.ArbitraryArgs, func(command *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			args = []string{"."}
+		}
+		out := bufio.NewWriter(os.Stdout) // it keeps the first error for Flush
+		err := eachTarget(args, func(t target) error {
+			return t.Browse(command.Context(), t.name, recursive, func(entry *wire.Entry) {
+				const row = "%-10s %10s %-6s %s\n"
+				switch path, item := t.path(string(entry.Name)), entry.Item; {
+				case item == nil && !asJSON:
+					fmt.Fprintf(out, row, "directory", "", "", shown(path+"/"))
+				case item == nil:
+				case asJSON:
+					_ = printJSON(out, describeFile(path, item))
+				case item.Pinned:
+					fmt.Fprintf(out, row, stateName(item.State), size.Format(item.Size), "pinned", shown(path))
+				default:
+					fmt.Fprintf(out, row, stateName(item.State), size.Format(item.Size), "", shown(path))
+				}
+			})
+		})
+		return errors.Join(err, out.Flush())
+	})
+	command.Flags().BoolVarP(&recursive, "recursive", "R", false, "list the files in subdirectories too")
+	jsonFlag(command, &asJSON)
+	return command
+}

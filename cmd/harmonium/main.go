@@ -1,0 +1,70 @@
+// Command harmonium mounts and manages elastic volumes.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+)
+
+// failure is an error of the work itself, which gives exit status 1. Any other is wrong usage, and gives 2.
+type failure struct{ error }
+
+// usageError is wrong usage that only a command's own code can see.
+type usageError struct{ error }
+
+func main() {
+	root := &cobra.Command{
+		Use:   "harmonium",
+		Short: "Storage that takes as much disk as you allow, and loses nothing",
+		Long: `Harmonium makes a folder take as much disk as you allow. When space is short, files that you
+have not used lately are contracted to placeholders; they come back when they are read.
+
+A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
+		Example:       "  harmonium mount ~/elastic --quota 20G\n  harmonium status ~/elastic",
+		SilenceErrors: true, SilenceUsage: true,
+	}
+	cobra.EnableCommandSorting = false
+	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), statusCommand(), lsCommand(), explainCommand(),
+		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand())
+	root.AddCommand(daemonCommands()...)
+	if len(os.Args) == 1 {
+		root.SetOut(os.Stderr)
+		_ = root.Help()
+		os.Exit(2)
+	}
+	command, err := root.ExecuteC()
+	if err == nil {
+		return
+	}
+	fmt.Fprintln(os.Stderr, "harmonium:", err)
+	if errors.As(err, &failure{}) {
+		os.Exit(1)
+	}
+	if command != root {
+		fmt.Fprintln(os.Stderr, "Usage:", command.UseLine())
+	}
+	fmt.Fprintf(os.Stderr, "See '%s --help'.\n", command.CommandPath())
+	os.Exit(2)
+}
+
+// newCommand returns a command whose errors are failures, unless they say otherwise.
+func newCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Command, []string) error) *cobra.Command {
+	return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(command *cobra.Command, args []string) error {
+		err := run(command, args)
+		if err == nil || errors.As(err, &usageError{}) {
+			return err
+		}
+		return failure{err}
+	}}
+}
+
+func jsonFlag(command *cobra.Command, asJSON *bool) {
+	command.Flags().BoolVar(asJSON, "json", false, "print JSON")
+}
+
+func storeFlag(command *cobra.Command, path *string) {
+	command.Flags().StringVar(path, "store", "", "the `DIR` where the bytes live (default: where they were last, or .NAME.harmonium beside the mount point)")
+}

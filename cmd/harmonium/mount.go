@@ -1,0 +1,99 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/volume"
+)
+
+func mountCommand() *cobra.Command {
+	var request volume.MountRequest
+	var foreground bool
+	command := newCommand("mount DIR", "Mount a volume, creating it on first use", cobra.ExactArgs(1), func(command *cobra.Command, args []string) (err error) {
+		request.Dir = args[0]
+		if request.Settings, err = givenSettings(command); err != nil {
+			return usageError{err}
+		}
+		v, lock, err := volume.Prepare(request)
+		if err != nil {
+			return err
+		}
+		defer lock.Close()
+		if cwd, _ := os.Getwd(); cwd == v.Dir {
+			fmt.Fprintln(os.Stderr, `harmonium: this shell is in the directory beneath the mount; run cd "$PWD" to enter the volume`)
+		}
+		if foreground {
+			return v.Serve(func() { fmt.Fprintf(os.Stderr, "%s is mounted; ^C unmounts it\n", shown(v.Dir)) })
+		}
+		return v.Start(lock)
+	})
+	command.Long = command.Short + ".\n\nSettings persist in the store's harmonium.toml. Turn one off again with, for example, --hard=false."
+	storeFlag(command, &request.Store)
+	flags := command.Flags()
+	flags.BoolVar(&request.Adopt, "adopt", false, "take over the files already in DIR, by renaming them")
+	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until the volume is unmounted")
+	flags.String("quota", "", "the footprint to keep under, as a `SIZE`")
+	flags.String("min-free", "", "the free space to leave on the disk, as a `SIZE`")
+	flags.Bool("hard", false, "fail writes with EDQUOT when nothing more can be contracted")
+	flags.String("policy", "", "the `NAME` of the policy that chooses what to contract (default lru)")
+	flags.Bool("allow-other", false, "let other users use the volume")
+	flags.Bool("no-passthrough", false, "send all reads and writes through the daemon")
+	return command
+}
+
+// givenSettings returns the settings that the flags change.
+func givenSettings(command *cobra.Command) (map[string]any, error) {
+	flags, settings := command.Flags(), map[string]any{}
+	for flag, key := range map[string]string{
+		"quota": config.Quota, "min-free": config.MinFree, "policy": config.Policy,
+		"hard": config.Hard, "allow-other": config.AllowOther, "no-passthrough": config.Passthrough,
+	} {
+		if !flags.Changed(flag) {
+			continue
+		}
+		settings[key] = flags.Lookup(flag).Value.String()
+		if on, err := flags.GetBool(flag); err == nil {
+			settings[key] = on != (key == config.Passthrough)
+		}
+		if err := new(config.Config).Set(key, settings[key]); err != nil {
+			return nil, fmt.Errorf("--%s: %w", flag, err)
+		}
+	}
+	return settings, nil
+}
+
+func unmountCommand() *cobra.Command {
+	command := newCommand("unmount DIR", "Unmount a volume, and wait until everything is on disk", cobra.ExactArgs(1),
+		func(_ *cobra.Command, args []string) error { return volume.Unmount(args[0]) })
+	command.Aliases = []string{"umount"}
+	return command
+}
+
+func ejectCommand() *cobra.Command {
+	var storePath string
+	command := newCommand("eject DIR", "Expand everything, and leave an ordinary folder", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
+		v, mounted, err := volume.Locate(args[0], storePath)
+		if err != nil {
+			return err
+		}
+		return withProgress("expanding", func(progress volume.Progress) error { return v.Eject(command.Context(), mounted, progress) })
+	})
+	storeFlag(command, &storePath)
+	return command
+}
+
+func daemonCommands() []*cobra.Command {
+	shim := newCommand(volume.ShimCommand+" DIR STORE", "", cobra.ExactArgs(2), func(_ *cobra.Command, args []string) error {
+		return volume.Volume{Dir: args[0], Store: store.Store(args[1])}.ServeStarted()
+	})
+	runtime := newCommand(volume.RuntimeCommand+" STORE", "", cobra.ExactArgs(1), func(_ *cobra.Command, args []string) error {
+		return volume.ServeRuntime(args[0])
+	})
+	shim.Hidden, runtime.Hidden = true, true
+	return []*cobra.Command{shim, runtime}
+}

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/volume"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+func quotaCommand() *cobra.Command {
+	var wait, asJSON bool
+	command := newCommand("quota DIR [SIZE]", "Show or set the quota", cobra.RangeArgs(1, 2), func(command *cobra.Command, args []string) error {
+		ctx := command.Context()
+		if len(args) == 2 {
+			if _, err := size.Parse(args[1]); err != nil {
+				return usageError{err}
+			}
+		}
+		return withTarget(args[0], func(t target) error {
+			if len(args) == 2 {
+				if _, err := volume.Ask(ctx, t.Conn, func(r wire.Runtime) (any, error) { return nil, r.SetQuota(ctx, args[1]) }); err != nil {
+					return err
+				}
+			}
+			s, err := t.Status(ctx)
+			if err == nil && wait {
+				s, err = awaitQuota(ctx, t, s)
+			}
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				err = printJSON(os.Stdout, summarize(t, s))
+			} else {
+				fmt.Printf("quota %s, footprint %s\n", limitText(s.QuotaBytes), size.Format(s.FootprintBytes))
+			}
+			if wait && s.ExcessBytes > 0 {
+				return errors.New(strings.Join(summarize(t, s).Attention, "\n"))
+			}
+			return err
+		})
+	})
+	command.Flags().BoolVar(&wait, "wait", false, "return when the footprint is under the quota, or fail saying what stands in the way")
+	jsonFlag(command, &asJSON)
+	return command
+}
+
+func awaitQuota(ctx context.Context, t target, s *wire.Status) (*wire.Status, error) {
+	var total int64
+	err := withProgress("contracting", func(progress volume.Progress) (err error) {
+		for first := true; err == nil && (first || !s.Complete || s.ExcessBytes > 0 && !s.Exhausted); first = false {
+			left := min(s.ExcessBytes, s.ContractibleBytes)
+			total = max(total, left)
+			progress(total-left, total)
+			s, err = volume.Ask(ctx, t.Conn, func(r wire.Runtime) (*wire.Status, error) { return r.Settle(ctx, 250) })
+		}
+		return err
+	})
+	return s, err
+}

@@ -1,0 +1,155 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+type tallyJSON struct {
+	Items        int64 `json:"items"`
+	LogicalBytes int64 `json:"logical_bytes"`
+	DiskBytes    int64 `json:"disk_bytes"`
+}
+
+type statusJSON struct {
+	Dir             string               `json:"dir"`
+	Store           string               `json:"store"`
+	QuotaBytes      *int64               `json:"quota_bytes"`
+	MinFreeBytes    *int64               `json:"min_free_bytes"`
+	Hard            bool                 `json:"hard"`
+	Policy          string               `json:"policy"`
+	FootprintBytes  int64                `json:"footprint_bytes"`
+	ExcessBytes     int64                `json:"excess_bytes"`
+	ObjectBytes     int64                `json:"object_bytes"`
+	LogicalBytes    int64                `json:"logical_bytes"`
+	Items           int64                `json:"items"`
+	ContractedItems int64                `json:"contracted_items"`
+	States          map[string]tallyJSON `json:"states"`
+	Scanning        bool                 `json:"scanning"`
+	Attention       []string             `json:"attention"`
+	MountPID        int32                `json:"mount_pid"`
+	RuntimePID      int32                `json:"runtime_pid"`
+}
+
+func stateName(state wire.State) string { return strings.ToLower(state.String()) }
+
+func summarize(t target, s *wire.Status) statusJSON {
+	report := statusJSON{
+		Dir: t.Dir, Store: string(t.Store), QuotaBytes: s.QuotaBytes, MinFreeBytes: s.MinFreeBytes, Hard: s.Hard, Policy: s.Policy,
+		FootprintBytes: s.FootprintBytes, ExcessBytes: s.ExcessBytes, ObjectBytes: s.ObjectBytes, States: map[string]tallyJSON{},
+		Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
+	}
+	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
+		var tally tallyJSON
+		if reported := s.States[state]; reported != nil {
+			tally = tallyJSON(*reported)
+		}
+		report.States[stateName(state)] = tally
+		report.Items += tally.Items
+		report.LogicalBytes += tally.LogicalBytes
+	}
+	report.ContractedItems = report.States[stateName(wire.State_CONTRACTED)].Items
+	if !s.Complete {
+		report.Attention = append(report.Attention, "the store is still being scanned, so these figures are too low")
+	} else if s.ExcessBytes > 0 {
+		report.Attention = append([]string{excess(s)}, report.Attention...)
+	}
+	return report
+}
+
+// bookkeeping is the footprint that is neither files' bytes nor objects.
+func bookkeeping(s *wire.Status) int64 {
+	rest := s.FootprintBytes - s.ObjectBytes
+	for _, tally := range s.States {
+		rest -= tally.DiskBytes
+	}
+	return rest
+}
+
+// excess says by how much a volume is over its limit, and what stands in the way.
+func excess(s *wire.Status) string {
+	what := "the quota is exceeded by " + size.Format(s.ExcessBytes)
+	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
+		what = "the free space is " + size.Format(s.ExcessBytes) + " short of min-free"
+	}
+	if s.ContractibleBytes > 0 {
+		return what + "; contraction is catching up"
+	}
+	var causes []string
+	for _, held := range []struct {
+		reason wire.Reason
+		why    string
+	}{
+		{wire.Reason_PINNED, "pinned"}, {wire.Reason_OPEN, "open"}, {wire.Reason_NO_GAIN, "incompressible"},
+		{wire.Reason_CHANGED, "changing"}, {wire.Reason_FAILED, "failing"},
+	} {
+		if tally := s.Held[held.reason]; tally != nil {
+			causes = append(causes, fmt.Sprintf("%s (%s)", count(tally.Items, held.why+" file"), size.Format(tally.DiskBytes)))
+		}
+	}
+	if s.ObjectBytes > 0 {
+		causes = append(causes, "compressed copies ("+size.Format(s.ObjectBytes)+")")
+	}
+	causes = append(causes, "directories, catalog and reserve ("+size.Format(bookkeeping(s))+")")
+	return what + ", and nothing more can be contracted. What remains: " + strings.Join(causes, ", ") +
+		". Raise the limit, or delete, close or unpin files"
+}
+
+func limitText(bytes *int64) string {
+	if bytes == nil {
+		return "none"
+	}
+	return size.Format(*bytes)
+}
+
+func printStatus(report statusJSON, s *wire.Status) {
+	limits := "quota " + limitText(report.QuotaBytes)
+	if report.MinFreeBytes != nil {
+		limits += ", min-free " + limitText(report.MinFreeBytes)
+	}
+	if report.Hard {
+		limits += ", hard"
+	}
+	fmt.Printf("%s: %s on disk (%s), holding %s in %s\n\n", shown(report.Dir), size.Format(report.FootprintBytes), limits,
+		size.Format(report.LogicalBytes), count(report.Items, "file"))
+	const row = "  %-18s %9v %11s %11s\n"
+	fmt.Printf(row, "", "files", "size", "on disk")
+	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
+		if tally := report.States[stateName(state)]; tally.Items > 0 || state != wire.State_PARTIAL {
+			fmt.Printf(row, stateName(state), tally.Items, size.Format(tally.LogicalBytes), size.Format(tally.DiskBytes))
+		}
+	}
+	fmt.Printf(row, "compressed copies", "", "", size.Format(report.ObjectBytes))
+	fmt.Printf(row, "bookkeeping", "", "", size.Format(bookkeeping(s)))
+	if len(report.Attention) > 0 {
+		fmt.Println("\nNeeds attention:")
+	}
+	for _, line := range report.Attention {
+		fmt.Println("  -", line)
+	}
+}
+
+func statusCommand() *cobra.Command {
+	var asJSON bool
+	command := newCommand("status DIR", "Show the footprint against the quota, and what needs attention", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
+		return withTarget(args[0], func(t target) error {
+			s, err := t.Status(command.Context())
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				return printJSON(os.Stdout, summarize(t, s))
+			}
+			printStatus(summarize(t, s), s)
+			return nil
+		})
+	})
+	jsonFlag(command, &asJSON)
+	return command
+}

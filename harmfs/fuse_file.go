@@ -1,0 +1,125 @@
+package harmfs
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
+)
+
+// A handle's number holds all that is known of it.
+const (
+	handleWriter = 1 << 0
+	handleDirect = 1 << 1
+)
+
+const (
+	// spliceFrom is the size from which moving pages through a pipe beats copying them.
+	spliceFrom    = 32 << 10
+	fsyncDataOnly = 1 << 0
+)
+
+func fillOpen(out *fuse.OpenOut, h tree.Handle) {
+	*out = fuse.OpenOut{OpenFlags: fuse.FOPEN_NOFLUSH, BackingID: h.BackingID}
+	if h.Writer {
+		out.Fh |= handleWriter
+	}
+	if h.BackingID != 0 {
+		out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
+	}
+	if h.Direct {
+		out.Fh |= handleDirect
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+	}
+	if h.KeepCache {
+		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+	}
+}
+
+func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	return fs.on(in.NodeId, func(dir *tree.Node) error {
+		return fillEntry(&out.EntryOut, func(st *backing.Stat) (*tree.Node, error) {
+			spec := tree.Spec{Mode: in.Mode, Umask: in.Umask}
+			n, h, err := fs.tree.Create(caller(cancel, &in.InHeader), dir, name, spec, int(in.Flags), st)
+			fillOpen(&out.OpenOut, h)
+			return n, err
+		})
+	})
+}
+
+func (fs *fileSystem) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return fs.Create(cancel, in, "", out)
+}
+
+func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	return fs.on(in.NodeId, func(n *tree.Node) error {
+		h, err := fs.tree.Open(caller(cancel, &in.InHeader), n, int(in.Flags), in.Mode&fuse.OPEN_KILL_SUIDGID != 0)
+		fillOpen(out, h)
+		return err
+	})
+}
+
+func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if n := fs.tree.Node(int64(in.NodeId)); n != nil {
+		fs.tree.Release(n, in.Fh&handleWriter != 0)
+	}
+}
+
+func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byte) (result fuse.ReadResult, code fuse.Status) {
+	code = fs.on(in.NodeId, func(n *tree.Node) error {
+		fd, length, err := fs.tree.Read(caller(cancel, &in.InHeader), n, buffer[:in.Size], int64(in.Offset))
+		switch {
+		case err != nil:
+			return err
+		case fd >= 0 && length >= spliceFrom:
+			result = fuse.ReadResultFd(uintptr(fd), int64(in.Offset), length)
+			return nil
+		case fd >= 0:
+			length, err = backing.ReadAt(fd, buffer[:length], int64(in.Offset))
+		}
+		result = fuse.ReadResultData(buffer[:length])
+		return err
+	})
+	return result, code
+}
+
+func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
+	code = fs.on(in.NodeId, func(n *tree.Node) error {
+		count, err := fs.tree.Write(caller(cancel, &in.InHeader), n, data, int64(in.Offset), in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)
+		written = uint32(max(count, 0))
+		// The kernel follows a synchronous write with an fsync only if the write went through its cache.
+		if err == nil && in.Fh&handleDirect != 0 && in.Flags&unix.O_DSYNC != 0 {
+			return fs.tree.Fsync(n, in.Flags&unix.O_SYNC != unix.O_SYNC)
+		}
+		return err
+	})
+	return written, code
+}
+
+func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.on(in.NodeId, func(n *tree.Node) error { return fs.tree.Fsync(n, in.FsyncFlags&fsyncDataOnly != 0) })
+}
+
+func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	return fs.on(in.NodeId, func(n *tree.Node) error {
+		return fs.tree.Allocate(caller(cancel, &in.InHeader), n, in.Mode, int64(in.Offset), int64(in.Length))
+	})
+}
+
+func (fs *fileSystem) Lseek(cancel <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	return fs.on(in.NodeId, func(n *tree.Node) error {
+		offset, err := fs.tree.Seek(caller(cancel, &in.InHeader), n, int64(in.Offset), int(in.Whence))
+		out.Offset = uint64(offset)
+		return err
+	})
+}
+
+func (fs *fileSystem) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (written uint32, code fuse.Status) {
+	code = fs.onBoth(in.NodeId, in.NodeIdOut, func(from, to *tree.Node) error {
+		count, err := fs.tree.Copy(caller(cancel, &in.InHeader), from, int64(in.OffIn), to, int64(in.OffOut), int64(min(in.Len, 1<<31)))
+		written = uint32(max(count, 0))
+		return err
+	})
+	return written, code
+}

@@ -1,0 +1,88 @@
+// Package harmfs is the file system shim. It owns a store's files and their handles, and serves them through FUSE.
+package harmfs
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// RecordAttribute is the extended attribute in which a file in a store keeps its record.
+const RecordAttribute = backing.RecordName
+
+// Shim is an open store. It works with the store's runtime whether or not it is mounted.
+type Shim struct {
+	store   store.Store
+	tree    *tree.Tree
+	link    *link
+	server  *rpc.Server
+	log     *slog.Logger
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// Open starts the shim of the store at the given absolute path. The caller holds the store's lock.
+func Open(path string, log *slog.Logger) (*Shim, error) {
+	ctx, stop := context.WithCancel(context.Background())
+	s := &Shim{store: store.Store(path), log: log, stop: stop}
+	s.link = newLink(ctx, s.store, log)
+	var err error
+	if s.tree, err = tree.Open(s.store, s.link); err != nil {
+		stop()
+		return nil, err
+	}
+	s.link.tree = s.tree
+	if s.server, err = rpc.Serve(s.store.ShimSocket(), wire.NewShimProcessor(&service{tree: s.tree, link: s.link})); err != nil {
+		stop()
+		_ = s.tree.Close()
+		return nil, err
+	}
+	s.running.Go(func() { s.link.run(ctx) })
+	s.running.Go(func() { s.scan(ctx) })
+	s.running.Go(func() { s.settle(ctx) })
+	return s, nil
+}
+
+// scan finds the store's files, and keeps trying any directory that it could not read.
+func (s *Shim) scan(ctx context.Context) {
+	for !s.tree.Scan(ctx) && sleep(ctx, time.Minute) {
+	}
+}
+
+// settle waits before each round so that many expansions share one sync.
+func (s *Shim) settle(ctx context.Context) {
+	for sleep(ctx, 5*time.Second) {
+		s.tree.Settle()
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// Flush tells the runtime of every change so far. It fails if there is no runtime.
+func (s *Shim) Flush() error { return s.link.report() }
+
+// Strip turns the store's files into ordinary ones. They must all be expanded, and the runtime must not contract.
+func (s *Shim) Strip() error { return s.tree.Strip() }
+
+// Close returns when everything is on disk. A mount must have ended first.
+func (s *Shim) Close() error {
+	s.stop()
+	s.server.Close()
+	s.running.Wait()
+	defer s.link.runtime.Close()
+	return s.tree.Close()
+}

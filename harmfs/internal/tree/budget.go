@@ -1,0 +1,101 @@
+package tree
+
+import (
+	"math"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// Budget counts the tree's disk, and holds it within what the runtime last allowed.
+type Budget struct {
+	bytes                atomic.Int64
+	room, limit, largest atomic.Int64
+	hard                 atomic.Bool
+	// wanted is what the waiting writers would add.
+	wanted atomic.Int64
+	// Urgent receives when a writer begins to wait.
+	Urgent chan struct{}
+
+	mu sync.Mutex
+	// answer is closed, and replaced, whenever the runtime answers or is found absent.
+	answer    chan struct{}
+	exhausted bool
+	absent    bool
+}
+
+func (b *Budget) init() {
+	b.Urgent, b.answer = make(chan struct{}, 1), make(chan struct{})
+	b.Set(&wire.Budget{Room: math.MaxInt64, Limit: math.MaxInt64, Largest: math.MaxInt64})
+}
+
+func (b *Budget) add(bytes int64) { b.bytes.Add(bytes) }
+
+// Set takes the runtime's answer to a report. nil says that there was none: the last bounds stand, but nobody waits.
+func (b *Budget) Set(budget *wire.Budget) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.absent = budget == nil; !b.absent {
+		b.room.Store(budget.Room)
+		b.limit.Store(budget.Limit)
+		b.largest.Store(budget.Largest)
+		b.hard.Store(budget.Hard)
+		b.exhausted = budget.Exhausted
+	}
+	close(b.answer)
+	b.answer = make(chan struct{})
+}
+
+// Waiting reports whether any writer is.
+func (b *Budget) Waiting() bool { return b.wanted.Load() > 0 }
+
+// fits reports whether there is room now for part of an item, and could be for all of it.
+func (b *Budget) fits(item, part int64) bool {
+	return item <= b.largest.Load() && b.bytes.Load()+part <= b.room.Load()
+}
+
+// admit waits until bytes more may be written. Under a hard quota it fails once contraction has nothing more to give.
+func (b *Budget) admit(caller Caller, bytes int64) error {
+	allowed := func() bool {
+		if b.hard.Load() {
+			return bytes == 0 || bytes <= b.limit.Load()-b.bytes.Load()
+		}
+		return b.bytes.Load() <= b.limit.Load()
+	}
+	if allowed() {
+		return nil
+	}
+	wanted := min(bytes, 1<<50) + 1
+	b.wanted.Add(wanted)
+	defer b.wanted.Add(-wanted)
+	// The first answer may be to an older report, and the second may come before a file just closed is released.
+	const enough = 3
+	for refusals := 0; refusals < enough && !caller.impatient; {
+		b.mu.Lock()
+		answer, absent := b.answer, b.absent
+		if refusals++; !b.exhausted || !b.hard.Load() {
+			refusals = 0
+		}
+		b.mu.Unlock()
+		if allowed() {
+			return nil
+		}
+		if absent {
+			break
+		}
+		select {
+		case b.Urgent <- struct{}{}:
+		default:
+		}
+		if !caller.await(answer) {
+			return unix.EINTR
+		}
+	}
+	if b.hard.Load() && !allowed() {
+		return unix.EDQUOT
+	}
+	return nil
+}

@@ -1,0 +1,62 @@
+package tree
+
+import (
+	"os"
+	"regexp"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Caller is the program behind a request.
+type Caller struct {
+	UID, GID uint32
+	// PID is 0 for the shim's own work, and for a program in another namespace. Any interrupt ends those.
+	PID uint32
+	// Interrupted is closed when the program gets a signal.
+	Interrupted <-chan struct{}
+	// impatient does not wait for room under the quota.
+	impatient bool
+}
+
+var pendingSignals = regexp.MustCompile(`\nSigPnd:\t([0-9a-f]+)\n`)
+
+// killed reports whether the program is waiting only to die. Programs do not expect EINTR from a file, and Go's
+// runtime interrupts its own calls all the time, so other signals are ignored.
+func (c Caller) killed() bool {
+	select {
+	case <-c.Interrupted:
+	default:
+		return false
+	}
+	if c.PID == 0 {
+		return true
+	}
+	// The kernel turns any fatal signal into a SIGKILL for each thread.
+	status, _ := os.ReadFile("/proc/" + strconv.Itoa(int(c.PID)) + "/status")
+	match := pendingSignals.FindSubmatch(status)
+	if match == nil {
+		return false
+	}
+	pending, _ := strconv.ParseUint(string(match[1]), 16, 64)
+	return pending&(1<<(unix.SIGKILL-1)) != 0
+}
+
+// await waits for done, and reports false if the program is killed first.
+func (c Caller) await(done <-chan struct{}) bool {
+	select {
+	case <-done:
+		return true
+	case <-c.Interrupted:
+	}
+	// Only the first signal is announced.
+	for !c.killed() {
+		select {
+		case <-done:
+			return true
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+	return false
+}

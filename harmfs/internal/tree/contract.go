@@ -1,0 +1,210 @@
+package tree
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// refused is an error that the runtime can act on.
+type refused struct {
+	reason  wire.Reason
+	message string
+}
+
+func (r refused) Error() string { return r.message }
+
+var (
+	errOpen    = refused{wire.Reason_OPEN, "it is open or mapped"}
+	errChanged = refused{wire.Reason_CHANGED, "it changed meanwhile"}
+	errPinned  = refused{wire.Reason_PINNED, "it is pinned"}
+	errGone    = refused{wire.Reason_GONE, "it has been deleted"}
+)
+
+// Refusal words an error about an item for the runtime.
+func Refusal(item int64, err error) *wire.Refusal {
+	r, ok := errors.AsType[refused](err)
+	if !ok {
+		r = refused{wire.Reason_FAILED, err.Error()}
+	}
+	return &wire.Refusal{Item: item, Reason: r.reason, Message: r.message}
+}
+
+func refusals(items []int64, failures []error) []*wire.Refusal {
+	var list []*wire.Refusal
+	for i, err := range failures {
+		if err != nil {
+			list = append(list, Refusal(items[i], err))
+		}
+	}
+	return list
+}
+
+// withItem runs use on a regular file, under its lock.
+func (t *Tree) withItem(item int64, use func(*Node) error) error {
+	n := t.Node(item)
+	if n == nil || !n.isFile() {
+		return errGone
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return use(n)
+}
+
+func (t *Tree) generation(n *Node) int64 { return t.epoch.Load()<<32 | int64(n.generation) }
+
+// contractible opens a file that the caller alone holds, and checks that nothing stands in the way of dropping its
+// bytes. It needs n.mu.
+func (t *Tree) contractible(n *Node, generation int64, write bool) (int, error) {
+	if n.damage != nil {
+		return none, n.damage
+	}
+	t.mu.Lock()
+	links, pinned := len(n.links), t.isPinned(n)
+	t.mu.Unlock()
+	switch {
+	case links == 0:
+		return none, errGone
+	case n.holds > 1:
+		return none, errOpen
+	case pinned:
+		return none, errPinned
+	}
+	fd, err := t.descriptor(n, write)
+	if err != nil {
+		return none, err
+	}
+	if backing.Shared(fd) {
+		return none, errOpen
+	}
+	var st backing.Stat
+	switch err := t.stat(n, &st); {
+	case err != nil:
+		return none, err
+	case generation != t.generation(n):
+		return none, errChanged
+	case int(st.Nlink) > links:
+		return none, errors.New("it has a hard link outside the volume, which would lose its bytes; remove that link")
+	}
+	return fd, nil
+}
+
+// working runs use on an item that it holds only under the item's lock, which is no news to the runtime.
+func (t *Tree) working(n *Node, use func() error) error {
+	n.holds++
+	defer func() {
+		if n.holds--; n.holds == 0 {
+			closeFD(&n.fd)
+		}
+	}()
+	return use()
+}
+
+// ReadItem fills dst from a closed, resident item. If all of that is a hole, it returns the hole's length instead.
+func (t *Tree) ReadItem(item, generation, offset int64, dst []byte) (zeros int64, err error) {
+	err = t.withItem(item, func(n *Node) error {
+		return t.working(n, func() error {
+			fd, err := t.contractible(n, generation, false)
+			if err != nil {
+				return err
+			}
+			if !n.whole() || offset < 0 || offset+int64(len(dst)) > n.size {
+				return errChanged
+			}
+			if int64(n.blocks)*512 < n.size {
+				data, err := unix.Seek(fd, offset, unix.SEEK_DATA)
+				if errors.Is(err, unix.ENXIO) {
+					data, err = n.size, nil
+				}
+				if err == nil && data >= offset+int64(len(dst)) {
+					zeros = data - offset
+					return nil
+				}
+			}
+			got, err := backing.ReadAt(fd, dst, offset)
+			if err == nil && got < len(dst) {
+				return errChanged
+			}
+			return err
+		})
+	})
+	return zeros, err
+}
+
+// Contract drops the bytes of the proven items, and returns those whose bytes it kept.
+//
+// All the records are made durable before any hole is punched. In between, each file is a placeholder that has all
+// its bytes, just as after an expansion, so a program can open it, and it then stays.
+func (t *Tree) Contract(proofs []*wire.Proof) []*wire.Refusal {
+	items, failures := make([]int64, len(proofs)), make([]error, len(proofs))
+	var marked []snapshot
+	var positions []int
+	generations := map[*Node]int64{}
+	for i, proof := range proofs {
+		items[i] = proof.Item
+		failures[i] = t.withItem(proof.Item, func(n *Node) error {
+			err := t.working(n, func() error { return t.markContracted(n, proof) })
+			if err == nil && n.fill != nil {
+				marked, positions, generations[n] = append(marked, snapshot{node: n, fill: n.fill}), append(positions, i), proof.Generation
+			}
+			return err
+		})
+	}
+	results := t.durably(marked, func(n *Node) error {
+		return t.working(n, func() error { return t.punch(n, generations[n]) })
+	})
+	for j, err := range results {
+		if failures[positions[j]] = err; err != nil {
+			t.unsettle(marked[j].node)
+		}
+	}
+	return refusals(items, failures)
+}
+
+func (t *Tree) markContracted(n *Node, proof *wire.Proof) error {
+	fd, err := t.contractible(n, proof.Generation, false)
+	if err != nil {
+		return err
+	}
+	if len(proof.Hash) != len(object.Hash{}) || n.contracted() && n.rec.Hash != [32]byte(proof.Hash) {
+		return errors.New("the proof is of other content than its record")
+	}
+	if n.contracted() {
+		return nil
+	}
+	if _, err := unix.Fgetxattr(fd, capability, nil); err == nil {
+		return errors.New("it has file capabilities, which expanding it would remove")
+	}
+	err = t.writeRecord(n, func(rec *backing.Record) { rec.Contracted, rec.Hashed, rec.Hash = true, true, [32]byte(proof.Hash) })
+	if err != nil {
+		return err
+	}
+	n.fill, n.proven = &fill{}, true
+	t.report(n)
+	return nil
+}
+
+func (t *Tree) punch(n *Node, generation int64) error {
+	fd, err := t.contractible(n, generation, true)
+	if err != nil {
+		return err
+	}
+	file := backing.Ref{FD: fd}
+	err = t.modes.Widened(file, func() error {
+		n.distrust() // the call may fail half-way
+		return backing.Punch(fd, 0, n.size)
+	})
+	if err == nil {
+		n.fill = nil
+		n.cached.Store(false)
+		n.mapped, n.mappedWritable = false, false
+		_ = file.SetMtime(n.rec.Mtime) // for those who look in the store; programs see the record's
+	}
+	t.restat(n)
+	t.report(n)
+	return err
+}

@@ -1,0 +1,254 @@
+package tree
+
+import (
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/object"
+)
+
+// smallFile is the size up to which a reader is better off with the page cache than with passthrough.
+// Such a file goes into the cache with the open, which saves the round trip of the first read.
+const smallFile = 128 << 10
+
+// opening is the part of a node that concerns its handles.
+type opening struct {
+	// holds counts the handles, and the shim's own work on the content. A held file is not contracted.
+	holds   int
+	handles int
+	writers int
+	// fd serves every handle. Its number stays the same while the file is held.
+	fd       int
+	writable bool
+	// backingID is set while the handles are in passthrough mode. The kernel wants all of them in one mode.
+	backingID int32
+	// mapped says that a mapping made in passthrough mode may still exist, and mappedWritable that it could write.
+	// The kernel releases such a handle without waiting for its mappings.
+	mapped, mappedWritable bool
+	// cached says that the kernel's page cache has nothing stale, and probably has a small file whole.
+	cached atomic.Bool
+	// nextChunk is where a sequential reader would go on.
+	nextChunk int64
+}
+
+// Handle says how the kernel is to treat an open file.
+type Handle struct {
+	Writer bool
+	// BackingID is set for passthrough.
+	BackingID int32
+	// Direct sends reads and writes to the shim although there is a backing file.
+	Direct    bool
+	KeepCache bool
+}
+
+// hold and unhold need n.mu.
+func (t *Tree) hold(n *Node) { n.holds++ }
+
+func (t *Tree) unhold(n *Node) {
+	if n.holds--; n.holds == 0 {
+		closeFD(&n.fd)
+		t.report(n)
+	}
+}
+
+// descriptor returns the descriptor of a held file. It needs n.mu.
+func (t *Tree) descriptor(n *Node, write bool) (int, error) {
+	if n.fd != none && (n.writable || !write) {
+		return n.fd, nil
+	}
+	flags, fd := unix.O_RDONLY, none
+	if write {
+		flags = unix.O_RDWR
+	}
+	err := t.at(n, func(r backing.Ref) (err error) {
+		fd, err = t.modes.Open(r, flags)
+		return err
+	})
+	if err != nil {
+		return none, err
+	}
+	if n.fd != none {
+		defer unix.Close(fd)
+		if err := unix.Dup3(fd, n.fd, unix.O_CLOEXEC); err != nil {
+			return none, err
+		}
+	} else {
+		n.fd = fd
+	}
+	n.writable = write
+	return n.fd, nil
+}
+
+// Open opens a regular file with the flags of open(2). A writer gets it resident. A reader gets it at once, unless
+// it is small enough to fetch whole.
+func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Handle, error) {
+	writer, truncate := flags&unix.O_ACCMODE != unix.O_RDONLY, flags&unix.O_TRUNC != 0
+	if writer {
+		if err := t.Budget.admit(caller, 0); err != nil {
+			return Handle{}, err
+		}
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	t.hold(n)
+	var fetched []byte
+	var err error
+	switch {
+	case truncate:
+		if err = t.truncate(caller, n, 0); err == nil && clearSetIDBits && n.setID {
+			err = clearSetID(caller, n, backing.Ref{FD: n.fd})
+			t.kernel.Stale(n.id)
+		}
+	case writer:
+		err = t.makeWritable(caller, n)
+	case n.damage != nil:
+		err = n.damage
+	case n.whole():
+		_, err = t.descriptor(n, false)
+	case n.size <= object.ChunkSize && !n.cached.Load():
+		fetched, err = t.fetchSmall(caller, n)
+	}
+	if err != nil {
+		t.unhold(n)
+		return Handle{}, err
+	}
+	return t.hand(n, flags, fetched), nil
+}
+
+// hand turns a hold into a handle. fetched is the content of a contracted file, if it is at hand. It needs n.mu.
+func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
+	h := Handle{Writer: flags&unix.O_ACCMODE != unix.O_RDONLY}
+	first := n.handles == 0
+	n.handles++
+	n.usedAt, n.used = time.Now().UnixNano(), true
+	// A hard quota must see every write.
+	metered := h.Writer && t.Budget.hard.Load()
+	if first && n.whole() && n.fd != none && (n.mapped || !metered && (h.Writer || n.size > smallFile)) {
+		n.backingID = t.kernel.Pass(n.fd)
+	}
+	if n.backingID != 0 {
+		h.BackingID, h.Direct = n.backingID, metered
+		n.mapped, n.mappedWritable = true, n.mappedWritable || h.Writer
+		n.cached.Store(false)
+	} else {
+		h.KeepCache = n.cached.Swap(true) || first && !h.Writer && t.push(n, fetched)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if h.Writer {
+		n.writers++
+		t.watched[n] = struct{}{}
+	}
+	t.queue(n)
+	return h
+}
+
+// push puts a small file in the page cache. The file must have no other handle: a read under way would hold a page
+// locked while it waited for n.mu.
+func (t *Tree) push(n *Node, fetched []byte) bool {
+	if !n.whole() {
+		return fetched != nil && t.kernel.Store(n.id, fetched)
+	}
+	if n.size == 0 || n.size > smallFile || n.fd == none {
+		return false
+	}
+	buffer := t.buffers.Get().(*[smallFile + 1]byte)
+	defer t.buffers.Put(buffer)
+	length, err := unix.Pread(n.fd, buffer[:n.size+1], 0)
+	return err == nil && int64(length) == n.size && t.kernel.Store(n.id, buffer[:length])
+}
+
+// Release ends a handle.
+func (t *Tree) Release(n *Node, writer bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.handles--
+	if writer {
+		n.writers--
+	}
+	if n.handles == 0 {
+		if n.backingID != 0 {
+			t.kernel.Unpass(n.backingID)
+			n.backingID = 0
+		}
+		t.keepSmall(n)
+	}
+	if writer || n.mapped {
+		t.observe(n)
+	}
+	t.unhold(n)
+}
+
+// observe catches up with what a held file's writers and mappings have done. It needs n.mu.
+func (t *Tree) observe(n *Node) {
+	unseen, generation := n.mappedWritable, n.generation
+	if n.mapped && n.handles == 0 {
+		if fd, err := t.descriptor(n, false); err == nil && !backing.Shared(fd) {
+			n.mapped, n.mappedWritable = false, false
+		}
+	}
+	t.restat(n)
+	if unseen && n.generation != generation {
+		t.kernel.Stale(n.id)
+	}
+	if n.writers == 0 && !n.mappedWritable {
+		t.mu.Lock()
+		delete(t.watched, n)
+		t.queue(n)
+		t.mu.Unlock()
+	}
+}
+
+// makeWritable readies a held file for writes. It needs n.mu, and may release it meanwhile.
+func (t *Tree) makeWritable(caller Caller, n *Node) error {
+	if err := t.makeResident(caller, n); err != nil {
+		return err
+	}
+	fd, err := t.descriptor(n, true)
+	if err != nil {
+		return err
+	}
+	// If a record that says contracted outlived these writes, it would undo them. fdatasync and msync do not
+	// promise to write an extended attribute, and the shim does not even see them under passthrough.
+	if !n.recordSynced && n.rec != nil {
+		if err := unix.Fsync(fd); err != nil {
+			return err
+		}
+	}
+	n.recordSynced = true
+	n.voidProof()
+	return nil
+}
+
+// truncate sets the size of a held file. It needs n.mu, and may release it meanwhile. Emptying fetches nothing.
+func (t *Tree) truncate(caller Caller, n *Node, size int64) error {
+	if size == 0 && (n.contracted() || n.damage != nil) {
+		// The size goes first: an empty placeholder is an empty file, whereas one without its record is zeros.
+		if err := t.setSize(n, 0); err != nil {
+			return err
+		}
+		if n.damage != nil {
+			n.damage, n.rec = nil, &backing.Record{Contracted: true}
+		}
+		n.size, n.fill, n.rec.Hashed = 0, newFill(0), false
+	}
+	if err := t.makeWritable(caller, n); err != nil {
+		return err
+	}
+	if err := t.setSize(n, size); err != nil {
+		return err
+	}
+	t.restat(n)
+	return nil
+}
+
+func (t *Tree) setSize(n *Node, size int64) error {
+	fd, err := t.descriptor(n, true)
+	if err != nil {
+		return err
+	}
+	return unix.Ftruncate(fd, size)
+}

@@ -1,0 +1,146 @@
+package tree
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+const itemsPerReport = 4096
+
+// queue puts a node in the next report. It needs Tree.mu.
+func (t *Tree) queue(n *Node) {
+	if !n.queued {
+		n.queued = true
+		t.changed = append(t.changed, n)
+		t.signal()
+	}
+}
+
+func (t *Tree) report(n *Node) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.queue(n)
+}
+
+func (t *Tree) signal() {
+	select {
+	case t.Changes <- struct{}{}:
+	default:
+	}
+}
+
+// Restart makes the next reports cover every item, for a runtime that knows none, and voids all earlier proofs.
+func (t *Tree) Restart() {
+	t.epoch.Add(1)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.removed = nil
+	for _, n := range t.nodes {
+		t.queue(n)
+	}
+}
+
+// Poll looks at the files that can change without a call to the shim, and reports whether there are any.
+func (t *Tree) Poll() bool {
+	t.mu.Lock()
+	watched := slices.Collect(maps.Keys(t.watched))
+	t.mu.Unlock()
+	for _, n := range watched {
+		n.mu.Lock()
+		_ = t.working(n, func() error {
+			t.observe(n)
+			return nil
+		})
+		n.mu.Unlock()
+	}
+	return len(watched) > 0
+}
+
+// HasChanges reports whether there is anything to report.
+func (t *Tree) HasChanges() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.changed)+len(t.removed) > 0
+}
+
+// Changeset is what had changed at one moment. It is reported in pages.
+type Changeset struct {
+	tree       *Tree
+	nodes      []*Node
+	removed    []int64
+	scanned    bool
+	unreadable *string
+}
+
+// TakeChanges starts a round of reports. Rounds must not overlap, and after one that is given up comes Restart.
+func (t *Tree) TakeChanges() *Changeset {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c := &Changeset{tree: t, nodes: t.changed, removed: t.removed}
+	t.changed, t.removed = nil, nil
+	for _, n := range c.nodes {
+		n.queued = false
+	}
+	var failure error
+	if c.scanned, failure = t.scanState(); failure != nil {
+		c.unreadable = new(failure.Error())
+	}
+	return c
+}
+
+// Next returns the next report, and whether more follow. Removals come first, because an identity can come back.
+func (c *Changeset) Next() (report *wire.Report, more bool) {
+	t := c.tree
+	count := min(len(c.removed), 16*itemsPerReport)
+	report = &wire.Report{Removed: c.removed[:count], Unreadable: c.unreadable}
+	c.removed = c.removed[count:]
+	for ; len(c.removed) == 0 && len(c.nodes) > 0 && len(report.Items) < itemsPerReport; c.nodes = c.nodes[1:] {
+		n := c.nodes[0]
+		n.mu.Lock()
+		if n.dir != nil {
+			t.restat(n)
+		} else if item := t.describe(n); item != nil {
+			report.Items = append(report.Items, item)
+		}
+		n.mu.Unlock()
+	}
+	more = len(c.nodes)+len(c.removed) > 0
+	report.Complete = c.scanned && !more
+	report.DiskBytes, report.WantedBytes = t.Budget.bytes.Load(), t.Budget.wanted.Load()
+	return report, more
+}
+
+// describe returns nil for what is not an item, or no longer. It needs n.mu.
+func (t *Tree) describe(n *Node) *wire.Item {
+	t.mu.Lock()
+	known, named, pinned := t.nodes[n.id] == n, len(n.links) > 0, t.isPinned(n)
+	t.mu.Unlock()
+	if !known || !n.isFile() {
+		return nil
+	}
+	item := &wire.Item{
+		ID: n.id, Generation: t.generation(n), State: wire.State_RESIDENT, Size: n.size,
+		DiskBytes: int64(n.blocks) * 512, ResidentBytes: int64(n.blocks) * 512,
+		Proven: n.proven, Placeholder: n.contracted(), Open: n.holds > 0 || n.mappedWritable || !named, Pinned: pinned,
+		UsedAt: n.usedAt, UsedAtGuessed: !n.used, ModifiedAt: nanoseconds(n.mtime),
+	}
+	if !named {
+		item.DiskBytes = 0
+	}
+	if n.rec != nil && n.rec.Hashed && n.size > 0 {
+		item.Hash = bytes.Clone(n.rec.Hash[:])
+	}
+	if !n.whole() {
+		item.State, item.ResidentBytes, item.ModifiedAt = wire.State_PARTIAL, int64(n.rec.Blocks)*512, nanoseconds(n.rec.Mtime)
+		if n.fill == nil {
+			item.State = wire.State_CONTRACTED
+		}
+	}
+	if n.damage != nil {
+		item.State, item.Damage = wire.State_CONTRACTED, new(n.damage.Error())
+	}
+	return item
+}

@@ -1,0 +1,63 @@
+package harmfs
+
+import (
+	"context"
+
+	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// service implements wire.Shim. The IDL describes each call.
+type service struct {
+	rpc.Greeting
+	tree *tree.Tree
+	link *link
+}
+
+func (s *service) Flush(_ context.Context, durable bool) error {
+	s.tree.Poll()
+	if durable {
+		s.tree.Settle()
+	}
+	err := s.link.report()
+	if err == nil && durable {
+		err = s.tree.Sync()
+	}
+	return rpc.Fail(err)
+}
+
+func (s *service) Read(ctx context.Context, item, generation, offset int64, length int32) (*wire.Span, error) {
+	window, err := rpc.Window(ctx, int64(length))
+	if err != nil {
+		return nil, err
+	}
+	zeros, err := s.tree.ReadItem(item, generation, offset, window)
+	if err != nil {
+		return nil, &wire.Refused{Refusal: tree.Refusal(item, err)}
+	}
+	return &wire.Span{Zeros: zeros}, nil
+}
+
+func (s *service) Contract(_ context.Context, proofs []*wire.Proof) ([]*wire.Refusal, error) {
+	refusals := s.tree.Contract(proofs)
+	return refusals, rpc.Fail(s.link.report())
+}
+
+func (s *service) Expand(ctx context.Context, items []int64, wait bool) ([]*wire.Refusal, error) {
+	refusals := s.tree.Expand(ctx, items, wait)
+	return refusals, rpc.Fail(s.link.report())
+}
+
+func (s *service) Browse(_ context.Context, name []byte, recursive bool, after []byte) ([]*wire.Entry, error) {
+	entries, err := s.tree.Browse(string(name), recursive, string(after))
+	return entries, rpc.Fail(err)
+}
+
+func (s *service) Pin(_ context.Context, name []byte, pinned bool) error {
+	err := s.tree.Pin(string(name), pinned)
+	if err == nil {
+		err = s.tree.Sync()
+	}
+	return rpc.Fail(err)
+}

@@ -1,0 +1,159 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/harmfs"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs/compress"
+	"github.com/harmonium-fs/harmonium/runtime"
+)
+
+// restartPatience is how long a command waits for a runtime that is being started again.
+const restartPatience = 10 * time.Second
+
+// Conn is a way to a volume's shim and runtime.
+type Conn struct {
+	Volume
+	runtime *rpc.Client[wire.Runtime]
+	shim    *rpc.Client[wire.Shim]
+	// local is the shim, if it runs in this process, and release ends it.
+	local   *harmfs.Shim
+	release func() error
+}
+
+// Connect returns a connection to a mounted volume.
+func (v Volume) Connect() *Conn {
+	return &Conn{Volume: v, runtime: rpc.Runtime(v.Store.RuntimeSocket()), shim: rpc.Shim(v.Store.ShimSocket())}
+}
+
+// Open connects to a volume. If it is not mounted, a shim and a passive runtime run in this process until Close.
+func (v Volume) Open(mounted bool) (*Conn, error) {
+	if mounted {
+		return v.Connect(), nil
+	}
+	if err := v.CheckExists(); err != nil {
+		return nil, err
+	}
+	lock, err := v.lock()
+	if err != nil {
+		return nil, err
+	}
+	c, err := v.openLocked()
+	if err != nil {
+		lock.Close()
+		return nil, err
+	}
+	release := c.release
+	c.release = func() error { return errors.Join(release(), lock.Close()) }
+	return c, nil
+}
+
+// CheckExists is Check for a volume that must have a store.
+func (v Volume) CheckExists() error {
+	err := v.Check()
+	if errors.Is(err, store.ErrAbsent) {
+		return fmt.Errorf("%s is not a volume: there is no store at %s; name its store with --store", v.Dir, v.Store)
+	}
+	return err
+}
+
+func (v Volume) openLocked() (*Conn, error) {
+	runtime.TuneThrift()
+	log := slog.New(slog.DiscardHandler) // whatever matters comes back from a call
+	shim, err := harmfs.Open(string(v.Store), log)
+	if err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	ended := make(chan error, 1)
+	go func() {
+		defer close(ended)
+		ended <- runtime.Run(ctx, runtime.Options{Store: string(v.Store), OpenKeeper: compress.Open, Passive: true, Log: log})
+	}()
+	c := v.Connect()
+	c.local, c.release = shim, func() error {
+		stop()
+		return errors.Join(<-ended, shim.Close())
+	}
+	if err := awaitRuntime(shim, ended); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// Close ends the connection.
+func (c *Conn) Close() error {
+	c.runtime.Close()
+	c.shim.Close()
+	if c.release != nil {
+		return c.release()
+	}
+	return nil
+}
+
+// Ask makes a call to the runtime, again if the runtime is restarted meanwhile. Every call can be repeated.
+func Ask[T any](ctx context.Context, c *Conn, call func(wire.Runtime) (T, error)) (T, error) {
+	var deadline time.Time
+	for {
+		result, err := rpc.Call(ctx, c.runtime, call)
+		if deadline.IsZero() {
+			deadline = time.Now().Add(restartPatience)
+		}
+		if !errors.Is(err, rpc.ErrUnreachable) || errors.Is(err, os.ErrPermission) || ctx.Err() != nil || time.Now().After(deadline) {
+			return result, c.explain(err)
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+func (c *Conn) explain(err error) error {
+	switch {
+	case errors.Is(err, os.ErrPermission):
+		return fmt.Errorf("%s belongs to another user; run this as the one who mounted it", c.Dir)
+	case errors.Is(err, rpc.ErrUnreachable):
+		return fmt.Errorf("%s: %w; see %s, or unmount the volume and mount it again", c.Dir, err, c.Store.Log())
+	}
+	return err
+}
+
+// Browse visits what is at or below a name in the volume, in order.
+func (c *Conn) Browse(ctx context.Context, name string, recursive bool, visit func(*wire.Entry)) error {
+	for after := []byte{}; ; {
+		page, err := rpc.Call(ctx, c.shim, func(shim wire.Shim) ([]*wire.Entry, error) {
+			return shim.Browse(ctx, []byte(name), recursive, after)
+		})
+		if err != nil || len(page) == 0 {
+			return c.explain(err)
+		}
+		for _, entry := range page {
+			visit(entry)
+		}
+		after = page[len(page)-1].Name
+	}
+}
+
+// Pin sets or lifts the pin on a name in the volume.
+func (c *Conn) Pin(ctx context.Context, name string, pinned bool) error {
+	return c.explain(c.shim.Do(ctx, func(shim wire.Shim, _ []byte) error { return shim.Pin(ctx, []byte(name), pinned) }))
+}
+
+// Status returns the volume's figures, once the shim has found every item.
+func (c *Conn) Status(ctx context.Context) (*wire.Status, error) {
+	const patience = 3 * time.Second
+	for deadline := time.Now().Add(patience); ; time.Sleep(20 * time.Millisecond) {
+		answered, cancel := context.WithTimeout(ctx, 3*restartPatience)
+		s, err := Ask(answered, c, func(r wire.Runtime) (*wire.Status, error) { return r.Status(answered) })
+		cancel()
+		if err != nil || s.Complete || time.Now().After(deadline) {
+			return s, err
+		}
+	}
+}

@@ -1,0 +1,164 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/harmfs"
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/motifs/compress"
+	"github.com/harmonium-fs/harmonium/runtime"
+)
+
+// The hidden commands by which the binary starts itself.
+const (
+	ShimCommand    = "serve-shim"
+	RuntimeCommand = "serve-runtime"
+)
+
+// A background shim inherits the store's lock, and a pipe on which it writes readyWord or why it failed.
+const (
+	lockFD, readyFD = 3, 4
+	readyWord       = "ready"
+)
+
+// self returns a command that runs this very binary, even if its file has been replaced since.
+func self(args ...string) *exec.Cmd {
+	command := exec.Command("/proc/self/exe", args...)
+	command.Args[0], command.Dir = "harmonium", "/"
+	return command
+}
+
+// becomeDaemon gives a process started by self its name, and returns its log.
+func becomeDaemon(role string) *slog.Logger {
+	_ = os.WriteFile("/proc/self/comm", []byte("harmonium"), 0)
+	runtime.TuneThrift()
+	return slog.New(slog.NewTextHandler(store.BoundedLog(os.Stderr), nil)).With("daemon", role)
+}
+
+// Start mounts a prepared volume in the background, and returns when it is ready.
+func (v Volume) Start(lock *os.File) error {
+	answer, ready, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer answer.Close()
+	command := self(ShimCommand, v.Dir, string(v.Store))
+	command.ExtraFiles, command.SysProcAttr = []*os.File{lock, ready}, &syscall.SysProcAttr{Setsid: true}
+	if log, err := v.Store.OpenLog(); err == nil { // a volume on a full disk goes without
+		defer log.Close()
+		command.Stderr = log
+	}
+	err = command.Start()
+	ready.Close()
+	if err != nil {
+		return fmt.Errorf("cannot start the daemon: %w", err)
+	}
+	said, _ := io.ReadAll(answer)
+	if string(said) == readyWord {
+		return command.Process.Release()
+	}
+	if err := command.Wait(); len(said) == 0 {
+		return fmt.Errorf("the daemon ended before the volume was ready (%w); see %s", err, v.Store.Log())
+	}
+	return errors.New(string(said))
+}
+
+// ServeStarted is the process that Start starts.
+func (v Volume) ServeStarted() error {
+	unix.CloseOnExec(lockFD) // it stays open until the process ends
+	unix.CloseOnExec(readyFD)
+	pipe := os.NewFile(readyFD, "ready")
+	answer := func(text string) {
+		_, _ = pipe.WriteString(text)
+		pipe.Close()
+	}
+	err := v.Serve(func() { answer(readyWord) })
+	if err != nil {
+		answer(err.Error())
+	}
+	return err
+}
+
+// Serve mounts a prepared volume, and serves it until it is unmounted or the process is told to end.
+func (v Volume) Serve(ready func()) error {
+	log := becomeDaemon("shim")
+	settings, err := config.Load(v.Store.Config())
+	if err != nil {
+		return err
+	}
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, unix.SIGINT, unix.SIGTERM, unix.SIGHUP)
+	unix.Umask(0) // each request brings its caller's
+	shim, err := harmfs.Open(string(v.Store), log)
+	if err != nil {
+		return err
+	}
+	supervised := supervise(v.Store, log)
+	var ended <-chan struct{}
+	if err = awaitRuntime(shim, supervised.failed); err == nil {
+		ended, err = shim.Mount(v.Dir, harmfs.MountOptions{AllowOther: settings.AllowOther, Passthrough: settings.Passthrough})
+	}
+	if err == nil {
+		ready()
+		v.awaitEnd(ended, signals, log)
+	}
+	// The last accesses reach the catalog, unless the runtime hangs.
+	deadline := time.AfterFunc(stopPatience, supervised.stop)
+	_ = shim.Flush()
+	deadline.Stop()
+	supervised.stop()
+	return errors.Join(err, shim.Close())
+}
+
+func (v Volume) awaitEnd(ended <-chan struct{}, signals chan os.Signal, log *slog.Logger) {
+	select {
+	case <-ended:
+		return
+	case <-signals:
+	}
+	signal.Stop(signals) // a second one ends the process at once, which is safe too
+	if err := detach(v.Dir, true); err != nil {
+		log.Error("cannot unmount", "cause", err)
+	}
+	<-ended
+}
+
+func awaitRuntime(shim *harmfs.Shim, failed <-chan error) error {
+	for shim.Flush() != nil {
+		select {
+		case err := <-failed:
+			return err
+		case <-time.After(2 * time.Millisecond):
+		}
+	}
+	return nil
+}
+
+// ServeRuntime is the process that a shim supervises. It ends when its standard input does, and so with the shim.
+// Why it failed goes to standard output, for the shim to pass on.
+func ServeRuntime(path string) error {
+	log := becomeDaemon("runtime")
+	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT, unix.SIGTERM)
+	defer stop()
+	go func() {
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		stop()
+	}()
+	err := runtime.Run(ctx, runtime.Options{Store: path, OpenKeeper: compress.Open, Log: log})
+	if err != nil {
+		fmt.Print(err)
+	}
+	return err
+}

@@ -1,0 +1,147 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// Eject expands everything, and leaves an ordinary folder in place of the volume.
+//
+// Until the Ejecting mark is written the store is a volume like any other. After it, only Eject will touch it.
+func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress) error {
+	if mounted {
+		c := v.Connect()
+		_, err := c.checkEjection(ctx)
+		if err = errors.Join(err, c.Close()); err != nil {
+			return err
+		}
+		if err := Unmount(v.Dir); err != nil {
+			return err
+		}
+	} else if err := v.clearDead(); err != nil {
+		return err
+	}
+	begun := exists(v.Store.Ejecting()) || exists(v.Store.Ejected())
+	if !begun {
+		if err := v.CheckExists(); err != nil {
+			return err
+		}
+	}
+	lock, err := v.lock()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	if !begun {
+		if err := v.makePlain(ctx, progress); err != nil {
+			return err
+		}
+	}
+	if exists(v.Store.Ejecting()) {
+		if err := v.moveOut(); err != nil {
+			return err
+		}
+	}
+	_ = unix.Removexattr(v.Dir, storeAttribute)
+	// What a copy has left behind can be removed only from directories that may be written.
+	_ = filepath.WalkDir(v.Store.Files(), func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() {
+			_ = os.Chmod(path, 0o700)
+		}
+		return nil
+	})
+	return v.Store.Remove()
+}
+
+// checkEjection returns the files to expand, if they all can come back and all fit.
+func (c *Conn) checkEjection(ctx context.Context) ([]*wire.Entry, error) {
+	var whole, need int64
+	files, err := c.Files(ctx, ".", func(*wire.Item) bool { return true })
+	if err != nil {
+		return nil, err
+	}
+	var absent []*wire.Entry
+	for _, file := range files {
+		if whole += file.Item.ResidentBytes; Absent(file.Item) {
+			absent, need = append(absent, file), need+file.Item.ResidentBytes-file.Item.DiskBytes
+		}
+	}
+	needs := map[string]int64{string(c.Store): need}
+	if !sameMount(filepath.Dir(c.Dir), string(c.Store)) {
+		needs[filepath.Dir(c.Dir)] = whole
+	}
+	for place, bytes := range needs {
+		if _, free, err := disk.Space(place); err == nil && bytes > free {
+			return nil, fmt.Errorf("%s does not fit when expanded: it needs %s more on the disk of %s, where %s is free; make room, then retry",
+				c.Dir, size.Format(bytes), place, size.Format(free))
+		}
+	}
+	lost, err := c.Check(ctx, absent, false, func(_, _ int64) {})
+	return absent, cmp.Or(err, c.firstOf(lost))
+}
+
+func (v Volume) firstOf(refused []Refused) error {
+	if len(refused) == 0 {
+		return nil
+	}
+	return fmt.Errorf("%s is still a volume, because %d of its files cannot be expanded; harmonium fsck names any that are damaged.\n%q: %s",
+		v.Dir, len(refused), refused[0].Name, refused[0].Message)
+}
+
+func (v Volume) makePlain(ctx context.Context, progress Progress) (err error) {
+	if entries, _ := os.ReadDir(v.Dir); len(entries) > 0 {
+		return fmt.Errorf("the bare mount point %s has files of its own, such as %q; move them away, then retry", v.Dir, entries[0].Name())
+	}
+	c, err := v.openLocked()
+	if err != nil {
+		return err
+	}
+	files, err := c.checkEjection(ctx)
+	if err == nil {
+		var refused []Refused
+		refused, err = c.Expand(ctx, files, progress)
+		err = cmp.Or(err, v.firstOf(refused))
+	}
+	if err == nil {
+		err = c.local.Strip()
+	}
+	if err = errors.Join(err, c.Close()); err != nil {
+		return err
+	}
+	_ = os.Remove(v.Store.Reserve())
+	if err := os.MkdirAll(v.Dir, 0o700); err != nil {
+		return err
+	}
+	return disk.WriteFile(v.Store.Ejecting(), nil)
+}
+
+func (v Volume) moveOut() error {
+	if sameMount(v.Dir, v.Store.Files()) {
+		if err := v.moveEntries(v.Store.Files(), v.Dir); err != nil {
+			return err
+		}
+		if err := copyAttributes(v.Store.Files(), v.Dir); err != nil {
+			return err
+		}
+	} else if output, err := exec.Command("cp", "-af", "--", v.Store.Files()+"/.", v.Dir).CombinedOutput(); err != nil {
+		return fmt.Errorf("cannot copy the files from %s to %s (%s); mend that, then run eject again to finish",
+			v.Store.Files(), v.Dir, cmp.Or(strings.TrimSpace(string(output)), err.Error()))
+	}
+	if err := disk.SyncAll(v.Dir); err != nil {
+		return err
+	}
+	return cmp.Or(os.Rename(v.Store.Ejecting(), v.Store.Ejected()), disk.SyncDir(string(v.Store)))
+}

@@ -1,0 +1,89 @@
+package volume
+
+import (
+	"context"
+
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// One call covers at most so many items and bytes, so that progress shows and other work gets its turn.
+const (
+	itemsPerCall = 4096
+	bytesPerCall = 64 << 20
+)
+
+// Progress is told how many of a job's bytes are done.
+type Progress func(done, total int64)
+
+// Refused is a file for which a job was not done.
+type Refused struct {
+	Name string
+	*wire.Refusal
+}
+
+// Files returns the files at or below a name that want accepts, each under one of its names.
+func (c *Conn) Files(ctx context.Context, name string, want func(*wire.Item) bool) ([]*wire.Entry, error) {
+	var files []*wire.Entry
+	seen := map[int64]bool{}
+	err := c.Browse(ctx, name, true, func(entry *wire.Entry) {
+		if entry.Item != nil && want(entry.Item) && !seen[entry.Item.ID] {
+			files, seen[entry.Item.ID] = append(files, entry), true
+		}
+	})
+	return files, err
+}
+
+// Absent reports whether an item lacks some of its bytes.
+func Absent(item *wire.Item) bool { return item.State != wire.State_RESIDENT }
+
+// inBatches runs call on all the files.
+func inBatches(files []*wire.Entry, progress Progress, call func(ids []int64) ([]*wire.Refusal, error)) ([]Refused, error) {
+	var done, total int64
+	for _, file := range files {
+		total += file.Item.ResidentBytes
+	}
+	var refused []Refused
+	for len(files) > 0 {
+		progress(done, total)
+		var ids []int64
+		names := map[int64]string{}
+		for start := done; len(files) > 0 && len(ids) < itemsPerCall && done-start < bytesPerCall; files = files[1:] {
+			item := files[0].Item
+			ids, names[item.ID], done = append(ids, item.ID), string(files[0].Name), done+item.ResidentBytes
+		}
+		refusals, err := call(ids)
+		if err != nil {
+			return refused, err
+		}
+		for _, r := range refusals {
+			if r.Reason != wire.Reason_GONE {
+				refused = append(refused, Refused{Name: names[r.Item], Refusal: r})
+			}
+		}
+	}
+	progress(total, total)
+	return refused, nil
+}
+
+// Contract contracts files now.
+func (c *Conn) Contract(ctx context.Context, files []*wire.Entry, progress Progress) ([]Refused, error) {
+	return inBatches(files, progress, func(ids []int64) ([]*wire.Refusal, error) {
+		return Ask(ctx, c, func(r wire.Runtime) ([]*wire.Refusal, error) { return r.Contract(ctx, ids) })
+	})
+}
+
+// Expand expands files now.
+func (c *Conn) Expand(ctx context.Context, files []*wire.Entry, progress Progress) ([]Refused, error) {
+	return inBatches(files, progress, func(ids []int64) ([]*wire.Refusal, error) {
+		refusals, err := rpc.Call(ctx, c.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(ctx, ids, true) })
+		return refusals, c.explain(err)
+	})
+}
+
+// Check returns the files that cannot come back. With deep it regenerates every byte to find out.
+func (c *Conn) Check(ctx context.Context, files []*wire.Entry, deep bool, progress Progress) ([]Refused, error) {
+	return inBatches(files, progress, func(ids []int64) ([]*wire.Refusal, error) {
+		return Ask(ctx, c, func(r wire.Runtime) ([]*wire.Refusal, error) { return r.Check(ctx, ids, deep) })
+	})
+}

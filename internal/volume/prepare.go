@@ -1,0 +1,187 @@
+package volume
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"regexp"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/store"
+)
+
+// MountRequest is what a mount command asks for.
+type MountRequest struct {
+	Dir, Store string
+	Adopt      bool
+	// Settings are changes to the configuration, by key.
+	Settings map[string]any
+}
+
+// Prepare checks all that it can before it changes anything, then readies the store and the mount point.
+// It returns the store's lock.
+func Prepare(request MountRequest) (Volume, *os.File, error) {
+	v, mounted, err := Locate(request.Dir, request.Store)
+	if err != nil {
+		return v, nil, err
+	}
+	if mounted {
+		return v, nil, fmt.Errorf("%s is already mounted; change its quota with harmonium quota, or unmount it first", request.Dir)
+	}
+	if err := v.checkSetup(request.Settings); err != nil {
+		return v, nil, err
+	}
+	if err := v.clearDead(); err != nil {
+		return v, nil, err
+	}
+	if err := v.checkMountPoint(request.Adopt); err != nil {
+		return v, nil, err
+	}
+	if err := cmp.Or(os.MkdirAll(v.Dir, 0o777), os.MkdirAll(string(v.Store), 0o777)); err != nil {
+		return v, nil, fmt.Errorf("%w; choose a place where you may write", err)
+	}
+	lock, err := v.lock()
+	if err != nil {
+		return v, nil, err
+	}
+	if err := v.ready(request); err != nil {
+		lock.Close()
+		return v, nil, err
+	}
+	return v, lock, nil
+}
+
+func (v Volume) ready(request MountRequest) error {
+	err := v.Check()
+	if errors.Is(err, store.ErrAbsent) {
+		if err = os.MkdirAll(v.Store.Files(), 0o700); err == nil {
+			err = cmp.Or(copyAttributes(v.Dir, v.Store.Files()), v.Store.Create())
+		}
+	}
+	if err == nil {
+		err = v.Edit(request.Settings)
+	}
+	if err != nil {
+		return err
+	}
+	v.rememberStore()
+	if request.Adopt {
+		return v.moveEntries(v.Dir, v.Store.Files())
+	}
+	return nil
+}
+
+// Edit changes the settings of a volume that is not mounted. On a full disk it uses up the reserve.
+func (v Volume) Edit(settings map[string]any) error {
+	err := config.Edit(v.Store.Config(), settings)
+	if disk.IsFull(err) && os.Remove(v.Store.Reserve()) == nil && disk.SyncAll(string(v.Store)) == nil {
+		err = config.Edit(v.Store.Config(), settings)
+	}
+	return err
+}
+
+// lock waits a little, for a daemon that is on its way out.
+func (v Volume) lock() (*os.File, error) {
+	if err := v.checkUnmounted(); err != nil {
+		return nil, err
+	}
+	lock, err := v.Store.LockVolume(5 * time.Second)
+	if errors.Is(err, store.ErrLocked) {
+		return nil, fmt.Errorf("%w by another harmonium process; wait for that to end, then retry", err)
+	}
+	return lock, err
+}
+
+// checkUnmounted fails if a daemon is serving the store, at any mount point.
+func (v Volume) checkUnmounted() error {
+	all, err := mounts()
+	for _, m := range all {
+		if m.isVolume() && m.source == string(v.Store) && !dead(m.dir) {
+			return fmt.Errorf("store %s is already mounted at %s; use it there, or unmount that first", v.Store, m.dir)
+		}
+	}
+	return err
+}
+
+func (v Volume) checkSetup(settings map[string]any) error {
+	switch s := string(v.Store); {
+	case within(s, v.Dir):
+		return fmt.Errorf("store %s is inside its own mount point %s; name a place outside it with --store", s, v.Dir)
+	case within(v.Dir, s):
+		return fmt.Errorf("mount point %s is inside its own store %s; choose a place outside it", v.Dir, s)
+	}
+	if err := v.Check(); err != nil && !errors.Is(err, store.ErrAbsent) {
+		return err
+	}
+	if err := v.checkUnmounted(); err != nil {
+		return err
+	}
+	if m, _ := mountOf(string(v.Store)); m.isVolume() {
+		return fmt.Errorf("store %s would be inside the volume %s; name a place outside it with --store", v.Store, m.dir)
+	}
+	c, err := config.Load(v.Store.Config())
+	for key, value := range settings {
+		err = cmp.Or(err, c.Set(key, value))
+	}
+	if err == nil {
+		err = checkFUSE(c.AllowOther)
+	}
+	if err == nil {
+		err = store.Probe(existingAncestor(string(v.Store)))
+	}
+	return err
+}
+
+var allowOtherLine = regexp.MustCompile(`(?m)^\s*user_allow_other\s*$`)
+
+func checkFUSE(allowOther bool) error {
+	switch err := unix.Access("/dev/fuse", unix.R_OK|unix.W_OK); {
+	case errors.Is(err, unix.ENOENT):
+		return errors.New("the FUSE device /dev/fuse is missing; run modprobe fuse as root, or give the container --device /dev/fuse")
+	case err != nil:
+		return fmt.Errorf("the FUSE device /dev/fuse cannot be opened (%w); as root, run chmod 666 /dev/fuse", err)
+	case os.Geteuid() == 0:
+		return nil
+	}
+	if _, err := fusermount(); err != nil {
+		return err
+	}
+	if conf, err := os.ReadFile("/etc/fuse.conf"); allowOther && !errors.Is(err, fs.ErrPermission) && !allowOtherLine.Match(conf) {
+		return errors.New("--allow-other needs the line user_allow_other in /etc/fuse.conf; add it as root, or give --allow-other=false")
+	}
+	return nil
+}
+
+// fusermount looks where go-fuse does.
+func fusermount() (string, error) {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("the FUSE helper fusermount3 is missing; install the package fuse3")
+}
+
+func (v Volume) checkMountPoint(adopt bool) error {
+	entries, err := os.ReadDir(v.Dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return fmt.Errorf("%s cannot be a mount point (%w); name a directory of your own", v.Dir, errors.Unwrap(err))
+	case unix.Access(v.Dir, unix.W_OK) != nil:
+		return fmt.Errorf("%s cannot be a mount point, because you may not write in it; name a directory of your own", v.Dir)
+	case len(entries) == 0:
+		return nil
+	case !adopt:
+		return fmt.Errorf("%s is not empty; give --adopt to take its files into the volume, or name an empty directory", v.Dir)
+	}
+	return v.checkAdoption(entries)
+}

@@ -1,0 +1,115 @@
+package volume
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/disk"
+)
+
+// syncPatience is how long a daemon may take to write everything out.
+const syncPatience = 10 * time.Minute
+
+// detach unmounts dir. With lazy it succeeds although dir is in use.
+func detach(dir string, lazy bool) error {
+	flags, option := 0, "-u"
+	if lazy {
+		flags, option = unix.MNT_DETACH, "-uz"
+	}
+	if os.Geteuid() == 0 {
+		return unix.Unmount(dir, flags)
+	}
+	helper, err := fusermount()
+	if err != nil {
+		return err
+	}
+	command := exec.Command(helper, option, "--", dir)
+	command.Env = append(os.Environ(), "LC_ALL=C")
+	output, err := command.CombinedOutput()
+	if err != nil && strings.Contains(string(output), "busy") {
+		return unix.EBUSY
+	} else if err != nil {
+		return errors.New(cmp.Or(strings.TrimSpace(string(output)), err.Error()))
+	}
+	return nil
+}
+
+// clearDead removes the mount that a killed daemon has left, if there is one.
+func (v Volume) clearDead() error {
+	m, err := mountOf(v.Dir)
+	if err != nil || !m.isVolume() || m.dir != v.Dir || !dead(v.Dir) {
+		return err
+	}
+	if err := detach(v.Dir, true); err != nil {
+		return fmt.Errorf("cannot clear the dead mount at %s (%w); unmount it as the user who mounted it", v.Dir, err)
+	}
+	return v.clearDead()
+}
+
+// Unmount returns when everything is on disk and the daemons have ended. It also clears a dead mount.
+func Unmount(dir string) error {
+	resolved, err := canonical(dir)
+	if err != nil {
+		return err
+	}
+	m, err := mountOf(resolved)
+	switch {
+	case err != nil:
+		return err
+	case !m.isVolume():
+		return fmt.Errorf("%s is not a mounted volume; there is nothing to unmount", dir)
+	case m.dir != resolved:
+		return fmt.Errorf("%s is inside the volume at %s; name that", dir, m.dir)
+	}
+	v := m.volume()
+	if dead(v.Dir) {
+		err = v.clearDead()
+	} else {
+		err = v.detachWhenIdle()
+	}
+	if err != nil {
+		return err
+	}
+	return v.awaitDaemons()
+}
+
+func (v Volume) detachWhenIdle() error {
+	err := detach(v.Dir, false)
+	for wait := 10 * time.Millisecond; errors.Is(err, unix.EBUSY) && wait < time.Second; wait *= 2 {
+		time.Sleep(wait)
+		err = detach(v.Dir, false)
+	}
+	if errors.Is(err, unix.EBUSY) {
+		return fmt.Errorf("%s is in use by %s; close its files and leave its directories, then retry", v.Dir, cmp.Or(usersOf(v.Dir, true), "some process"))
+	} else if err != nil {
+		return fmt.Errorf("cannot unmount %s: %w", v.Dir, err)
+	}
+	return nil
+}
+
+// awaitDaemons takes the locks that the daemons hold until they exit.
+func (v Volume) awaitDaemons() error {
+	if elsewhere := v.checkUnmounted() != nil; elsewhere {
+		return nil // the daemons stay for that mount
+	}
+	for _, take := range []func(time.Duration) (*os.File, error){v.Store.LockVolume, v.Store.LockRuntime} {
+		lock, err := take(syncPatience)
+		if errors.Is(err, os.ErrNotExist) || errors.Is(err, unix.EIO) {
+			return nil // the store or its disk is gone, and the daemons have nothing to wait for
+		} else if err != nil {
+			return fmt.Errorf("%s is unmounted, but its daemons have not ended (%w); see %s", v.Dir, err, v.Store.Log())
+		}
+		defer lock.Close()
+	}
+	if err := disk.SyncAll(string(v.Store)); err != nil {
+		return fmt.Errorf("%s is unmounted, but writing to store %s failed (%w); check its disk", v.Dir, v.Store, err)
+	}
+	return nil
+}

@@ -1,0 +1,213 @@
+package runtime
+
+import (
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/optimizer"
+	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
+)
+
+// item is the runtime's copy of what the shim last reported, and what the runtime has found out itself.
+type item struct {
+	id, generation           int64
+	content                  motifs.Content
+	diskBytes, residentBytes int64
+	usedAt, modifiedAt       int64
+	state                    wire.State
+	hashed, proven           bool
+	placeholder              bool
+	open, pinned, damaged    bool
+	// noGain is set, to the keeper's fingerprint, while this content is known not to shrink.
+	noGain uint64
+	// setback is the last failure to contract or expand it.
+	setback *setback
+}
+
+type setback struct {
+	reason  wire.Reason
+	message string
+	// reading says that its content could not be regenerated, as opposed to stored.
+	reading bool
+	// until is when to try again, and is zero once that time has come.
+	until time.Time
+	tries int
+}
+
+// hindrance says why the item, if it has bytes to drop, cannot be contracted now. It is 0 if it can.
+func (it *item) hindrance() wire.Reason {
+	switch {
+	case it.pinned:
+		return wire.Reason_PINNED
+	case it.open:
+		return wire.Reason_OPEN
+	case it.noGain != 0:
+		return wire.Reason_NO_GAIN
+	case it.setback != nil && !it.setback.until.IsZero():
+		return it.setback.reason
+	}
+	return 0
+}
+
+func (it *item) hasBytes() bool {
+	return it.state != wire.State_CONTRACTED && it.content.Size > 0 && (it.diskBytes > 0 || it.state == wire.State_PARTIAL)
+}
+
+func (it *item) contractible() bool { return it.hasBytes() && it.hindrance() == 0 }
+
+// inventory is a volume's items, with their sums and their order. It is under volume.mu.
+type inventory struct {
+	byID   map[int64]*item
+	policy optimizer.Policy
+	states map[wire.State]wire.Tally
+	// held tallies the items that have bytes, by hindrance. Under 0 are those that can be contracted.
+	held map[wire.Reason]wire.Tally
+	// released is an upper bound on the content that has lost its item since the last reclaim.
+	released int64
+	// noGain finds an item by its fingerprint.
+	noGain map[uint64]*item
+	// setbacks are the items that have one, and absent the pinned items that are not resident.
+	setbacks, absent map[*item]struct{}
+	memory
+}
+
+func newInventory(policy string, table catalog.Table) (*inventory, error) {
+	order, err := optimizer.New(policy)
+	return &inventory{
+		byID: map[int64]*item{}, policy: order, states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
+		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{}, memory: loadMemory(table),
+	}, err
+}
+
+func addTo[K comparable](tallies map[K]wire.Tally, key K, it *item, sign int64) {
+	t := tallies[key]
+	tallies[key] = wire.Tally{
+		Items: t.Items + sign, LogicalBytes: t.LogicalBytes + sign*it.content.Size, DiskBytes: t.DiskBytes + sign*it.diskBytes,
+	}
+}
+
+func include(set map[*item]struct{}, it *item, in bool) {
+	if in {
+		set[it] = struct{}{}
+	} else {
+		delete(set, it)
+	}
+}
+
+// count adds an item to the sums and the indexes or, with sign -1, takes it out.
+func (inv *inventory) count(it *item, sign int64) {
+	addTo(inv.states, it.state, it, sign)
+	if it.hasBytes() {
+		addTo(inv.held, it.hindrance(), it, sign)
+	}
+	include(inv.setbacks, it, sign > 0 && it.setback != nil)
+	include(inv.absent, it, sign > 0 && it.pinned && it.state != wire.State_RESIDENT)
+	if sign > 0 && it.noGain != 0 {
+		inv.noGain[it.noGain] = it
+	} else if inv.noGain[it.noGain] == it {
+		delete(inv.noGain, it.noGain)
+	}
+}
+
+// change is the only way to alter an item. It does nothing for one that is gone.
+func (inv *inventory) change(id int64, alter func(*item)) {
+	it := inv.byID[id]
+	if it == nil {
+		return
+	}
+	before := *it
+	inv.count(it, -1)
+	alter(it)
+	inv.count(it, +1)
+	if it.usedAt != before.usedAt || it.noGain != before.noGain {
+		inv.unsaved[id] = struct{}{}
+	}
+	if before.hashed && (!it.hashed || it.content != before.content) {
+		inv.released += before.content.Size
+	}
+	if key := optimizer.Key(id); it.contractible() {
+		inv.policy.Admit(key, it.diskBytes, it.usedAt)
+		inv.policy.Touch(key, it.usedAt)
+	} else {
+		inv.policy.Remove(key)
+	}
+}
+
+func (inv *inventory) update(reported *wire.Item) {
+	if inv.byID[reported.ID] == nil {
+		it := &item{id: reported.ID, generation: reported.Generation, state: wire.State_RESIDENT, usedAt: reported.UsedAt}
+		inv.recall(it, reported)
+		inv.byID[it.id] = it
+		inv.count(it, +1)
+	}
+	inv.change(reported.ID, func(it *item) {
+		if it.generation != reported.Generation {
+			it.noGain, it.setback = 0, nil
+		} else if it.state != reported.State && reported.State != wire.State_PARTIAL {
+			it.setback = nil
+		}
+		if !reported.UsedAtGuessed {
+			it.usedAt = reported.UsedAt
+		}
+		it.generation, it.state, it.modifiedAt = reported.Generation, reported.State, reported.ModifiedAt
+		it.diskBytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
+		it.content = motifs.Content{Size: reported.Size}
+		it.hashed = copy(it.content.Hash[:], reported.Hash) == len(it.content.Hash)
+		it.proven, it.placeholder = it.hashed && reported.Proven, it.hashed && reported.Placeholder
+		it.open, it.pinned, it.damaged = reported.Open, reported.Pinned, reported.Damage != nil
+		if it.damaged {
+			it.setback = &setback{reason: wire.Reason_FAILED, message: *reported.Damage, reading: true}
+		}
+	})
+}
+
+// remove forgets an item. With deleted it is gone for good, and otherwise only until it is reported again.
+func (inv *inventory) remove(id int64, deleted bool) {
+	it := inv.byID[id]
+	if it == nil {
+		return
+	}
+	inv.count(it, -1)
+	inv.policy.Remove(optimizer.Key(id))
+	delete(inv.byID, id)
+	if !deleted {
+		inv.remembered[id] = noteOf(it)
+		return
+	}
+	inv.unsaved[id] = struct{}{}
+	if it.hashed {
+		inv.released += it.content.Size
+	}
+}
+
+// setBack records a failure, and keeps the item out of background work for a time that doubles with each.
+func (inv *inventory) setBack(refusal *wire.Refusal, reading bool) {
+	inv.change(refusal.Item, func(it *item) {
+		s := &setback{reason: refusal.Reason, message: refusal.Message, reading: reading}
+		if it.setback != nil {
+			s.tries = it.setback.tries + 1
+		}
+		first := 5 * time.Second
+		if s.reason != wire.Reason_FAILED {
+			first = 100 * time.Millisecond
+		}
+		s.until, it.setback = time.Now().Add(first<<min(s.tries, 7)), s
+	})
+}
+
+// retry lets background work have the items whose time has come, or all of them.
+func (inv *inventory) retry(all bool) {
+	var due []int64
+	for it := range inv.setbacks {
+		if until := it.setback.until; !until.IsZero() && (all || time.Now().After(until)) {
+			due = append(due, it.id)
+		}
+	}
+	for _, id := range due {
+		inv.change(id, func(it *item) {
+			again := *it.setback
+			again.until, it.setback = time.Time{}, &again
+		})
+	}
+}

@@ -1,0 +1,137 @@
+package runtime
+
+import (
+	"context"
+	"math"
+	"os"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+const (
+	unlimited = math.MaxInt64 / 2
+
+	// Writers wait only while there is at least a batch to contract. If the quota is out of reach anyway, the
+	// batch may as well be a large one.
+	leastBatch   = 1 << 20
+	roomierBatch = 16 << 20
+)
+
+// limits are a volume's settings and measurements of its disk. They are under volume.mu.
+type limits struct {
+	config     config.Config
+	configFile os.FileInfo
+	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files and packs.
+	diskBytes, diskFree, otherBytes int64
+	// reachable is the footprint at which the free space would be min_free, as last measured.
+	reachable int64
+	// squeezed says that a reclaim has freed all that it can, and that nothing has happened since to change that.
+	squeezed bool
+}
+
+// follow reads the settings again if their file has changed. After a bad edit the old ones stay in force.
+// It reports whether the file had changed.
+func (v *volume) follow() bool {
+	info, _ := os.Stat(v.store.Config())
+	v.mu.Lock()
+	last := v.configFile
+	unchanged := info == nil && last == nil ||
+		info != nil && last != nil && os.SameFile(info, last) && info.ModTime().Equal(last.ModTime()) && info.Size() == last.Size()
+	var err error
+	if !unchanged {
+		var fresh config.Config
+		if fresh, err = config.Load(v.store.Config()); err == nil {
+			v.config, v.squeezed = fresh, false
+		}
+		v.configFile = info
+	}
+	v.mu.Unlock()
+	if !unchanged {
+		v.trouble("reading the settings", err)
+		signal(v.urge)
+	}
+	return !unchanged
+}
+
+// measure looks at the disk.
+func (v *volume) measure() {
+	other := disk.Usage(string(v.store), v.store.Files(), v.store.Objects())
+	if info, err := os.Stat(v.store.Objects()); err == nil {
+		other += disk.Allocated(info)
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.otherBytes = other
+	v.measureFree()
+}
+
+// measureFree needs mu.
+func (v *volume) measureFree() {
+	if total, free, err := disk.Space(string(v.store)); err == nil {
+		minFree, _ := v.config.MinFree.Bytes(total)
+		v.diskBytes, v.diskFree, v.reachable = total, free, max(0, v.footprint()+free-minFree)
+	}
+}
+
+// The rest of this file's methods need mu, except for the call.
+
+func (v *volume) footprint() int64 { return v.shimBytes + v.otherBytes + v.keeper.DiskBytes() }
+
+func (v *volume) quota() int64 {
+	if quota, ok := v.config.Quota.Bytes(v.diskBytes); ok && !v.passive {
+		return min(quota, unlimited)
+	}
+	return unlimited
+}
+
+// ceiling is the footprint to keep under, for the quota and for the free space.
+func (v *volume) ceiling() int64 {
+	if minFree, _ := v.config.MinFree.Bytes(v.diskBytes); minFree > 0 && !v.passive {
+		return min(v.quota(), v.reachable)
+	}
+	return v.quota()
+}
+
+// marks returns the footprint at which contraction starts, and that at which it stops. Starting short of the
+// ceiling leaves room for the packs that are written before the files shrink, and spares writers most waits.
+func (v *volume) marks() (high, low int64) {
+	ceiling := v.ceiling()
+	margin := min(ceiling/16, 64<<20)
+	return ceiling - max(margin, v.wanted), ceiling - max(2*margin, v.wanted)
+}
+
+func (v *volume) exhausted() bool { return v.complete && v.items.held[0].Items == 0 && v.squeezed }
+
+func (v *volume) budget() *wire.Budget {
+	spare := v.items.held[0].DiskBytes
+	room, floor := v.ceiling()-(v.footprint()-v.shimBytes), v.shimBytes-spare
+	b := &wire.Budget{Room: room, Limit: room, Largest: room - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted()}
+	switch {
+	case b.Hard:
+	case !v.complete:
+		b.Limit = unlimited
+	case floor < room:
+		b.Limit = max(room, floor+leastBatch)
+	default:
+		b.Limit = floor + roomierBatch
+	}
+	return b
+}
+
+// SetQuota implements wire.Runtime.
+func (v *volume) SetQuota(ctx context.Context, quota string) error {
+	edit := func() error { return config.Edit(v.store.Config(), map[string]any{config.Quota: quota}) }
+	err := edit()
+	if disk.IsFull(err) && v.reserve.release() {
+		err = edit()
+	}
+	if err != nil {
+		return rpc.Fail(err)
+	}
+	v.follow()
+	_ = v.flush(ctx, false) // the quota is set, and a shim that is away learns of it when it attaches
+	return nil
+}

@@ -1,0 +1,49 @@
+package runtime
+
+import (
+	"context"
+
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// Attach implements wire.Runtime.
+func (v *volume) Attach(_ context.Context, pid int32) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for id := range v.items.byID {
+		v.items.remove(id, false)
+	}
+	v.shimState = shimState{shimPID: pid}
+	v.attachments++
+	v.items.released++ // what was deleted before is unknown, so one reclaim is due
+	return nil
+}
+
+// Notify implements wire.Runtime.
+func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.shimPID == 0 || report == nil {
+		return nil, rpc.Failf("a shim calls attach first, and then notify with a report")
+	}
+	released, pinned := v.items.released, v.items.held[wire.Reason_PINNED].Items
+	for _, id := range report.Removed {
+		v.items.remove(id, true)
+	}
+	for _, reported := range report.Items {
+		v.items.update(reported)
+	}
+	if v.items.released > released || v.items.held[wire.Reason_PINNED].Items > pinned {
+		v.squeezed = false
+	}
+	v.shimBytes, v.wanted, v.unreadable = report.DiskBytes, report.WantedBytes, report.Unreadable
+	if v.complete = v.complete || report.Complete; report.Complete && v.unreadable == nil {
+		v.items.forgetUnreported()
+	}
+	v.measureFree()
+	if signal(v.wake); v.wanted > 0 {
+		signal(v.urge)
+	}
+	return v.budget(), nil
+}

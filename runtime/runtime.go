@@ -1,0 +1,141 @@
+// Package runtime is the daemon that decides which items of a volume are resident, and runs the motifs that make it so.
+// It knows a shim only through the interface in harmonium.thrift.
+//
+// Lock order: volume.work, volume.mu. No call to the shim is made under volume.mu, because the shim calls back.
+package runtime
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
+)
+
+// Options say what a runtime runs on.
+type Options struct {
+	// Store is the absolute path of the store.
+	Store string
+	// OpenKeeper opens the template that applies to every item, given its directory and its table in the catalog.
+	OpenKeeper func(dir string, indexes motifs.Indexes) (motifs.Keeper, error)
+	// Passive only answers calls. It contracts, expands and reclaims nothing of its own accord, and has no quota.
+	Passive bool
+	Log     *slog.Logger
+}
+
+// volume is the runtime's state for one store.
+type volume struct {
+	rpc.Greeting
+	store   store.Store
+	passive bool
+	log     *slog.Logger
+	shim    *rpc.Client[wire.Shim]
+	catalog *catalog.Catalog
+	keeper  motifs.Keeper
+	// wake makes the worker look again, and urge does so even while it is pausing.
+	wake, urge chan struct{}
+
+	// work is held to store, contract or reclaim. So nothing becomes a placeholder while a reclaim is under way.
+	work    sync.Mutex
+	reserve reserve
+	upkeep  upkeep
+
+	mu    sync.Mutex
+	items *inventory
+	shimState
+	// attachments counts the times that a shim has begun its reports anew.
+	attachments int
+	// settlers counts the callers that are waiting for the quota to be met.
+	settlers int
+	limits
+	// troubles are what went wrong last in each kind of background work, until that works again.
+	troubles map[string]error
+}
+
+// shimState is what the last report said.
+type shimState struct {
+	shimPID    int32
+	shimBytes  int64
+	wanted     int64
+	complete   bool
+	unreadable *string
+}
+
+// Run serves the store's runtime socket until ctx ends.
+func Run(ctx context.Context, options Options) error {
+	s := store.Store(options.Store)
+	if err := s.Check(); err != nil {
+		return err
+	}
+	lock, err := s.LockRuntime(10 * time.Second) // its predecessor may still be on the way out
+	if err != nil {
+		return fmt.Errorf("%w by another runtime", err)
+	}
+	defer lock.Close()
+	v := &volume{
+		store: s, passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
+		wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
+		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()},
+	}
+	defer v.shim.Close()
+	if v.catalog, err = catalog.Open(s.Catalog(), v.log); err != nil {
+		return err
+	}
+	defer v.catalog.Close()
+	if v.keeper, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack")); err != nil {
+		return err
+	}
+	v.loadQuota()
+	v.follow()
+	v.measure()
+	if v.items, err = newInventory(v.config.Policy, v.catalog.Table("item")); err != nil {
+		return err
+	}
+	server, err := rpc.Serve(s.RuntimeSocket(), wire.NewRuntimeProcessor(v))
+	if err != nil {
+		return err
+	}
+	v.run(ctx)
+	server.Close()
+	v.save()
+	return nil
+}
+
+// TuneThrift stops generated Thrift servers from starting a goroutine and a timer for every call, which doubles the
+// time of a short one. It is a setting of the whole process, to be made before any server starts.
+func TuneThrift() { thrift.ServerConnectivityCheckInterval = 0 }
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// flush returns when the inventory has every change that the shim has seen.
+func (v *volume) flush(ctx context.Context, durable bool) error {
+	return v.shim.Do(ctx, func(shim wire.Shim, _ []byte) error { return shim.Flush(ctx, durable) })
+}
+
+// trouble records the outcome of one kind of background work, and logs a failure that is new.
+func (v *volume) trouble(kind string, err error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err == nil {
+		delete(v.troubles, kind)
+		return
+	}
+	if last := v.troubles[kind]; last == nil || last.Error() != err.Error() {
+		v.log.Warn(kind+" failed", "cause", err)
+	}
+	v.troubles[kind] = err
+}

@@ -1,0 +1,102 @@
+package runtime
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// Status implements wire.Runtime.
+func (v *volume) Status(ctx context.Context) (*wire.Status, error) {
+	v.follow()
+	if err := v.flush(ctx, false); err != nil {
+		return nil, rpc.Fail(err)
+	}
+	v.measure()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	s := &wire.Status{
+		Hard: v.config.Hard, Policy: v.config.Policy, FootprintBytes: v.footprint(), ObjectBytes: v.keeper.DiskBytes(),
+		States: map[wire.State]*wire.Tally{}, Held: map[wire.Reason]*wire.Tally{},
+		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: v.exhausted(), Complete: v.complete,
+		Attention: v.attention(), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
+	}
+	if quota, ok := v.config.Quota.Bytes(v.diskBytes); ok {
+		s.QuotaBytes = &quota
+	}
+	if minFree, ok := v.config.MinFree.Bytes(v.diskBytes); ok {
+		s.MinFreeBytes = &minFree
+	}
+	for state, tally := range v.items.states {
+		s.States[state] = &tally
+	}
+	for reason, tally := range v.items.held {
+		if reason != 0 && tally.Items > 0 {
+			s.Held[reason] = &tally
+		}
+	}
+	return s, nil
+}
+
+// attention needs mu.
+func (v *volume) attention() []string {
+	var lines []string
+	for _, kind := range slices.Sorted(maps.Keys(v.troubles)) {
+		lines = append(lines, fmt.Sprintf("%s failed: %v", kind, v.troubles[kind]))
+	}
+	for _, problem := range v.keeper.Problems() {
+		lines = append(lines, fmt.Sprintf("%s: %v; harmonium fsck names any file that it affects", v.keeper.Name(), problem))
+	}
+	if v.unreadable != nil {
+		lines = append(lines, *v.unreadable)
+	}
+	var unreadable, stuck int
+	var example string
+	for it := range v.items.setbacks {
+		if it.setback.reading {
+			unreadable++
+		} else if it.setback.reason == wire.Reason_FAILED {
+			stuck, example = stuck+1, it.setback.message
+		}
+	}
+	if unreadable > 0 {
+		lines = append(lines, fmt.Sprintf("items that could not be expanded: %d; harmonium fsck names them", unreadable))
+	}
+	if stuck > 0 {
+		lines = append(lines, fmt.Sprintf("items that could not be contracted: %d, one because %s", stuck, example))
+	}
+	return lines
+}
+
+// Settle implements wire.Runtime.
+func (v *volume) Settle(ctx context.Context, milliseconds int32) (*wire.Status, error) {
+	deadline := time.Now().Add(time.Duration(milliseconds) * time.Millisecond)
+	v.mu.Lock()
+	v.settlers++
+	v.items.retry(true)
+	v.mu.Unlock()
+	defer func() {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.settlers--
+	}()
+	// Twice running, because a file that seems open may only be waiting for its release.
+	for stuck := 0; ; time.Sleep(20 * time.Millisecond) {
+		signal(v.urge)
+		s, err := v.Status(ctx)
+		if err != nil || s.Complete && s.ExcessBytes == 0 || time.Now().After(deadline) {
+			return s, err
+		}
+		if stuck++; !s.Exhausted {
+			stuck = 0
+		} else if stuck == 2 {
+			return s, nil
+		}
+	}
+}

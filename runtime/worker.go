@@ -1,0 +1,135 @@
+package runtime
+
+import (
+	"context"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+const (
+	// idleEvery is how often an idle runtime looks at its settings and at the free space.
+	idleEvery = 2 * time.Second
+	// pause lets closed files gather into a batch, unless someone is waiting.
+	pause     = 250 * time.Millisecond
+	saveEvery = 30 * time.Second
+)
+
+// upkeep is the worker's own state. It is under volume.work.
+type upkeep struct {
+	// pressed is set from the high mark down to the low one.
+	pressed bool
+	// refill is what is left to expand after the quota was raised, most recently used first.
+	refill []int64
+	// nextReclaim keeps reclaims to a small share of the time, and releasedAt is when garbage was first seen.
+	nextReclaim, releasedAt time.Time
+	savedAt                 time.Time
+	// churn counts the catalog's writes since it was compacted.
+	churn int
+	// quota is the one last seen, and savedQuota the one in the catalog.
+	quota, savedQuota int64
+}
+
+// run does the background work until ctx ends.
+func (v *volume) run(ctx context.Context) {
+	_ = v.flush(ctx, false) // a shim that was there first attaches now; any other does so when it starts
+	if v.passive {
+		<-ctx.Done()
+	}
+	for ctx.Err() == nil {
+		if v.step(ctx) {
+			continue
+		}
+		select {
+		case <-ctx.Done():
+		case <-v.urge:
+			continue
+		case <-time.After(pause):
+		}
+		select {
+		case <-ctx.Done():
+		case <-v.urge:
+		case <-v.wake:
+		case <-time.After(idleEvery):
+		}
+	}
+}
+
+// step does one piece of work, and reports whether there is more to do at once.
+func (v *volume) step(ctx context.Context) bool {
+	v.work.Lock()
+	defer v.work.Unlock()
+	if v.follow() {
+		_ = v.flush(ctx, false) // the answer to its report gives the shim the new bounds
+	}
+	if time.Since(v.upkeep.savedAt) > saveEvery {
+		v.upkeep.savedAt, v.upkeep.churn = time.Now(), v.upkeep.churn+v.save()
+	}
+	v.measure()
+	v.mu.Lock()
+	v.items.retry(false)
+	complete, footprint := v.complete, v.footprint()
+	high, low := v.marks()
+	resident, free := max(v.items.held[0].DiskBytes, v.quota()), v.diskFree
+	v.mu.Unlock()
+	if !complete {
+		return false
+	}
+	if v.upkeep.pressed = footprint > high || v.upkeep.pressed && footprint > low; !v.upkeep.pressed {
+		v.reserve.keep(resident, free)
+	}
+	v.noteQuota()
+	if v.reclaimIfDue(ctx) || v.expandPinned(ctx) {
+		return true
+	}
+	if !v.upkeep.pressed {
+		return v.refill(ctx)
+	}
+	if items, more := v.victims(footprint - low); len(items) > 0 {
+		_, err := v.contractBatch(ctx, items)
+		v.trouble("contraction", err)
+		return more && err == nil
+	}
+	v.reserve.keep(resident, free)
+	v.upkeep.pressed = false
+	if footprint > high {
+		v.squeeze(ctx)
+	}
+	return false
+}
+
+// victims takes one batch from the policy, and reports whether it has more.
+func (v *volume) victims(excess int64) (items []item, more bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	// A copy takes part of the space that its item frees, and takes it first. So a batch aims a little beyond the
+	// excess, and is small enough for its pack to fit above the high mark.
+	want := min(max(excess+excess/2, leastBatch/4), batchBytes)
+	if ceiling := v.ceiling(); v.footprint() <= ceiling {
+		want = min(want, max(ceiling/8, leastBatch/4))
+	}
+	for bytes := int64(0); bytes < want && len(items) < batchItems; {
+		key, ok := v.items.policy.Evict()
+		if !ok {
+			return items, false
+		}
+		it := v.items.byID[int64(key)]
+		items, bytes = append(items, *it), bytes+it.diskBytes
+	}
+	return items, true
+}
+
+// expand has the shim expand items, and records those that fail.
+func (v *volume) expand(ctx context.Context, ids []int64) error {
+	err := v.shim.Do(ctx, func(shim wire.Shim, _ []byte) error {
+		refusals, err := shim.Expand(ctx, ids, false) // only this worker could make the room that it would wait for
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		for _, r := range refusals {
+			v.items.setBack(r, true)
+		}
+		return err
+	})
+	v.trouble("expansion", err)
+	return err
+}
