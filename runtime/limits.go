@@ -95,12 +95,14 @@ func (v *volume) ceiling() int64 {
 	return v.quota()
 }
 
-// marks returns the footprint at which contraction starts, and that at which it stops. Starting short of the
-// ceiling leaves room for the packs that are written before the files shrink, and spares writers most waits.
+// margin is kept free below the ceiling for the packs that are written before the files shrink.
+func (v *volume) margin() int64 { return min(v.ceiling()/24, batchBytes) }
+
+// marks returns the footprint at which contraction starts, and that at which it stops. Starting before writers
+// must wait spares them most waits.
 func (v *volume) marks() (high, low int64) {
-	ceiling := v.ceiling()
-	margin := min(ceiling/16, 64<<20)
-	return ceiling - max(margin, v.wanted), ceiling - max(2*margin, v.wanted)
+	ceiling, margin := v.ceiling(), v.margin()
+	return ceiling - margin - max(margin, v.wanted), ceiling - margin - max(2*margin, v.wanted)
 }
 
 func (v *volume) exhausted() bool { return v.complete && v.items.held[0].Items == 0 && v.squeezed }
@@ -108,13 +110,16 @@ func (v *volume) exhausted() bool { return v.complete && v.items.held[0].Items =
 func (v *volume) budget() *wire.Budget {
 	spare := v.items.held[0].DiskBytes
 	room, floor := v.ceiling()-(v.footprint()-v.shimBytes), v.shimBytes-spare
-	b := &wire.Budget{Room: room, Limit: room, Largest: room - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted()}
+	usual := room - v.margin()
+	b := &wire.Budget{Room: usual, Limit: usual, Largest: usual - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted()}
 	switch {
+	case b.Hard && spare == 0:
+		b.Limit = room
 	case b.Hard:
 	case !v.complete:
 		b.Limit = unlimited
 	case floor < room:
-		b.Limit = max(room, floor+leastBatch)
+		b.Limit = max(usual, floor+leastBatch)
 	default:
 		b.Limit = floor + roomierBatch
 	}

@@ -102,12 +102,12 @@ func (v *volume) step(ctx context.Context) bool {
 func (v *volume) victims(excess int64) (items []item, more bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	// A copy takes part of the space that its item frees, and takes it first. So a batch aims a little beyond the
-	// excess, and is small enough for its pack to fit above the high mark.
-	want := min(max(excess+excess/2, leastBatch/4), batchBytes)
-	if ceiling := v.ceiling(); v.footprint() <= ceiling {
-		want = min(want, max(ceiling/8, leastBatch/4))
+	// The batch's pack is written before its items shrink, and must not take the footprint over the ceiling.
+	want := min(excess, batchBytes)
+	if headroom := v.ceiling() - v.footprint(); headroom >= 0 {
+		want = min(want, headroom)
 	}
+	want = max(want, leastBatch/4)
 	for bytes := int64(0); bytes < want && len(items) < batchItems; {
 		key, ok := v.items.policy.Evict()
 		if !ok {

@@ -10,7 +10,6 @@ import (
 )
 
 // The calls in this file come through a handle, so the file is held and its descriptor outlasts n.mu.
-// A file with a writer is resident.
 
 // copyStep bounds one copy_file_range, so that a long copy meets the quota on the way.
 const copyStep = 16 << 20
@@ -63,6 +62,9 @@ func (t *Tree) Read(caller Caller, n *Node, dst []byte, offset int64) (fd, lengt
 func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSetIDBits bool) (int, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if err := t.makeWritable(caller, n); err != nil {
+		return none, err
+	}
 	// The estimate is replaced by the file's true figure at each report.
 	growth := bytes
 	if allocated := int64(n.blocks) * 512; allocated >= n.size && offset <= allocated {
@@ -76,9 +78,6 @@ func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSet
 			return none, err
 		}
 		t.resized(n, n.blocks+uint64(growth/512))
-	}
-	if n.contracted() || n.fd == none {
-		return none, unix.EBADF
 	}
 	if clearSetIDBits && n.setID {
 		if err := clearSetID(caller, n, backing.Ref{FD: n.fd}); err != nil {

@@ -210,7 +210,7 @@ func (t *Tree) writeRecord(n *Node, change func(*backing.Record)) error {
 	if err := t.at(n, func(r backing.Ref) error { return t.modes.WriteRecord(r, &rec) }); err != nil {
 		return err
 	}
-	n.rec, n.recordSynced = &rec, false
+	n.rec, n.recordSynced = &rec, n.recordSynced && !rec.Contracted
 	return nil
 }
 

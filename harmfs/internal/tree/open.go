@@ -82,7 +82,7 @@ func (t *Tree) descriptor(n *Node, write bool) (int, error) {
 	return n.fd, nil
 }
 
-// Open opens a regular file with the flags of open(2). A writer gets it resident. A reader gets it at once, unless
+// Open opens a regular file with the flags of open(2). O_RDWR gets it resident. A reader gets it at once, unless
 // it is small enough to fetch whole.
 func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Handle, error) {
 	writer, truncate := flags&unix.O_ACCMODE != unix.O_RDONLY, flags&unix.O_TRUNC != 0
@@ -102,10 +102,12 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 			err = clearSetID(caller, n, backing.Ref{FD: n.fd})
 			t.kernel.Stale(n.id)
 		}
-	case writer:
-		err = t.makeWritable(caller, n)
 	case n.damage != nil:
 		err = n.damage
+	case flags&unix.O_ACCMODE == unix.O_WRONLY && !n.whole():
+		// touch opens a file so, and never writes. Such a handle cannot be mapped, so a write would come to the shim.
+	case writer:
+		err = t.makeWritable(caller, n)
 	case n.whole():
 		_, err = t.descriptor(n, false)
 	case n.size <= object.ChunkSize && !n.cached.Load():
@@ -213,7 +215,7 @@ func (t *Tree) makeWritable(caller Caller, n *Node) error {
 	}
 	// If a record that says contracted outlived these writes, it would undo them. fdatasync and msync do not
 	// promise to write an extended attribute, and the shim does not even see them under passthrough.
-	if !n.recordSynced && n.rec != nil {
+	if !n.recordSynced {
 		if err := unix.Fsync(fd); err != nil {
 			return err
 		}

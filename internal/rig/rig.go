@@ -1,0 +1,31 @@
+// Package rig sets up the machine for tests and benchmarks.
+package rig
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"syscall"
+)
+
+// Nobody is the ordinary user, and group, as whom root runs things.
+const Nobody = 65534
+
+// AsNobody makes a command run as an ordinary user.
+func AsNobody(command *exec.Cmd) *exec.Cmd {
+	command.Dir = "/"
+	command.Env = append(os.Environ(), "HOME=/nonexistent")
+	command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: Nobody, Gid: Nobody}}
+	return command
+}
+
+// ShareFUSEDevice gives the caller's private mount namespace a /dev/fuse that all may open, as udev does on a
+// desktop. It keeps that device under scratch.
+func ShareFUSEDevice(scratch string) error {
+	const script = `mkdir "$0/dev" && mount -t tmpfs none "$0/dev" && cp -a /dev/fuse "$0/dev" && chmod 666 "$0/dev/fuse" &&
+		mount --bind "$0/dev/fuse" /dev/fuse`
+	if output, err := exec.Command("sh", "-c", script, scratch).CombinedOutput(); err != nil {
+		return fmt.Errorf("preparing /dev/fuse: %w: %s", err, output)
+	}
+	return nil
+}
