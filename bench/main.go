@@ -29,7 +29,7 @@ type options struct {
 
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	rounds := flag.Int("rounds", 7, "how often each target is measured; the median counts")
+	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
 	suites := flag.String("suites", "resident,tree", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
 	workload := flag.String("workload", "", "run one workload in -dir, and print its rate")

@@ -15,11 +15,11 @@ import (
 )
 
 const (
-	smallDirs, smallFiles = 50, 5000
+	smallDirs, smallFiles = 30, 3000
 	smallBytes            = 4 << 10
-	largeBlocks           = 512
+	largeBlocks           = 256
 	blockBytes            = 1 << 20
-	randomOperations      = 30000
+	randomOperations      = 20000
 )
 
 // A workload returns how many units of work it did.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -66,7 +67,7 @@ func withTarget(path string, use func(target) error) error {
 		return err
 	}
 	if _, err := os.Stat(path); err != nil && !os.IsPermission(err) {
-		return fmt.Errorf("%s: %w", shown(path), err.(*os.PathError).Err)
+		return fmt.Errorf("%s: %w", shown(path), errors.Unwrap(err))
 	}
 	t := target{Conn: v.Connect(), typed: path, name: name}
 	defer t.Close()

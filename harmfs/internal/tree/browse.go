@@ -92,7 +92,8 @@ func (p *page) walk(name string, dir *Node, resume []string) error {
 		}
 		if p.full() {
 			break
-		} else if l.node.dir != nil && p.recursive {
+		}
+		if l.node.dir != nil && p.recursive {
 			if err := p.walk(path.Join(name, l.name), l.node, rest); err != nil {
 				return err
 			}
