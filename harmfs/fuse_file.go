@@ -25,6 +25,9 @@ func fillOpen(out *fuse.OpenOut, h tree.Handle) {
 	if h.Writer {
 		out.Fh |= handleWriter
 	}
+	if h.Writer && h.BackingID == 0 {
+		out.OpenFlags = 0 // close must write out a mapping's pages, and report a failure to
+	}
 	if h.BackingID != 0 {
 		out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
 	}
@@ -60,6 +63,9 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	})
 }
 
+// Flush tells the kernel never to ask again. It still does its own part.
+func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if n := fs.tree.Node(int64(in.NodeId)); n != nil {
 		fs.tree.Release(n, in.Fh&handleWriter != 0)
@@ -86,7 +92,9 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byt
 
 func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
 	code = fs.on(in.NodeId, func(n *tree.Node) error {
-		count, err := fs.tree.Write(caller(cancel, &in.InHeader), n, data, int64(in.Offset), in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)
+		writer := caller(cancel, &in.InHeader)
+		writer.Writeback = in.WriteFlags&fuse.WRITE_CACHE != 0
+		count, err := fs.tree.Write(writer, n, data, int64(in.Offset), in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)
 		written = uint32(max(count, 0))
 		// The kernel follows a synchronous write with an fsync only if the write went through its cache.
 		if err == nil && in.Fh&handleDirect != 0 && in.Flags&unix.O_DSYNC != 0 {

@@ -119,6 +119,12 @@ func (v *volume) Repair(ctx context.Context) ([]string, error) {
 	for id := range v.items.byID {
 		v.items.unsaved[id] = struct{}{}
 	}
+	if missing := v.items.missing(); missing > 0 {
+		done = append(done, fmt.Sprintf("vanished files given up: %d", missing))
+		for id := range v.items.remembered {
+			v.items.forget(id)
+		}
+	}
 	items := len(v.items.byID)
 	v.items.released++
 	v.mu.Unlock()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
@@ -21,12 +22,16 @@ const (
 	batchBytes = 32 << 20
 )
 
+// blockBytes bounds what an item is worth: blocks allocated past its end go without any motif.
+const blockBytes = 4096
+
 // source reads one generation of an item from the shim.
 type source struct {
 	ctx    context.Context
 	shim   wire.Shim
 	window []byte
 	item   *item
+	moved  *atomic.Int64
 	// A chunk that is asked for twice running, as a small item's is, is still in the window.
 	last   *wire.Span
 	offset int64
@@ -41,6 +46,7 @@ func (s *source) Chunk(offset int64) (chunk []byte, zeros int64, err error) {
 			return nil, 0, err
 		}
 		s.offset = offset
+		s.moved.Add(int64(length))
 	}
 	if s.last.Zeros > 0 {
 		return nil, s.last.Zeros, nil
@@ -118,7 +124,7 @@ func (v *volume) prove(ctx context.Context, items []item) (proving, error) {
 	err := v.shim.Do(ctx, func(shim wire.Shim, window []byte) error {
 		for i := range items {
 			it := &items[i]
-			content, err := v.proveItem(batch, &source{ctx: ctx, shim: shim, window: window, item: it}, &p)
+			content, err := v.proveItem(batch, &source{ctx: ctx, shim: shim, window: window, item: it, moved: &v.moved}, &p)
 			refused, isRefusal := errors.AsType[*wire.Refused](err)
 			_, isCall := errors.AsType[thrift.TException](err)
 			switch {
@@ -150,7 +156,7 @@ func (v *volume) proveItem(batch motifs.Batch, s *source, p *proving) (motifs.Co
 			return it.content, err
 		}
 	}
-	content, err := batch.Add(s, it.diskBytes)
+	content, err := batch.Add(s, min(it.diskBytes, (it.content.Size+blockBytes-1)&^(blockBytes-1)))
 	verdict, ok := errors.AsType[motifs.NoGain](err)
 	if !ok {
 		return content, err

@@ -30,6 +30,7 @@ func (v *volume) Fetch(ctx context.Context, ranges []*wire.Range) ([]*wire.Span,
 			}
 		}
 		window = window[r.Length:]
+		v.moved.Add(int64(r.Length))
 	}
 	return spans, nil
 }

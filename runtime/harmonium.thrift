@@ -112,6 +112,8 @@ enum Reason {
   NO_GAIN = 4
   GONE = 5
   FAILED = 6
+  /** The disk is full, or a hard quota is. */
+  NO_ROOM = 7
 }
 
 /** An item for which a call did not do its work. */
@@ -188,6 +190,8 @@ service Runtime {
   list<Span> fetch(1: list<Range> ranges) throws (1: Failure failure)
 
   Status status() throws (1: Failure failure)
+  /** The bytes of items that this runtime has stored or regenerated so far. It shows the progress of another call. */
+  i64 moved() throws (1: Failure failure)
   /** Sets and stores the quota, spelled as on the command line. */
   void setQuota(1: string quota) throws (1: Failure failure)
   /** Hurries contraction, and returns when the quota is met, nothing more can be done, or the time is up. */

@@ -120,7 +120,7 @@ func (inv *inventory) change(id int64, alter func(*item)) {
 	inv.count(it, -1)
 	alter(it)
 	inv.count(it, +1)
-	if it.usedAt != before.usedAt || it.noGain != before.noGain {
+	if it.usedAt != before.usedAt || it.noGain != before.noGain || it.placeholder != before.placeholder {
 		inv.unsaved[id] = struct{}{}
 	}
 	if before.hashed && (!it.hashed || it.content != before.content) {
@@ -164,6 +164,9 @@ func (inv *inventory) update(reported *wire.Item) {
 
 // remove forgets an item. With deleted it is gone for good, and otherwise only until it is reported again.
 func (inv *inventory) remove(id int64, deleted bool) {
+	if deleted {
+		inv.forget(id)
+	}
 	it := inv.byID[id]
 	if it == nil {
 		return
@@ -173,10 +176,7 @@ func (inv *inventory) remove(id int64, deleted bool) {
 	delete(inv.byID, id)
 	if !deleted {
 		inv.remembered[id] = noteOf(it)
-		return
-	}
-	inv.unsaved[id] = struct{}{}
-	if it.hashed {
+	} else if it.hashed {
 		inv.released += it.content.Size
 	}
 }
@@ -189,7 +189,7 @@ func (inv *inventory) setBack(refusal *wire.Refusal, reading bool) {
 			s.tries = it.setback.tries + 1
 		}
 		first := 5 * time.Second
-		if s.reason != wire.Reason_FAILED {
+		if s.reason == wire.Reason_OPEN || s.reason == wire.Reason_CHANGED {
 			first = 100 * time.Millisecond
 		}
 		s.until, it.setback = time.Now().Add(first<<min(s.tries, 7)), s

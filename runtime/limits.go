@@ -72,7 +72,7 @@ func (v *volume) measure() {
 func (v *volume) measureFree() {
 	if total, free, err := disk.Space(string(v.store)); err == nil {
 		minFree, _ := v.config.MinFree.Bytes(total)
-		v.diskBytes, v.diskFree, v.reachable = total, free, max(0, v.footprint()+free-minFree)
+		v.diskBytes, v.diskFree, v.reachable = total, free, v.footprint()+free-minFree
 	}
 }
 
@@ -96,7 +96,7 @@ func (v *volume) ceiling() int64 {
 }
 
 // margin is kept free below the ceiling for the packs that are written before the files shrink.
-func (v *volume) margin() int64 { return min(v.ceiling()/24, batchBytes) }
+func (v *volume) margin() int64 { return min(max(0, v.ceiling()/24), batchBytes) }
 
 // marks returns the footprint at which contraction starts, and that at which it stops. Starting before writers
 // must wait spares them most waits.

@@ -16,6 +16,7 @@ func (v *volume) Attach(_ context.Context, pid int32) error {
 	}
 	v.shimState = shimState{shimPID: pid}
 	v.attachments++
+	v.items.sifted = false
 	v.items.released++ // what was deleted before is unknown, so one reclaim is due
 	return nil
 }
@@ -39,7 +40,7 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 	}
 	v.shimBytes, v.wanted, v.unreadable = report.DiskBytes, report.WantedBytes, report.Unreadable
 	if v.complete = v.complete || report.Complete; report.Complete && v.unreadable == nil {
-		v.items.forgetUnreported()
+		v.items.sift()
 	}
 	v.measureFree()
 	if signal(v.wake); v.wanted > 0 {

@@ -12,6 +12,9 @@ import (
 // reclaimAfter lets garbage gather, unless space is short.
 const reclaimAfter = 2 * time.Second
 
+// errHeld is a reason not to reclaim that status gives by itself.
+var errHeld = errors.New("placeholders have vanished")
+
 // reclaimIfDue reports whether it ran a reclaim. Under pressure much garbage goes before any item does.
 func (v *volume) reclaimIfDue(ctx context.Context) bool {
 	v.mu.Lock()
@@ -67,7 +70,9 @@ func (v *volume) reclaim(ctx context.Context, eager bool) {
 	if disk.IsFull(err) && v.reserve.release() {
 		err = v.keeper.Reclaim(ctx, live, eager)
 	}
-	v.trouble("reclaiming space", err)
+	if !errors.Is(err, errHeld) {
+		v.trouble("reclaiming space", err)
+	}
 	v.upkeep.releasedAt, v.upkeep.nextReclaim = time.Time{}, time.Now().Add(min(4*time.Since(start), time.Minute))
 	if err != nil {
 		v.upkeep.nextReclaim = time.Now().Add(reclaimAfter)
@@ -87,6 +92,9 @@ func (v *volume) live(ctx context.Context, withCopies bool) (live motifs.Live, e
 		err = errors.New("the shim has not reported every item yet")
 	} else if v.unreadable != nil {
 		err = errors.New("no objects are reclaimed while " + *v.unreadable)
+	} else if v.items.missing() > 0 {
+		v.mu.Unlock()
+		return live, errHeld
 	}
 	for _, it := range v.items.byID {
 		switch {

@@ -71,6 +71,7 @@ func (v *volume) noteQuota() {
 	quota := v.quota()
 	if quota > u.quota {
 		u.refill = v.items.absentByRecency()
+		v.items.retry(true) // pinned items that did not fit come first
 	}
 	v.mu.Unlock()
 	if u.quota = quota; quota != u.savedQuota && len(u.refill) == 0 {

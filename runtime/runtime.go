@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
@@ -20,6 +21,9 @@ import (
 	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
+
+// lastWordPatience is how long a runtime that is ending waits for the shim's last report.
+const lastWordPatience = 3 * time.Second
 
 // Options say what a runtime runs on.
 type Options struct {
@@ -43,6 +47,8 @@ type volume struct {
 	keeper  motifs.Keeper
 	// wake makes the worker look again, and urge does so even while it is pausing.
 	wake, urge chan struct{}
+	// moved counts the bytes of items that have been stored or regenerated.
+	moved atomic.Int64
 
 	// work is held to store, contract or reclaim. So nothing becomes a placeholder while a reclaim is under way.
 	work    sync.Mutex
@@ -100,13 +106,17 @@ func Run(ctx context.Context, options Options) error {
 	if v.items, err = newInventory(v.config.Policy, v.catalog.Table("item")); err != nil {
 		return err
 	}
+	v.items.exact = v.takeExactMark()
 	server, err := rpc.Serve(s.RuntimeSocket(), wire.NewRuntimeProcessor(v))
 	if err != nil {
 		return err
 	}
 	v.run(ctx)
+	last, cancel := context.WithTimeout(context.Background(), lastWordPatience)
+	defer cancel()
+	flushed := v.flush(last, true) == nil
 	server.Close()
-	v.save()
+	v.saveAtEnd(flushed)
 	return nil
 }
 

@@ -59,11 +59,17 @@ func (v *volume) attention() []string {
 	var unreadable, stuck int
 	var example string
 	for it := range v.items.setbacks {
-		if it.setback.reading {
+		if failed := it.setback.reason == wire.Reason_FAILED; failed && it.setback.reading {
 			unreadable++
-		} else if it.setback.reason == wire.Reason_FAILED {
+		} else if failed {
 			stuck, example = stuck+1, it.setback.message
 		}
+	}
+	if absent := len(v.items.absent); absent > 0 {
+		lines = append(lines, fmt.Sprintf("pinned items that are not resident yet: %d; they are expanded as room allows", absent))
+	}
+	if missing := v.items.missing(); missing > 0 {
+		lines = append(lines, missingError(missing).Error())
 	}
 	if unreadable > 0 {
 		lines = append(lines, fmt.Sprintf("items that could not be expanded: %d; harmonium fsck names them", unreadable))
@@ -100,3 +106,6 @@ func (v *volume) Settle(ctx context.Context, milliseconds int32) (*wire.Status, 
 		}
 	}
 }
+
+// Moved implements wire.Runtime.
+func (v *volume) Moved(context.Context) (int64, error) { return v.moved.Load(), nil }

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -231,6 +232,19 @@ func TestAPowerCutJustAfter(t *testing.T) {
 	}
 	for name, do := range map[string]func(*testing.T, *vol, *loopDisk) []byte{
 		"a contraction": func(*testing.T, *vol, *loopDisk) []byte { return old },
+		"a record is written for a file with an unsynced end": func(t *testing.T, v *vol, disk *loopDisk) []byte {
+			tail := text(3, 12*mib)
+			must(t, writeSynced(v.path("f"), 0, tail, len(old), func(int) error { return nil }))
+			command := exec.Command("harmonium", "contract", v.dir)
+			must(t, command.Start())
+			t.Cleanup(func() { _, _ = command.Process.Kill(), command.Wait() })
+			record := make([]byte, 100)
+			for deadline := time.Now().Add(time.Minute); record[1]&1 == 0 && time.Now().Before(deadline); {
+				_, _ = unix.Getxattr(v.store+"/files/f", "user.harm", record)
+			}
+			commit(t, disk)
+			return slices.Concat(old, tail)
+		},
 		"an expansion": func(t *testing.T, v *vol, disk *loopDisk) []byte {
 			harmonium(t, "expand", v.dir)
 			commit(t, disk)

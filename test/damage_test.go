@@ -12,6 +12,10 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // damages are ways to spoil a pack, given as $0.
@@ -260,4 +264,95 @@ func TestWhatTheMachineLacksIsNamed(t *testing.T) {
 			t.Errorf("%s: exit status %d, %s, leaving %q", script, code, output, left)
 		}
 	}
+}
+
+func TestAPartlyCopiedStoreKeepsItsObjects(t *testing.T) {
+	v := mounted(t, "--quota", "0")
+	v.write("d/f", text(1, 900*kib))
+	v.write("deleted", text(2, 900*kib))
+	v.contract("d/f")
+	must(t, os.Remove(v.path("deleted")))
+	away := func(expectHeld bool) {
+		t.Helper()
+		output, _ := run(t, "harmonium", "quota", v.dir, "--wait")
+		if strings.Contains(output, "vanished from the store while it was not mounted: 1") != expectHeld {
+			t.Fatal(output)
+		}
+	}
+	v.unmount()
+	shell(t, v.store, "mv files/d ../aside")
+	v.mount()
+	away(true)
+	v.crash()
+	v.mount()
+	away(true)
+	v.unmount()
+	shell(t, v.store, "mv ../aside files/d")
+	v.mount()
+	away(false)
+	v.expect("d/f", text(1, 900*kib))
+	v.unmount()
+	shell(t, v.store, "rm -r files/d")
+	harmonium(t, "fsck", "--repair", v.dir)
+	v.mount()
+	if away(false); len(v.packs()) > 0 {
+		t.Error("its objects are still there")
+	}
+}
+
+// Without birth times, a new file on a reused inode has the identity of the old one.
+func TestAProofIsNotTakenForALaterFile(t *testing.T) {
+	v := newVolume(t, newLoopDisk(t, "64M", "mkfs.ext4", "-I", "128").dir)
+	v.mount()
+	shim := rpc.Shim(v.store + "/shim.sock")
+	defer shim.Close()
+	must(t, shim.Do(t.Context(), func(shim wire.Shim, _ []byte) error {
+		look := func(content []byte) *wire.Item {
+			v.write("f", content)
+			var entries []*wire.Entry
+			eventually(t, "it is released", func() bool {
+				entries, _ = shim.Browse(t.Context(), []byte("f"), false, nil)
+				return !entries[0].Item.Open
+			})
+			return entries[0].Item
+		}
+		old := look(text(1, 9000))
+		must(t, os.Remove(v.path("f")))
+		eventually(t, "it is forgotten", func() bool { return v.status().Items == 0 })
+		if later := look(text(2, 9000)); later.ID != old.ID {
+			t.Fatal("the identity was not reused, so this tests nothing")
+		}
+		hash := object.Sum(text(1, 9000))
+		refusals, err := shim.Contract(t.Context(), []*wire.Proof{{Item: old.ID, Generation: old.Generation, Hash: hash[:]}})
+		if len(refusals) != 1 {
+			t.Error("the old proof was accepted")
+		}
+		return err
+	}))
+	v.expect("f", text(2, 9000))
+}
+
+func TestOtherMountsAreNoticed(t *testing.T) {
+	needRoot(t)
+	v := newVolume(t, tempDir(t))
+	v.write("data/f", text(1, 9000))
+	hold := func(script string) (end func()) {
+		command := exec.Command("unshare", "--mount", "sh", "-c", script+"; echo; exec cat", v.dir)
+		in, _ := command.StdinPipe()
+		out, _ := command.StdoutPipe()
+		must(t, command.Start())
+		_, _ = out.Read(make([]byte, 1))
+		return func() { _, _ = in.Close(), command.Wait() }
+	}
+	end := hold(`mount --bind "$0/data" /mnt`)
+	defer end()
+	refused(t, `also mounted at /mnt in the mount namespace of "(cat|sh)"`, "mount", "--adopt", v.dir)
+	end()
+	v.mount("--adopt")
+	end = hold("true")
+	defer end()
+	refused(t, "still mounted at .* in the mount namespace", "unmount", v.dir)
+	v.ended()
+	end()
+	v.mount()
 }

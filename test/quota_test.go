@@ -177,3 +177,36 @@ func TestAFileLargerThanTheQuotaIsReadThrough(t *testing.T) {
 		t.Errorf("the store takes %d", used)
 	}
 }
+
+func TestOtherFileSystems(t *testing.T) {
+	for _, mkfs := range []string{"mkfs.xfs", "mkfs.btrfs"} {
+		t.Run(mkfs, func(t *testing.T) {
+			v := newVolume(t, newLoopDisk(t, "320M", mkfs).dir)
+			v.mount()
+			shell(t, v.dir, "for i in 1 2 3 4; do seq 200000 >>log; done; fallocate -n -l 9M log; cp log ../log")
+			v.contract("log")
+			if used := du(t, v.store+"/files"); used > 64*kib {
+				t.Errorf("a placeholder takes %d", used)
+			}
+			v.remount("--quota", "20M", "--hard")
+			output, _ := run(t, "dd", "if=/dev/urandom", "of="+v.path("noise"), "bs=64k", "count=480")
+			if used := du(t, v.store); !strings.Contains(output, "quota exceeded") || used > 20*mib+256*kib {
+				t.Errorf("the store takes %d: %s", used, output)
+			}
+			shell(t, v.dir, "cmp log ../log")
+		})
+	}
+}
+
+func TestAHardQuotaDropsNothingWrittenThroughAMapping(t *testing.T) {
+	v := mounted(t, "--quota", "3M", "--hard", "--no-passthrough")
+	want := noise(1, 8*mib)
+	f, err := os.Create(v.path("f"))
+	must(t, err, f.Truncate(8*mib))
+	mapping, err := unix.Mmap(int(f.Fd()), 0, 8*mib, unix.PROT_WRITE, unix.MAP_SHARED)
+	must(t, err)
+	copy(mapping, want)
+	must(t, unix.Munmap(mapping), f.Close())
+	v.remount()
+	v.expect("f", want)
+}

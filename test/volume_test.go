@@ -136,6 +136,8 @@ func newVolume(t testing.TB, parent string) *vol {
 				run(t, "harmonium", "unmount", v.dir)
 			}
 			v.ended()
+		} else {
+			run(t, "harmonium", "unmount", v.dir) // in case the test ended while mounting
 		}
 		v.checkLog()
 	})
@@ -287,19 +289,23 @@ func (v *vol) churn() (stop func() int) {
 	return stop
 }
 
-// loopDisk is a small ext4 file system with a journal.
+// loopDisk is a small file system: ext4 with a journal, unless a test names another.
 type loopDisk struct {
 	t          testing.TB
 	image, dir string
 }
 
-func newLoopDisk(t *testing.T, size string) *loopDisk {
+func newLoopDisk(t *testing.T, size string, mkfs ...string) *loopDisk {
 	needRoot(t)
-	needTools(t, "mkfs.ext4", "mount")
+	if mkfs == nil {
+		mkfs = []string{"mkfs.ext4", "-b", "4096", "-I", "256", "-m", "0"}
+	}
+	needTools(t, mkfs[0], "mount")
 	parent := tempDir(t)
 	d := &loopDisk{t: t, image: filepath.Join(parent, "image"), dir: filepath.Join(parent, "disk")}
 	must(t, os.Mkdir(d.dir, 0o755))
-	succeed(t, "mkfs.ext4", "-q", "-b", "4096", "-I", "256", "-m", "0", d.image, size)
+	succeed(t, "truncate", "-s", size, d.image)
+	succeed(t, mkfs[0], append(mkfs[1:], "-q", d.image)...)
 	d.mount()
 	t.Cleanup(func() { run(t, "umount", "--lazy", d.dir) })
 	return d

@@ -30,8 +30,7 @@ type explanationJSON struct {
 }
 
 func explainCommand() *cobra.Command {
-	var asJSON bool
-	command := newCommand("explain FILE", "Show a file's motifs and copies, its last error, and why it is not contracted", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
+	return newCommand("explain FILE", "Show a file's motifs and copies, its last error, and why it is not contracted", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
 		ctx := command.Context()
 		return withTarget(args[0], func(t target) error {
 			if info, err := os.Stat(t.typed); err != nil || !info.Mode().IsRegular() {
@@ -52,15 +51,13 @@ func explainCommand() *cobra.Command {
 					Template: m.Name, Proven: m.Proven, Problem: m.Problem, Copies: append([]string{}, m.Copies...), Dependencies: []string{},
 				})
 			}
-			if asJSON {
+			if wantsJSON(command) {
 				return printJSON(os.Stdout, report)
 			}
 			printExplanation(report)
 			return nil
 		})
 	})
-	jsonFlag(command, &asJSON)
-	return command
 }
 
 func printExplanation(e explanationJSON) {

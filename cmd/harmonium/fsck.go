@@ -26,7 +26,7 @@ type fsckJSON struct {
 
 func fsckCommand() *cobra.Command {
 	var storePath string
-	var deep, repair, asJSON bool
+	var deep, repair bool
 	command := newCommand("fsck DIR", "Check that every file can come back, mounted or not", cobra.ExactArgs(1), func(command *cobra.Command, args []string) (err error) {
 		v, mounted, err := volume.Locate(args[0], storePath)
 		if err != nil {
@@ -40,20 +40,19 @@ func fsckCommand() *cobra.Command {
 		if err = errors.Join(err, conn.Close()); err != nil {
 			return err
 		}
-		if asJSON {
+		if wantsJSON(command) {
 			err = printJSON(os.Stdout, report)
 		} else {
 			printFsck(report)
 		}
 		if len(report.Lost) > 0 {
-			return fmt.Errorf("%s cannot come back, among them %s: %s", count(int64(len(report.Lost)), "file"), shown(report.Lost[0].Path), report.Lost[0].Cause)
+			return fmt.Errorf("%s cannot come back; restore what is damaged from a backup, then run harmonium fsck --repair", count(int64(len(report.Lost)), "file"))
 		}
 		return err
 	})
 	storeFlag(command, &storePath)
 	command.Flags().BoolVar(&deep, "deep", false, "regenerate every byte and compare its hash, where checksums are otherwise enough")
 	command.Flags().BoolVar(&repair, "repair", false, "first rebuild the catalog from the packs and the placeholders")
-	jsonFlag(command, &asJSON)
 	return command
 }
 

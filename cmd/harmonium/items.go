@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -13,9 +14,21 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-func pathsCommand(verb, short string, run func(context.Context, target) error) *cobra.Command {
+// pathsCommand passes over symbolic links that lead nowhere or out of the volume, as it does those in a directory.
+func pathsCommand(verb, short string, run func(*cobra.Command, target) error) *cobra.Command {
 	return newCommand(verb+" PATH...", short, cobra.MinimumNArgs(1), func(command *cobra.Command, args []string) error {
-		return eachTarget(args, func(t target) error { return run(command.Context(), t) })
+		several := len(args) > 1
+		args = slices.DeleteFunc(args, func(path string) bool {
+			_, notLink := os.Readlink(path)
+			if !several || notLink != nil {
+				return false
+			}
+			_, _, outside := volume.Find(path)
+			_, dangling := os.Stat(path)
+			_, _, linkOutside := volume.Find(filepath.Dir(path))
+			return linkOutside == nil && (outside != nil || dangling != nil)
+		})
+		return eachTarget(args, func(t target) error { return run(command, t) })
 	})
 }
 
@@ -40,6 +53,7 @@ func (t target) failures(refused []volume.Refused, outcome string) error {
 	for _, r := range refused[:min(len(refused), most)] {
 		remedy := map[wire.Reason]string{
 			wire.Reason_OPEN: "; close it, then retry", wire.Reason_CHANGED: "; retry", wire.Reason_PINNED: "; unpin it first",
+			wire.Reason_NO_ROOM: "; raise the quota or free some disk",
 		}[r.Reason]
 		lines = append(lines, fmt.Errorf("%s: %s: %s%s", shown(t.path(r.Name)), outcome, r.Message, remedy))
 	}
@@ -50,7 +64,8 @@ func (t target) failures(refused []volume.Refused, outcome string) error {
 }
 
 func contractCommand() *cobra.Command {
-	return pathsCommand("contract", "Contract files now", func(ctx context.Context, t target) error {
+	return pathsCommand("contract", "Contract files now", func(command *cobra.Command, t target) error {
+		ctx := command.Context()
 		refused, err := t.run(ctx, "contracting", func(item *wire.Item) bool { return item.State != wire.State_CONTRACTED }, t.Contract)
 		// In a directory, files that are meant to stay resident are no failure.
 		left := map[wire.Reason]int64{}
@@ -61,6 +76,15 @@ func contractCommand() *cobra.Command {
 			}
 			return meant
 		})
+		if wantsJSON(command) {
+			err = errors.Join(err, printJSON(os.Stdout, struct {
+				jsonPath
+				Pinned         int64 `json:"pinned_items"`
+				Incompressible int64 `json:"incompressible_items"`
+				Failed         int   `json:"failed_items"`
+			}{newJSONPath(t.typed), left[wire.Reason_PINNED], left[wire.Reason_NO_GAIN], len(refused)}))
+			clear(left)
+		}
 		if n := left[wire.Reason_PINNED]; n > 0 {
 			fmt.Printf("%s: left resident: %s\n", shown(t.typed), count(n, "pinned file"))
 		}
@@ -77,7 +101,8 @@ func expand(ctx context.Context, t target) error {
 }
 
 func expandCommand() *cobra.Command {
-	return pathsCommand("expand", "Expand files now", func(ctx context.Context, t target) error {
+	return pathsCommand("expand", "Expand files now", func(command *cobra.Command, t target) error {
+		ctx := command.Context()
 		if err := expand(ctx, t); err != nil {
 			return err
 		}
@@ -89,7 +114,8 @@ func expandCommand() *cobra.Command {
 }
 
 func pinCommand() *cobra.Command {
-	return pathsCommand("pin", "Keep files resident; a pinned directory covers later files too", func(ctx context.Context, t target) error {
+	return pathsCommand("pin", "Keep files resident; a pinned directory covers later files too", func(command *cobra.Command, t target) error {
+		ctx := command.Context()
 		if err := t.Pin(ctx, t.name, true); err != nil {
 			return fmt.Errorf("%s: %w", shown(t.typed), err)
 		}
@@ -98,7 +124,8 @@ func pinCommand() *cobra.Command {
 }
 
 func unpinCommand() *cobra.Command {
-	return pathsCommand("unpin", "Let files be contracted again", func(ctx context.Context, t target) error {
+	return pathsCommand("unpin", "Let files be contracted again", func(command *cobra.Command, t target) error {
+		ctx := command.Context()
 		if err := t.Pin(ctx, t.name, false); err != nil {
 			return fmt.Errorf("%s: %w", shown(t.typed), err)
 		}

@@ -34,7 +34,7 @@ func eachTarget(paths []string, use func(target) error) error {
 }
 
 func lsCommand() *cobra.Command {
-	var recursive, asJSON bool
+	var recursive bool
 	command := newCommand("ls [PATH...]", "List files with their state", cobra.ArbitraryArgs, func(command *cobra.Command, args []string) error {
 		if len(args) == 0 {
 			args = []string{"."}
@@ -44,10 +44,10 @@ func lsCommand() *cobra.Command {
 			return t.Browse(command.Context(), t.name, recursive, func(entry *wire.Entry) {
 				const row = "%-10s %10s %-6s %s\n"
 				switch path, item := t.path(string(entry.Name)), entry.Item; {
-				case item == nil && !asJSON:
+				case item == nil && !wantsJSON(command):
 					fmt.Fprintf(out, row, "directory", "", "", shown(path+"/"))
 				case item == nil:
-				case asJSON:
+				case wantsJSON(command):
 					_ = printJSON(out, describeFile(path, item))
 				case item.Pinned:
 					fmt.Fprintf(out, row, stateName(item.State), size.Format(item.Size), "pinned", shown(path))
@@ -59,6 +59,5 @@ func lsCommand() *cobra.Command {
 		return errors.Join(err, out.Flush())
 	})
 	command.Flags().BoolVarP(&recursive, "recursive", "R", false, "list the files in subdirectories too")
-	jsonFlag(command, &asJSON)
 	return command
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
+	"slices"
 
 	"github.com/spf13/cobra"
 )
@@ -24,8 +26,9 @@ have not used lately are contracted to placeholders; they come back when they ar
 
 A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 		Example:       "  harmonium mount ~/elastic --quota 20G\n  harmonium status ~/elastic",
-		SilenceErrors: true, SilenceUsage: true,
+		SilenceErrors: true, SilenceUsage: true, Version: version(),
 	}
+	root.PersistentFlags().Bool("json", false, "print any report as JSON")
 	cobra.EnableCommandSorting = false
 	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), statusCommand(), lsCommand(), explainCommand(),
 		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand())
@@ -53,6 +56,9 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 // newCommand returns a command whose errors are failures, unless they say otherwise.
 func newCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Command, []string) error) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(command *cobra.Command, args []string) error {
+		if slices.Contains(args, "") {
+			return errors.New("an argument is empty")
+		}
 		err := run(command, args)
 		if err == nil || errors.As(err, &usageError{}) {
 			return err
@@ -61,8 +67,16 @@ func newCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Co
 	}}
 }
 
-func jsonFlag(command *cobra.Command, asJSON *bool) {
-	command.Flags().BoolVar(asJSON, "json", false, "print JSON")
+func wantsJSON(command *cobra.Command) bool {
+	asJSON, _ := command.Flags().GetBool("json")
+	return asJSON
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
 }
 
 func storeFlag(command *cobra.Command, path *string) {

@@ -15,7 +15,11 @@ func mountCommand() *cobra.Command {
 	var request volume.MountRequest
 	var foreground bool
 	command := newCommand("mount DIR", "Mount a volume, creating it on first use", cobra.ExactArgs(1), func(command *cobra.Command, args []string) (err error) {
-		request.Dir = args[0]
+		request.Dir, request.Created = args[0], func(v volume.Volume) {
+			if !wantsJSON(command) {
+				fmt.Printf("created a new volume, with its store at %s\n", shown(string(v.Store)))
+			}
+		}
 		if request.Settings, err = givenSettings(command); err != nil {
 			return usageError{err}
 		}

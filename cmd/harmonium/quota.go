@@ -15,9 +15,12 @@ import (
 )
 
 func quotaCommand() *cobra.Command {
-	var wait, asJSON bool
-	command := newCommand("quota DIR [SIZE]", "Show or set the quota", cobra.RangeArgs(1, 2), func(command *cobra.Command, args []string) error {
+	var wait bool
+	command := newCommand("quota DIR [SIZE]", "Show or set the quota", cobra.RangeArgs(1, 3), func(command *cobra.Command, args []string) error {
 		ctx := command.Context()
+		if len(args) == 3 { // 20 GiB, without quotes
+			args = []string{args[0], args[1] + " " + args[2]}
+		}
 		if len(args) == 2 {
 			if _, err := size.Parse(args[1]); err != nil {
 				return usageError{err}
@@ -36,10 +39,10 @@ func quotaCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if asJSON {
+			if wantsJSON(command) {
 				err = printJSON(os.Stdout, summarize(t, s))
 			} else {
-				fmt.Printf("quota %s, footprint %s\n", limitText(s.QuotaBytes), size.Format(s.FootprintBytes))
+				fmt.Printf("%s, footprint %s\n", limitsText(s), size.Format(s.FootprintBytes))
 			}
 			if wait && s.ExcessBytes > 0 {
 				return errors.New(strings.Join(summarize(t, s).Attention, "\n"))
@@ -48,7 +51,6 @@ func quotaCommand() *cobra.Command {
 		})
 	})
 	command.Flags().BoolVar(&wait, "wait", false, "return when the footprint is under the quota, or fail saying what stands in the way")
-	jsonFlag(command, &asJSON)
 	return command
 }
 

@@ -74,9 +74,9 @@ func bookkeeping(s *wire.Status) int64 {
 
 // excess says by how much a volume is over its limit, and what stands in the way.
 func excess(s *wire.Status) string {
-	what := "the quota is exceeded by " + size.Format(s.ExcessBytes)
+	what, remedy := "the quota is exceeded by "+size.Format(s.ExcessBytes), "Raise the quota"
 	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
-		what = "the free space is " + size.Format(s.ExcessBytes) + " short of min-free"
+		what, remedy = "the free space is "+size.Format(s.ExcessBytes)+" short of min-free", "Lower min-free"
 	}
 	if s.ContractibleBytes > 0 {
 		return what + "; contraction is catching up"
@@ -87,7 +87,7 @@ func excess(s *wire.Status) string {
 		why    string
 	}{
 		{wire.Reason_PINNED, "pinned"}, {wire.Reason_OPEN, "open"}, {wire.Reason_NO_GAIN, "incompressible"},
-		{wire.Reason_CHANGED, "changing"}, {wire.Reason_FAILED, "failing"},
+		{wire.Reason_CHANGED, "changing"}, {wire.Reason_FAILED, "failing"}, {wire.Reason_NO_ROOM, "failing"},
 	} {
 		if tally := s.Held[held.reason]; tally != nil {
 			causes = append(causes, fmt.Sprintf("%s (%s)", count(tally.Items, held.why+" file"), size.Format(tally.DiskBytes)))
@@ -98,25 +98,25 @@ func excess(s *wire.Status) string {
 	}
 	causes = append(causes, "directories, catalog and reserve ("+size.Format(bookkeeping(s))+")")
 	return what + ", and nothing more can be contracted. What remains: " + strings.Join(causes, ", ") +
-		". Raise the limit, or delete, close or unpin files"
+		". " + remedy + ", or delete, close or unpin files"
 }
 
-func limitText(bytes *int64) string {
-	if bytes == nil {
-		return "none"
+func limitsText(s *wire.Status) string {
+	limits := "quota none"
+	if s.QuotaBytes != nil {
+		limits = "quota " + size.Format(*s.QuotaBytes)
 	}
-	return size.Format(*bytes)
+	if s.MinFreeBytes != nil {
+		limits += ", min-free " + size.Format(*s.MinFreeBytes)
+	}
+	if s.Hard {
+		limits += ", hard"
+	}
+	return limits
 }
 
 func printStatus(report statusJSON, s *wire.Status) {
-	limits := "quota " + limitText(report.QuotaBytes)
-	if report.MinFreeBytes != nil {
-		limits += ", min-free " + limitText(report.MinFreeBytes)
-	}
-	if report.Hard {
-		limits += ", hard"
-	}
-	fmt.Printf("%s: %s on disk (%s), holding %s in %s\n\n", shown(report.Dir), size.Format(report.FootprintBytes), limits,
+	fmt.Printf("%s: %s on disk (%s), holding %s in %s\n\n", shown(report.Dir), size.Format(report.FootprintBytes), limitsText(s),
 		size.Format(report.LogicalBytes), count(report.Items, "file"))
 	const row = "  %-18s %9v %11s %11s\n"
 	fmt.Printf(row, "", "files", "size", "on disk")
@@ -136,20 +136,17 @@ func printStatus(report statusJSON, s *wire.Status) {
 }
 
 func statusCommand() *cobra.Command {
-	var asJSON bool
-	command := newCommand("status DIR", "Show the footprint against the quota, and what needs attention", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
+	return newCommand("status DIR", "Show the footprint against the quota, and what needs attention", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
 		return withTarget(args[0], func(t target) error {
 			s, err := t.Status(command.Context())
 			if err != nil {
 				return err
 			}
-			if asJSON {
+			if wantsJSON(command) {
 				return printJSON(os.Stdout, summarize(t, s))
 			}
 			printStatus(summarize(t, s), s)
 			return nil
 		})
 	})
-	jsonFlag(command, &asJSON)
-	return command
 }

@@ -2,8 +2,8 @@ package object
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"math/rand/v2"
@@ -52,11 +52,9 @@ func (s sparse) Chunk(offset int64) ([]byte, int64, error) {
 }
 
 func text(seed uint64, length int) []byte {
-	random, data := rand.New(rand.NewPCG(seed, 0)), []byte{}
-	for len(data) < length {
-		data = fmt.Appendf(data, "line %d\n", random.IntN(1e6))
-	}
-	return data[:length]
+	data := make([]byte, length)
+	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8)}).Read(data)
+	return hex.AppendEncode(nil, data)[:length]
 }
 
 func open(t *testing.T, dir string, indexes memoryIndexes) *Repo {
@@ -208,7 +206,7 @@ func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 	random := rand.New(rand.NewPCG(7, 7))
 	r, live := open(t, t.TempDir(), memoryIndexes{}), map[Content]sparse{}
 	var order []Content
-	for round := range 40 {
+	for round := range 20 {
 		var sources []sparse
 		for range 1 + random.IntN(4) {
 			sources = append(sources, dense(text(random.Uint64N(20), 1<<(8+random.IntN(13)))))

@@ -38,6 +38,15 @@ func (v Volume) checkAdoption(entries []fs.DirEntry) error {
 	if users := usersOf(v.Dir, false); users != "" {
 		return fmt.Errorf("files in %s are in use by %s; close them or leave that directory, then retry", v.Dir, users)
 	}
+	// So does a bind mount, such as a container's.
+	home, err := mountOf(v.Dir)
+	if err != nil {
+		return err
+	}
+	root := filepath.Join(home.root, strings.TrimPrefix(v.Dir, home.dir))
+	if at := foreignMount(func(m mount) bool { return m.device == home.device && m.root != root && within(m.root, root) }); at != "" {
+		return fmt.Errorf("a part of %s is also mounted at %s; unmount that, then retry", v.Dir, at)
+	}
 	return filepath.WalkDir(v.Dir, func(path string, _ fs.DirEntry, _ error) error {
 		if _, err := unix.Lgetxattr(path, harmfs.RecordAttribute, nil); err == nil {
 			return fmt.Errorf("%s belongs to the store of another volume; move that store out, then retry", path)

@@ -8,6 +8,8 @@ import (
 	"os"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/harmonium-fs/harmonium/harmfs"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
@@ -59,6 +61,12 @@ func (v Volume) Open(mounted bool) (*Conn, error) {
 // CheckExists is Check for a volume that must have a store.
 func (v Volume) CheckExists() error {
 	err := v.Check()
+	if m, _ := mountOf(v.Dir); err != nil && m.isVolume() && m.dir != v.Dir {
+		return fmt.Errorf("%s is inside the volume at %s; name that", v.Dir, m.dir)
+	}
+	if err == nil && errors.Is(unix.Access(string(v.Store), unix.W_OK), unix.EROFS) {
+		return fmt.Errorf("store %s is on a read-only file system; remount that for writing, or work on a copy made with cp -a", v.Store)
+	}
 	if errors.Is(err, store.ErrAbsent) {
 		return fmt.Errorf("%s is not a volume: there is no store at %s; name its store with --store", v.Dir, v.Store)
 	}

@@ -114,11 +114,7 @@ func (v Volume) Serve(ready func()) error {
 		ready()
 		v.awaitEnd(ended, signals, log)
 	}
-	// The last accesses reach the catalog, unless the runtime hangs.
-	deadline := time.AfterFunc(stopPatience, supervised.stop)
-	_ = shim.Flush()
-	deadline.Stop()
-	supervised.stop()
+	supervised.stop() // it asks for a last report first
 	return errors.Join(err, shim.Close())
 }
 

@@ -55,14 +55,15 @@ func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress) erro
 			return err
 		}
 	}
-	_ = unix.Removexattr(v.Dir, storeAttribute)
-	// What a copy has left behind can be removed only from directories that may be written.
-	_ = filepath.WalkDir(v.Store.Files(), func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.IsDir() {
-			_ = os.Chmod(path, 0o700)
+	if exists(v.staging()) {
+		if err := v.moveAll(v.staging()); err != nil {
+			return err
 		}
-		return nil
-	})
+	}
+	_ = unix.Removexattr(v.Dir, storeAttribute)
+	if err := removeTree(v.Store.Files()); err != nil {
+		return err
+	}
 	return v.Store.Remove()
 }
 
@@ -129,19 +130,54 @@ func (v Volume) makePlain(ctx context.Context, progress Progress) (err error) {
 }
 
 func (v Volume) moveOut() error {
-	if sameMount(v.Dir, v.Store.Files()) {
-		if err := v.moveEntries(v.Store.Files(), v.Dir); err != nil {
+	if sameMount(v.Dir, string(v.Store)) {
+		if err := v.moveAll(v.Store.Files()); err != nil {
 			return err
 		}
-		if err := copyAttributes(v.Store.Files(), v.Dir); err != nil {
-			return err
-		}
-	} else if output, err := exec.Command("cp", "-af", "--", v.Store.Files()+"/.", v.Dir).CombinedOutput(); err != nil {
-		return fmt.Errorf("cannot copy the files from %s to %s (%s); mend that, then run eject again to finish",
-			v.Store.Files(), v.Dir, cmp.Or(strings.TrimSpace(string(output)), err.Error()))
+	} else if err := v.copyOut(); err != nil {
+		return fmt.Errorf("cannot copy the files from %s to %s (%w); mend that, then run eject again to finish", v.Store.Files(), v.Dir, err)
 	}
 	if err := disk.SyncAll(v.Dir); err != nil {
 		return err
 	}
-	return cmp.Or(os.Rename(v.Store.Ejecting(), v.Store.Ejected()), disk.SyncDir(string(v.Store)))
+	return errors.Join(os.Rename(v.Store.Ejecting(), v.Store.Ejected()), disk.SyncDir(string(v.Store)))
+}
+
+// moveAll puts what is in a directory, and the directory's own attributes, in place of the volume.
+func (v Volume) moveAll(from string) error {
+	if !exists(from) {
+		return nil
+	}
+	if err := v.moveEntries(from, v.Dir); err != nil {
+		return err
+	}
+	if err := copyAttributes(from, v.Dir); err != nil {
+		return err
+	}
+	return os.Remove(from)
+}
+
+// staging hides a copy until it is whole, so that nobody works on files that a second try would overwrite.
+func (v Volume) staging() string { return filepath.Join(v.Dir, ".harmonium-ejecting") }
+
+func (v Volume) copyOut() error {
+	if err := removeTree(v.staging()); err != nil {
+		return err
+	}
+	// -a alone passes over extended attributes that the target cannot hold.
+	if output, err := exec.Command("cp", "-a", "--preserve=xattr", "--", v.Store.Files(), v.staging()).CombinedOutput(); err != nil {
+		return errors.New(cmp.Or(strings.TrimSpace(string(output)), err.Error()))
+	}
+	return nil
+}
+
+// removeTree is os.RemoveAll for a tree that may have read-only directories.
+func removeTree(root string) error {
+	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() {
+			_ = os.Chmod(path, 0o700)
+		}
+		return nil
+	})
+	return os.RemoveAll(root)
 }

@@ -2,6 +2,8 @@ package volume
 
 import (
 	"context"
+	"sync"
+	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -38,7 +40,7 @@ func (c *Conn) Files(ctx context.Context, name string, want func(*wire.Item) boo
 func Absent(item *wire.Item) bool { return item.State != wire.State_RESIDENT }
 
 // inBatches runs call on all the files.
-func inBatches(files []*wire.Entry, progress Progress, call func(ids []int64) ([]*wire.Refusal, error)) ([]Refused, error) {
+func (c *Conn) inBatches(ctx context.Context, files []*wire.Entry, progress Progress, call func(ids []int64) ([]*wire.Refusal, error)) ([]Refused, error) {
 	var done, total int64
 	for _, file := range files {
 		total += file.Item.ResidentBytes
@@ -48,11 +50,14 @@ func inBatches(files []*wire.Entry, progress Progress, call func(ids []int64) ([
 		progress(done, total)
 		var ids []int64
 		names := map[int64]string{}
-		for start := done; len(files) > 0 && len(ids) < itemsPerCall && done-start < bytesPerCall; files = files[1:] {
+		start := done
+		for ; len(files) > 0 && len(ids) < itemsPerCall && done-start < bytesPerCall; files = files[1:] {
 			item := files[0].Item
 			ids, names[item.ID], done = append(ids, item.ID), string(files[0].Name), done+item.ResidentBytes
 		}
+		stop := c.watch(ctx, func(moved int64) { progress(min(start+moved, done), total) })
 		refusals, err := call(ids)
+		stop()
 		if err != nil {
 			return refused, err
 		}
@@ -66,16 +71,39 @@ func inBatches(files []*wire.Entry, progress Progress, call func(ids []int64) ([
 	return refused, nil
 }
 
+// watch tells now and then how many bytes the runtime has moved since the first look, until stop.
+func (c *Conn) watch(ctx context.Context, tell func(moved int64)) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var watching sync.WaitGroup
+	watching.Go(func() {
+		for first := int64(-1); ctx.Err() == nil; {
+			if moved, err := rpc.Call(ctx, c.runtime, func(r wire.Runtime) (int64, error) { return r.Moved(ctx) }); err == nil && first < 0 {
+				first = moved
+			} else if err == nil {
+				tell(max(0, moved-first))
+			}
+			select {
+			case <-ctx.Done():
+			case <-time.After(150 * time.Millisecond):
+			}
+		}
+	})
+	return func() {
+		cancel()
+		watching.Wait()
+	}
+}
+
 // Contract contracts files now.
 func (c *Conn) Contract(ctx context.Context, files []*wire.Entry, progress Progress) ([]Refused, error) {
-	return inBatches(files, progress, func(ids []int64) ([]*wire.Refusal, error) {
+	return c.inBatches(ctx, files, progress, func(ids []int64) ([]*wire.Refusal, error) {
 		return Ask(ctx, c, func(r wire.Runtime) ([]*wire.Refusal, error) { return r.Contract(ctx, ids) })
 	})
 }
 
 // Expand expands files now.
 func (c *Conn) Expand(ctx context.Context, files []*wire.Entry, progress Progress) ([]Refused, error) {
-	return inBatches(files, progress, func(ids []int64) ([]*wire.Refusal, error) {
+	return c.inBatches(ctx, files, progress, func(ids []int64) ([]*wire.Refusal, error) {
 		refusals, err := rpc.Call(ctx, c.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(ctx, ids, true) })
 		return refusals, c.explain(err)
 	})
@@ -83,7 +111,7 @@ func (c *Conn) Expand(ctx context.Context, files []*wire.Entry, progress Progres
 
 // Check returns the files that cannot come back. With deep it regenerates every byte to find out.
 func (c *Conn) Check(ctx context.Context, files []*wire.Entry, deep bool, progress Progress) ([]Refused, error) {
-	return inBatches(files, progress, func(ids []int64) ([]*wire.Refusal, error) {
+	return c.inBatches(ctx, files, progress, func(ids []int64) ([]*wire.Refusal, error) {
 		return Ask(ctx, c, func(r wire.Runtime) ([]*wire.Refusal, error) { return r.Check(ctx, ids, deep) })
 	})
 }

@@ -4,7 +4,6 @@ package volume
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -30,7 +29,7 @@ type Volume struct {
 
 // mount is one line of the kernel's table. root is the directory of the file system that shows at dir.
 type mount struct {
-	dir, root, kind, source string
+	device, dir, root, kind, source string
 }
 
 func (m mount) isVolume() bool { return m.kind == "fuse.harmfs" }
@@ -38,8 +37,10 @@ func (m mount) volume() Volume { return Volume{Dir: m.dir, Store: store.Store(m.
 
 var octal = regexp.MustCompile(`\\[0-7]{3}`)
 
-func mounts() ([]mount, error) {
-	table, err := os.ReadFile("/proc/self/mountinfo")
+func mounts() ([]mount, error) { return mountsOf("/proc/self") }
+
+func mountsOf(process string) ([]mount, error) {
+	table, err := os.ReadFile(process + "/mountinfo")
 	if err != nil {
 		return nil, fmt.Errorf("%w; harmonium needs /proc mounted", err)
 	}
@@ -53,7 +54,7 @@ func mounts() ([]mount, error) {
 	for line := range strings.Lines(string(table)) {
 		before, after, _ := strings.Cut(line, " - ")
 		if head, tail := strings.Split(before, " "), strings.Split(after, " "); len(head) > 4 && len(tail) > 1 {
-			all = append(all, mount{dir: unescape(head[4]), root: unescape(head[3]), kind: tail[0], source: unescape(tail[1])})
+			all = append(all, mount{device: head[2], dir: unescape(head[4]), root: unescape(head[3]), kind: tail[0], source: unescape(tail[1])})
 		}
 	}
 	return all, nil
@@ -200,7 +201,7 @@ func (v Volume) Check() error {
 
 func exists(path string) bool {
 	_, err := os.Lstat(path)
-	return !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENOTDIR)
+	return err == nil
 }
 
 // existingAncestor returns path, or the nearest directory above it that exists.

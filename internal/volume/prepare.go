@@ -23,6 +23,8 @@ type MountRequest struct {
 	Adopt      bool
 	// Settings are changes to the configuration, by key.
 	Settings map[string]any
+	// Created is called if the volume is a new one.
+	Created func(Volume)
 }
 
 // Prepare checks all that it can before it changes anything, then readies the store and the mount point.
@@ -33,7 +35,7 @@ func Prepare(request MountRequest) (Volume, *os.File, error) {
 		return v, nil, err
 	}
 	if mounted {
-		return v, nil, fmt.Errorf("%s is already mounted; change its quota with harmonium quota, or unmount it first", request.Dir)
+		return v, nil, fmt.Errorf("%s is already mounted; use harmonium quota or edit %s, or unmount it first", request.Dir, v.Store.Config())
 	}
 	if err := v.checkSetup(request.Settings); err != nil {
 		return v, nil, err
@@ -63,6 +65,9 @@ func (v Volume) ready(request MountRequest) error {
 	if errors.Is(err, store.ErrAbsent) {
 		if err = os.MkdirAll(v.Store.Files(), 0o700); err == nil {
 			err = cmp.Or(copyAttributes(v.Dir, v.Store.Files()), v.Store.Create())
+		}
+		if err == nil {
+			request.Created(v)
 		}
 	}
 	if err == nil {
@@ -94,9 +99,20 @@ func (v Volume) lock() (*os.File, error) {
 	}
 	lock, err := v.Store.LockVolume(5 * time.Second)
 	if errors.Is(err, store.ErrLocked) {
-		return nil, fmt.Errorf("%w by another harmonium process; wait for that to end, then retry", err)
+		return nil, cmp.Or(v.checkNoCopy(), fmt.Errorf("%w by another harmonium process; wait for that to end, then retry", err))
 	}
-	return lock, err
+	if err != nil {
+		return nil, err
+	}
+	// The runtime of a killed shim must be gone before a new shim looks for one. A new store has none.
+	last, err := v.Store.LockRuntime(time.Minute)
+	if errors.Is(err, fs.ErrNotExist) {
+		return lock, nil
+	} else if err != nil {
+		lock.Close()
+		return nil, err
+	}
+	return lock, last.Close()
 }
 
 // checkUnmounted fails if a daemon is serving the store, at any mount point.

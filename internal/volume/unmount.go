@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 // syncPatience is how long a daemon may take to write everything out.
@@ -100,7 +101,13 @@ func (v Volume) awaitDaemons() error {
 		return nil // the daemons stay for that mount
 	}
 	for _, take := range []func(time.Duration) (*os.File, error){v.Store.LockVolume, v.Store.LockRuntime} {
-		lock, err := take(syncPatience)
+		lock, err := take(time.Second)
+		if errors.Is(err, store.ErrLocked) {
+			if err := v.checkNoCopy(); err != nil {
+				return errors.Join(fmt.Errorf("%s is unmounted here, but %w", v.Dir, err), disk.SyncAll(string(v.Store)))
+			}
+			lock, err = take(syncPatience)
+		}
 		if errors.Is(err, os.ErrNotExist) || errors.Is(err, unix.EIO) {
 			return nil // the store or its disk is gone, and the daemons have nothing to wait for
 		} else if err != nil {
@@ -110,6 +117,14 @@ func (v Volume) awaitDaemons() error {
 	}
 	if err := disk.SyncAll(string(v.Store)); err != nil {
 		return fmt.Errorf("%s is unmounted, but writing to store %s failed (%w); check its disk", v.Dir, v.Store, err)
+	}
+	return nil
+}
+
+// checkNoCopy fails if a container or a sandbox has a copy of the mount, which keeps the daemons running.
+func (v Volume) checkNoCopy() error {
+	if at := foreignMount(func(m mount) bool { return m.isVolume() && m.source == string(v.Store) }); at != "" {
+		return fmt.Errorf("store %s is still mounted at %s; its daemons end when that does", v.Store, at)
 	}
 	return nil
 }

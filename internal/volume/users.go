@@ -5,28 +5,52 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 )
 
-// usersOf names a few of the processes that have something open below dir, or are in a directory there.
-// With itself, dir counts too. It sees only the processes that the user may.
-func usersOf(dir string, itself bool) string {
+// processes names a few of the other processes that match. It sees only those that the user may.
+func processes(match func(process string) bool) string {
 	const most = 3
-	var users []string
-	processes, _ := filepath.Glob("/proc/[0-9]*")
-	for _, process := range processes {
+	var found []string
+	all, _ := filepath.Glob("/proc/[0-9]*")
+	for _, process := range all {
+		if pid := filepath.Base(process); len(found) < most && pid != strconv.Itoa(os.Getpid()) && match(process) {
+			name, _ := os.ReadFile(process + "/comm")
+			found = append(found, fmt.Sprintf("%q (pid %s)", strings.TrimSpace(string(name)), pid))
+		}
+	}
+	return strings.Join(found, ", ")
+}
+
+// usersOf names processes that have something open below dir, or are in a directory there. With itself, dir counts too.
+func usersOf(dir string, itself bool) string {
+	return processes(func(process string) bool {
 		links, _ := filepath.Glob(process + "/fd/*")
-		uses := slices.ContainsFunc(append(links, process+"/cwd", process+"/exe"), func(link string) bool {
+		return slices.ContainsFunc(append(links, process+"/cwd", process+"/exe"), func(link string) bool {
 			target, err := os.Readlink(link)
 			return err == nil && within(target, dir) && (itself || target != dir)
 		})
-		if !uses {
-			continue
-		}
-		name, _ := os.ReadFile(process + "/comm")
-		if users = append(users, fmt.Sprintf("%q (pid %s)", strings.TrimSpace(string(name)), filepath.Base(process))); len(users) == most {
-			break
-		}
+	})
+}
+
+// foreignMount describes a mount that matches, in any mount namespace, or returns "".
+func foreignMount(match func(mount) bool) string {
+	var at string
+	own, _ := mounts()
+	if i := slices.IndexFunc(own, match); i >= 0 {
+		return own[i].dir
 	}
-	return strings.Join(users, ", ")
+	who := processes(func(process string) bool {
+		all, _ := mountsOf(process)
+		i := slices.IndexFunc(all, match)
+		if i >= 0 {
+			at = all[i].dir
+		}
+		return i >= 0
+	})
+	if who == "" {
+		return ""
+	}
+	return at + " in the mount namespace of " + who
 }

@@ -65,7 +65,7 @@ func (b *Budget) admit(caller Caller, bytes int64) error {
 		}
 		return b.bytes.Load() <= b.limit.Load()
 	}
-	if allowed() {
+	if allowed() || caller.Writeback {
 		return nil
 	}
 	wanted := min(bytes, 1<<50) + 1

@@ -16,6 +16,8 @@ type Caller struct {
 	PID uint32
 	// Interrupted is closed when the program gets a signal.
 	Interrupted <-chan struct{}
+	// Writeback is the kernel writing out a mapping. The program has long been told that its bytes are stored.
+	Writeback bool
 	// impatient does not wait for room under the quota.
 	impatient bool
 }

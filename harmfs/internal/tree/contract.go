@@ -1,11 +1,13 @@
 package tree
 
 import (
+	"cmp"
 	"errors"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -31,17 +33,10 @@ func Refusal(item int64, err error) *wire.Refusal {
 	if !ok {
 		r = refused{wire.Reason_FAILED, err.Error()}
 	}
-	return &wire.Refusal{Item: item, Reason: r.reason, Message: r.message}
-}
-
-func refusals(items []int64, failures []error) []*wire.Refusal {
-	var list []*wire.Refusal
-	for i, err := range failures {
-		if err != nil {
-			list = append(list, Refusal(items[i], err))
-		}
+	if disk.IsFull(err) {
+		r.reason = wire.Reason_NO_ROOM
 	}
-	return list
+	return &wire.Refusal{Item: item, Reason: r.reason, Message: r.message}
 }
 
 // withItem runs use on a regular file, under its lock.
@@ -55,7 +50,7 @@ func (t *Tree) withItem(item int64, use func(*Node) error) error {
 	return use(n)
 }
 
-func (t *Tree) generation(n *Node) int64 { return t.epoch.Load()<<32 | int64(n.generation) }
+func (t *Tree) generation(n *Node) int64 { return max(t.epoch.Load(), n.generation) }
 
 // contractible opens a file that the caller alone holds, and checks that nothing stands in the way of dropping its
 // bytes. It needs n.mu.
@@ -137,32 +132,40 @@ func (t *Tree) ReadItem(item, generation, offset int64, dst []byte) (zeros int64
 
 // Contract drops the bytes of the proven items, and returns those whose bytes it kept.
 //
-// All the records are made durable before any hole is punched. In between, each file is a placeholder that has all
-// its bytes, just as after an expansion, so a program can open it, and it then stays.
+// First the files are made durable, because a placeholder's size is its inode's, and the size on disk lags behind
+// unsynced writes. Then all the records are, before any hole is punched. In between, each file is a placeholder that
+// has all its bytes, just as after an expansion, so a program can open it, and it then stays.
 func (t *Tree) Contract(proofs []*wire.Proof) []*wire.Refusal {
-	items, failures := make([]int64, len(proofs)), make([]error, len(proofs))
-	var marked []snapshot
-	var positions []int
-	generations := map[*Node]int64{}
-	for i, proof := range proofs {
-		items[i] = proof.Item
-		failures[i] = t.withItem(proof.Item, func(n *Node) error {
-			err := t.working(n, func() error { return t.markContracted(n, proof) })
+	var refusals []*wire.Refusal
+	var files []snapshot
+	proofOf := map[*Node]*wire.Proof{}
+	for _, proof := range proofs {
+		err := t.withItem(proof.Item, func(n *Node) error {
+			files, proofOf[n] = append(files, snapshot{node: n, fill: n.fill}), proof
+			return nil
+		})
+		if err != nil {
+			refusals = append(refusals, Refusal(proof.Item, err))
+		}
+	}
+	for _, step := range []func(*Node, *wire.Proof) error{t.markContracted, t.punch} {
+		var next []snapshot
+		results := t.durably(files, func(n *Node) error {
+			err := t.working(n, func() error { return step(n, proofOf[n]) })
 			if err == nil && n.fill != nil {
-				marked, positions, generations[n] = append(marked, snapshot{node: n, fill: n.fill}), append(positions, i), proof.Generation
+				next = append(next, snapshot{node: n, fill: n.fill})
 			}
 			return err
 		})
-	}
-	results := t.durably(marked, func(n *Node) error {
-		return t.working(n, func() error { return t.punch(n, generations[n]) })
-	})
-	for j, err := range results {
-		if failures[positions[j]] = err; err != nil {
-			t.unsettle(marked[j].node)
+		for i, err := range results {
+			if n := files[i].node; err != nil {
+				refusals = append(refusals, Refusal(n.id, err))
+				t.unsettle(n)
+			}
 		}
+		files = next
 	}
-	return refusals(items, failures)
+	return refusals
 }
 
 func (t *Tree) markContracted(n *Node, proof *wire.Proof) error {
@@ -188,15 +191,15 @@ func (t *Tree) markContracted(n *Node, proof *wire.Proof) error {
 	return nil
 }
 
-func (t *Tree) punch(n *Node, generation int64) error {
-	fd, err := t.contractible(n, generation, true)
+func (t *Tree) punch(n *Node, proof *wire.Proof) error {
+	fd, err := t.contractible(n, proof.Generation, true)
 	if err != nil {
 		return err
 	}
 	file := backing.Ref{FD: fd}
 	err = t.modes.Widened(file, func() error {
-		n.distrust() // the call may fail half-way
-		return backing.Punch(fd, 0, n.size)
+		n.distrust()                                                            // the call may fail half-way
+		return cmp.Or(backing.Punch(fd, 0, n.size), unix.Ftruncate(fd, n.size)) // that frees what is allocated past the end
 	})
 	if err == nil {
 		n.fill = nil

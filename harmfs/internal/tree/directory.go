@@ -243,12 +243,31 @@ func (t *Tree) inspect(r backing.Ref, st *backing.Stat) (*Node, error) {
 	if !n.isFile() {
 		return n, nil
 	}
+	t.assess(n, r, err)
+	return n, nil
+}
+
+// assess takes in the outcome of reading a file's record.
+func (t *Tree) assess(n *Node, r backing.Ref, err error) {
 	n.damage = err
 	// Whatever bytes a placeholder has, a crash left them, and they may not be all there.
 	if n.contracted() && (n.size == 0 || n.blocks > 0 && t.hasData(r)) {
 		n.distrust()
 	}
-	return n, nil
+}
+
+// reassess reads a record again that could not be read for a reason that may have passed. It needs n.mu.
+func (t *Tree) reassess(n *Node) {
+	if n.damage == nil || errors.Is(n.damage, backing.ErrRecord) {
+		return
+	}
+	_ = t.at(n, func(r backing.Ref) (err error) {
+		n.rec, err = t.modes.ReadRecord(r)
+		n.recordSynced = false
+		t.assess(n, r, err)
+		t.notePin(n, n.rec != nil && n.rec.Pinned)
+		return nil
+	})
 }
 
 // hasData tells a file's own blocks from one that holds its extended attributes.

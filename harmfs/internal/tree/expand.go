@@ -31,6 +31,8 @@ type fill struct {
 	missing int64
 	// leftovers says that chunks not present may have bytes, which are not to be trusted.
 	leftovers bool
+	// doubted says that an fsync has failed while handles were reading the bytes directly. The next would succeed.
+	doubted bool
 }
 
 func newFill(size int64) *fill {
@@ -196,6 +198,8 @@ func (t *Tree) syncFile(n *Node) error {
 	n.mu.Lock()
 	if err != nil && n.contracted() && n.backingID == 0 {
 		n.distrust()
+	} else if err != nil && n.fill != nil {
+		n.fill.doubted = true
 	}
 	return err
 }
@@ -208,7 +212,7 @@ func (n *Node) distrust() {
 
 // markResident needs n.mu, and the file's bytes durable.
 func (t *Tree) markResident(n *Node) error {
-	if !n.whole() {
+	if !n.whole() || n.fill.doubted {
 		return unix.EIO
 	}
 	if n.size == 0 {
@@ -243,7 +247,13 @@ func (t *Tree) Expand(ctx context.Context, items []int64, wait bool) []*wire.Ref
 		})
 	}
 	_ = workers.Wait()
-	return refusals(items, failures)
+	var refusals []*wire.Refusal
+	for i, err := range failures {
+		if err != nil {
+			refusals = append(refusals, Refusal(items[i], err))
+		}
+	}
+	return refusals
 }
 
 // A snapshot is a placeholder that had all its bytes at some moment. While fill is the same, it has had them since.

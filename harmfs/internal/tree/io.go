@@ -58,6 +58,8 @@ func (t *Tree) Read(caller Caller, n *Node, dst []byte, offset int64) (fd, lengt
 	return none, length, nil
 }
 
+func roundUp(bytes int64) int64 { return (bytes + entryBytes - 1) &^ (entryBytes - 1) }
+
 // beforeWrite waits until the quota lets bytes more be written at offset, and returns the descriptor to write to.
 func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSetIDBits bool) (int, error) {
 	n.mu.Lock()
@@ -66,16 +68,20 @@ func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSet
 		return none, err
 	}
 	// The estimate is replaced by the file's true figure at each report.
+	// Blocks past the end do not count as paid for, since XFS allocates them on speculation.
 	growth := bytes
-	if allocated := int64(n.blocks) * 512; allocated >= n.size && offset <= allocated {
-		growth = max(0, offset+bytes-allocated)
+	if end := roundUp(n.size); int64(n.blocks)*512 >= n.size && offset <= end {
+		growth = max(0, offset+bytes-end)
 	}
-	if growth = (growth + entryBytes - 1) &^ (entryBytes - 1); growth > 0 {
+	if growth = roundUp(growth); growth > 0 {
 		n.mu.Unlock()
 		err := t.Budget.admit(caller, growth)
 		n.mu.Lock()
 		if err != nil {
 			return none, err
+		}
+		if t.Budget.hard.Load() {
+			_ = unix.Fallocate(n.fd, unix.FALLOC_FL_KEEP_SIZE, offset, bytes) // an exact allocation forestalls that speculation
 		}
 		t.resized(n, n.blocks+uint64(growth/512))
 	}
@@ -95,7 +101,13 @@ func (t *Tree) Write(caller Caller, n *Node, data []byte, offset int64, clearSet
 	if err != nil {
 		return 0, err
 	}
-	return unix.Pwrite(fd, data, offset)
+	written, err := unix.Pwrite(fd, data, offset)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if written > 0 {
+		n.size = max(n.size, offset+int64(written))
+	}
+	return written, err
 }
 
 // Allocate is fallocate.
@@ -174,6 +186,10 @@ func (t *Tree) Seek(caller Caller, n *Node, offset int64, whence int) (int64, er
 // Fsync makes a file durable. With dataOnly it is fdatasync.
 func (t *Tree) Fsync(n *Node, dataOnly bool) error {
 	n.mu.Lock()
+	if n.contracted() {
+		defer n.mu.Unlock()
+		return t.syncFile(n)
+	}
 	fd, err := t.descriptor(n, false)
 	n.mu.Unlock()
 	if err != nil {

@@ -38,7 +38,7 @@ type Node struct {
 	usedAt int64
 	used   bool
 	// generation grows whenever the content may have changed.
-	generation uint32
+	generation int64
 	// proven says that the bytes are those of rec.Hash.
 	proven bool
 	// recordSynced says that the disk cannot still hold an older record, one that says contracted.
@@ -71,7 +71,7 @@ func inodeOf(st *backing.Stat) inode {
 // record in order to be known again at the next mount.
 func (t *Tree) newNode(st *backing.Stat, rec *backing.Record) *Node {
 	n := &Node{inode: inodeOf(st), kind: uint32(st.Mode) & unix.S_IFMT, rec: rec, orphan: none, recordSynced: rec == nil}
-	n.fd = none
+	n.fd, n.generation = none, t.generations.Add(1)
 	n.id = scramble(scramble(scramble(int64(t.salt))^int64(st.Ino)) ^ nanoseconds(st.Btime))
 	n.size, n.blocks, n.mtime, n.usedAt = int64(st.Size), st.Blocks, st.Mtime, nanoseconds(st.Ctime)
 	n.setID = st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
@@ -147,7 +147,7 @@ func (t *Tree) stat(n *Node, st *backing.Stat) error {
 	}
 	written := n.isFile() && !n.contracted() && (int64(st.Size) != n.size || st.Mtime != n.mtime)
 	if written {
-		n.voidProof()
+		t.voidProof(n)
 		if n.rec != nil {
 			n.rec.Hashed = false
 		}
@@ -169,8 +169,8 @@ func (t *Tree) restat(n *Node) {
 	_ = t.stat(n, &st)
 }
 
-func (n *Node) voidProof() {
-	n.generation++
+func (t *Tree) voidProof(n *Node) {
+	n.generation = t.generations.Add(1)
 	n.proven = false
 }
 

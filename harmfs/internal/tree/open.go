@@ -93,6 +93,7 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	t.reassess(n)
 	t.hold(n)
 	var fetched []byte
 	var err error
@@ -176,6 +177,9 @@ func (t *Tree) Release(n *Node, writer bool) {
 			t.kernel.Unpass(n.backingID)
 			n.backingID = 0
 		}
+		if n.fill != nil && n.fill.doubted {
+			n.distrust()
+		}
 		t.keepSmall(n)
 	}
 	if writer || n.mapped {
@@ -221,7 +225,7 @@ func (t *Tree) makeWritable(caller Caller, n *Node) error {
 		}
 	}
 	n.recordSynced = true
-	n.voidProof()
+	t.voidProof(n)
 	return nil
 }
 

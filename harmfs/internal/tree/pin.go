@@ -69,12 +69,17 @@ func (t *Tree) setPin(n *Node, pinned bool) error {
 	if err := t.writeRecord(n, func(rec *backing.Record) { rec.Pinned = pinned }); err != nil {
 		return err
 	}
+	t.notePin(n, pinned)
+	return nil
+}
+
+func (t *Tree) notePin(n *Node, pinned bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if n.pinned = pinned; pinned {
+	if pinned && !n.pinned {
 		t.pins++
-	} else {
+	} else if n.pinned && !pinned {
 		t.pins--
 	}
-	return nil
+	n.pinned = pinned
 }

@@ -94,11 +94,16 @@ func (t *Tree) Rename(from *Node, name string, to *Node, newName string, flags u
 	if err == nil {
 		t.relink(from, name, to, newName, exchange)
 	}
+	// Editors save by renaming a new file over the old one, which is then the same file to its user.
+	inherits := other != nil && !exchange && other.rec != nil && other.rec.Pinned
 	for _, n := range nodes {
 		n.mu.Unlock()
 	}
 	if err != nil {
 		return err
+	}
+	if inherits && (moved.isFile() || moved.dir != nil) && t.setPin(moved, true) == nil {
+		go t.queueBelow(moved)
 	}
 	for _, n := range nodes {
 		n.mu.Lock()

@@ -34,10 +34,9 @@ func (t *Tree) signal() {
 
 // Restart makes the next reports cover every item, for a runtime that knows none, and voids all earlier proofs.
 func (t *Tree) Restart() {
-	t.epoch.Add(1)
+	t.epoch.Store(t.generations.Add(1))
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.removed = nil
 	for _, n := range t.nodes {
 		t.queue(n)
 	}
@@ -115,6 +114,7 @@ func (c *Changeset) Next() (report *wire.Report, more bool) {
 
 // describe returns nil for what is not an item, or no longer. It needs n.mu.
 func (t *Tree) describe(n *Node) *wire.Item {
+	t.reassess(n)
 	t.mu.Lock()
 	known, named, pinned := t.nodes[n.id] == n, len(n.links) > 0, t.isPinned(n)
 	t.mu.Unlock()

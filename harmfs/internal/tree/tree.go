@@ -11,6 +11,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -57,8 +58,9 @@ type Tree struct {
 	// Changes receives when there is something to report.
 	Changes chan struct{}
 
-	// epoch is the upper half of every generation, so that a proof made for one runtime is void for the next.
-	epoch atomic.Int64
+	// generations hands out numbers that never repeat, although identities can. No generation is below epoch, so a
+	// proof made for one runtime is void for the next.
+	generations, epoch atomic.Int64
 	// syncFailed is set for good once syncfs has reported an error, which it does only once for all files.
 	syncFailed atomic.Bool
 	syncing    sync.Mutex
@@ -96,6 +98,7 @@ func Open(s store.Store, runtime Runtime) (*Tree, error) {
 		watched: map[*Node]struct{}{}, unsettled: map[*Node]struct{}{},
 	}
 	t.Budget.init()
+	t.generations.Store(time.Now().UnixNano()) // beyond those of any earlier shim
 	t.buffers.New = func() any { return new([smallFile + 1]byte) }
 	if t.syncFD, err = unix.Open(string(s), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return nil, &os.PathError{Op: "open", Path: string(s), Err: err}

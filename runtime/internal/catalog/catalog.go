@@ -115,6 +115,13 @@ func (c *Catalog) Compact() {
 	c.use(func(db *leveldb.DB) error { return db.CompactRange(util.Range{}) })
 }
 
+// Sync makes the writes so far durable, and reports whether it succeeded.
+func (c *Catalog) Sync() bool {
+	return c.use(func(db *leveldb.DB) error {
+		return db.Put([]byte(versionKey), []byte(version), &opt.WriteOptions{Sync: true})
+	})
+}
+
 // Close releases the database.
 func (c *Catalog) Close() {
 	c.mu.Lock()
