@@ -20,8 +20,6 @@ const (
 	urgentEvery = 10 * time.Millisecond
 	// patience is how long writers wait for a runtime that does not answer a report.
 	patience = 2 * time.Second
-	// fetchTimeout is how long a read waits for its bytes, and for a runtime to come back, before it fails with EIO.
-	fetchTimeout = 30 * time.Second
 )
 
 // link is the shim's side of its dealings with the runtime.
@@ -118,7 +116,7 @@ func (l *link) call(do func(wire.Runtime) error) error {
 
 // Fetch implements tree.Runtime. Its errors carry no errno, so that programs see EIO whatever the cause.
 func (l *link) Fetch(ranges []*wire.Range, use func(i int, data []byte, zeros int64, err error)) {
-	ctx, cancel := context.WithTimeout(l.ctx, fetchTimeout)
+	ctx, cancel := context.WithTimeout(l.ctx, l.tree.Budget.ReadTimeout())
 	defer cancel()
 	fetch := func(runtime wire.Runtime, window []byte) error {
 		spans, err := runtime.Fetch(ctx, ranges)

@@ -54,6 +54,10 @@ func (s *service) Browse(_ context.Context, name []byte, recursive bool, after [
 	return entries, rpc.Fail(err)
 }
 
+func (s *service) Names(_ context.Context, items []int64) (map[int64][][]byte, error) {
+	return s.tree.Names(items), nil
+}
+
 func (s *service) Pin(_ context.Context, name []byte, pinned bool) error {
 	err := s.tree.Pin(string(name), pinned)
 	if err == nil {

@@ -3,7 +3,6 @@ package motifs
 
 import (
 	"context"
-	"errors"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 )
@@ -13,14 +12,22 @@ type (
 	Content = object.Content
 	// Source is an item's bytes, chunk by chunk.
 	Source = object.Source
+	// Read asks for one chunk of some content.
+	Read = object.Read
 	// Live is the content that a keeper must not lose.
 	Live = object.Live
 	// Indexes is a table in the catalog that a keeper may use as a cache.
 	Indexes = object.Indexes
 )
 
-// ErrBatch wraps an error that has ended a whole batch, as opposed to one that concerns a single item.
-var ErrBatch = errors.New("the batch failed")
+var (
+	// ErrBatch wraps an error that has ended a whole batch, as opposed to one that concerns a single item.
+	ErrBatch = object.ErrBatch
+	// ErrDamaged marks a copy that is wrong or missing, as opposed to out of reach.
+	ErrDamaged = object.ErrDamaged
+	// ErrAbsent is the ErrDamaged of a keeper that has no copy at all.
+	ErrAbsent = object.ErrAbsent
+)
 
 // NoGain is the error for an item whose copy would take about as much disk as the item does.
 type NoGain struct {
@@ -31,25 +38,27 @@ type NoGain struct {
 func (NoGain) Error() string { return "it does not shrink" }
 
 // A Keeper is a template that applies to any item, because it keeps a copy of the content.
-//
-// ReadChunk, DiskBytes, Fragmented and Problems may run beside anything. The caller runs the rest one at a time.
+// The caller runs batches, Reclaim and Repair one at a time. The rest may run beside anything.
 type Keeper interface {
 	Name() string
 	// Begin starts storing content.
-	Begin() Batch
-	// ReadChunk fills dst with the chunk at offset, checked against the content's hash. If that chunk is all zeros,
-	// it leaves dst alone and returns how many bytes from offset are.
-	ReadChunk(content Content, offset int64, dst []byte) (zeros int64, err error)
-	// NewChecker returns a checker that reads the copies as they are now. A deep one regenerates every byte.
-	NewChecker(deep bool) Checker
+	Begin(ctx context.Context) Batch
+	// Read regenerates chunks, and checks them against the content's hash.
+	Read(ctx context.Context, reads []*Read)
+	// Knows says at once whether the keeper may have the content. Holds says whether it has all of it, as far as it
+	// can tell without looking at the copies.
+	Knows(content Content) bool
+	Holds(content Content) bool
+	// NewChecker returns a checker that looks at the copies as they are now. A deep one regenerates every byte.
+	NewChecker(ctx context.Context, deep bool) Checker
 	// Reclaim frees the space of content that is not live. With eager, it works harder for less.
 	Reclaim(ctx context.Context, live Live, eager bool) error
-	// Fragmented reports whether a reclaim would help even if all content is live.
-	Fragmented() bool
+	// Untidy reports whether a reclaim would help even if no more content has died.
+	Untidy() bool
 	// Repair rebuilds the keeper's knowledge from the copies themselves, and says what it did.
-	Repair() ([]string, error)
-	// DiskBytes is the keeper's part of the footprint.
-	DiskBytes() int64
+	Repair(ctx context.Context) ([]string, error)
+	// Bytes is what the copies take.
+	Bytes() int64
 	// Problems lists what needs the user's attention.
 	Problems() []error
 }
@@ -63,7 +72,8 @@ type Checker interface {
 // A Batch stores content. None of it is proven until Commit has returned nil. It must end with Commit or Abort.
 type Batch interface {
 	Checker
-	// Add stores the source. It fails with NoGain if that would take about worth bytes or more; 0 always stores.
+	// Add stores the source. A keeper on the store's own disk fails with NoGain if that would take about worth bytes
+	// or more. 0 always stores.
 	Add(source Source, worth int64) (Content, error)
 	Commit() error
 	Abort()

@@ -2,10 +2,14 @@ package runtime
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // whyResident words the item's hindrance.
@@ -47,18 +51,36 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	if len(items) == 0 {
 		return nil, rpc.Failf("there is no item %d", id)
 	}
-	it, motif := items[0], &wire.Motif{Name: v.keeper.Name()}
-	e := &wire.Explanation{Motifs: []*wire.Motif{motif}}
-	if it.hashed {
-		copies, err := v.keeper.NewChecker(false).Check(it.content)
-		if motif.Proven = err == nil; motif.Proven {
-			motif.Copies = copies
-		} else if it.state != wire.State_RESIDENT {
-			motif.Problem = new(v.unreadableBecause(err))
-		}
+	it, e := items[0], &wire.Explanation{}
+	routes, err := v.routes(ctx, items)
+	if err != nil {
+		return nil, rpc.Fail(err)
 	}
-	if it.setback != nil && it.setback.reason == wire.Reason_FAILED {
-		e.LastError = &it.setback.message
+	// Checking a remote that hangs must not make this hang too.
+	looking, cancel := context.WithTimeout(ctx, min(v.readTimeout(), 5*time.Second))
+	defer cancel()
+	for _, k := range v.keepers() {
+		motif := &wire.Motif{Name: "compress"}
+		r, isRemote := k.(*remote)
+		if isRemote {
+			motif.Name, motif.Remote = "remote", &r.settings.Name
+		}
+		if it.hashed && k.Knows(it.content) {
+			copies, err := k.NewChecker(looking, false).Check(it.content)
+			if motif.Proven = err == nil; motif.Proven {
+				motif.Copies = copies
+			} else if it.state != wire.State_RESIDENT && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
+				motif.Problem = new(blame(k, err).Error())
+			}
+		} else if isRemote && !slices.Contains(routes[0].remotes, r) {
+			continue
+		}
+		e.Motifs = append(e.Motifs, motif)
+	}
+	if s := it.setback; s != nil && s.reason != wire.Reason_OPEN && s.reason != wire.Reason_CHANGED && s.reason != wire.Reason_RULE {
+		e.LastError = &s.message
+	} else if it.state != wire.State_RESIDENT && !slices.ContainsFunc(e.Motifs, func(m *wire.Motif) bool { return m.Proven || m.Problem != nil }) {
+		e.LastError = new(v.unreadableBecause(nil).Error())
 	}
 	if it.state == wire.State_CONTRACTED {
 		return e, nil
@@ -66,6 +88,9 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	why := it.whyResident()
+	if routes[0].stay && !it.pinned {
+		why = errStays.Error()
+	}
 	if high, _ := v.marks(); why == "" && v.footprint() <= high {
 		why = "there is room for it"
 	} else if why == "" {
@@ -75,44 +100,89 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	return e, nil
 }
 
+// checker is a keeper's checker.
+type checker struct {
+	keeper motifs.Keeper
+	motifs.Checker
+}
+
+func (v *volume) checkers(ctx context.Context, deep bool) []checker {
+	var checkers []checker
+	for _, k := range v.keepers() {
+		checkers = append(checkers, checker{k, k.NewChecker(ctx, deep)})
+	}
+	return checkers
+}
+
+// check fails unless some keeper can regenerate the content. It also returns what is wrong with any other copy.
+func (v *volume) check(checkers []checker, content motifs.Content) (flaws []error, err error) {
+	sound := false
+	for _, c := range checkers {
+		if !c.keeper.Knows(content) {
+			continue
+		}
+		if _, err := c.Check(content); err != nil {
+			flaws = append(flaws, blame(c.keeper, err))
+		} else {
+			sound = true
+		}
+	}
+	if sound {
+		return slices.DeleteFunc(flaws, func(err error) bool { return errors.Is(err, motifs.ErrAbsent) }), nil
+	}
+	return nil, v.unreadableBecause(flaws)
+}
+
 // Check implements wire.Runtime.
 func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Refusal, error) {
-	v.work.Lock()
-	defer v.work.Unlock()
+	defer v.begin(ctx)()
 	if err := v.flush(ctx, false); err != nil {
 		return nil, rpc.Fail(err)
 	}
-	var lost []*wire.Refusal
-	checker := v.keeper.NewChecker(deep)
+	var found []*wire.Refusal
+	checkers := v.checkers(ctx, deep)
 	for _, it := range v.snapshot(ids...) {
 		if ctx.Err() != nil {
 			return nil, rpc.Fail(ctx.Err())
 		}
 		if it.damaged {
-			lost = append(lost, &wire.Refusal{Item: it.id, Reason: wire.Reason_FAILED, Message: it.setback.message})
-		} else if !it.placeholder || it.state == wire.State_RESIDENT {
-			continue
-		} else if _, err := checker.Check(it.content); err != nil {
-			lost = append(lost, &wire.Refusal{Item: it.id, Reason: wire.Reason_FAILED, Message: v.unreadableBecause(err)})
-			v.recordUnreadable(it.id, v.unreadableBecause(err))
-		} else if it.setback != nil {
-			v.mu.Lock()
-			v.items.change(it.id, func(it *item) { it.setback = nil })
-			v.mu.Unlock()
+			found = append(found, &wire.Refusal{Item: it.id, Reason: wire.Reason_FAILED, Message: it.setback.message})
 		}
+		if !it.placeholder || it.state == wire.State_RESIDENT {
+			continue
+		}
+		flaws, err := v.check(checkers, it.content)
+		v.moved.Add(it.residentBytes)
+		if err != nil {
+			found = append(found, refusal(it.id, err))
+			v.recordUnreadable(found[len(found)-1])
+			continue
+		}
+		if len(flaws) > 0 {
+			found = append(found, &wire.Refusal{Item: it.id, Reason: wire.Reason_DEGRADED, Message: flaws[0].Error()})
+		}
+		v.mu.Lock()
+		v.items.change(it.id, func(it *item) { it.setback = nil })
+		v.mu.Unlock()
 	}
-	return lost, nil
+	return found, nil
 }
 
 // Repair implements wire.Runtime.
-func (v *volume) Repair(ctx context.Context) ([]string, error) {
-	v.work.Lock()
-	defer v.work.Unlock()
-	done, err := v.keeper.Repair()
-	if err == nil {
-		err = v.flush(ctx, false)
+func (v *volume) Repair(ctx context.Context) (done []string, err error) {
+	defer v.begin(ctx)()
+	for _, k := range v.keepers() {
+		lines, err := k.Repair(ctx)
+		if _, unreachable := errors.AsType[*motifs.Unreachable](err); unreachable {
+			lines = []string{"left as it is: " + err.Error()}
+		} else if err != nil {
+			return nil, rpc.Fail(blame(k, err))
+		}
+		for _, line := range lines {
+			done = append(done, k.Name()+": "+line)
+		}
 	}
-	if err != nil {
+	if err := v.flush(ctx, false); err != nil {
 		return nil, rpc.Fail(err)
 	}
 	v.mu.Lock()

@@ -2,7 +2,10 @@ package runtime
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -15,36 +18,152 @@ func (v *volume) Fetch(ctx context.Context, ranges []*wire.Range) ([]*wire.Span,
 	if err != nil {
 		return nil, err
 	}
-	spans := make([]*wire.Span, len(ranges))
+	reads := make([]*motifs.Read, len(ranges))
 	for i, r := range ranges {
 		content := motifs.Content{Size: r.Size}
 		if copy(content.Hash[:], r.Hash) != len(content.Hash) || r.Length <= 0 ||
 			int(r.Length) != content.ChunkLength(r.Offset) || int(r.Length) > len(window) {
 			return nil, rpc.Failf("range %d is not one chunk of some content, or does not fit in the window", i)
 		}
-		spans[i] = &wire.Span{}
-		if spans[i].Zeros, err = v.keeper.ReadChunk(content, r.Offset, window[:r.Length]); err != nil {
-			spans[i].Error = new(v.unreadableBecause(err))
-			if !r.Speculative {
-				v.recordUnreadable(r.Item, *spans[i].Error)
+		reads[i], window = &motifs.Read{Content: content, Offset: r.Offset, Dst: window[:r.Length]}, window[r.Length:]
+	}
+	v.read(ctx, reads)
+	spans := make([]*wire.Span, len(ranges))
+	for i, read := range reads {
+		if spans[i] = (&wire.Span{Zeros: read.Zeros}); read.Err != nil {
+			r := refusal(ranges[i].Item, read.Err)
+			if spans[i].Error = &r.Message; !ranges[i].Speculative || r.Reason == wire.Reason_UNREACHABLE {
+				v.recordUnreadable(r)
 			}
 		}
-		window = window[r.Length:]
-		v.moved.Add(int64(r.Length))
 	}
 	return spans, nil
 }
 
-func (v *volume) unreadableBecause(err error) string {
-	return fmt.Sprintf("%s: %v; restore %s from a backup and run harmonium fsck --repair, or replace the file",
-		v.keeper.Name(), err, v.store.Objects())
+// read regenerates each chunk from the first keeper that can. It waits for a remote whose outage has only just begun,
+// and ends a little before the shim gives up.
+func (v *volume) read(ctx context.Context, reads []*motifs.Read) {
+	deadline := time.Now().Add(v.readTimeout() * 9 / 10)
+	for _, read := range reads {
+		v.moved.Add(int64(len(read.Dst)))
+	}
+	for {
+		causes := v.readOnce(ctx, reads, deadline)
+		reads = slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool {
+			if read.Err == nil {
+				return true
+			}
+			read.Err = v.unreadableBecause(causes[read])
+			return !slices.ContainsFunc(causes[read], func(cause error) bool {
+				unreachable, ok := errors.AsType[*motifs.Unreachable](cause)
+				return ok && time.Now().Before(unreachable.Until) || errors.Is(cause, context.Canceled)
+			})
+		})
+		const pause = 50 * time.Millisecond
+		if len(reads) == 0 || ctx.Err() != nil || time.Until(deadline) < 2*pause {
+			return
+		}
+		time.Sleep(pause)
+	}
 }
 
-func (v *volume) recordUnreadable(id int64, message string) {
+// readOnce asks each keeper in turn, and gives each remote an equal share of the time that is left.
+// It returns what each keeper said against each read.
+func (v *volume) readOnce(ctx context.Context, reads []*motifs.Read, deadline time.Time) map[*motifs.Read][]error {
+	for _, read := range reads {
+		read.Err = motifs.ErrAbsent
+	}
+	wants := func(k motifs.Keeper) []*motifs.Read {
+		return slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool { return read.Err == nil || !k.Knows(read.Content) })
+	}
+	causes := map[*motifs.Read][]error{}
+	for keepers := v.keepers(); len(keepers) > 0; keepers = keepers[1:] {
+		k, asked := keepers[0], wants(keepers[0])
+		if len(asked) == 0 {
+			continue
+		}
+		if k == v.local {
+			k.Read(ctx, asked)
+		} else {
+			candidates := slices.DeleteFunc(slices.Clone(keepers), func(k motifs.Keeper) bool { return len(wants(k)) == 0 })
+			share, cancel := context.WithTimeout(ctx, time.Until(deadline)/time.Duration(max(1, len(candidates))))
+			k.Read(share, asked)
+			cancel()
+		}
+		for _, read := range asked {
+			if read.Err != nil {
+				causes[read] = append(causes[read], blame(k, read.Err))
+			}
+		}
+	}
+	return causes
+}
+
+// blame makes sure that an error names its keeper.
+func blame(k motifs.Keeper, err error) error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return &motifs.Unreachable{Message: k.Name() + " is too slow for read_timeout"}
+	}
+	if _, named := errors.AsType[*motifs.Unreachable](err); named {
+		return err
+	}
+	return fmt.Errorf("%s: %w", k.Name(), err)
+}
+
+// unreadableBecause picks, of what the keepers said, what the user had best act on.
+func (v *volume) unreadableBecause(causes []error) error {
+	cause := motifs.ErrAbsent
+	for _, other := range causes {
+		if _, unreachable := errors.AsType[*motifs.Unreachable](other); unreachable {
+			return other
+		}
+		if errors.Is(cause, motifs.ErrAbsent) {
+			cause = other
+		}
+	}
+	if !errors.Is(cause, motifs.ErrDamaged) {
+		return cause
+	}
+	for _, r := range v.openRemotes() {
+		r.Resync()
+	}
+	return fmt.Errorf("%w; restore the packs from a backup and run harmonium fsck --repair, or replace the file", cause)
+}
+
+func (v *volume) recordUnreadable(r *wire.Refusal) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if it := v.items.byID[id]; it == nil || it.setback == nil || it.setback.message != message {
-		v.log.Error("an item cannot be regenerated", "item", id, "cause", message)
+	if v.lastUnreadable != r.Message {
+		v.lastUnreadable = r.Message
+		v.log.Error("an item cannot be regenerated", "item", r.Item, "cause", r.Message)
 	}
-	v.items.setBack(&wire.Refusal{Item: id, Reason: wire.Reason_FAILED, Message: message}, true)
+	v.items.setBack(r, true)
+}
+
+// copySource reads content from the keepers, so that it can be given to another without being expanded.
+type copySource struct {
+	ctx     context.Context
+	volume  *volume
+	content motifs.Content
+	buffer  []byte
+	ahead   []*motifs.Read
+}
+
+func (s *copySource) Size() int64 { return s.content.Size }
+
+func (s *copySource) Chunk(offset int64) ([]byte, int64, error) {
+	i := slices.IndexFunc(s.ahead, func(read *motifs.Read) bool { return read.Offset == offset })
+	if i < 0 {
+		i, s.ahead = 0, nil
+		for at, room := offset, s.buffer; at < s.content.Size && len(room) >= s.content.ChunkLength(at); {
+			length := s.content.ChunkLength(at)
+			s.ahead = append(s.ahead, &motifs.Read{Content: s.content, Offset: at, Dst: room[:length]})
+			at, room = at+int64(length), room[length:]
+		}
+		s.volume.read(s.ctx, s.ahead)
+	}
+	if read := s.ahead[i]; read.Err != nil || read.Zeros > 0 {
+		return nil, read.Zeros, read.Err
+	}
+	return s.ahead[i].Dst, 0, nil
 }

@@ -77,6 +77,8 @@ struct Budget {
   /** Writers that do not fit fail, once nothing more can be contracted. */
   4: bool hard
   5: bool exhausted
+  /** How long a read may wait for its bytes. */
+  6: i64 readMilliseconds
 }
 
 /** A piece of content. Its offset is a multiple of the chunk size. */
@@ -114,6 +116,12 @@ enum Reason {
   FAILED = 6
   /** The disk is full, or a hard quota is. */
   NO_ROOM = 7
+  /** It needs a remote that is out of reach. */
+  UNREACHABLE = 8
+  /** A rule keeps it resident. */
+  RULE = 9
+  /** From check: it can come back, but one of its copies is damaged or out of reach. */
+  DEGRADED = 10
 }
 
 /** An item for which a call did not do its work. */
@@ -131,6 +139,21 @@ struct Tally {
   1: i64 items
   2: i64 logicalBytes
   3: i64 diskBytes
+}
+
+struct RemoteStatus {
+  1: string name
+  2: string url
+  3: bool encrypted
+  4: bool reachable
+  /** Why nothing is contracted toward it. */
+  5: optional string problem
+  6: i64 storedBytes
+  /** The part of that which belongs to the store that this one was copied from. */
+  7: i64 sharedBytes
+  /** Bytes a second, or 0. */
+  8: i64 uploadLimit
+  9: i64 downloadLimit
 }
 
 struct Status {
@@ -154,6 +177,7 @@ struct Status {
   14: i32 shimPid
   /** What the policy may still contract. */
   15: i64 contractibleBytes
+  16: list<RemoteStatus> remotes
 }
 
 struct Motif {
@@ -163,6 +187,7 @@ struct Motif {
   3: optional string problem
   4: list<string> copies
   5: list<i64> dependencies
+  6: optional string remote
 }
 
 struct Explanation {
@@ -202,6 +227,18 @@ service Runtime {
   list<Refusal> check(1: list<i64> items, 2: bool deep) throws (1: Failure failure)
   /** Rebuilds the catalog from the objects and the shim's items, and says what it did. */
   list<string> repair() throws (1: Failure failure)
+
+  /**
+   * Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
+   * table in harmonium.toml, and environment has the caller's variables that say how to log in.
+   */
+  void addRemote(1: string name, 2: map<string, string> settings, 3: map<string, string> environment) throws (1: Failure failure)
+  void limitRemote(1: string name, 2: map<string, string> settings) throws (1: Failure failure)
+  /** First gives whatever depends on it another keeper. It returns what the user should know. */
+  list<string> removeRemote(1: string name, 2: bool force) throws (1: Failure failure)
+  /** Declares that the stores with which this one shares objects there are gone. */
+  void takeOverRemote(1: string name) throws (1: Failure failure)
+  string exportKey() throws (1: Failure failure)
 }
 
 service Shim {
@@ -218,5 +255,7 @@ service Shim {
 
   /** Lists what is at or below a name, in order, from after the given name. An empty page is the end. */
   list<Entry> browse(1: binary name, 2: bool recursive, 3: binary after) throws (1: Failure failure)
+  /** Some of the names of each item that has any. */
+  map<i64, list<binary>> names(1: list<i64> items) throws (1: Failure failure)
   void pin(1: binary name, 2: bool pinned) throws (1: Failure failure)
 }

@@ -1,6 +1,8 @@
 package runtime
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -21,6 +23,8 @@ type item struct {
 	open, pinned, damaged    bool
 	// noGain is set, to the keeper's fingerprint, while this content is known not to shrink.
 	noGain uint64
+	// homebound says that no remote will take it either.
+	homebound bool
 	// setback is the last failure to contract or expand it.
 	setback *setback
 }
@@ -42,7 +46,7 @@ func (it *item) hindrance() wire.Reason {
 		return wire.Reason_PINNED
 	case it.open:
 		return wire.Reason_OPEN
-	case it.noGain != 0:
+	case it.noGain != 0 && it.homebound:
 		return wire.Reason_NO_GAIN
 	case it.setback != nil && !it.setback.until.IsZero():
 		return it.setback.reason
@@ -69,6 +73,7 @@ type inventory struct {
 	noGain map[uint64]*item
 	// setbacks are the items that have one, and absent the pinned items that are not resident.
 	setbacks, absent map[*item]struct{}
+	hasRemotes       bool
 	memory
 }
 
@@ -103,7 +108,7 @@ func (inv *inventory) count(it *item, sign int64) {
 	}
 	include(inv.setbacks, it, sign > 0 && it.setback != nil)
 	include(inv.absent, it, sign > 0 && it.pinned && it.state != wire.State_RESIDENT)
-	if sign > 0 && it.noGain != 0 {
+	if sign > 0 && it.noGain != 0 && it.homebound {
 		inv.noGain[it.noGain] = it
 	} else if inv.noGain[it.noGain] == it {
 		delete(inv.noGain, it.noGain)
@@ -136,7 +141,7 @@ func (inv *inventory) change(id int64, alter func(*item)) {
 
 func (inv *inventory) update(reported *wire.Item) {
 	if inv.byID[reported.ID] == nil {
-		it := &item{id: reported.ID, generation: reported.Generation, state: wire.State_RESIDENT, usedAt: reported.UsedAt}
+		it := &item{id: reported.ID, generation: reported.Generation, state: wire.State_RESIDENT, usedAt: reported.UsedAt, homebound: !inv.hasRemotes}
 		inv.recall(it, reported)
 		inv.byID[it.id] = it
 		inv.count(it, +1)
@@ -209,5 +214,26 @@ func (inv *inventory) retry(all bool) {
 			again := *it.setback
 			again.until, it.setback = time.Time{}, &again
 		})
+	}
+}
+
+// forgive clears the setbacks of one kind.
+func (inv *inventory) forgive(reason wire.Reason) {
+	for _, it := range slices.Collect(maps.Keys(inv.setbacks)) {
+		if it.setback.reason == reason {
+			inv.change(it.id, func(it *item) { it.setback = nil })
+		}
+	}
+}
+
+// reconsider is for new settings, under which items may be free to go that were not.
+func (inv *inventory) reconsider(hasRemotes bool) {
+	inv.hasRemotes = hasRemotes
+	inv.forgive(wire.Reason_RULE)
+	inv.forgive(wire.Reason_UNREACHABLE)
+	for id, it := range inv.byID {
+		if it.noGain != 0 && it.homebound && hasRemotes {
+			inv.change(id, func(it *item) { it.homebound = false })
+		}
 	}
 }

@@ -1,13 +1,11 @@
 package runtime
 
 import (
-	"context"
 	"math"
 	"os"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
-	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -24,36 +22,14 @@ const (
 type limits struct {
 	config     config.Config
 	configFile os.FileInfo
+	// settingsChanged is set until the remotes have followed config.
+	settingsChanged bool
 	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files and packs.
 	diskBytes, diskFree, otherBytes int64
 	// reachable is the footprint at which the free space would be min_free, as last measured.
 	reachable int64
 	// squeezed says that a reclaim has freed all that it can, and that nothing has happened since to change that.
 	squeezed bool
-}
-
-// follow reads the settings again if their file has changed. After a bad edit the old ones stay in force.
-// It reports whether the file had changed.
-func (v *volume) follow() bool {
-	info, _ := os.Stat(v.store.Config())
-	v.mu.Lock()
-	last := v.configFile
-	unchanged := info == nil && last == nil ||
-		info != nil && last != nil && os.SameFile(info, last) && info.ModTime().Equal(last.ModTime()) && info.Size() == last.Size()
-	var err error
-	if !unchanged {
-		var fresh config.Config
-		if fresh, err = config.Load(v.store.Config()); err == nil {
-			v.config, v.squeezed = fresh, false
-		}
-		v.configFile = info
-	}
-	v.mu.Unlock()
-	if !unchanged {
-		v.trouble("reading the settings", err)
-		signal(v.urge)
-	}
-	return !unchanged
 }
 
 // measure looks at the disk.
@@ -76,9 +52,9 @@ func (v *volume) measureFree() {
 	}
 }
 
-// The rest of this file's methods need mu, except for the call.
+// The rest of this file's methods need mu.
 
-func (v *volume) footprint() int64 { return v.shimBytes + v.otherBytes + v.keeper.DiskBytes() }
+func (v *volume) footprint() int64 { return v.shimBytes + v.otherBytes + v.local.Bytes() }
 
 func (v *volume) quota() int64 {
 	if quota, ok := v.config.Quota.Bytes(v.diskBytes); ok && !v.passive {
@@ -111,7 +87,10 @@ func (v *volume) budget() *wire.Budget {
 	spare := v.items.held[0].DiskBytes
 	room, floor := v.ceiling()-(v.footprint()-v.shimBytes), v.shimBytes-spare
 	usual := room - v.margin()
-	b := &wire.Budget{Room: usual, Limit: usual, Largest: usual - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted()}
+	b := &wire.Budget{
+		Room: usual, Limit: usual, Largest: usual - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted(),
+		ReadMilliseconds: v.config.ReadTimeout.Milliseconds(),
+	}
 	switch {
 	case b.Hard && spare == 0:
 		b.Limit = room
@@ -124,19 +103,4 @@ func (v *volume) budget() *wire.Budget {
 		b.Limit = floor + roomierBatch
 	}
 	return b
-}
-
-// SetQuota implements wire.Runtime.
-func (v *volume) SetQuota(ctx context.Context, quota string) error {
-	edit := func() error { return config.Edit(v.store.Config(), map[string]any{config.Quota: quota}) }
-	err := edit()
-	if disk.IsFull(err) && v.reserve.release() {
-		err = edit()
-	}
-	if err != nil {
-		return rpc.Fail(err)
-	}
-	v.follow()
-	_ = v.flush(ctx, false) // the quota is set, and a shim that is away learns of it when it attaches
-	return nil
 }

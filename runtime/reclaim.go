@@ -3,9 +3,9 @@ package runtime
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
-	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
@@ -13,7 +13,7 @@ import (
 const reclaimAfter = 2 * time.Second
 
 // errHeld is a reason not to reclaim that status gives by itself.
-var errHeld = errors.New("placeholders have vanished")
+var errHeld = errors.New("contracted files have vanished from the store; see harmonium status")
 
 // reclaimIfDue reports whether it ran a reclaim. Under pressure much garbage goes before any item does.
 func (v *volume) reclaimIfDue(ctx context.Context) bool {
@@ -21,22 +21,25 @@ func (v *volume) reclaimIfDue(ctx context.Context) bool {
 	released := v.items.released
 	v.mu.Unlock()
 	u := &v.upkeep
-	if released == 0 && !v.keeper.Fragmented() {
+	if released == 0 && !v.local.Untidy() && !slices.ContainsFunc(v.openRemotes(), (*remote).needsReclaim) {
 		u.releasedAt = time.Time{}
 		return false
 	}
 	if u.releasedAt.IsZero() {
 		u.releasedAt = time.Now()
 	}
-	urgent := u.pressed && released > v.keeper.DiskBytes()/8
+	urgent := u.pressed && released > v.local.Bytes()/8 && v.local.Bytes() > 0
 	if time.Now().Before(u.nextReclaim) || !urgent && time.Since(u.releasedAt) < reclaimAfter {
 		return false
 	}
-	v.reclaim(ctx, false)
+	v.reclaim(ctx, false, nil)
 	return true
 }
 
-// squeeze is the last resort once nothing more can be contracted: it also gives up the copies of resident items.
+func (r *remote) needsReclaim() bool { return (r.dirty || r.Untidy()) && r.unusable() == nil }
+
+// squeeze is the last resort once nothing more can be contracted: it gives up the copies of resident items, and moves
+// the others to remotes.
 func (v *volume) squeeze(ctx context.Context) {
 	v.mu.Lock()
 	// A soft quota holds writers back only for contraction, so they are no reason to hurry this.
@@ -46,7 +49,14 @@ func (v *volume) squeeze(ctx context.Context) {
 	if skip {
 		return
 	}
-	v.reclaim(ctx, true)
+	v.reclaim(ctx, true, nil)
+	for more := true; more; {
+		v.mu.Lock()
+		_, low := v.marks()
+		keep := v.local.Bytes() - (v.footprint() - low)
+		v.mu.Unlock()
+		more = v.offloadDownTo(ctx, max(keep, 0))
+	}
 	v.mu.Lock()
 	items := len(v.items.byID)
 	v.mu.Unlock()
@@ -60,15 +70,40 @@ func (v *volume) squeeze(ctx context.Context) {
 	v.squeezed = v.items.released == 0
 }
 
-// reclaim frees dead objects. It needs work.
-func (v *volume) reclaim(ctx context.Context, eager bool) {
+// reclaim frees dead objects. It needs work. With eager it is only for the store's own disk, and there gives up
+// the copies of resident items, and of the items that have just moved.
+func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) {
 	start := time.Now()
-	live, err := v.live(ctx, !eager)
-	if err == nil {
-		err = v.keeper.Reclaim(ctx, live, eager)
+	v.mu.Lock()
+	released := v.items.released > 0
+	v.items.released = 0
+	v.mu.Unlock()
+	remotes := v.openRemotes()
+	for _, r := range remotes {
+		r.dirty = r.dirty || released
 	}
-	if disk.IsFull(err) && v.reserve.release() {
-		err = v.keeper.Reclaim(ctx, live, eager)
+	placeholders, copies, err := v.census(ctx, eager)
+	if err == nil {
+		localCopies := copies
+		if eager {
+			localCopies = nil
+		}
+		live := v.live(v.local, slices.DeleteFunc(slices.Clone(placeholders), func(it item) bool { return moved[it.id] }), localCopies)
+		err = v.withReserve(func() error { return v.local.Reclaim(ctx, live, eager) })
+	}
+	if err == nil && !eager {
+		for _, r := range remotes {
+			if r.needsReclaim() {
+				failure := r.Reclaim(ctx, v.live(r, placeholders, copies), false)
+				if _, r.dirty = errors.AsType[*motifs.Unreachable](failure); !r.dirty && failure != nil {
+					err = blame(r, failure)
+				}
+			}
+		}
+	} else if err != nil {
+		for _, r := range remotes {
+			r.dirty = false // the next deletion, mount or repair tries again
+		}
 	}
 	if !errors.Is(err, errHeld) {
 		v.trouble("reclaiming space", err)
@@ -79,36 +114,50 @@ func (v *volume) reclaim(ctx context.Context, eager bool) {
 	}
 }
 
-// live returns the content that placeholders depend on, now or after a power cut.
-func (v *volume) live(ctx context.Context, withCopies bool) (live motifs.Live, err error) {
-	// The first flush also settles expansions, whose content is needed until then.
-	if err := v.flush(ctx, !withCopies); err != nil {
-		return live, err
+// live sorts content by whether a keeper may be all that there is of it.
+func (v *volume) live(k motifs.Keeper, placeholders []item, copies []motifs.Content) motifs.Live {
+	live, keepers := motifs.Live{Wanted: slices.Clone(copies)}, v.keepers()
+	for i := range placeholders {
+		content := placeholders[i].content
+		here := k.Knows(content)
+		if slices.ContainsFunc(keepers, func(other motifs.Keeper) bool { return !here && other.Knows(content) || other.Holds(content) }) {
+			live.Wanted = append(live.Wanted, content)
+		} else {
+			live.Needed = append(live.Needed, content)
+		}
+	}
+	return live
+}
+
+// census returns the items that are placeholders, now or after a power cut, and the content that resident items
+// last had. With settle, expansions are first made final. It needs work, so that there are no new placeholders.
+func (v *volume) census(ctx context.Context, settle bool) (placeholders []item, copies []motifs.Content, err error) {
+	if err := v.flush(ctx, settle); err != nil {
+		return nil, nil, err
 	}
 	v.mu.Lock()
-	v.items.released = 0
 	attachments := v.attachments
-	if !v.complete {
+	switch {
+	case !v.complete:
 		err = errors.New("the shim has not reported every item yet")
-	} else if v.unreadable != nil {
-		err = errors.New("no objects are reclaimed while " + *v.unreadable)
-	} else if v.items.missing() > 0 {
-		v.mu.Unlock()
-		return live, errHeld
+	case v.unreadable != nil:
+		err = errors.New("no objects are given up while " + *v.unreadable)
+	case v.items.missing() > 0:
+		err = errHeld
 	}
 	for _, it := range v.items.byID {
 		switch {
 		case it.damaged:
-			err = errors.New("no objects are reclaimed while a file's record is damaged; harmonium fsck names it")
+			err = errors.New("no objects are given up while a file's record is damaged; harmonium fsck names it")
 		case it.placeholder:
-			live.Needed = append(live.Needed, it.content)
-		case it.hashed && withCopies:
-			live.Wanted = append(live.Wanted, it.content)
+			placeholders = append(placeholders, *it)
+		case it.hashed:
+			copies = append(copies, it.content)
 		}
 	}
 	v.mu.Unlock()
 	if err != nil {
-		return live, err
+		return nil, nil, err
 	}
 	// A deletion that is not yet durable could be undone by a power cut, and bring its placeholder back.
 	err = v.flush(ctx, true)
@@ -117,5 +166,5 @@ func (v *volume) live(ctx context.Context, withCopies bool) (live motifs.Live, e
 	if err == nil && attachments != v.attachments {
 		err = errors.New("the shim started anew meanwhile")
 	}
-	return live, err
+	return placeholders, copies, err
 }

@@ -31,6 +31,8 @@ type Options struct {
 	Store string
 	// OpenKeeper opens the template that applies to every item, given its directory and its table in the catalog.
 	OpenKeeper func(dir string, indexes motifs.Indexes) (motifs.Keeper, error)
+	// Remotes is the template for the remotes in the settings.
+	Remotes motifs.Remotes
 	// Passive only answers calls. It contracts, expands and reclaims nothing of its own accord, and has no quota.
 	Passive bool
 	Log     *slog.Logger
@@ -44,19 +46,28 @@ type volume struct {
 	log     *slog.Logger
 	shim    *rpc.Client[wire.Shim]
 	catalog *catalog.Catalog
-	keeper  motifs.Keeper
+	// local keeps copies in the store itself.
+	local    motifs.Keeper
+	template motifs.Remotes
 	// wake makes the worker look again, and urge does so even while it is pausing.
 	wake, urge chan struct{}
 	// moved counts the bytes of items that have been stored or regenerated.
 	moved atomic.Int64
+
+	// editing is held to change the settings file or to make the key.
+	editing sync.Mutex
 
 	// work is held to store, contract or reclaim. So nothing becomes a placeholder while a reclaim is under way.
 	work    sync.Mutex
 	reserve reserve
 	upkeep  upkeep
 
-	mu    sync.Mutex
-	items *inventory
+	mu      sync.Mutex
+	items   *inventory
+	remotes []*remote
+	// replenishDue says that some remote may lack copies that it should have.
+	replenishDue   bool
+	lastUnreadable string
 	shimState
 	// attachments counts the times that a shim has begun its reports anew.
 	attachments int
@@ -88,7 +99,7 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer lock.Close()
 	v := &volume{
-		store: s, passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
+		store: s, template: options.Remotes, passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
 		wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()},
 	}
@@ -97,15 +108,22 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	defer v.catalog.Close()
-	if v.keeper, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack")); err != nil {
+	if v.local, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack")); err != nil {
 		return err
 	}
 	v.loadQuota()
+	v.recallSettings()
 	v.follow()
 	v.measure()
 	if v.items, err = newInventory(v.config.Policy, v.catalog.Table("item")); err != nil {
 		return err
 	}
+	v.applySettings("")
+	defer func() {
+		for _, r := range v.remotes {
+			r.Close(false)
+		}
+	}()
 	v.items.exact = v.takeExactMark()
 	server, err := rpc.Serve(s.RuntimeSocket(), wire.NewRuntimeProcessor(v))
 	if err != nil {

@@ -10,11 +10,21 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Status implements wire.Runtime.
 func (v *volume) Status(ctx context.Context) (*wire.Status, error) {
-	v.follow()
+	if v.follow(); v.work.TryLock() {
+		v.applySettings("")
+		v.work.Unlock()
+	}
+	v.probeRemotes(ctx, time.Second, true)
+	return v.status(ctx)
+}
+
+func (v *volume) status(ctx context.Context) (*wire.Status, error) {
+	remotes := v.remoteStatus()
 	if err := v.flush(ctx, false); err != nil {
 		return nil, rpc.Fail(err)
 	}
@@ -22,10 +32,10 @@ func (v *volume) Status(ctx context.Context) (*wire.Status, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	s := &wire.Status{
-		Hard: v.config.Hard, Policy: v.config.Policy, FootprintBytes: v.footprint(), ObjectBytes: v.keeper.DiskBytes(),
+		Hard: v.config.Hard, Policy: v.config.Policy, FootprintBytes: v.footprint(), ObjectBytes: v.local.Bytes(),
 		States: map[wire.State]*wire.Tally{}, Held: map[wire.Reason]*wire.Tally{},
 		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: v.exhausted(), Complete: v.complete,
-		Attention: v.attention(), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
+		Remotes: remotes, Attention: v.attention(remotes), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
 	}
 	if quota, ok := v.config.Quota.Bytes(v.diskBytes); ok {
 		s.QuotaBytes = &quota
@@ -45,13 +55,24 @@ func (v *volume) Status(ctx context.Context) (*wire.Status, error) {
 }
 
 // attention needs mu.
-func (v *volume) attention() []string {
+func (v *volume) attention(remotes []*wire.RemoteStatus) []string {
 	var lines []string
+	for _, r := range remotes {
+		if r.Problem != nil {
+			lines = append(lines, *r.Problem)
+		}
+	}
 	for _, kind := range slices.Sorted(maps.Keys(v.troubles)) {
 		lines = append(lines, fmt.Sprintf("%s failed: %v", kind, v.troubles[kind]))
 	}
-	for _, problem := range v.keeper.Problems() {
-		lines = append(lines, fmt.Sprintf("%s: %v; harmonium fsck names any file that it affects", v.keeper.Name(), problem))
+	keepers := []motifs.Keeper{v.local}
+	for _, r := range v.remotes {
+		keepers = append(keepers, r)
+	}
+	for _, k := range keepers {
+		for _, problem := range k.Problems() {
+			lines = append(lines, fmt.Sprintf("%s: %v; harmonium fsck names any file that it affects", k.Name(), problem))
+		}
 	}
 	if v.unreadable != nil {
 		lines = append(lines, *v.unreadable)
@@ -82,10 +103,10 @@ func (v *volume) attention() []string {
 
 // Settle implements wire.Runtime.
 func (v *volume) Settle(ctx context.Context, milliseconds int32) (*wire.Status, error) {
+	v.probeRemotes(ctx, time.Second, false)
 	deadline := time.Now().Add(time.Duration(milliseconds) * time.Millisecond)
 	v.mu.Lock()
 	v.settlers++
-	v.items.retry(true)
 	v.mu.Unlock()
 	defer func() {
 		v.mu.Lock()
@@ -95,7 +116,7 @@ func (v *volume) Settle(ctx context.Context, milliseconds int32) (*wire.Status, 
 	// Twice running, because a file that seems open may only be waiting for its release.
 	for stuck := 0; ; time.Sleep(20 * time.Millisecond) {
 		signal(v.urge)
-		s, err := v.Status(ctx)
+		s, err := v.status(ctx)
 		if err != nil || s.Complete && s.ExcessBytes == 0 || time.Now().After(deadline) {
 			return s, err
 		}

@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -21,6 +22,9 @@ type upkeep struct {
 	pressed bool
 	// refill is what is left to expand after the quota was raised, most recently used first.
 	refill []int64
+	// replenish is what is left to copy between remotes.
+	replenish   []int64
+	nextOffload time.Time
 	// nextReclaim keeps reclaims to a small share of the time, and releasedAt is when garbage was first seen.
 	nextReclaim, releasedAt time.Time
 	savedAt                 time.Time
@@ -62,6 +66,7 @@ func (v *volume) step(ctx context.Context) bool {
 	if v.follow() {
 		_ = v.flush(ctx, false) // the answer to its report gives the shim the new bounds
 	}
+	v.applySettings("")
 	if time.Since(v.upkeep.savedAt) > saveEvery {
 		v.upkeep.savedAt, v.upkeep.churn = time.Now(), v.upkeep.churn+v.save()
 	}
@@ -70,9 +75,10 @@ func (v *volume) step(ctx context.Context) bool {
 	v.items.retry(false)
 	complete, footprint := v.complete, v.footprint()
 	high, low := v.marks()
+	nearBytes := v.localShare() / 2
 	resident, free := max(v.items.held[0].DiskBytes, v.quota()), v.diskFree
 	v.mu.Unlock()
-	if !complete {
+	if !complete || v.awaitingRemotes() {
 		return false
 	}
 	if v.upkeep.pressed = footprint > high || v.upkeep.pressed && footprint > low; !v.upkeep.pressed {
@@ -83,10 +89,13 @@ func (v *volume) step(ctx context.Context) bool {
 		return true
 	}
 	if !v.upkeep.pressed {
-		return v.refill(ctx)
+		return v.refill(ctx) || v.replenish(ctx)
+	}
+	if v.offloadIfDue(ctx) {
+		return true
 	}
 	if items, more := v.victims(footprint - low); len(items) > 0 {
-		_, err := v.contractBatch(ctx, items)
+		_, err := v.contractBatch(ctx, items, nearBytes)
 		v.trouble("contraction", err)
 		return more && err == nil
 	}
@@ -95,7 +104,7 @@ func (v *volume) step(ctx context.Context) bool {
 	if footprint > high {
 		v.squeeze(ctx)
 	}
-	return false
+	return v.replenish(ctx)
 }
 
 // victims takes one batch from the policy, and reports whether it has more.
@@ -126,10 +135,18 @@ func (v *volume) expand(ctx context.Context, ids []int64) error {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		for _, r := range refusals {
+			if it := v.items.byID[r.Item]; it != nil && it.setback != nil && it.setback.message == r.Message {
+				r.Reason = it.setback.reason // the shim has only the words of a failed fetch
+			}
 			v.items.setBack(r, true)
 		}
 		return err
 	})
 	v.trouble("expansion", err)
 	return err
+}
+
+// awaitingRemotes gives the remotes a moment for their first contact, so that nothing is compressed for want of it.
+func (v *volume) awaitingRemotes() bool {
+	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.Health().Connecting && time.Since(r.openedAt) < time.Second })
 }

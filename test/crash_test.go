@@ -193,10 +193,10 @@ func survive(t *testing.T, v *vol, rounds int, strike, recover func()) {
 func TestKillingTheShimLosesNothing(t *testing.T) {
 	inEveryMode(t, func(t *testing.T, flags ...string) {
 		v := mounted(t, flags...)
-		runtimePID, round := v.status().RuntimePID, 0
+		round := 0
 		survive(t, v, 4, func() {
 			if round++; round == 1 {
-				must(t, unix.Kill(runtimePID, unix.SIGKILL))
+				must(t, unix.Kill(v.runtimePID, unix.SIGKILL))
 			}
 			v.crash()
 		}, func() {})
@@ -222,6 +222,30 @@ func TestAPowerCutLosesNothingThatWasSynced(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestCrashesWithARemote(t *testing.T) {
+	onEveryBackEnd(t, func(t *testing.T, s *site) {
+		disk := newLoopDisk(t, "512M")
+		v := newVolume(t, disk.dir)
+		v.mount()
+		s.serve(v)
+		round := 0
+		survive(t, v, 4, func() {
+			if round++; round%2 == 0 {
+				disk.cutPower()
+			} else {
+				must(t, unix.Kill(v.runtimePID, unix.SIGKILL))
+			}
+			v.crash()
+		}, func() {
+			must(t, unix.Unmount(v.dir, unix.MNT_DETACH))
+			disk.restorePower()
+		})
+		// Whatever the crashes left there is found and reclaimed.
+		shell(t, v.dir, "rm -r ./*")
+		eventually(t, "the remote is empty", func() bool { return s.bytes() < 4*kib })
+	})
 }
 
 // The orders that matter most, each cut at the worst moment and not at a random one.

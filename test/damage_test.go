@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/rig"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -247,7 +248,7 @@ func TestAStoreOnAnotherDisk(t *testing.T) {
 
 func TestWhatTheMachineLacksIsNamed(t *testing.T) {
 	needRoot(t)
-	needTools(t, "unshare", "setpriv")
+	rig.NeedTools(t, "unshare", "setpriv")
 	const asUser = "setpriv --reuid 65534 --regid 65534 --clear-groups "
 	for script, want := range map[string]string{
 		"mount -t ramfs none disk; harmonium mount v --store disk/s":                                      "lacks extended attributes.*--store",

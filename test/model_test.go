@@ -222,40 +222,45 @@ func survey(t *testing.T, dir string) string {
 }
 
 func TestModel(t *testing.T) {
-	inEveryMode(t, func(t *testing.T, flags ...string) {
-		v := mounted(t, flags...)
-		volume, plain := &world{dir: v.dir}, &world{dir: tempDir(t)}
-		defer volume.closeAll()
-		defer plain.closeAll()
-		r := rand.New(rand.NewPCG(*seed, uint64(len(t.Name()))))
-		var history []string
-		contracted := 0
-		for round := range 4 * *effort {
-			// At quota 0 a read keeps nothing; at the others it leaves the file resident or partial.
-			harmonium(t, "quota", v.dir, []string{"0", "none", "4M"}[round%3])
-			stop := v.churn()
-			for range 500 {
-				name, do := randomOperation(r)
-				got, want := do(volume), do(plain)
-				if history = append(history, name+": "+want); got != want {
-					t.Fatalf("seed %d:\n%s\nbut the volume: %s", *seed, strings.Join(history[max(0, len(history)-40):], "\n"), got)
-				}
-				if r.IntN(10) == 0 {
-					time.Sleep(5 * time.Millisecond)
-				}
+	inEveryMode(t, func(t *testing.T, flags ...string) { compareWithModel(t, mounted(t, flags...), 4) })
+}
+
+func TestModelWithARemote(t *testing.T) {
+	onEveryBackEnd(t, func(t *testing.T, s *site) { compareWithModel(t, s.serve(mounted(t)), 3) })
+}
+
+func compareWithModel(t *testing.T, v *vol, rounds int) {
+	volume, plain := &world{dir: v.dir}, &world{dir: tempDir(t)}
+	defer volume.closeAll()
+	defer plain.closeAll()
+	r := rand.New(rand.NewPCG(*seed, uint64(len(t.Name()))))
+	var history []string
+	contracted := 0
+	for round := range rounds * *effort {
+		// At quota 0 a read keeps nothing; at the others it leaves the file resident or partial.
+		harmonium(t, "quota", v.dir, []string{"0", "none", "4M"}[round%3])
+		stop := v.churn()
+		for range 500 {
+			name, do := randomOperation(r)
+			got, want := do(volume), do(plain)
+			if history = append(history, name+": "+want); got != want {
+				t.Fatalf("seed %d:\n%s\nbut the volume: %s", *seed, strings.Join(history[max(0, len(history)-40):], "\n"), got)
 			}
-			contracted += stop()
-			if round%2 == 1 {
-				volume.closeAll()
-				plain.closeAll()
-				v.remount()
-			}
-			if got, want := survey(t, volume.dir), survey(t, plain.dir); got != want {
-				t.Fatalf("seed %d: the volume has\n%s\nthe plain folder\n%s", *seed, got, want)
+			if r.IntN(10) == 0 {
+				time.Sleep(5 * time.Millisecond)
 			}
 		}
-		if harmonium(t, "fsck", "--deep", v.dir); contracted < 30 {
-			t.Errorf("only %d contractions took place", contracted)
+		contracted += stop()
+		if round%2 == 1 {
+			volume.closeAll()
+			plain.closeAll()
+			v.remount()
 		}
-	})
+		if got, want := survey(t, volume.dir), survey(t, plain.dir); got != want {
+			t.Fatalf("seed %d: the volume has\n%s\nthe plain folder\n%s", *seed, got, want)
+		}
+	}
+	if harmonium(t, "fsck", "--deep", v.dir); contracted < 30 {
+		t.Errorf("only %d contractions took place", contracted)
+	}
 }

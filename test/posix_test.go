@@ -321,7 +321,7 @@ func TestAReplacedFileIsAlwaysThere(t *testing.T) {
 }
 
 func TestOtherUsersGetTheUsualRules(t *testing.T) {
-	needTools(t, "setfacl")
+	rig.NeedTools(t, "setfacl")
 	for _, flags := range [][]string{{"--allow-other"}, {"--allow-other", "--no-passthrough"}, {"--allow-other", "--hard"}} {
 		needRoot(t)
 		v, plain := mounted(t, flags...), tempDir(t)

@@ -1,10 +1,14 @@
 package test
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/harmonium-fs/harmonium/internal/rig"
+)
 
 // Each script runs in the volume, with a plain folder in $plain. shrink contracts everything that can be.
 func TestToolsOnContractedFiles(t *testing.T) {
-	needTools(t, "git", "sqlite3", "tar", "rsync")
+	rig.NeedTools(t, "git", "sqlite3", "tar", "rsync")
 	const prelude = `plain=$(dirname "$PWD")/../plain-$(basename "$PWD"); mkdir "$plain"
 		resident() { harmonium ls -R "$@" | grep -vc ^contracted || true; }
 		shrink() { harmonium contract . >/dev/null; harmonium ls -R . | grep -c ^contracted >/dev/null; }

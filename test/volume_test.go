@@ -18,6 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/rig"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -122,7 +123,11 @@ type vol struct {
 	t          testing.TB
 	dir, store string
 	shimPID    int
+	// runtimePID is that of the first runtime of this mount.
+	runtimePID int
 	watchdog   *time.Timer
+	// remote, if set, is troubled for as long as a churn lasts.
+	remote *site
 }
 
 // newVolume returns a volume in parent that is not mounted yet. It is unmounted when the test ends.
@@ -161,7 +166,9 @@ func (v *vol) checkLog() {
 func (v *vol) mount(flags ...string) {
 	v.t.Helper()
 	harmonium(v.t, append([]string{"mount", v.dir}, flags...)...)
-	pid := v.status().MountPID
+	s := v.status()
+	pid := s.MountPID
+	v.runtimePID = s.RuntimePID
 	v.shimPID, v.watchdog = pid, time.AfterFunc(hangAfter, func() { _ = unix.Kill(pid, unix.SIGQUIT) })
 }
 
@@ -211,6 +218,11 @@ type status struct {
 	Items      int
 	Contracted int `json:"contracted_items"`
 	Attention  []string
+	Remotes    []struct {
+		Reachable bool
+		Stored    int64 `json:"stored_bytes"`
+		Shared    int64 `json:"shared_bytes"`
+	}
 	MountPID   int `json:"mount_pid"`
 	RuntimePID int `json:"runtime_pid"`
 }
@@ -279,6 +291,9 @@ func (v *vol) churn() (stop func() int) {
 			time.Sleep(time.Millisecond)
 		}
 	})
+	if v.remote != nil {
+		running.Go(func() { v.remote.trouble(ctx) })
+	}
 	stop = sync.OnceValue(func() int {
 		cancel()
 		running.Wait()
@@ -300,7 +315,7 @@ func newLoopDisk(t *testing.T, size string, mkfs ...string) *loopDisk {
 	if mkfs == nil {
 		mkfs = []string{"mkfs.ext4", "-b", "4096", "-I", "256", "-m", "0"}
 	}
-	needTools(t, mkfs[0], "mount")
+	rig.NeedTools(t, mkfs[0], "mount")
 	parent := tempDir(t)
 	d := &loopDisk{t: t, image: filepath.Join(parent, "image"), dir: filepath.Join(parent, "disk")}
 	must(t, os.Mkdir(d.dir, 0o755))

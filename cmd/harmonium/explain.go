@@ -15,6 +15,7 @@ import (
 
 type motifJSON struct {
 	Template     string   `json:"template"`
+	Remote       *string  `json:"remote,omitempty"`
 	Proven       bool     `json:"proven"`
 	Problem      *string  `json:"problem"`
 	Copies       []string `json:"copies"`
@@ -48,7 +49,7 @@ func explainCommand() *cobra.Command {
 			report := explanationJSON{fileJSON: describeFile(t.typed, item), Hash: fmt.Sprintf("%x", item.Hash), LastError: e.LastError, WhyResident: e.WhyResident}
 			for _, m := range e.Motifs {
 				report.Motifs = append(report.Motifs, motifJSON{
-					Template: m.Name, Proven: m.Proven, Problem: m.Problem, Copies: append([]string{}, m.Copies...), Dependencies: []string{},
+					Template: m.Name, Remote: m.Remote, Proven: m.Proven, Problem: m.Problem, Copies: append([]string{}, m.Copies...), Dependencies: []string{},
 				})
 			}
 			if wantsJSON(command) {
@@ -61,13 +62,13 @@ func explainCommand() *cobra.Command {
 }
 
 func printExplanation(e explanationJSON) {
-	const row, mostCopies = "  %-16s %s\n", 4
+	const row, mostCopies = "  %-16s %s\n", 2
 	fmt.Printf("%s: %s, %s, %s on disk\n", shown(e.Path), e.State, size.Format(e.Size), size.Format(e.DiskBytes))
 	if e.Hash != "" {
 		fmt.Printf(row, "content hash", e.Hash)
 	}
 	for _, m := range e.Motifs {
-		state := "no copy yet"
+		state := "no copy"
 		switch {
 		case m.Problem != nil:
 			state = *m.Problem
@@ -75,6 +76,9 @@ func printExplanation(e explanationJSON) {
 			state = fmt.Sprintf("proven, in %s and %d more", strings.Join(m.Copies[:mostCopies], ", "), len(m.Copies)-mostCopies)
 		case m.Proven:
 			state = "proven, in " + strings.Join(m.Copies, ", ")
+		}
+		if m.Remote != nil && m.Problem == nil {
+			state = *m.Remote + ": " + state
 		}
 		fmt.Printf(row, "motif "+m.Template, state)
 	}

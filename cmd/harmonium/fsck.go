@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 
@@ -21,23 +20,16 @@ type fsckJSON struct {
 	// Checked counts the files that are not resident.
 	Checked int64      `json:"checked_items"`
 	Lost    []lostJSON `json:"lost"`
-	Repairs []string   `json:"repairs"`
+	// Degraded can come back, but one of their copies is damaged or out of reach.
+	Degraded []lostJSON `json:"degraded"`
+	Repairs  []string   `json:"repairs"`
 }
 
 func fsckCommand() *cobra.Command {
-	var storePath string
 	var deep, repair bool
-	command := newCommand("fsck DIR", "Check that every file can come back, mounted or not", cobra.ExactArgs(1), func(command *cobra.Command, args []string) (err error) {
-		v, mounted, err := volume.Locate(args[0], storePath)
+	command := volumeCommand("fsck DIR", "Check that every file can come back, mounted or not", 1, func(command *cobra.Command, c *volume.Conn, args []string) error {
+		report, err := fsck(command.Context(), target{Conn: c, typed: args[0], name: "."}, deep, repair)
 		if err != nil {
-			return err
-		}
-		conn, err := v.Open(mounted)
-		if err != nil {
-			return err
-		}
-		report, err := fsck(command.Context(), target{Conn: conn, typed: args[0], name: "."}, deep, repair)
-		if err = errors.Join(err, conn.Close()); err != nil {
 			return err
 		}
 		if wantsJSON(command) {
@@ -46,18 +38,17 @@ func fsckCommand() *cobra.Command {
 			printFsck(report)
 		}
 		if len(report.Lost) > 0 {
-			return fmt.Errorf("%s cannot come back; restore what is damaged from a backup, then run harmonium fsck --repair", count(int64(len(report.Lost)), "file"))
+			return fmt.Errorf("%s cannot come back; the report gives the cause and the remedy for each", count(int64(len(report.Lost)), "file"))
 		}
 		return err
 	})
-	storeFlag(command, &storePath)
 	command.Flags().BoolVar(&deep, "deep", false, "regenerate every byte and compare its hash, where checksums are otherwise enough")
 	command.Flags().BoolVar(&repair, "repair", false, "first rebuild the catalog from the packs and the placeholders")
 	return command
 }
 
 func fsck(ctx context.Context, t target, deep, repair bool) (report fsckJSON, err error) {
-	report = fsckJSON{Lost: []lostJSON{}, Repairs: []string{}}
+	report = fsckJSON{Lost: []lostJSON{}, Degraded: []lostJSON{}, Repairs: []string{}}
 	files, err := t.Files(ctx, ".", volume.Absent)
 	if err == nil && repair {
 		report.Repairs, err = volume.Ask(ctx, t.Conn, func(r wire.Runtime) ([]string, error) { return r.Repair(ctx) })
@@ -69,7 +60,11 @@ func fsck(ctx context.Context, t target, deep, repair bool) (report fsckJSON, er
 	err = withProgress("checking", func(progress volume.Progress) error {
 		lost, err := t.Check(ctx, files, deep, progress)
 		for _, r := range lost {
-			report.Lost = append(report.Lost, lostJSON{jsonPath: newJSONPath(t.path(r.Name)), Cause: r.Message})
+			list := &report.Lost
+			if r.Reason == wire.Reason_DEGRADED {
+				list = &report.Degraded
+			}
+			*list = append(*list, lostJSON{jsonPath: newJSONPath(t.path(r.Name)), Cause: r.Message})
 		}
 		return err
 	})
@@ -82,6 +77,9 @@ func printFsck(report fsckJSON) {
 	}
 	for _, lost := range report.Lost {
 		fmt.Printf("%s: %s\n", shown(lost.Path), lost.Cause)
+	}
+	if n := len(report.Degraded); n > 0 {
+		fmt.Printf("%s with a flawed copy beside a sound one, such as %s: %s\n", count(int64(n), "file"), shown(report.Degraded[0].Path), report.Degraded[0].Cause)
 	}
 	if len(report.Lost) == 0 {
 		fmt.Printf("checked %s: everything can come back\n", count(report.Checked, "contracted file"))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -66,11 +67,11 @@ func (t target) failures(refused []volume.Refused, outcome string) error {
 func contractCommand() *cobra.Command {
 	return pathsCommand("contract", "Contract files now", func(command *cobra.Command, t target) error {
 		ctx := command.Context()
-		refused, err := t.run(ctx, "contracting", func(item *wire.Item) bool { return item.State != wire.State_CONTRACTED }, t.Contract)
+		refused, err := t.run(ctx, "contracting", func(*wire.Item) bool { return true }, t.Contract)
 		// In a directory, files that are meant to stay resident are no failure.
 		left := map[wire.Reason]int64{}
 		refused = slices.DeleteFunc(refused, func(r volume.Refused) bool {
-			meant := r.Name != t.name && (r.Reason == wire.Reason_PINNED || r.Reason == wire.Reason_NO_GAIN)
+			meant := r.Name != t.name && (r.Reason == wire.Reason_PINNED || r.Reason == wire.Reason_NO_GAIN || r.Reason == wire.Reason_RULE)
 			if meant {
 				left[r.Reason]++
 			}
@@ -81,15 +82,13 @@ func contractCommand() *cobra.Command {
 				jsonPath
 				Pinned         int64 `json:"pinned_items"`
 				Incompressible int64 `json:"incompressible_items"`
+				Ruled          int64 `json:"ruled_items"`
 				Failed         int   `json:"failed_items"`
-			}{newJSONPath(t.typed), left[wire.Reason_PINNED], left[wire.Reason_NO_GAIN], len(refused)}))
+			}{newJSONPath(t.typed), left[wire.Reason_PINNED], left[wire.Reason_NO_GAIN], left[wire.Reason_RULE], len(refused)}))
 			clear(left)
 		}
-		if n := left[wire.Reason_PINNED]; n > 0 {
-			fmt.Printf("%s: left resident: %s\n", shown(t.typed), count(n, "pinned file"))
-		}
-		if n := left[wire.Reason_NO_GAIN]; n > 0 {
-			fmt.Printf("%s: left resident: %s\n", shown(t.typed), count(n, "incompressible file"))
+		for _, reason := range slices.Sorted(maps.Keys(left)) {
+			fmt.Printf("%s: left resident: %s\n", shown(t.typed), heldFiles(left[reason], reason))
 		}
 		return errors.Join(err, t.failures(refused, "not contracted"))
 	})

@@ -9,6 +9,8 @@ import (
 	"slices"
 
 	"github.com/spf13/cobra"
+
+	"github.com/harmonium-fs/harmonium/internal/volume"
 )
 
 // failure is an error of the work itself, which gives exit status 1. Any other is wrong usage, and gives 2.
@@ -31,7 +33,7 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 	root.PersistentFlags().Bool("json", false, "print any report as JSON")
 	cobra.EnableCommandSorting = false
 	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), statusCommand(), lsCommand(), explainCommand(),
-		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand())
+		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand(), remoteCommand(), keyCommand())
 	root.AddCommand(daemonCommands()...)
 	if len(os.Args) == 1 {
 		root.SetOut(os.Stderr)
@@ -81,4 +83,31 @@ func version() string {
 
 func storeFlag(command *cobra.Command, path *string) {
 	command.Flags().StringVar(path, "store", "", "the `DIR` where the bytes live (default: where they were last, or .NAME.harmonium beside the mount point)")
+}
+
+// group returns a command that only has others under it.
+func group(use, short string, commands ...*cobra.Command) *cobra.Command {
+	command := &cobra.Command{Use: use + " COMMAND", Short: short, Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error {
+		return errors.New("a command is missing")
+	}}
+	command.AddCommand(commands...)
+	return command
+}
+
+// volumeCommand is a command on the volume at its first argument, mounted or not.
+func volumeCommand(use, short string, args int, run func(*cobra.Command, *volume.Conn, []string) error) *cobra.Command {
+	var storePath string
+	command := newCommand(use, short, cobra.ExactArgs(args), func(command *cobra.Command, args []string) error {
+		v, mounted, err := volume.Locate(args[0], storePath)
+		if err != nil {
+			return err
+		}
+		conn, err := v.Open(mounted)
+		if err != nil {
+			return err
+		}
+		return errors.Join(run(command, conn, args), conn.Close())
+	})
+	storeFlag(command, &storePath)
+	return command
 }

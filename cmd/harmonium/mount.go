@@ -85,7 +85,11 @@ func ejectCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return withProgress("expanding", func(progress volume.Progress) error { return v.Eject(command.Context(), mounted, progress) })
+		var notes []string
+		defer func() { warn(notes) }()
+		return withProgress("expanding", func(progress volume.Progress) error {
+			return v.Eject(command.Context(), mounted, progress, func(note string) { notes = append(notes, note) })
+		})
 	})
 	storeFlag(command, &storePath)
 	return command

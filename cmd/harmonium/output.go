@@ -46,6 +46,12 @@ func shown(path string) string {
 	return strconv.Quote(path)
 }
 
+func warn(notes []string) {
+	for _, note := range notes {
+		fmt.Fprintln(os.Stderr, "harmonium:", note)
+	}
+}
+
 func count(n int64, noun string) string {
 	if n != 1 {
 		noun += "s"
@@ -90,7 +96,8 @@ func withProgress(label string, work func(volume.Progress) error) error {
 	}
 	display := mpb.New(mpb.WithOutput(os.Stderr), mpb.WithWidth(40))
 	bar := display.AddBar(0, mpb.PrependDecorators(decor.Name(label+" ")), mpb.AppendDecorators(
-		decor.CountersKibiByte("% .1f / % .1f"), decor.Name("  "), decor.AverageETA(decor.ET_STYLE_GO)))
+		decor.CountersKibiByte("% .1f / % .1f"), decor.AverageSpeed(decor.SizeB1024(0), "  % .1f  "),
+		decor.AverageETA(decor.ET_STYLE_GO), decor.Name(" left")))
 	defer display.Wait()
 	defer bar.Abort(true)
 	return work(func(done, total int64) {

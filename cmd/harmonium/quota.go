@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -55,12 +56,17 @@ func quotaCommand() *cobra.Command {
 }
 
 func awaitQuota(ctx context.Context, t target, s *wire.Status) (*wire.Status, error) {
-	var total int64
 	err := withProgress("contracting", func(progress volume.Progress) (err error) {
+		// What is left is known only between batches, and what is done all the time.
+		var left, moved, total atomic.Int64
+		defer t.Watch(ctx, func(bytes int64) {
+			moved.Store(bytes)
+			progress(bytes, max(total.Load(), bytes+bytes/64))
+		})()
 		for first := true; err == nil && (first || !s.Complete || s.ExcessBytes > 0 && !s.Exhausted); first = false {
-			left := min(s.ExcessBytes, s.ContractibleBytes)
-			total = max(total, left)
-			progress(total-left, total)
+			if now := min(s.ExcessBytes, s.ContractibleBytes+s.ObjectBytes); left.Swap(now) != now {
+				total.Store(moved.Load() + now)
+			}
 			s, err = volume.Ask(ctx, t.Conn, func(r wire.Runtime) (*wire.Status, error) { return r.Settle(ctx, 250) })
 		}
 		return err

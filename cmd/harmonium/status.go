@@ -1,8 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -31,6 +34,7 @@ type statusJSON struct {
 	Items           int64                `json:"items"`
 	ContractedItems int64                `json:"contracted_items"`
 	States          map[string]tallyJSON `json:"states"`
+	Remotes         []remoteJSON         `json:"remotes"`
 	Scanning        bool                 `json:"scanning"`
 	Attention       []string             `json:"attention"`
 	MountPID        int32                `json:"mount_pid"`
@@ -43,7 +47,7 @@ func summarize(t target, s *wire.Status) statusJSON {
 	report := statusJSON{
 		Dir: t.Dir, Store: string(t.Store), QuotaBytes: s.QuotaBytes, MinFreeBytes: s.MinFreeBytes, Hard: s.Hard, Policy: s.Policy,
 		FootprintBytes: s.FootprintBytes, ExcessBytes: s.ExcessBytes, ObjectBytes: s.ObjectBytes, States: map[string]tallyJSON{},
-		Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
+		Remotes: describeRemotes(s), Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
 	}
 	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
 		var tally tallyJSON
@@ -72,26 +76,35 @@ func bookkeeping(s *wire.Status) int64 {
 	return rest
 }
 
+// heldFiles words a number of files that stay resident for a reason.
+func heldFiles(n int64, reason wire.Reason) string {
+	switch reason {
+	case wire.Reason_RULE:
+		return count(n, "file") + " that a rule keeps resident"
+	case wire.Reason_UNREACHABLE:
+		return count(n, "file") + " waiting for a remote"
+	}
+	adjectives := map[wire.Reason]string{
+		wire.Reason_PINNED: "pinned", wire.Reason_OPEN: "open", wire.Reason_NO_GAIN: "incompressible", wire.Reason_CHANGED: "changing",
+	}
+	return count(n, cmp.Or(adjectives[reason], "failing")+" file")
+}
+
 // excess says by how much a volume is over its limit, and what stands in the way.
 func excess(s *wire.Status) string {
 	what, remedy := "the quota is exceeded by "+size.Format(s.ExcessBytes), "Raise the quota"
 	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
 		what, remedy = "the free space is "+size.Format(s.ExcessBytes)+" short of min-free", "Lower min-free"
 	}
-	if s.ContractibleBytes > 0 {
+	if s.ContractibleBytes > 0 || !s.Exhausted && s.ObjectBytes > 0 && len(s.Remotes) > 0 {
 		return what + "; contraction is catching up"
 	}
+	if len(s.Remotes) == 0 {
+		remedy += ", add a remote"
+	}
 	var causes []string
-	for _, held := range []struct {
-		reason wire.Reason
-		why    string
-	}{
-		{wire.Reason_PINNED, "pinned"}, {wire.Reason_OPEN, "open"}, {wire.Reason_NO_GAIN, "incompressible"},
-		{wire.Reason_CHANGED, "changing"}, {wire.Reason_FAILED, "failing"}, {wire.Reason_NO_ROOM, "failing"},
-	} {
-		if tally := s.Held[held.reason]; tally != nil {
-			causes = append(causes, fmt.Sprintf("%s (%s)", count(tally.Items, held.why+" file"), size.Format(tally.DiskBytes)))
-		}
+	for _, reason := range slices.Sorted(maps.Keys(s.Held)) {
+		causes = append(causes, fmt.Sprintf("%s (%s)", heldFiles(s.Held[reason].Items, reason), size.Format(s.Held[reason].DiskBytes)))
 	}
 	if s.ObjectBytes > 0 {
 		causes = append(causes, "compressed copies ("+size.Format(s.ObjectBytes)+")")
@@ -127,6 +140,10 @@ func printStatus(report statusJSON, s *wire.Status) {
 	}
 	fmt.Printf(row, "compressed copies", "", "", size.Format(report.ObjectBytes))
 	fmt.Printf(row, "bookkeeping", "", "", size.Format(bookkeeping(s)))
+	if len(report.Remotes) > 0 {
+		fmt.Println()
+		printRemotes(report.Remotes)
+	}
 	if len(report.Attention) > 0 {
 		fmt.Println("\nNeeds attention:")
 	}

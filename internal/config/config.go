@@ -5,10 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
-	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -24,6 +23,7 @@ const (
 	Policy      = "policy"
 	AllowOther  = "allow_other"
 	Passthrough = "passthrough"
+	ReadTimeout = "read_timeout"
 )
 
 // Config is a volume's settings.
@@ -34,52 +34,67 @@ type Config struct {
 	Policy      string
 	AllowOther  bool
 	Passthrough bool
+	// ReadTimeout is how long a read waits for a contracted item before it fails.
+	ReadTimeout time.Duration
+	Remotes     []Remote
+	Rules       []Rule
+	// Text is what these were read from.
+	Text string
 }
 
 // Default is the configuration of a volume that sets nothing.
-func Default() Config { return Config{Policy: "lru", Passthrough: true} }
+func Default() Config { return Config{Policy: "lru", Passthrough: true, ReadTimeout: 30 * time.Second} }
 
 // Load reads the file at path. A missing file gives the defaults.
 func Load(path string) (Config, error) {
-	text, err := readText(path)
+	text, err := ReadText(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Default(), nil
 	}
 	if err != nil {
 		return Config{}, err
 	}
-	return parse(path, text)
+	return Parse(path, text)
 }
 
-func parse(path, text string) (Config, error) {
-	var values map[string]any
-	if err := toml.Unmarshal([]byte(text), &values); err != nil {
+// Parse reads the text of the file at path.
+func Parse(path, text string) (Config, error) { return parse(path, text, true) }
+
+func parse(path, text string, withRules bool) (Config, error) {
+	lines := strings.Split(text, "\n")
+	top := findSection(path, lines, "", 0)
+	if err := toml.Unmarshal([]byte(text), &top.values); err != nil {
 		if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ := decode.Position()
 			path += ":" + strconv.Itoa(line)
 		}
 		return Config{}, fmt.Errorf(`%s: %s; correct the line, in the form quota = "20G"`, path, strings.TrimPrefix(err.Error(), "toml: "))
 	}
-	c := Default()
-	seen := map[string]bool{}
-	for _, key := range slices.Sorted(maps.Keys(values)) {
-		err := c.Set(canonical(key), values[key])
-		if seen[canonical(key)] {
-			err = errors.New("it is set twice; remove one of the lines")
+	c, tables := Default(), map[string][]section{}
+	c.Text = text
+	err := top.apply(func(key string, value any) error {
+		if key != "remote" && key != "rule" {
+			return c.Set(key, value)
 		}
-		if err != nil {
-			if line := findKey(strings.Split(text, "\n"), canonical(key)); line >= 0 {
-				path += ":" + strconv.Itoa(line+1)
-			}
-			return Config{}, fmt.Errorf("%s: %s: %w", path, key, err)
+		list, ok := value.([]any)
+		for n := 0; ok && n < len(list); n++ {
+			s := findSection(path, lines, key, n)
+			s.values, ok = list[n].(map[string]any)
+			tables[key] = append(tables[key], s)
 		}
-		seen[canonical(key)] = true
+		if !ok {
+			return fmt.Errorf("start each with the line [[%s]]", key)
+		}
+		return nil
+	})
+	for i := 0; err == nil && i < len(tables["remote"]); i++ {
+		err = c.addRemote(tables["remote"][i])
 	}
-	return c, nil
+	for i := 0; err == nil && withRules && i < len(tables["rule"]); i++ {
+		err = c.addRule(tables["rule"][i])
+	}
+	return c, err
 }
-
-// canonical lets a key be spelled as its flag is, and in any letter case.
-func canonical(key string) string { return strings.ReplaceAll(strings.ToLower(key), "-", "_") }
 
 // Set checks and applies one setting, whose value is a string, an integer or a boolean.
 func (c *Config) Set(key string, value any) (err error) {
@@ -95,12 +110,13 @@ func (c *Config) Set(key string, value any) (err error) {
 		c.AllowOther, err = parseBool(text)
 	case Passthrough:
 		c.Passthrough, err = parseBool(text)
+	case ReadTimeout:
+		c.ReadTimeout, err = parseTimeout(text)
 	case Policy:
 		c.Policy = strings.ToLower(text)
 		_, err = optimizer.New(text)
 	default:
-		err = fmt.Errorf("there is no such setting; the settings are %s",
-			strings.Join([]string{Quota, MinFree, Hard, Policy, AllowOther, Passthrough}, ", "))
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, "[[remote]]", "[[rule]]")
 	}
 	return err
 }
@@ -111,4 +127,17 @@ func parseBool(text string) (bool, error) {
 		return false, fmt.Errorf("%q is neither true nor false", text)
 	}
 	return value, nil
+}
+
+// parseTimeout takes a bare number for seconds.
+func parseTimeout(text string) (time.Duration, error) {
+	spelled := strings.ToLower(strings.ReplaceAll(text, " ", ""))
+	if _, err := strconv.ParseFloat(spelled, 64); err == nil {
+		spelled += "s"
+	}
+	timeout, err := time.ParseDuration(spelled)
+	if err != nil || timeout < time.Second || timeout > time.Hour {
+		return 0, fmt.Errorf("%.40q is not a time from 1s to 1h; write it like 30s or 2m", text)
+	}
+	return timeout, nil
 }

@@ -1,12 +1,17 @@
 package config
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/harmonium-fs/harmonium/internal/rule"
 )
 
 func write(t *testing.T, text string) string {
@@ -55,14 +60,77 @@ func TestBadLinesAreNamed(t *testing.T) {
 
 func TestEditKeepsCommentsAndRefusesBadValues(t *testing.T) {
 	path := write(t, "# mine\nQuota = \"1G\"  # for now\n")
-	if err := Edit(path, map[string]any{Quota: "2G", Hard: true}); err != nil {
+	if err := Set(map[string]any{Quota: "2G", Hard: true}).Apply(path); err != nil {
 		t.Fatal(err)
 	}
-	if err := Edit(path, map[string]any{Quota: "lots"}); err == nil {
+	if err := Set(map[string]any{Quota: "lots"}).Apply(path); err == nil {
 		t.Error("a bad size was accepted")
 	}
 	got, _ := os.ReadFile(path)
 	if want := "# mine\nquota = \"2G\"  # for now\nhard = true\n"; string(got) != want {
 		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+const withRemotes = `quota = "1G"
+
+# the attic
+[[remote]]
+name = "NAS"
+url = "file:///mnt/a%23b"  # mounted at boot
+
+[[Rule]]
+items = 'ext == "mp4" && size > 10 * MB'
+remotes = [
+  "nas",
+]
+`
+
+func TestRemotesAndRules(t *testing.T) {
+	path := write(t, withRemotes)
+	for _, edit := range []Edit{
+		SetRemote("cloud", map[string]any{URL: "s3://b/p?endpoint=http://h:1&region=r"}), SetRemote("nas", map[string]any{UploadLimit: "2M"}),
+		Set(map[string]any{ReadTimeout: "5"}),
+	} {
+		if err := edit.Apply(path); err != nil {
+			t.Fatal(err)
+		}
+	}
+	c, err := Load(path)
+	want := []Remote{{Name: "nas", URL: "file:///mnt/a%23b", Encrypt: true, Upload: 2 << 20}, {Name: "cloud", URL: "s3://b/p?endpoint=http://h:1&region=r", Encrypt: true}}
+	if err != nil || !slices.Equal(c.Remotes, want) || c.ReadTimeout != 5*time.Second || !strings.Contains(c.Text, "# the attic\n[[remote]]") {
+		t.Fatalf("%+v, %v", c, err)
+	}
+	for item, want := range map[rule.Item]bool{{Path: "a/B.MP4", Size: 2e7}: true, {Path: "a.mp4", Size: 5}: false, {Path: "mp4", Size: 2e7}: false} {
+		if got, err := c.Rules[0].Items.Selects(item, time.Now()); got != want || err != nil {
+			t.Errorf("%v: %v, %v", item, got, err)
+		}
+	}
+	if err := RemoveRemote("nas").Apply(path); err == nil || !strings.Contains(err.Error(), `no remote "nas"`) {
+		t.Errorf("a remote that a rule names was removed: %v", err)
+	}
+	if err := errors.Join(RemoveRules().Apply(path), RemoveRemote("nas").Apply(path)); err != nil {
+		t.Fatal(err)
+	}
+	if c, err = Load(path); err != nil || !slices.Equal(c.Remotes, want[1:]) || len(c.Rules) > 0 || c.Quota.String() != "1G" {
+		t.Errorf("%+v, %v", c, err)
+	}
+}
+
+func TestBadRemotesAndRulesAreNamed(t *testing.T) {
+	for change, want := range map[[2]string]string{
+		{"ext ==", "extension =="}:                         "toml:9: items: unknown name extension",
+		{`ext == "mp4" && size > 10 * MB`, "size"}:         "toml:9: items: expected bool",
+		{`  "nas",`, `  "nsa",`}:                           `toml:10: remotes: there is no remote "nsa"`,
+		{"file:///mnt/a%23b", "ftp://host"}:                "toml:6: url: the URL is not that of a remote",
+		{"file:///mnt/a%23b", "sftp://me:hunter2@host/"}:   "toml:6: url: a URL must not hold credentials",
+		{"file:///mnt/a%23b", "s3://b?secret_key=hunter2"}: "has no option",
+		{"[[remote]]", "[remote]"}:                         "toml:4: remote: start each with the line [[remote]]",
+		{`quota = "1G"`, `read_timeout = "soon"`}:          "toml:1: read_timeout: ",
+	} {
+		_, err := Load(write(t, strings.Replace(withRemotes, change[0], change[1], 1)))
+		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v, want %q", change[1], err, want)
+		}
 	}
 }

@@ -4,48 +4,92 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
 )
 
-const heading = "# The settings of this Harmonium volume. A mounted volume follows edits to its limits within seconds.\n"
+const heading = "# The settings of this Harmonium volume. A mounted volume follows edits within seconds.\n"
 
-// assignment splits a line into its key and its trailing comment. No valid value holds a '#'.
-var assignment = regexp.MustCompile(`^\s*\[*["']?([\w-]+)["']?\s*[=\].][^#]*?(\s*#.*)?$`)
+// An Edit changes the lines of a file, and keeps the others and their comments.
+type Edit func(path string, lines []string) ([]string, error)
 
-// Edit changes settings in the file at path, and keeps its other lines and its comments.
-// It writes nothing unless the whole result is valid.
-func Edit(path string, changes map[string]any) error {
-	old, err := readText(path)
-	text := old
+// Preview returns the file's text after the edit, if that is valid.
+func (e Edit) Preview(path string) (string, error) {
+	text, err := ReadText(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		text = heading
 	} else if err != nil {
-		return err
+		return "", err
 	}
-	lines := strings.Split(strings.TrimSuffix(text, "\n"), "\n")
-	for _, key := range slices.Sorted(maps.Keys(changes)) {
-		line := fmt.Sprintf("%s = %#v", key, changes[key])
-		if i := findKey(lines, key); i >= 0 {
-			lines[i] = line + assignment.FindStringSubmatch(lines[i])[2]
-		} else {
-			lines = append(lines, line)
-		}
+	lines, err := e(path, strings.Split(strings.TrimSuffix(text, "\n"), "\n"))
+	if err != nil {
+		return "", err
 	}
 	text = strings.Join(lines, "\n") + "\n"
-	if _, err := parse(path, text); err != nil || text == old {
+	_, err = Parse(path, text)
+	return text, err
+}
+
+// Apply writes nothing unless the whole result is valid, and differs.
+func (e Edit) Apply(path string) error {
+	text, err := e.Preview(path)
+	if old, _ := ReadText(path); err != nil || text == old {
 		return err
 	}
 	return disk.WriteFile(path, []byte(text))
 }
 
-func findKey(lines []string, key string) int {
-	return slices.IndexFunc(lines, func(line string) bool {
-		match := assignment.FindStringSubmatch(line)
-		return match != nil && canonical(match[1]) == key
+// Set changes settings of the volume.
+func Set(changes map[string]any) Edit {
+	return func(path string, lines []string) ([]string, error) {
+		return findSection(path, lines, "", 0).set(changes), nil
+	}
+}
+
+// onRemote gives change the table of a remote, which it first adds if there is none.
+func onRemote(name string, change func(section) []string) Edit {
+	return func(path string, lines []string) ([]string, error) {
+		// Rules are left out, because the edit may be what makes them valid.
+		c, err := parse(path, strings.Join(lines, "\n"), false)
+		if err != nil {
+			return nil, err
+		}
+		n := slices.IndexFunc(c.Remotes, func(r Remote) bool { return r.Name == name })
+		if n < 0 {
+			n, lines = len(c.Remotes), append(lines, "", "[[remote]]", fmt.Sprintf("name = %q", name))
+		}
+		s := findSection(path, lines, "remote", n)
+		if s.start == s.end {
+			return nil, fmt.Errorf("%s: write each remote as a [[remote]] table, so that it can be edited", path)
+		}
+		return change(s), nil
+	}
+}
+
+// SetRemote changes settings of a remote, or adds it.
+func SetRemote(name string, changes map[string]any) Edit {
+	return onRemote(name, func(s section) []string { return s.set(changes) })
+}
+
+// RemoveRemote takes out a remote's table.
+func RemoveRemote(name string) Edit {
+	return onRemote(name, func(s section) []string {
+		end := s.contentEnd()
+		if s.start > 0 && s.lines[s.start-1] == "" {
+			s.start--
+		}
+		return slices.Delete(s.lines, s.start, end)
 	})
+}
+
+// RemoveRules takes out every rule.
+func RemoveRules() Edit {
+	return func(path string, lines []string) ([]string, error) {
+		for s := findSection(path, lines, "rule", 0); s.start < s.end; s = findSection(path, lines, "rule", 0) {
+			lines = slices.Delete(lines, s.start, s.end)
+		}
+		return lines, nil
+	}
 }

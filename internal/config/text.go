@@ -12,9 +12,9 @@ import (
 
 const maxFileBytes = 1 << 20
 
-// readText returns a file as UTF-8 with LF line ends, whatever byte-order mark and line ends an editor gave it.
+// ReadText returns a file as UTF-8 with LF line ends, whatever byte-order mark and line ends an editor gave it.
 // Bytes of a legacy code page become U+FFFD: harmless in a comment, and refused in a value.
-func readText(path string) (string, error) {
+func ReadText(path string) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return "", err

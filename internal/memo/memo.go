@@ -33,15 +33,6 @@ func New[K comparable](limit int) *Cache[K] {
 	return &Cache[K]{limit: limit, entries: map[K]*Load[K]{}}
 }
 
-// Get returns the value for key, from load if need be.
-func (c *Cache[K]) Get(key K, load func() ([]byte, error)) ([]byte, error) {
-	l, mine := c.Begin(key)
-	if mine {
-		l.Finish(load())
-	}
-	return l.Result()
-}
-
 // Begin returns the load for key. If mine is true it is new, and the caller must Finish it.
 func (c *Cache[K]) Begin(key K) (l *Load[K], mine bool) {
 	c.mu.Lock()
@@ -108,6 +99,16 @@ func (l *Load[K]) Finish(value []byte, err error) {
 
 // Done is closed once the load has its result.
 func (l *Load[K]) Done() <-chan struct{} { return l.done }
+
+// Finished reports whether Result would return at once.
+func (l *Load[K]) Finished() bool {
+	select {
+	case <-l.done:
+		return true
+	default:
+		return false
+	}
+}
 
 // Result waits for the load.
 func (l *Load[K]) Result() ([]byte, error) {

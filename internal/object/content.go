@@ -25,6 +25,11 @@ const (
 // ErrDamaged marks bytes that are missing or wrong, as opposed to out of reach for the moment.
 var ErrDamaged = errors.New("damaged")
 
+// ErrAbsent is the damage of a blob that is in none of a repo's packs.
+var ErrAbsent = fmt.Errorf("its content is in no pack: one is missing or %w, or a remote was taken out of the settings", ErrDamaged)
+
+var errSize = fmt.Errorf("the item is %w: its size is not that of its stored content", ErrDamaged)
+
 // Hash names a blob: BLAKE3-256 of its bytes.
 type Hash [32]byte
 
@@ -67,7 +72,7 @@ func (n node) hash(i int) Hash  { return Hash(n[i*nodeEntry+2:]) }
 // parseNode checks that blob is a node over size bytes, each of whose children spans child bytes.
 func parseNode(blob []byte, size, child int64) (node, error) {
 	if len(blob) < nodeHeader || (len(blob)-nodeHeader)%nodeEntry != 0 || binary.LittleEndian.Uint64(blob) != uint64(size) {
-		return nil, fmt.Errorf("the item is %w: its size is not that of its stored content", ErrDamaged)
+		return nil, errSize
 	}
 	n, last := node(blob[nodeHeader:]), int64(-1)
 	for i := range n.len() {
@@ -79,31 +84,27 @@ func parseNode(blob []byte, size, child int64) (node, error) {
 	return n, nil
 }
 
-// Blobs is where the blobs of content are found.
-type Blobs interface {
-	// Get returns a blob that it has checked against its hash. The result must not be changed. It lies in scratch
-	// or in memory that is never reused.
-	Get(hash Hash, scratch []byte) ([]byte, error)
-}
+// nodeSource returns a node's blob.
+type nodeSource func(Hash) ([]byte, error)
 
-func loadNode(blobs Blobs, hash Hash, size, child int64) (node, error) {
-	blob, err := blobs.Get(hash, nil)
+func (nodes nodeSource) load(hash Hash, size, child int64) (node, error) {
+	blob, err := nodes(hash)
 	if err != nil {
 		return nil, err
 	}
 	return parseNode(blob, size, child)
 }
 
-// Locate returns the hash of the chunk at offset. If that chunk is all zeros, it returns instead how many bytes
+// locate returns the hash of the chunk at offset. If that chunk is all zeros, it returns instead how many bytes
 // from offset are.
-func Locate(blobs Blobs, c Content, offset int64) (hash Hash, zeros int64, err error) {
+func (nodes nodeSource) locate(c Content, offset int64) (hash Hash, zeros int64, err error) {
 	if offset < 0 || offset >= c.Size || offset%ChunkSize != 0 || c.Size > MaxSize {
 		return Hash{}, 0, fmt.Errorf("no chunk starts at %d in %d bytes", offset, c.Size)
 	}
 	hash, size := c.Hash, c.Size
 	for span := rootSpan(size); span > ChunkSize; {
 		span /= fanOut
-		n, err := loadNode(blobs, hash, size, span)
+		n, err := nodes.load(hash, size, span)
 		if err != nil {
 			return Hash{}, 0, err
 		}
@@ -120,33 +121,15 @@ func Locate(blobs Blobs, c Content, offset int64) (hash Hash, zeros int64, err e
 	return hash, 0, nil
 }
 
-// ReadChunk fills dst, which has the chunk's length, with the chunk at offset. If that chunk is all zeros, it
-// leaves dst alone and returns how many bytes from offset are.
-func ReadChunk(blobs Blobs, c Content, offset int64, dst []byte) (zeros int64, err error) {
-	hash, zeros, err := Locate(blobs, c, offset)
-	if err != nil || zeros > 0 {
-		return zeros, err
-	}
-	blob, err := blobs.Get(hash, dst)
-	if err != nil {
-		return 0, err
-	}
-	if len(blob) != len(dst) {
-		return 0, fmt.Errorf("the item is %w: a chunk has %d bytes in place of %d", ErrDamaged, len(blob), len(dst))
-	}
-	copy(dst, blob)
-	return 0, nil
-}
-
-// Walk visits every blob of the content, each node before its children. length is 0 for a node.
-func Walk(blobs Blobs, c Content, visit func(hash Hash, length int) error) error {
+// walk visits every blob of the content, each node before its children. length is 0 for a node.
+func (nodes nodeSource) walk(c Content, visit func(hash Hash, length int) error) error {
 	if c.Size > MaxSize {
 		return fmt.Errorf("the item is %w: no content has %d bytes", ErrDamaged, c.Size)
 	}
-	return walk(blobs, c.Hash, c.Size, rootSpan(c.Size), visit)
+	return nodes.descend(c.Hash, c.Size, rootSpan(c.Size), visit)
 }
 
-func walk(blobs Blobs, hash Hash, size, span int64, visit func(Hash, int) error) error {
+func (nodes nodeSource) descend(hash Hash, size, span int64, visit func(Hash, int) error) error {
 	if span == ChunkSize {
 		return visit(hash, int(size))
 	}
@@ -154,9 +137,9 @@ func walk(blobs Blobs, hash Hash, size, span int64, visit func(Hash, int) error)
 		return err
 	}
 	span /= fanOut
-	n, err := loadNode(blobs, hash, size, span)
+	n, err := nodes.load(hash, size, span)
 	for i := 0; err == nil && i < n.len(); i++ {
-		err = walk(blobs, n.hash(i), min(span, size-n.slot(i)*span), span, visit)
+		err = nodes.descend(n.hash(i), min(span, size-n.slot(i)*span), span, visit)
 	}
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"sync"
+	"sync/atomic"
 
 	"github.com/klauspost/compress"
 	"github.com/klauspost/compress/zstd"
@@ -14,9 +15,13 @@ import (
 const (
 	codecRaw  = 0
 	codecZstd = 1
+	// codecInline is for a node. It lies in the index, so that finding a chunk or tracing content reads no pack.
+	codecInline = 2
 
 	// maxFrame bounds a frame's bytes, stored or decoded.
 	maxFrame = 2 * ChunkSize
+	// maxRead bounds one read of frames that lie together.
+	maxRead = 4*ChunkSize + 4<<10
 )
 
 // A frame is the unit of compression: one large blob, or small ones end to end.
@@ -26,7 +31,10 @@ type frame struct {
 	stored   int
 	checksum uint32
 	codec    byte
-	blobs    []blob
+	// bad is set once a read has found the frame damaged.
+	bad    atomic.Bool
+	blobs  []blob
+	inline []byte
 }
 
 type blob struct {
@@ -46,9 +54,9 @@ func checksum(stored []byte) uint32 { return crc32.Checksum(stored, crc32.MakeTa
 
 // codec compresses and decompresses frames. It is safe for concurrent use.
 type codec struct {
-	encoder *zstd.Encoder
-	decoder *zstd.Decoder
-	buffers sync.Pool
+	encoder        *zstd.Encoder
+	decoder        *zstd.Decoder
+	buffers, reads sync.Pool
 }
 
 func newCodec(workers int) (*codec, error) {
@@ -58,16 +66,18 @@ func newCodec(workers int) (*codec, error) {
 	if err != nil {
 		return nil, err
 	}
-	decoder, err := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(maxFrame), zstd.WithDecoderConcurrency(0))
+	decoder, err := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(maxFrame), zstd.WithDecoderConcurrency(workers), zstd.WithDecodeAllCapLimit(true))
 	if err != nil {
 		return nil, err
 	}
-	return &codec{encoder: encoder, decoder: decoder, buffers: sync.Pool{New: func() any { return new([maxFrame]byte) }}}, nil
+	c := &codec{encoder: encoder, decoder: decoder}
+	c.buffers.New, c.reads.New = func() any { return new([maxFrame]byte) }, func() any { return new([maxRead]byte) }
+	return c, nil
 }
 
 func (c *codec) buffer() *[maxFrame]byte { return c.buffers.Get().(*[maxFrame]byte) }
 
-// encode returns plain as it is to be stored, in dst or as plain itself, and describes that in f.
+// encode returns plain as it is to be stored, in dst or as plain itself, and sets the codec of f.
 // It decodes its own output, because the original is about to be dropped on the strength of it.
 func (c *codec) encode(f *frame, plain, dst []byte) ([]byte, error) {
 	stored := c.encoder.EncodeAll(plain, dst[:0])
@@ -81,7 +91,6 @@ func (c *codec) encode(f *frame, plain, dst []byte) ([]byte, error) {
 			return nil, errors.New("compressed bytes did not decompress to the original; test this machine's memory")
 		}
 	}
-	f.stored, f.checksum = len(stored), checksum(stored)
 	return stored, nil
 }
 
@@ -104,6 +113,7 @@ func (c *codec) decode(f *frame, stored, dst []byte) ([]byte, error) {
 }
 
 func (f *frame) damaged() error {
+	f.bad.Store(true)
 	return fmt.Errorf("pack %s is %w at byte %d", f.pack.name, ErrDamaged, f.offset)
 }
 

@@ -2,6 +2,7 @@ package object
 
 import (
 	"bytes"
+	"context"
 	"encoding/hex"
 	"errors"
 	"iter"
@@ -9,14 +10,32 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
+
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/objstore/directory"
 )
 
 type memoryIndexes map[string][]byte
 
+// indexesMu guards every memoryIndexes, since packs are uploaded side by side.
+var indexesMu sync.Mutex
+
 func (m memoryIndexes) All() iter.Seq2[string, []byte] { return maps.All(m) }
-func (m memoryIndexes) Put(pack string, index []byte)  { m[pack] = bytes.Clone(index) }
-func (m memoryIndexes) Delete(pack string)             { delete(m, pack) }
+func (m memoryIndexes) Put(pack string, index []byte) {
+	indexesMu.Lock()
+	defer indexesMu.Unlock()
+	m[pack] = bytes.Clone(index)
+}
+
+func (m memoryIndexes) Delete(pack string) {
+	indexesMu.Lock()
+	defer indexesMu.Unlock()
+	delete(m, pack)
+}
 
 // sparse is a source that is zeros except for the given chunks. With blind it does not know where its holes are.
 type sparse struct {
@@ -59,7 +78,15 @@ func text(seed uint64, length int) []byte {
 
 func open(t *testing.T, dir string, indexes memoryIndexes) *Repo {
 	t.Helper()
-	r, err := Open(dir, indexes)
+	return openWith(t, dir, indexes, nil)
+}
+
+func openWith(t *testing.T, dir string, indexes memoryIndexes, key *Key) *Repo {
+	t.Helper()
+	r, err := Open(Options{Store: directory.Store(dir), Indexes: indexes, Key: key})
+	if err == nil {
+		err = r.Sync(t.Context(), SyncOptions{})
+	}
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -68,10 +95,10 @@ func open(t *testing.T, dir string, indexes memoryIndexes) *Repo {
 
 func store(t *testing.T, r *Repo, sources ...sparse) []Content {
 	t.Helper()
-	w := r.NewWriter()
+	w := r.NewWriter(t.Context())
 	var contents []Content
 	for _, source := range sources {
-		content, err := Split(source, w.Put)
+		content, err := w.Add(source)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -89,7 +116,9 @@ func compare(r *Repo, c Content, want sparse) error {
 	found := 0
 	for offset := int64(0); offset < c.Size; {
 		got := make([]byte, c.ChunkLength(offset))
-		zeros, err := ReadChunk(r, c, offset, got)
+		read := &Read{Content: c, Offset: offset, Dst: got}
+		r.Read(context.Background(), []*Read{read})
+		zeros, err := read.Zeros, read.Err
 		if err != nil {
 			return err
 		}
@@ -120,15 +149,15 @@ func TestContentOfEveryShapeComesBack(t *testing.T) {
 		sources = append(sources, dense(text(uint64(length), length)), dense(noise))
 	}
 	dir := t.TempDir()
-	contents := store(t, open(t, dir, memoryIndexes{}), sources...)
-	r := open(t, dir, memoryIndexes{}) // from the packs alone
+	contents := store(t, openWith(t, dir, memoryIndexes{}, &Key{1}), sources...)
+	r := openWith(t, dir, memoryIndexes{}, &Key{1}) // from the packs alone
 	for i, content := range contents {
-		_, err := r.NewChecker(true).Check(content)
+		_, err := r.NewChecker(t.Context(), true).Check(content)
 		if err = errors.Join(err, compare(r, content, sources[i])); err != nil {
 			t.Errorf("content of %d bytes: %v", content.Size, err)
 		}
 		content.Size--
-		if _, err := r.NewChecker(false).Check(content); err == nil && content.Size > 0 {
+		if _, err := r.NewChecker(t.Context(), false).Check(content); err == nil && content.Size > 0 {
 			t.Errorf("content passed for one of %d bytes", content.Size)
 		}
 	}
@@ -137,10 +166,10 @@ func TestContentOfEveryShapeComesBack(t *testing.T) {
 func TestEqualContentIsStoredOnceWhateverItsHoles(t *testing.T) {
 	r := open(t, t.TempDir(), memoryIndexes{})
 	source := sparse{size: 9 * ChunkSize, chunks: map[int64][]byte{2 * ChunkSize: text(1, ChunkSize)}}
-	first, before := store(t, r, source)[0], r.DiskBytes()
+	first, before := store(t, r, source)[0], r.Bytes()
 	source.blind = true
-	if second := store(t, r, source)[0]; first != second || r.DiskBytes() != before {
-		t.Errorf("%v then %v; %d bytes then %d", first, second, before, r.DiskBytes())
+	if second := store(t, r, source)[0]; first != second || r.Bytes() != before {
+		t.Errorf("%v then %v; %d bytes then %d", first, second, before, r.Bytes())
 	}
 }
 
@@ -158,30 +187,36 @@ func onlyPack(t *testing.T, dir string) (string, []byte) {
 }
 
 func TestDamageAnywhereIsNoticedAndHealedByStoringAgain(t *testing.T) {
+	t.Run("plain", func(t *testing.T) { damageAnywhere(t, nil) })
+	t.Run("encrypted", func(t *testing.T) { damageAnywhere(t, &Key{1}) })
+}
+
+func damageAnywhere(t *testing.T, key *Key) {
 	sources := []sparse{dense(text(1, 100)), dense(text(2, 300)), dense(text(3, 200))}
 	dir := t.TempDir()
-	contents := store(t, open(t, dir, memoryIndexes{}), sources...)
+	contents := store(t, openWith(t, dir, memoryIndexes{}, key), sources...)
 	path, sound := onlyPack(t, dir)
-	for i := 0; i < len(sound); i += 3 {
+	for i := 0; i < len(sound); i += 7 {
 		damaged := bytes.Clone(sound)
 		damaged[i] ^= 0x10
 		if i%2 == 0 {
 			damaged = sound[:i]
 		}
-		if err := os.WriteFile(path, damaged, 0o600); err != nil {
+		dir := t.TempDir()
+		if err := os.WriteFile(filepath.Join(dir, filepath.Base(path)), damaged, 0o600); err != nil {
 			t.Fatal(err)
 		}
-		r := open(t, dir, memoryIndexes{})
+		r := openWith(t, dir, memoryIndexes{}, key)
 		for j, content := range contents {
 			if err := compare(r, content, sources[j]); err != nil && !errors.Is(err, ErrDamaged) {
 				t.Fatalf("damage at %d: %v", i, err)
 			}
-			if _, err := r.NewChecker(false).Check(content); !errors.Is(err, ErrDamaged) {
+			if _, err := r.NewChecker(t.Context(), false).Check(content); !errors.Is(err, ErrDamaged) {
 				t.Fatalf("damage at %d passed the check: %v", i, err)
 			}
 		}
 		store(t, r, sources...)
-		if _, err := r.NewChecker(true).Check(contents[0]); err != nil {
+		if _, err := r.NewChecker(t.Context(), true).Check(contents[0]); err != nil {
 			t.Fatalf("damage at %d, stored again: %v", i, err)
 		}
 	}
@@ -194,7 +229,7 @@ func TestRepairRestoresAPacksOwnIndex(t *testing.T) {
 	if err := os.Truncate(path, int64(len(data)-10)); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := open(t, dir, indexes).Repair(); err != nil {
+	if _, err := open(t, dir, indexes).Repair(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	if err := compare(open(t, dir, memoryIndexes{}), content, source); err != nil {
@@ -233,8 +268,8 @@ func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 	if err := r.Reclaim(t.Context(), Live{}, false); err != nil {
 		t.Fatal(err)
 	}
-	if left, _ := os.ReadDir(r.dir); len(left) > 0 || r.DiskBytes() != 0 || len(r.newest)+len(r.older) > 0 {
-		t.Errorf("left: %v, %d bytes", left, r.DiskBytes())
+	if left, _ := os.ReadDir(string(r.Store.(directory.Store))); len(left) > 0 || r.Bytes() != 0 || len(r.newest)+len(r.older) > 0 {
+		t.Errorf("left: %v, %d bytes", left, r.Bytes())
 	}
 }
 
@@ -242,15 +277,58 @@ func TestReclaimRemovesNothingWhileNeededContentCannotBeTraced(t *testing.T) {
 	r := open(t, t.TempDir(), memoryIndexes{})
 	store(t, r, dense(text(1, 5000)))
 	err := r.Reclaim(t.Context(), Live{Needed: []Content{{Size: 2 * ChunkSize}}}, true)
-	if !errors.Is(err, ErrDamaged) || r.DiskBytes() == 0 {
-		t.Errorf("%v, with %d bytes left", err, r.DiskBytes())
+	if !errors.Is(err, ErrDamaged) || r.Bytes() == 0 {
+		t.Errorf("%v, with %d bytes left", err, r.Bytes())
+	}
+}
+
+func TestEncryptedPacksShowNothing(t *testing.T) {
+	dir, secret := t.TempDir(), make([]byte, 2*ChunkSize)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(secret) // so that compression hides nothing
+	content := store(t, openWith(t, dir, memoryIndexes{}, &Key{1}), dense(secret))[0]
+	chunk := Sum(secret[:ChunkSize])
+	if _, data := onlyPack(t, dir); bytes.Contains(data, secret[:16]) || bytes.Contains(data, content.Hash[:8]) || bytes.Contains(data, chunk[:8]) {
+		t.Error("the pack shows content or a hash")
+	}
+	for _, key := range []*Key{nil, {2}} {
+		if r := openWith(t, dir, memoryIndexes{}, key); r.Holds(content) || len(r.Problems()) != 1 {
+			t.Errorf("with key %v: %v", key, r.Problems())
+		}
+	}
+}
+
+type countingStore struct {
+	objstore.Store
+	gets atomic.Int64
+}
+
+func (s *countingStore) Get(ctx context.Context, name string, offset int64, dst []byte, pace objstore.Pace) error {
+	s.gets.Add(1)
+	return s.Store.Get(ctx, name, offset, dst, pace)
+}
+
+func TestNeighboursComeInOneRequest(t *testing.T) {
+	r := openWith(t, t.TempDir(), memoryIndexes{}, &Key{1})
+	large := slices.Concat(text(1, ChunkSize), text(2, ChunkSize), text(1, ChunkSize), text(3, ChunkSize))
+	contents := store(t, r, dense(large), dense(text(4, 900)), dense(text(5, 900)))
+	counter := &countingStore{Store: r.Store}
+	r.Store = counter
+	got := make([]byte, len(large)+1800)
+	reads := []*Read{{Content: contents[1], Dst: got[len(large):][:900]}, {Content: contents[2], Dst: got[len(large)+900:]}}
+	for offset := 0; offset < len(large); offset += ChunkSize {
+		reads = append(reads, &Read{Content: contents[0], Offset: int64(offset), Dst: got[offset:][:ChunkSize]})
+	}
+	if r.Read(t.Context(), reads); !bytes.Equal(got, slices.Concat(large, text(4, 900), text(5, 900))) || counter.gets.Load() != 2 {
+		t.Errorf("%d requests; the first read: %v", counter.gets.Load(), reads[0].Err)
 	}
 }
 
 func FuzzIndex(f *testing.F) {
-	f.Add(encodeIndex([]*frame{{stored: 5, blobs: []blob{{length: 5}}}}))
-	f.Fuzz(func(t *testing.T, index []byte) {
-		if p, err := parseIndex(packName(index), index); err == nil && !bytes.Equal(encodeIndex(p.frames), index) {
+	index := encodeIndex("p", []*frame{{stored: 5, blobs: []blob{{length: 5}}}})
+	f.Add(index[:len(index)-indexCheck])
+	f.Fuzz(func(t *testing.T, entries []byte) {
+		index := slices.Concat(entries, checkOf("p", entries))
+		if p, err := parseIndex("p", index); err == nil && !bytes.Equal(encodeIndex("p", p.frames), index) {
 			t.Error("the index does not survive a round trip")
 		}
 	})

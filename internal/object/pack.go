@@ -1,41 +1,48 @@
 package object
 
 import (
+	"bytes"
+	"context"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
+	"slices"
+	"sync/atomic"
+
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
 const (
-	packHeader = "HARMPACK\x01\x00" // magic, format version, cipher (none)
-	packSuffix = ".pack"
-	packTarget = 16 << 20
+	packMagic    = "HARMPACK\x01" // with the format's version; the cipher follows
+	headerLength = len(packMagic) + 1
+	packSuffix   = ".pack"
+	packTarget   = 16 << 20
 
 	footerLength = 4
 	frameEntry   = 1 + 4 + 4 + 4
 	blobEntry    = len(Hash{}) + 4
-	maxIndex     = 16 << 20
+	indexCheck   = 16
+	maxIndex     = 2 * packTarget
 )
 
-// A pack is one immutable file: a header, frames, an index of them, and the index's length.
+// A pack is one immutable object: a header, frames, an index of them, and the index's length.
 type pack struct {
 	name   string
 	frames []*frame
-	// diskBytes is what the file takes.
+	// framesEnd is where the index starts.
+	framesEnd int64
+	// diskBytes is what the object takes. It is under Repo.mu.
 	diskBytes int64
 	// stuck is set once a rewrite has met damage, so that it is not tried again and again.
-	stuck bool
+	stuck atomic.Bool
 }
 
-// packName depends on the whole pack, because the index holds a checksum of each frame.
-func packName(index []byte) string {
-	hash := Sum(index)
-	return hex.EncodeToString(hash[:16]) + packSuffix
+func checkOf(name string, entries []byte) []byte {
+	hash := Sum(slices.Concat([]byte(name), entries))
+	return hash[:indexCheck]
 }
 
-func encodeIndex(frames []*frame) []byte {
+func encodeIndex(name string, frames []*frame) []byte {
 	var index []byte
 	for _, f := range frames {
 		index = append(index, f.codec)
@@ -45,8 +52,9 @@ func encodeIndex(frames []*frame) []byte {
 		for _, b := range f.blobs {
 			index = binary.LittleEndian.AppendUint32(append(index, b.hash[:]...), b.length)
 		}
+		index = append(index, f.inline...)
 	}
-	return index
+	return append(index, checkOf(name, index)...)
 }
 
 func damagedIndex(name string) error {
@@ -54,54 +62,88 @@ func damagedIndex(name string) error {
 }
 
 func parseIndex(name string, index []byte) (*pack, error) {
-	if packName(index) != name {
+	end := len(index) - indexCheck
+	if end < 0 || !bytes.Equal(index[end:], checkOf(name, index[:end])) {
 		return nil, damagedIndex(name)
 	}
-	p, offset := &pack{name: name}, int64(len(packHeader))
-	for len(index) > 0 {
-		if len(index) < frameEntry {
+	p := &pack{name: name, framesEnd: int64(headerLength)}
+	for index = index[:end]; len(index) > 0; {
+		f := &frame{pack: p, offset: p.framesEnd}
+		var ok bool
+		if index, ok = f.parse(index); !ok {
 			return nil, damagedIndex(name)
 		}
-		stored, count := binary.LittleEndian.Uint32(index[1:]), binary.LittleEndian.Uint32(index[9:])
-		f := &frame{pack: p, offset: offset, codec: index[0], stored: int(stored), checksum: binary.LittleEndian.Uint32(index[5:])}
-		index = index[frameEntry:]
-		if f.codec > codecZstd || stored > maxFrame || count == 0 || int64(count) > int64(len(index)/blobEntry) {
-			return nil, damagedIndex(name)
-		}
-		f.blobs = make([]blob, count)
-		for i := range f.blobs {
-			f.blobs[i] = blob{hash: Hash(index), length: binary.LittleEndian.Uint32(index[len(Hash{}):])}
-			index = index[blobEntry:]
-		}
-		if f.decodedLength() > maxFrame {
-			return nil, damagedIndex(name)
-		}
-		p.frames = append(p.frames, f)
-		offset += int64(stored)
+		p.frames, p.framesEnd = append(p.frames, f), p.framesEnd+int64(f.stored)
 	}
+	p.diskBytes = p.framesEnd + int64(end)
 	return p, nil
 }
 
-// readIndex returns the index at the end of a pack file, unchecked.
-func readIndex(name string, file io.ReaderAt, size int64) ([]byte, error) {
-	var header [len(packHeader)]byte
-	var footer [footerLength]byte
-	if size < int64(len(header)+len(footer)) {
+// parse takes the frame's entry from the start of an index, and returns the rest.
+func (f *frame) parse(index []byte) (rest []byte, ok bool) {
+	if len(index) < frameEntry {
+		return nil, false
+	}
+	stored, count := binary.LittleEndian.Uint32(index[1:]), binary.LittleEndian.Uint32(index[9:])
+	f.codec, f.stored, f.checksum, index = index[0], int(stored), binary.LittleEndian.Uint32(index[5:]), index[frameEntry:]
+	if f.codec > codecInline || stored > maxFrame || (stored == 0) != (f.codec == codecInline) || count == 0 || int64(count) > int64(len(index)/blobEntry) {
+		return nil, false
+	}
+	f.blobs = make([]blob, count)
+	for i := range f.blobs {
+		f.blobs[i] = blob{hash: Hash(index), length: binary.LittleEndian.Uint32(index[len(Hash{}):])}
+		index = index[blobEntry:]
+	}
+	length := f.decodedLength()
+	if f.codec != codecInline {
+		return index, length <= maxFrame
+	}
+	if count > 1 || length > len(index) || Sum(index[:length]) != f.blobs[0].hash {
+		return nil, false
+	}
+	f.inline = bytes.Clone(index[:length])
+	return index[length:], true
+}
+
+// packError tells damage from a store that cannot answer.
+func packError(name string, err error) error {
+	if errors.Is(err, objstore.ErrNotFound) || errors.Is(err, objstore.ErrShort) {
+		return fmt.Errorf("pack %s is %w: %w", name, ErrDamaged, err)
+	}
+	return err
+}
+
+// readPack learns a pack of the given size from the pack alone.
+func (r *Repo) readPack(ctx context.Context, name string, size int64) (*pack, error) {
+	if size < int64(headerLength+footerLength) {
 		return nil, damagedIndex(name)
 	}
-	_, headerErr := file.ReadAt(header[:], 0)
-	_, footerErr := file.ReadAt(footer[:], size-footerLength)
-	if err := errors.Join(headerErr, footerErr); err != nil {
+	header, footer, sealer := make([]byte, headerLength), make([]byte, footerLength), newSealer(r.Key, name)
+	if err := r.get(ctx, name, 0, header); err != nil {
 		return nil, err
 	}
-	if string(header[:]) != packHeader {
-		return nil, fmt.Errorf("the header of pack %s is %w, or of a newer format", name, ErrDamaged)
+	if string(header) != sealer.header() {
+		return nil, fmt.Errorf("the header of pack %s is %w, or of another format or cipher", name, ErrDamaged)
 	}
-	length := int64(binary.LittleEndian.Uint32(footer[:]))
-	if length > maxIndex || length > size-int64(len(header)+len(footer)) {
+	if err := r.get(ctx, name, size-footerLength, footer); err != nil {
+		return nil, err
+	}
+	length := int64(binary.LittleEndian.Uint32(footer))
+	start := size - footerLength - length
+	if length == 0 || length > maxIndex || start < int64(headerLength) {
 		return nil, damagedIndex(name)
 	}
-	index := make([]byte, length)
-	_, err := file.ReadAt(index, size-footerLength-length)
-	return index, err
+	stored := make([]byte, length)
+	if err := r.get(ctx, name, start, stored); err != nil {
+		return nil, err
+	}
+	index, ok := sealer.open(stored, start)
+	if !ok {
+		return nil, damagedIndex(name)
+	}
+	return parseIndex(name, index)
+}
+
+func (r *Repo) get(ctx context.Context, name string, offset int64, dst []byte) error {
+	return packError(name, r.Store.Get(ctx, r.path(name), offset, dst, nil))
 }

@@ -2,156 +2,194 @@ package object
 
 import (
 	"cmp"
+	"context"
 	"errors"
-	"fmt"
-	"io"
-	"io/fs"
-	"maps"
-	"os"
 	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
 )
 
-func missing(hash Hash) error {
-	return fmt.Errorf("the store is %w: no pack holds blob %.16s", ErrDamaged, hash)
+// maxGap is how many unwanted bytes a read takes in to save a request.
+const maxGap = 128 << 10
+
+// A Read asks for one chunk of some content.
+type Read struct {
+	Content Content
+	Offset  int64
+	// Dst has the chunk's length. It is filled and checked, unless Zeros or Err is set.
+	Dst []byte
+
+	// Zeros is how many bytes from Offset are zeros, if the whole chunk is.
+	Zeros int64
+	Err   error
 }
 
-// Get implements Blobs.
-func (r *Repo) Get(hash Hash, scratch []byte) ([]byte, error) {
+// wanted is a read whose blob has been found.
+type wanted struct {
+	*Read
+	hash Hash
+	at   place
+}
+
+// Read carries out reads side by side. Chunks that lie together in a pack come in one request.
+func (r *Repo) Read(ctx context.Context, reads []*Read) {
+	var all []wanted
+	for _, read := range reads {
+		w := wanted{Read: read}
+		if w.hash, read.Zeros, read.Err = r.nodes().locate(read.Content, read.Offset); read.Err != nil || read.Zeros > 0 {
+			continue
+		}
+		switch places := r.places(w.hash); {
+		case len(places) == 0:
+			read.Err = ErrAbsent
+		case int(places[0].length) != len(read.Dst):
+			read.Err = errSize
+		default:
+			w.at = places[0]
+			all = append(all, w)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b wanted) int {
+		return cmp.Or(strings.Compare(a.at.frame.pack.name, b.at.frame.pack.name), cmp.Compare(a.at.frame.offset, b.at.frame.offset))
+	})
+	var work errgroup.Group
+	work.SetLimit(sideBySide)
+	for len(all) > 0 {
+		n := 1
+		for n < len(all) && together(all[0].at.frame, all[n-1].at.frame, all[n].at.frame) {
+			n++
+		}
+		run := all[:n]
+		if all = all[n:]; len(all) == 0 {
+			r.readRun(ctx, run)
+			break
+		}
+		work.Go(func() error {
+			r.readRun(ctx, run)
+			return nil
+		})
+	}
+	_ = work.Wait()
+}
+
+func (f *frame) lone() bool { return len(f.blobs) == 1 && f.codec != codecInline }
+
+// together reports whether next belongs in a run of frames from first to last.
+func together(first, last, next *frame) bool {
+	return next == last || first.lone() && next.lone() && next.pack == first.pack &&
+		next.offset-last.offset-int64(last.stored) <= maxGap && next.offset+int64(next.stored)-first.offset <= maxRead
+}
+
+// readRun reads frames of one blob each, or the blobs of one frame.
+func (r *Repo) readRun(ctx context.Context, run []wanted) {
+	if first, last := run[0].at.frame, run[len(run)-1].at.frame; first.lone() {
+		err := r.withStored(ctx, first.pack, first.offset, int(last.offset-first.offset)+last.stored, func(stored []byte) error {
+			for i, w := range run {
+				if f := w.at.frame; i > 0 && f == run[i-1].at.frame {
+					w.Err = run[i-1].Err
+					copy(w.Dst, run[i-1].Dst)
+				} else if _, w.Err = r.decode(f, stored[f.offset-first.offset:][:f.stored], w.Dst[:0:len(w.Dst)]); w.Err == nil && Sum(w.Dst) != w.hash {
+					w.Err = f.damaged()
+				}
+			}
+			return nil
+		})
+		for _, w := range run {
+			w.Err = cmp.Or(err, w.Err)
+		}
+	} else {
+		plain, err := r.plain(ctx, first)
+		for _, w := range run {
+			if w.Err = err; err == nil {
+				var blob []byte
+				blob, w.Err = r.cut(plain, w.hash, w.at)
+				copy(w.Dst, blob)
+			}
+		}
+	}
+	for _, w := range run {
+		// The blob may have another copy, or a rewrite may have moved it meanwhile.
+		if errors.Is(w.Err, ErrDamaged) {
+			var blob []byte
+			blob, w.Err = r.blob(ctx, w.hash)
+			copy(w.Dst, blob)
+		}
+	}
+}
+
+// blob returns a checked blob, which must not be changed, from any of its places.
+func (r *Repo) blob(ctx context.Context, hash Hash) ([]byte, error) {
 	var tried []place
-	var failure error
-	// The places are looked up anew after each failure, because a rewrite may have moved the blob meanwhile.
-	for {
+	for failure := ErrAbsent; ; {
 		places := r.places(hash)
 		i := slices.IndexFunc(places, func(at place) bool { return !slices.Contains(tried, at) })
 		if i < 0 {
-			return nil, cmp.Or(failure, missing(hash))
+			return nil, failure
 		}
-		data, err := r.getAt(hash, places[i], scratch)
+		data, err := r.plain(ctx, places[i].frame)
 		if err == nil {
-			return data, nil
+			data, err = r.cut(data, hash, places[i])
+		}
+		if !errors.Is(err, ErrDamaged) {
+			return data, err
 		}
 		tried, failure = append(tried, places[i]), err
 	}
 }
 
-func (r *Repo) getAt(hash Hash, at place, scratch []byte) (data []byte, err error) {
-	if f := at.frame; len(f.blobs) == 1 && scratch != nil {
-		data, err = r.decode(f, scratch[:0:len(scratch)])
-	} else {
-		data, err = r.decoded.Get(f, func() ([]byte, error) { return r.decode(f, nil) })
-	}
-	if err != nil {
-		return nil, err
-	}
-	if data = data[at.offset:][:at.length]; Sum(data) != hash {
+// cut takes a blob out of its decoded frame.
+func (r *Repo) cut(plain []byte, hash Hash, at place) ([]byte, error) {
+	blob := plain[at.offset:][:at.length]
+	if Sum(blob) != hash {
 		r.decoded.Drop(at.frame)
 		return nil, at.frame.damaged()
 	}
-	return data, nil
+	return blob, nil
 }
 
-func (r *Repo) decode(f *frame, dst []byte) ([]byte, error) {
-	buffer := r.codec.buffer()
-	defer r.codec.buffers.Put(buffer)
-	stored, err := r.readFrame(f, buffer[:])
-	if err != nil {
-		return nil, err
+// plain returns a decoded frame, through the cache. So reading one small file fetches its neighbours.
+func (r *Repo) plain(ctx context.Context, f *frame) ([]byte, error) {
+	if f.codec == codecInline {
+		return f.inline, nil
+	}
+	load, mine := r.decoded.Begin(f)
+	if mine {
+		var plain []byte
+		err := r.withStored(ctx, f.pack, f.offset, f.stored, func(stored []byte) (err error) {
+			plain, err = r.decode(f, stored, nil)
+			return err
+		})
+		if errors.Is(err, ErrDamaged) {
+			f.bad.Store(true)
+		}
+		load.Finish(plain, err)
+	}
+	if !load.Finished() {
+		select {
+		case <-load.Done():
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	return load.Result()
+}
+
+// withStored lends use a range of a pack. The buffer of a read that fails is dropped, as a store requires.
+func (r *Repo) withStored(ctx context.Context, p *pack, offset int64, length int, use func([]byte) error) error {
+	buffer := r.codec.reads.Get().(*[maxRead]byte)
+	if err := r.get(ctx, p.name, offset, buffer[:length]); err != nil {
+		return err
+	}
+	defer r.codec.reads.Put(buffer)
+	return use(buffer[:length])
+}
+
+// decode spoils stored. It returns the frame's blobs, unchecked, in dst if that is large enough.
+func (r *Repo) decode(f *frame, stored, dst []byte) ([]byte, error) {
+	stored, authentic := newSealer(r.Key, f.pack.name).open(stored, f.offset)
+	if !authentic {
+		return nil, f.damaged()
 	}
 	return r.codec.decode(f, stored, dst)
-}
-
-// readFrame returns a frame's stored bytes, unchecked.
-func (r *Repo) readFrame(f *frame, buffer []byte) ([]byte, error) {
-	file, err := os.Open(r.path(f.pack.name))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("the store is %w: pack %s is missing", ErrDamaged, f.pack.name)
-	} else if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	if _, err = file.ReadAt(buffer[:f.stored], f.offset); errors.Is(err, io.EOF) {
-		return nil, fmt.Errorf("pack %s is %w: it is cut short", f.pack.name, ErrDamaged)
-	}
-	return buffer[:f.stored], err
-}
-
-// A Checker finds out whether content is still in the packs, and reads each frame at most once to do so.
-type Checker struct {
-	repo *Repo
-	// deep also decodes each frame and hashes its blobs. Otherwise the frame's checksum is enough.
-	deep   bool
-	frames map[*frame]error
-}
-
-// NewChecker returns a checker that has read nothing yet.
-func (r *Repo) NewChecker(deep bool) *Checker {
-	return &Checker{repo: r, deep: deep, frames: map[*frame]error{}}
-}
-
-// Check returns the names of the packs that the content can be regenerated from, or why it cannot be.
-func (c *Checker) Check(content Content) ([]string, error) {
-	packs := map[string]bool{}
-	err := Walk(c.repo, content, func(hash Hash, length int) error {
-		at, err := c.find(hash)
-		if err != nil {
-			return err
-		}
-		if length > 0 && length != int(at.length) {
-			return fmt.Errorf("the item is %w: its size is not that of its stored content", ErrDamaged)
-		}
-		packs[at.frame.pack.name] = true
-		return nil
-	})
-	return slices.Sorted(maps.Keys(packs)), err
-}
-
-// find returns the newest sound copy of a blob.
-func (c *Checker) find(hash Hash) (place, error) {
-	var failure error
-	for _, at := range c.repo.places(hash) {
-		if failure = c.frame(at.frame); failure == nil {
-			return at, nil
-		}
-	}
-	if failure == nil {
-		failure = missing(hash)
-	}
-	return place{}, failure
-}
-
-func (c *Checker) frame(f *frame) error {
-	err, known := c.frames[f]
-	if !known {
-		err = c.read(f)
-		c.frames[f] = err
-	}
-	return err
-}
-
-func (c *Checker) read(f *frame) error {
-	codec := c.repo.codec
-	buffer := codec.buffer()
-	defer codec.buffers.Put(buffer)
-	stored, err := c.repo.readFrame(f, buffer[:])
-	if err != nil {
-		return err
-	}
-	if checksum(stored) != f.checksum {
-		return f.damaged()
-	}
-	if !c.deep {
-		return nil
-	}
-	scratch := codec.buffer()
-	defer codec.buffers.Put(scratch)
-	plain, err := codec.decode(f, stored, scratch[:])
-	if err != nil {
-		return err
-	}
-	for hash, at := range f.places() {
-		if Sum(plain[at.offset:][:at.length]) != hash {
-			return f.damaged()
-		}
-	}
-	return nil
 }

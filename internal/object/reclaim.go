@@ -6,103 +6,130 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"golang.org/x/sync/errgroup"
 )
 
 const (
 	// Packs smaller than smallPack are merged once there are manySmall of them.
 	smallPack = 1 << 20
 	manySmall = 8
-	// rewriteStep bounds the free disk that a rewrite needs, beyond one pack.
+	// rewriteStep bounds the free space that a rewrite needs, beyond one pack.
 	rewriteStep = 8 << 20
+	// farRounds bounds the steps of one reclaim at a far store, so that contraction gets its turn.
+	farRounds = 8
 )
 
 // Live is the content that must outlast a reclaim.
 type Live struct {
-	// Needed content has no other copy. If some of it cannot be traced, nothing is reclaimed.
+	// Needed content is whole nowhere else. If some of it cannot be traced, nothing is reclaimed.
 	Needed []Content
-	// Wanted content is kept as far as it is still there.
+	// Wanted content is kept as far as it is there.
 	Wanted []Content
 }
 
 // usage is the part of a pack that is live.
 type usage struct {
 	pack      *pack
-	live      []Hash
+	live      []liveBlob
 	liveBytes int64
 	deadBytes int64
 }
 
+type liveBlob struct {
+	hash Hash
+	at   place
+}
+
 // Reclaim removes dead packs, merges small ones and rewrites those that are mostly dead. With eager, a few
-// percent dead is enough.
+// percent dead is enough. Another store's pack that is dead here is only forgotten.
 func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
+	r.mu.Lock()
+	r.smallPacks, r.unfinished = 0, false
+	r.mu.Unlock()
 	marked, err := r.mark(live)
 	if err != nil {
 		return fmt.Errorf("no objects are reclaimed while a contracted item is unreadable: %w", err)
 	}
-	checker := r.NewChecker(false)
-	var wasteful, small []usage
+	checker := r.NewChecker(ctx, false)
+	checker.depth = checksumMatches // one of two copies is about to go on the strength of the other
+	var dead, wasteful, small []usage
 	for _, p := range r.allPacks() {
 		switch u := r.usage(p, marked, checker); {
-		case len(u.live) == 0:
-			if err := r.remove(p); err != nil {
-				return err
+		case !r.owns(p.name):
+			if len(u.live) == 0 {
+				r.forget(p)
 			}
-		case p.stuck:
+		case len(u.live) == 0:
+			dead = append(dead, u)
+		case p.stuck.Load():
 		case u.deadBytes > u.liveBytes || eager && u.deadBytes > max(u.liveBytes/32, 8<<10):
 			wasteful = append(wasteful, u)
-		case p.diskBytes < smallPack:
+		case u.liveBytes+u.deadBytes < smallPack:
 			small = append(small, u)
 		}
 	}
 	if len(small) >= manySmall {
 		wasteful = append(wasteful, small...)
 	}
-	// The cheapest come first, so that on a full disk they make room for the rest.
-	slices.SortStableFunc(wasteful, func(a, b usage) int { return cmp.Compare(a.liveBytes, b.liveBytes) })
-	for step := int64(smallPack); len(wasteful) > 0 && ctx.Err() == nil; step = min(2*step, rewriteStep) {
-		n := 0
-		for bytes := int64(0); n < len(wasteful) && bytes < step; n++ {
-			bytes += wasteful[n].liveBytes
-		}
-		if err := r.rewrite(wasteful[:n]); err != nil {
-			return err
-		}
-		wasteful = wasteful[n:]
+	if dead, err = r.unclaimed(ctx, dead); err == nil {
+		err = r.removeAll(ctx, dead)
 	}
-	return ctx.Err()
+	if err == nil {
+		wasteful, err = r.unclaimed(ctx, wasteful)
+	}
+	if err == nil {
+		err = r.rewrite(ctx, wasteful)
+	}
+	return err
 }
 
-// Fragmented reports whether a reclaim would merge small packs.
-func (r *Repo) Fragmented() bool {
+// Untidy reports whether a reclaim would merge small packs, or go on with what the last one left.
+func (r *Repo) Untidy() bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	small := 0
-	for _, p := range r.packs {
-		if p.diskBytes < smallPack && !p.stuck {
-			small++
-		}
+	return r.smallPacks >= 4*manySmall || r.unfinished
+}
+
+func (r *Repo) unclaimed(ctx context.Context, packs []usage) ([]usage, error) {
+	if r.Sharing == nil || len(packs) == 0 {
+		return packs, nil
 	}
-	return small >= 4*manySmall
+	claimed, err := r.Sharing.Claimed(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(packs, func(u usage) bool { return claimed[u.pack.name] }), nil
+}
+
+func (r *Repo) removeAll(ctx context.Context, packs []usage) error {
+	var work errgroup.Group
+	work.SetLimit(sideBySide)
+	for _, u := range packs {
+		work.Go(func() error { return r.remove(ctx, u.pack) })
+	}
+	return work.Wait()
 }
 
 func (r *Repo) mark(live Live) (map[Hash]struct{}, error) {
-	marked := make(map[Hash]struct{}, len(live.Needed))
+	marked := map[Hash]struct{}{}
 	visit := func(hash Hash, _ int) error {
 		marked[hash] = struct{}{}
 		return nil
 	}
 	for _, content := range live.Needed {
-		if err := Walk(r, content, visit); err != nil {
+		if err := r.nodes().walk(content, visit); err != nil {
 			return nil, err
 		}
 	}
 	for _, content := range live.Wanted {
-		_ = Walk(r, content, visit) // its item is resident, and is stored again if it has to be
+		_ = r.nodes().walk(content, visit) // that reads no pack, so a failure means that the content is not whole here
 	}
 	return marked, nil
 }
 
-// usage counts a blob with several copies as live only in its newest sound one, or in all if none is sound.
+// usage counts a blob with several copies as live only in its first sound one, or in all if the store
+// owns none that is sound.
 func (r *Repo) usage(p *pack, marked map[Hash]struct{}, checker *Checker) usage {
 	u := usage{pack: p}
 	for _, f := range p.frames {
@@ -110,12 +137,12 @@ func (r *Repo) usage(p *pack, marked map[Hash]struct{}, checker *Checker) usage 
 		for hash, at := range f.places() {
 			_, live := marked[hash]
 			if live && len(r.places(hash)) > 1 {
-				best, err := checker.find(hash)
-				live = err != nil || best == at
+				best, err := checker.find(hash, f.codec == codecInline)
+				live = err != nil || best == at || !r.owns(best.frame.pack.name)
 			}
-			bytes := int64(at.length)*int64(f.stored)/decoded + int64(blobEntry)
+			bytes := int64(at.length)*int64(f.stored+len(f.inline))/decoded + int64(blobEntry)
 			if live {
-				u.live = append(u.live, hash)
+				u.live = append(u.live, liveBlob{hash, at})
 				u.liveBytes += bytes
 			} else {
 				u.deadBytes += bytes
@@ -125,62 +152,51 @@ func (r *Repo) usage(p *pack, marked map[Hash]struct{}, checker *Checker) usage 
 	return u
 }
 
-// rewrite copies the live blobs to new packs, then removes each old pack that has given up all of them.
-func (r *Repo) rewrite(packs []usage) error {
-	w := r.NewWriter()
-	defer w.Abort()
-	scratch := make([]byte, maxFrame)
-	for _, u := range packs {
-		for _, hash := range u.live {
-			data, err := r.Get(hash, scratch)
-			if errors.Is(err, ErrDamaged) {
-				r.mu.Lock()
-				u.pack.stuck = true
-				r.mu.Unlock()
-				continue
-			} else if err != nil {
-				return err
-			}
-			if err := w.add(hash, data); err != nil {
-				return err
-			}
+// rewrite replaces packs by ones that have only their live blobs.
+func (r *Repo) rewrite(ctx context.Context, packs []usage) error {
+	// The cheapest come first, so that on a full disk they make room for the rest.
+	slices.SortStableFunc(packs, func(a, b usage) int { return cmp.Compare(a.liveBytes, b.liveBytes) })
+	for step, round := int64(smallPack), 0; len(packs) > 0; step, round = min(2*step, rewriteStep), round+1 {
+		if r.Far && round == farRounds {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.unfinished = true
+			return nil
 		}
-	}
-	if err := w.Commit(); err != nil {
-		return err
-	}
-	for _, u := range packs {
-		if !u.pack.stuck {
-			if err := r.remove(u.pack); err != nil {
-				return err
-			}
+		n := 0
+		for bytes := int64(0); n < len(packs) && bytes < step; n++ {
+			bytes += packs[n].liveBytes
 		}
+		if err := cmp.Or(ctx.Err(), r.copyLive(ctx, packs[:n])); err != nil {
+			return err
+		}
+		emptied, err := r.unclaimed(ctx, slices.DeleteFunc(slices.Clone(packs[:n]), func(u usage) bool { return u.pack.stuck.Load() }))
+		if err == nil {
+			err = r.removeAll(ctx, emptied)
+		}
+		if err != nil {
+			return err
+		}
+		packs = packs[n:]
 	}
 	return nil
 }
 
-// Repair learns the directory anew, and rewrites each pack that no longer describes itself.
-// It says what it did.
-func (r *Repo) Repair() ([]string, error) {
-	if err := r.load(); err != nil {
-		return nil, err
-	}
-	packs := r.allPacks()
-	done := []string{fmt.Sprintf("packs indexed: %d", len(packs))}
-	for _, p := range packs {
-		if _, err := r.readPack(p.name); !errors.Is(err, ErrDamaged) {
-			continue
-		}
-		u := usage{pack: p}
-		for _, f := range p.frames {
-			for _, b := range f.blobs {
-				u.live = append(u.live, b.hash)
+// copyLive copies live blobs to new packs. A pack that cannot give up all of them is marked as stuck.
+func (r *Repo) copyLive(ctx context.Context, packs []usage) error {
+	w := r.NewWriter(ctx)
+	defer w.Abort()
+	for _, u := range packs {
+		for _, b := range u.live {
+			switch data, err := r.blob(ctx, b.hash); {
+			case errors.Is(err, ErrDamaged):
+				u.pack.stuck.Store(true)
+			case err != nil:
+				return err
+			default:
+				w.add(b.hash, data, b.at.frame.codec == codecInline)
 			}
 		}
-		if err := r.rewrite([]usage{u}); err != nil {
-			return done, err
-		}
-		done = append(done, fmt.Sprintf("pack %s had lost its own index; what it still held is in a new pack", p.name))
 	}
-	return done, nil
+	return w.Commit()
 }

@@ -1,25 +1,20 @@
 package object
 
 import (
-	"errors"
-	"io/fs"
+	"context"
 	"iter"
 	"maps"
-	"os"
-	"path/filepath"
+	"path"
 	"runtime"
 	"slices"
 	"strings"
 	"sync"
 
-	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/memo"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
-const (
-	tempPattern       = "*.tmp"
-	decodedCacheBytes = 16 << 20
-)
+const decodedCacheBytes = 16 << 20
 
 // Indexes keeps a second copy of each pack's index, which is quicker to load and outlives damage to the pack's own.
 // It may forget or garble anything.
@@ -29,10 +24,33 @@ type Indexes interface {
 	Delete(pack string)
 }
 
-// Repo is a directory of packs. Reads may run beside anything. Writers, Reclaim and Repair must take turns.
+// Sharing is for a directory of packs that several stores use.
+type Sharing interface {
+	// Prefix starts the name of each new pack.
+	Prefix() string
+	// Owns reports whether a pack is this store's to delete. Any other is read, but never relied on anew.
+	Owns(pack string) bool
+	// Claimed returns the packs that other stores depend on.
+	Claimed(ctx context.Context) (map[string]bool, error)
+}
+
+// Options say where a repo is.
+type Options struct {
+	Store objstore.Store
+	// Dir is the directory of the packs in the store.
+	Dir     string
+	Indexes Indexes
+	// Key is nil for packs that are not encrypted.
+	Key *Key
+	// Far says that reading costs time or money. A pack that exists is then trusted until a read finds it damaged.
+	Far bool
+	// Sharing is nil if the directory is this store's alone.
+	Sharing Sharing
+}
+
+// Repo is a directory of packs. Reads and Sync may run beside anything. Writers, Reclaim and Repair must take turns.
 type Repo struct {
-	dir     string
-	indexes Indexes
+	Options
 	codec   *codec
 	workers int
 	decoded *memo.Cache[*frame]
@@ -43,8 +61,18 @@ type Repo struct {
 	newest map[Hash]place
 	older  map[Hash][]place
 	// unreadable are the packs whose index is lost. They are never removed.
-	unreadable map[string]error
-	diskBytes  int64
+	unreadable map[string]unreadablePack
+	// doomed are the packs that this repo has tried to delete.
+	doomed    map[string]bool
+	diskBytes int64
+	// smallPacks counts those added since the last reclaim.
+	smallPacks int
+	unfinished bool
+}
+
+type unreadablePack struct {
+	err       error
+	diskBytes int64
 }
 
 // A place is where one copy of a blob lies in its decoded frame.
@@ -53,84 +81,34 @@ type place struct {
 	offset, length uint32
 }
 
-// Open loads the packs in dir, and removes what an interrupted writer left.
-func Open(dir string, indexes Indexes) (*Repo, error) {
+// Open returns a repo that knows the packs in its Indexes. It does not touch the store; Sync does.
+func Open(o Options) (*Repo, error) {
 	workers := min(runtime.GOMAXPROCS(0), 8)
 	codec, err := newCodec(workers)
 	if err != nil {
 		return nil, err
 	}
-	r := &Repo{dir: dir, indexes: indexes, codec: codec, workers: workers, decoded: memo.New[*frame](decodedCacheBytes)}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
+	r := &Repo{
+		Options: o, codec: codec, workers: workers, decoded: memo.New[*frame](decodedCacheBytes),
+		packs: map[string]*pack{}, newest: map[Hash]place{}, older: map[Hash][]place{}, doomed: map[string]bool{},
 	}
-	// A writer that was killed may have named a pack without making the name durable.
-	if err := disk.SyncDir(dir); err != nil {
-		return nil, err
+	var garbled []string
+	for name, index := range o.Indexes.All() {
+		if p, err := parseIndex(name, index); err == nil {
+			r.add(p)
+		} else {
+			garbled = append(garbled, name)
+		}
 	}
-	return r, r.load()
+	for _, name := range garbled {
+		o.Indexes.Delete(name)
+	}
+	return r, nil
 }
 
-func (r *Repo) load() error {
-	entries, err := os.ReadDir(r.dir)
-	if err != nil {
-		return err
-	}
-	copies := map[string]*pack{}
-	for name, index := range r.indexes.All() {
-		copies[name], _ = parseIndex(name, index)
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.packs, r.newest, r.older = map[string]*pack{}, map[Hash]place{}, map[Hash][]place{}
-	r.unreadable, r.diskBytes = map[string]error{}, 0
-	for _, entry := range entries {
-		name := entry.Name()
-		if temporary, _ := filepath.Match(tempPattern, name); temporary {
-			_ = os.Remove(r.path(name))
-		}
-		info, err := entry.Info()
-		if err != nil || !strings.HasSuffix(name, packSuffix) {
-			continue
-		}
-		p := copies[name]
-		delete(copies, name)
-		if p == nil {
-			if p, err = r.readPack(name); err != nil {
-				r.unreadable[name] = err
-				r.diskBytes += disk.Allocated(info)
-				continue
-			}
-			r.indexes.Put(name, encodeIndex(p.frames))
-		}
-		p.diskBytes = disk.Allocated(info)
-		r.add(p)
-	}
-	for name := range copies {
-		r.indexes.Delete(name)
-	}
-	return nil
-}
+func (r *Repo) path(name string) string { return path.Join(r.Dir, name) }
 
-func (r *Repo) path(name string) string { return filepath.Join(r.dir, name) }
-
-// readPack learns a pack from the pack alone.
-func (r *Repo) readPack(name string) (*pack, error) {
-	file, err := os.Open(r.path(name))
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return nil, err
-	}
-	index, err := readIndex(name, file, info.Size())
-	if err != nil {
-		return nil, err
-	}
-	return parseIndex(name, index)
-}
+func (r *Repo) owns(name string) bool { return r.Sharing == nil || r.Sharing.Owns(name) }
 
 func (f *frame) places() iter.Seq2[Hash, place] {
 	return func(yield func(Hash, place) bool) {
@@ -144,14 +122,17 @@ func (f *frame) places() iter.Seq2[Hash, place] {
 	}
 }
 
-// add needs mu. A pack of the same name has just been overwritten by this one.
+// add does nothing for a pack that is known.
 func (r *Repo) add(p *pack) {
-	if replaced := r.packs[p.name]; replaced != nil {
-		r.forget(replaced)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.packs[p.name] != nil {
+		return
 	}
-	delete(r.unreadable, p.name)
 	r.packs[p.name] = p
-	r.diskBytes += p.diskBytes
+	if r.diskBytes += p.diskBytes; p.diskBytes < smallPack {
+		r.smallPacks++
+	}
 	for _, f := range p.frames {
 		for hash, at := range f.places() {
 			if earlier, ok := r.newest[hash]; ok {
@@ -162,8 +143,20 @@ func (r *Repo) add(p *pack) {
 	}
 }
 
-// forget needs mu.
+// learn adds a pack, and keeps a copy of its index.
+func (r *Repo) learn(p *pack) {
+	r.Indexes.Put(p.name, encodeIndex(p.name, p.frames))
+	r.add(p)
+}
+
+// forget takes a pack out of the repo, and leaves the object alone.
 func (r *Repo) forget(p *pack) {
+	r.Indexes.Delete(p.name)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.packs[p.name] != p {
+		return
+	}
 	delete(r.packs, p.name)
 	r.diskBytes -= p.diskBytes
 	for _, f := range p.frames {
@@ -181,29 +174,32 @@ func (r *Repo) forget(p *pack) {
 	}
 }
 
-// remove deletes a pack, unless a new one has taken its name.
-func (r *Repo) remove(p *pack) error {
+// remove forgets a pack before it deletes it, because a delete that fails may still happen later, and nothing may
+// come to rely on the pack meanwhile.
+func (r *Repo) remove(ctx context.Context, p *pack) error {
 	r.mu.Lock()
-	current := r.packs[p.name] == p
-	if current {
-		r.forget(p)
-	}
+	r.doomed[p.name] = true
 	r.mu.Unlock()
-	if !current {
-		return nil
-	}
-	r.indexes.Delete(p.name)
-	if err := os.Remove(r.path(p.name)); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
+	r.forget(p)
+	return r.delete(ctx, p.name)
 }
 
-// places lists where a blob is, newest first.
+// delete needs no turn: a pack's name is never used again.
+func (r *Repo) delete(ctx context.Context, name string) error {
+	return r.Store.Delete(ctx, r.path(name))
+}
+
+// places lists where a blob is: copies in this store's own packs first, and among those the newest.
 func (r *Repo) places(hash Hash) []place {
 	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return r.placesLocked(hash)
+	places := r.placesLocked(hash)
+	r.mu.RUnlock()
+	if len(places) > 1 && r.Sharing != nil {
+		foreign := func(at place) bool { return !r.owns(at.frame.pack.name) }
+		own := slices.DeleteFunc(slices.Clone(places), foreign)
+		places = append(own, slices.DeleteFunc(places, func(at place) bool { return !foreign(at) })...)
+	}
+	return places
 }
 
 func (r *Repo) placesLocked(hash Hash) []place {
@@ -214,30 +210,71 @@ func (r *Repo) placesLocked(hash Hash) []place {
 	return append([]place{newest}, r.older[hash]...)
 }
 
+// nodes finds nodes in the indexes.
+func (r *Repo) nodes() nodeSource {
+	return func(hash Hash) ([]byte, error) {
+		for _, at := range r.places(hash) {
+			if at.frame.codec == codecInline {
+				return at.frame.inline, nil
+			}
+		}
+		return nil, ErrAbsent
+	}
+}
+
 func (r *Repo) allPacks() []*pack {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return slices.SortedFunc(maps.Values(r.packs), func(a, b *pack) int { return strings.Compare(a.name, b.name) })
 }
 
-// DiskBytes is what the packs take.
-func (r *Repo) DiskBytes() int64 {
+// Packs returns the bytes that each pack takes, by name.
+func (r *Repo) Packs() map[string]int64 {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return r.diskBytes
-}
-
-// Unreadable returns an error for each pack whose index is lost.
-func (r *Repo) Unreadable() []error {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return slices.Collect(maps.Values(r.unreadable))
-}
-
-// Estimate is an upper bound, or nearly, on the bytes that storing a blob would add.
-func (r *Repo) Estimate(hash Hash, data []byte) int {
-	if len(r.places(hash)) > 0 {
-		return 0
+	sizes := make(map[string]int64, len(r.packs))
+	for name, p := range r.packs {
+		sizes[name] = p.diskBytes
 	}
-	return r.codec.estimate(data) + blobEntry
+	return sizes
+}
+
+// Bytes is what the packs take.
+func (r *Repo) Bytes() int64 {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	total := r.diskBytes
+	for _, p := range r.unreadable {
+		total += p.diskBytes
+	}
+	return total
+}
+
+// Problems returns an error for each pack whose index is lost.
+func (r *Repo) Problems() []error {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	var problems []error
+	for _, name := range slices.Sorted(maps.Keys(r.unreadable)) {
+		problems = append(problems, r.unreadable[name].err)
+	}
+	return problems
+}
+
+// Knows reports whether the indexes have the content's first blob.
+func (r *Repo) Knows(content Content) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	_, ok := r.newest[content.Hash]
+	return ok
+}
+
+// Holds reports whether the indexes have every blob of the content, in frames not known to be damaged.
+func (r *Repo) Holds(content Content) bool {
+	return r.nodes().walk(content, func(hash Hash, _ int) error {
+		if slices.ContainsFunc(r.places(hash), func(at place) bool { return !at.frame.bad.Load() }) {
+			return nil
+		}
+		return ErrAbsent
+	}) == nil
 }

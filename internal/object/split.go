@@ -14,8 +14,8 @@ type Source interface {
 	Chunk(offset int64) (chunk []byte, zeros int64, err error)
 }
 
-// Split cuts source into blobs and hands each to put, children before their node. put must not keep the slice.
-func Split(source Source, put func(Hash, []byte) error) (Content, error) {
+// split cuts source into blobs and hands each to put, children before their node. put must not keep the slice.
+func split(source Source, put func(hash Hash, blob []byte, node bool) error) (Content, error) {
 	size := source.Size()
 	if size <= 0 || size > MaxSize {
 		return Content{}, fmt.Errorf("only items of 1 byte to 64 TiB can be stored, and this has %d bytes", size)
@@ -27,7 +27,7 @@ func Split(source Source, put func(Hash, []byte) error) (Content, error) {
 
 type splitter struct {
 	source    Source
-	put       func(Hash, []byte) error
+	put       func(hash Hash, blob []byte, node bool) error
 	zerosUpTo int64
 }
 
@@ -50,10 +50,10 @@ func (s *splitter) split(offset, size, span int64, root bool) (Hash, bool, error
 			blob = make([]byte, size)
 		}
 	} else {
-		span /= fanOut
+		child := span / fanOut
 		blob = binary.LittleEndian.AppendUint64(nil, uint64(size))
-		for slot := int64(0); slot*span < size; slot++ {
-			hash, stored, err := s.split(offset+slot*span, min(span, size-slot*span), span, false)
+		for slot := int64(0); slot*child < size; slot++ {
+			hash, stored, err := s.split(offset+slot*child, min(child, size-slot*child), child, false)
 			if err != nil {
 				return Hash{}, false, err
 			}
@@ -66,7 +66,7 @@ func (s *splitter) split(offset, size, span int64, root bool) (Hash, bool, error
 		}
 	}
 	hash := Sum(blob)
-	return hash, true, s.put(hash, blob)
+	return hash, true, s.put(hash, blob, span > ChunkSize)
 }
 
 // IsZero reports whether every byte is 0.

@@ -1,25 +1,37 @@
 package object
 
 import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
 	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
 	"os"
-
-	"github.com/harmonium-fs/harmonium/internal/disk"
+	"slices"
 )
+
+// uploadsAtOnce is how many finished packs may be on their way while the next is filled.
+const uploadsAtOnce = 2
+
+// ErrBatch wraps an error that has ended a writer, as opposed to one that concerns a single source.
+var ErrBatch = errors.New("storing failed")
 
 // A Writer adds blobs to a repo. They are durable once Commit has returned nil. After any error, all calls fail.
 // It is not safe for concurrent use, and must end with Commit or Abort.
 type Writer struct {
 	*Checker
-	added map[Hash]struct{}
+	// added says of each blob that this writer has been given whether it was as a node.
+	added map[Hash]bool
 	// small gathers small blobs, which compress far better together.
 	small *encoding
 	// queue holds the frames being compressed, in the order in which they go into packs.
 	queue []*encoding
 
-	file    *os.File
-	frames  []*frame
-	written int64
+	filling *draft
+	uploads []chan error
 	err     error
 }
 
@@ -33,37 +45,63 @@ type encoding struct {
 	err    error
 }
 
+// A draft is a pack in memory.
+type draft struct {
+	name       string
+	sealer     sealer
+	data       []byte
+	frames     []*frame
+	indexBytes int
+}
+
 // NewWriter starts a batch of blobs.
-func (r *Repo) NewWriter() *Writer {
-	return &Writer{Checker: r.NewChecker(false), added: map[Hash]struct{}{}}
+func (r *Repo) NewWriter(ctx context.Context) *Writer {
+	w := &Writer{Checker: r.NewChecker(ctx, false), added: map[Hash]bool{}}
+	w.ownOnly = true
+	return w
 }
 
-// Added reports whether this writer has been given the blob.
-func (w *Writer) Added(hash Hash) bool {
-	_, ok := w.added[hash]
-	return ok
-}
-
-// Put adds a blob, unless the repo has a copy that reads back sound.
-func (w *Writer) Put(hash Hash, data []byte) error {
-	if _, err := w.find(hash); err == nil {
-		return w.err
+// Estimate is an upper bound, or nearly, on the bytes that storing a blob would add.
+func (w *Writer) Estimate(hash Hash, data []byte) int {
+	if _, added := w.added[hash]; added || len(w.repo.places(hash)) > 0 {
+		return 0
 	}
-	return w.add(hash, data)
+	return w.repo.codec.estimate(data) + blobEntry
 }
 
-func (w *Writer) add(hash Hash, data []byte) error {
-	if w.err != nil || w.Added(hash) {
+// Add stores a source, except for the blobs of which the repo has a sound copy.
+func (w *Writer) Add(source Source) (Content, error) {
+	content, err := split(source, func(hash Hash, data []byte, node bool) error {
+		if _, err := w.find(hash, node); errors.Is(err, ErrDamaged) {
+			w.add(hash, data, node)
+		} else if w.err == nil {
+			w.err = err
+		}
 		return w.err
+	})
+	if w.err != nil {
+		return content, fmt.Errorf("%w: %w", ErrBatch, w.err)
 	}
-	w.added[hash] = struct{}{}
+	return content, err
+}
+
+func (w *Writer) add(hash Hash, data []byte, node bool) {
+	if asNode, added := w.added[hash]; w.err != nil || added && (asNode || !node) {
+		return
+	}
+	w.added[hash] = node
+	entry := blob{hash: hash, length: uint32(len(data))}
+	if node {
+		w.append(&frame{codec: codecInline, blobs: []blob{entry}, inline: bytes.Clone(data)}, nil)
+		return
+	}
 	alone := len(data) > ChunkSize/2
 	e := w.small
 	if alone || e == nil {
 		e = &encoding{frame: &frame{}, plain: w.repo.codec.buffer()}
 	}
 	e.length += copy(e.plain[e.length:], data)
-	e.frame.blobs = append(e.frame.blobs, blob{hash: hash, length: uint32(len(data))})
+	e.frame.blobs = append(e.frame.blobs, entry)
 	switch {
 	case alone:
 		w.submit(e)
@@ -73,7 +111,6 @@ func (w *Writer) add(hash Hash, data []byte) error {
 	default:
 		w.small = e
 	}
-	return w.err
 }
 
 func (w *Writer) submit(e *encoding) {
@@ -86,70 +123,90 @@ func (w *Writer) submit(e *encoding) {
 	w.drain(w.repo.workers)
 }
 
-// drain writes frames until at most keep are left in the queue.
+// drain puts frames in the pack until at most keep are left in the queue.
 func (w *Writer) drain(keep int) {
 	for len(w.queue) > keep {
 		e := w.queue[0]
 		w.queue = w.queue[1:]
 		<-e.done
-		if w.err == nil {
-			w.err = e.err
-		}
-		if w.err == nil {
-			w.err = w.append(e.frame, e.stored)
+		if w.err = cmp.Or(w.err, e.err); w.err == nil {
+			w.append(e.frame, e.stored)
 		}
 		w.repo.codec.buffers.Put(e.plain)
 		w.repo.codec.buffers.Put(e.out)
 	}
 }
 
-func (w *Writer) append(f *frame, stored []byte) (err error) {
-	if w.file == nil {
-		if w.file, err = os.CreateTemp(w.repo.dir, tempPattern); err != nil {
-			return err
-		}
-		if _, err := w.file.WriteString(packHeader); err != nil {
-			return err
-		}
+func (r *Repo) newDraft() *draft {
+	var random [16]byte
+	_, _ = rand.Read(random[:]) // it cannot fail
+	name := hex.EncodeToString(random[:]) + packSuffix
+	if r.Sharing != nil {
+		name = r.Sharing.Prefix() + name
 	}
-	if _, err := w.file.Write(stored); err != nil {
-		return err
-	}
-	w.frames = append(w.frames, f)
-	if w.written += int64(len(stored) + frameEntry + len(f.blobs)*blobEntry); w.written >= packTarget-maxFrame {
-		return w.publish()
-	}
-	return nil
+	d := &draft{name: name, sealer: newSealer(r.Key, name)}
+	d.data = []byte(d.sealer.header())
+	return d
 }
 
-func (w *Writer) publish() error {
-	index := encodeIndex(w.frames)
-	p, err := parseIndex(packName(index), index)
+func (w *Writer) append(f *frame, stored []byte) {
+	if w.filling == nil {
+		w.filling = w.repo.newDraft()
+	}
+	d := w.filling
+	if start := len(d.data); f.codec != codecInline {
+		if start > maxFrame {
+			d.data = slices.Grow(d.data, packTarget-start)
+		}
+		d.data = d.sealer.seal(d.data, stored)
+		f.stored, f.checksum = len(d.data)-start, checksum(d.data[start:])
+	}
+	d.frames, d.indexBytes = append(d.frames, f), d.indexBytes+frameEntry+len(f.blobs)*blobEntry+len(f.inline)
+	if len(d.data)+d.indexBytes >= packTarget-maxFrame {
+		w.publish()
+	}
+}
+
+// publish sends the draft on its way.
+func (w *Writer) publish() {
+	d, done := w.filling, make(chan error, 1)
+	w.filling = nil
+	if w.await(uploadsAtOnce - 1); w.err != nil {
+		return
+	}
+	w.uploads = append(w.uploads, done)
+	go func() { done <- w.repo.upload(w.ctx, d) }()
+}
+
+// await returns when at most keep uploads are under way.
+func (w *Writer) await(keep int) {
+	for ; len(w.uploads) > keep; w.uploads = w.uploads[1:] {
+		w.err = cmp.Or(w.err, <-w.uploads[0])
+	}
+}
+
+func (r *Repo) upload(ctx context.Context, d *draft) error {
+	index, start := encodeIndex(d.name, d.frames), len(d.data)
+	p, err := parseIndex(d.name, index)
 	if err != nil {
 		return err
 	}
-	if _, err := w.file.Write(binary.LittleEndian.AppendUint32(index, uint32(len(index)))); err != nil {
+	data := d.sealer.seal(d.data, index)
+	data = binary.LittleEndian.AppendUint32(data, uint32(len(data)-start))
+	if err := r.Store.Put(ctx, r.path(d.name), data, nil); err != nil {
 		return err
 	}
-	file := w.file
-	w.file, w.frames, w.written = nil, nil, 0
-	if err := disk.Publish(file, w.repo.path(p.name)); err != nil {
-		return err
-	}
-	info, err := os.Stat(w.repo.path(p.name))
+	info, err := r.Store.Stat(ctx, r.path(d.name))
 	if err != nil {
-		return err
+		return packError(d.name, err)
 	}
-	p.diskBytes = disk.Allocated(info)
-	w.repo.indexes.Put(p.name, index)
-	w.repo.mu.Lock()
-	defer w.repo.mu.Unlock()
-	w.repo.add(p)
+	if info.Size != int64(len(data)) {
+		return fmt.Errorf("pack %s was stored with %d bytes in place of %d", d.name, info.Size, len(data))
+	}
+	p.diskBytes = info.DiskBytes
+	r.learn(p)
 	return nil
 }
-
-// Err returns the error that has ended the writer, if any.
-func (w *Writer) Err() error { return w.err }
 
 // Commit makes every blob durable.
 func (w *Writer) Commit() error {
@@ -158,21 +215,17 @@ func (w *Writer) Commit() error {
 		w.submit(w.small)
 		w.small = nil
 	}
-	w.drain(0)
-	if w.err == nil && w.file != nil {
-		w.err = w.publish()
+	if w.drain(0); w.filling != nil {
+		w.publish()
 	}
+	w.await(0)
 	return w.err
 }
 
 // Abort gives up what is not yet in a finished pack. Finished packs stay until Reclaim finds them dead.
 func (w *Writer) Abort() {
-	if w.err == nil {
-		w.err = os.ErrClosed
-	}
+	w.err = cmp.Or(w.err, os.ErrClosed)
 	w.drain(0)
-	if w.file != nil {
-		disk.Discard(w.file)
-		w.file = nil
-	}
+	w.await(0)
+	w.filling = nil
 }

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"syscall"
+	"testing"
 )
 
 // Nobody is the ordinary user, and group, as whom root runs things.
@@ -28,4 +29,23 @@ func ShareFUSEDevice(scratch string) error {
 		return fmt.Errorf("preparing /dev/fuse: %w: %s", err, output)
 	}
 	return nil
+}
+
+// Lacking skips a test that this machine cannot run. In CI that is a failure.
+func Lacking(t testing.TB, what string) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatalf("this test needs %s", what)
+	}
+	t.Skipf("this test needs %s", what)
+}
+
+// NeedTools is Lacking for the first of the programs that is not installed.
+func NeedTools(t testing.TB, tools ...string) {
+	t.Helper()
+	for _, tool := range tools {
+		if _, err := exec.LookPath(tool); err != nil {
+			Lacking(t, tool+"; make test installs it")
+		}
+	}
 }

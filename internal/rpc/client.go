@@ -14,7 +14,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-const maxIdle = 4
+const maxIdle = 8
 
 // ErrUnreachable marks a call that got no answer. It may or may not have been carried out.
 var ErrUnreachable = errors.New("is not answering")

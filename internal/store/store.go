@@ -49,6 +49,9 @@ func (s Store) Reserve() string { return s.join("reserve") }
 // Modes holds a note for each file whose mode the shim has widened for a moment.
 func (s Store) Modes() string { return s.join("modes") }
 
+// Remotes holds what the store remembers of each remote, credentials included.
+func (s Store) Remotes() string { return s.join("remotes") }
+
 // RuntimeSocket is where the runtime listens.
 func (s Store) RuntimeSocket() string { return s.join("runtime.sock") }
 
@@ -67,7 +70,7 @@ func (s Store) Moving() string { return s.join("moving") }
 // Remove deletes what a store consists of, the Ejected mark last, and the directory unless something else is in it.
 func (s Store) Remove() error {
 	for _, path := range []string{
-		s.Files(), s.Objects(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
+		s.Files(), s.Objects(), s.Remotes(), s.KeyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
 		s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {
 		if err := os.RemoveAll(path); err != nil {
@@ -144,4 +147,24 @@ func (s Store) Create() error {
 		return err
 	}
 	return errors.Join(disk.Publish(f, s.format()), disk.SyncDir(filepath.Dir(string(s))))
+}
+
+// Birthmark differs between a store and any copy of it, short of an image of the whole disk.
+func (s Store) Birthmark() (string, error) {
+	var file unix.Statx_t
+	var system unix.Statfs_t
+	if err := errors.Join(unix.Statx(unix.AT_FDCWD, s.format(), 0, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &file), unix.Statfs(s.format(), &system)); err != nil {
+		return "", fmt.Errorf("%s: %w", s.format(), err)
+	}
+	born := file.Btime
+	if file.Mask&unix.STATX_BTIME == 0 {
+		born = file.Ctime
+	}
+	mark := fmt.Sprintf("%d-%d.%09d", file.Ino, born.Sec, born.Nsec)
+	// A snapshot keeps the rest. Other file systems are left out because their identifier can change at a boot.
+	const zfsMagic = 0x2fc12fc1
+	if system.Type == unix.BTRFS_SUPER_MAGIC || system.Type == zfsMagic {
+		mark += fmt.Sprintf("-%x", system.Fsid.Val)
+	}
+	return mark, nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs/compress"
+	"github.com/harmonium-fs/harmonium/motifs/remote"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -84,7 +85,7 @@ func (v Volume) openLocked() (*Conn, error) {
 	ended := make(chan error, 1)
 	go func() {
 		defer close(ended)
-		ended <- runtime.Run(ctx, runtime.Options{Store: string(v.Store), OpenKeeper: compress.Open, Passive: true, Log: log})
+		ended <- runtime.Run(ctx, runtime.Options{Store: string(v.Store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Passive: true, Log: log})
 	}()
 	c := v.Connect()
 	c.local, c.release = shim, func() error {

@@ -18,6 +18,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/motifs/compress"
+	"github.com/harmonium-fs/harmonium/motifs/remote"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -152,7 +153,7 @@ func ServeRuntime(path string) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		stop()
 	}()
-	err := runtime.Run(ctx, runtime.Options{Store: path, OpenKeeper: compress.Open, Log: log})
+	err := runtime.Run(ctx, runtime.Options{Store: path, OpenKeeper: compress.Open, Remotes: remote.Template{}, Log: log})
 	if err != nil {
 		fmt.Print(err)
 	}

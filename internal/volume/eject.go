@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -18,10 +19,10 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-// Eject expands everything, and leaves an ordinary folder in place of the volume.
+// Eject expands everything, and leaves an ordinary folder in place of the volume. note is told what it leaves behind.
 //
 // Until the Ejecting mark is written the store is a volume like any other. After it, only Eject will touch it.
-func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress) error {
+func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note func(string)) error {
 	if mounted {
 		c := v.Connect()
 		_, err := c.checkEjection(ctx)
@@ -46,7 +47,7 @@ func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress) erro
 	}
 	defer lock.Close()
 	if !begun {
-		if err := v.makePlain(ctx, progress); err != nil {
+		if err := v.makePlain(ctx, progress, note); err != nil {
 			return err
 		}
 	}
@@ -91,6 +92,7 @@ func (c *Conn) checkEjection(ctx context.Context) ([]*wire.Entry, error) {
 		}
 	}
 	lost, err := c.Check(ctx, absent, false, func(_, _ int64) {})
+	lost = slices.DeleteFunc(lost, func(r Refused) bool { return r.Reason == wire.Reason_DEGRADED })
 	return absent, cmp.Or(err, c.firstOf(lost))
 }
 
@@ -102,7 +104,7 @@ func (v Volume) firstOf(refused []Refused) error {
 		v.Dir, len(refused), refused[0].Name, refused[0].Message)
 }
 
-func (v Volume) makePlain(ctx context.Context, progress Progress) (err error) {
+func (v Volume) makePlain(ctx context.Context, progress Progress, note func(string)) (err error) {
 	if entries, _ := os.ReadDir(v.Dir); len(entries) > 0 {
 		return fmt.Errorf("the bare mount point %s has files of its own, such as %q; move them away, then retry", v.Dir, entries[0].Name())
 	}
@@ -117,6 +119,7 @@ func (v Volume) makePlain(ctx context.Context, progress Progress) (err error) {
 		err = cmp.Or(err, v.firstOf(refused))
 	}
 	if err == nil {
+		c.leaveRemotes(ctx, note)
 		err = c.local.Strip()
 	}
 	if err = errors.Join(err, c.Close()); err != nil {

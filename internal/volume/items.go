@@ -55,7 +55,7 @@ func (c *Conn) inBatches(ctx context.Context, files []*wire.Entry, progress Prog
 			item := files[0].Item
 			ids, names[item.ID], done = append(ids, item.ID), string(files[0].Name), done+item.ResidentBytes
 		}
-		stop := c.watch(ctx, func(moved int64) { progress(min(start+moved, done), total) })
+		stop := c.Watch(ctx, func(moved int64) { progress(min(start+moved, done), total) })
 		refusals, err := call(ids)
 		stop()
 		if err != nil {
@@ -71,8 +71,8 @@ func (c *Conn) inBatches(ctx context.Context, files []*wire.Entry, progress Prog
 	return refused, nil
 }
 
-// watch tells now and then how many bytes the runtime has moved since the first look, until stop.
-func (c *Conn) watch(ctx context.Context, tell func(moved int64)) (stop func()) {
+// Watch tells now and then how many bytes the runtime has moved since the first look, until stop.
+func (c *Conn) Watch(ctx context.Context, tell func(moved int64)) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var watching sync.WaitGroup
 	watching.Go(func() {
@@ -109,7 +109,7 @@ func (c *Conn) Expand(ctx context.Context, files []*wire.Entry, progress Progres
 	})
 }
 
-// Check returns the files that cannot come back. With deep it regenerates every byte to find out.
+// Check returns the files that cannot come back, and those with a flawed copy. With deep it regenerates every byte to find out.
 func (c *Conn) Check(ctx context.Context, files []*wire.Entry, deep bool, progress Progress) ([]Refused, error) {
 	return c.inBatches(ctx, files, progress, func(ids []int64) ([]*wire.Refusal, error) {
 		return Ask(ctx, c, func(r wire.Runtime) ([]*wire.Refusal, error) { return r.Check(ctx, ids, deep) })

@@ -18,6 +18,9 @@ import (
 // storeAttribute, on the bare mount point, remembers a store that is not in the default place.
 const storeAttribute = "user.harmonium.store"
 
+// mostLinks is how many symbolic links the kernel follows.
+const mostLinks = 40
+
 // ErrNotMounted says that a path is not in a mounted volume.
 var ErrNotMounted = errors.New("is not in a mounted volume")
 
@@ -89,7 +92,7 @@ func canonical(path string) (string, error) {
 		}
 		path = cwd + "/" + path
 	}
-	return resolveLinks(path, 40), nil
+	return resolveLinks(path, mostLinks), nil
 }
 
 func resolveLinks(path string, hops int) string {
@@ -167,7 +170,7 @@ func Locate(dir, storePath string) (v Volume, mounted bool, err error) {
 }
 
 func (v Volume) defaultStore() string {
-	return resolveLinks(filepath.Join(filepath.Dir(v.Dir), "."+filepath.Base(v.Dir)+".harmonium"), 40)
+	return resolveLinks(filepath.Join(filepath.Dir(v.Dir), "."+filepath.Base(v.Dir)+".harmonium"), mostLinks)
 }
 
 func (v Volume) rememberedStore() (string, error) {

@@ -85,9 +85,9 @@ func (v Volume) ready(request MountRequest) error {
 
 // Edit changes the settings of a volume that is not mounted. On a full disk it uses up the reserve.
 func (v Volume) Edit(settings map[string]any) error {
-	err := config.Edit(v.Store.Config(), settings)
+	err := config.Set(settings).Apply(v.Store.Config())
 	if disk.IsFull(err) && os.Remove(v.Store.Reserve()) == nil && disk.SyncAll(string(v.Store)) == nil {
-		err = config.Edit(v.Store.Config(), settings)
+		err = config.Set(settings).Apply(v.Store.Config())
 	}
 	return err
 }

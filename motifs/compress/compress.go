@@ -2,10 +2,13 @@
 package compress
 
 import (
+	"context"
 	"encoding/binary"
-	"fmt"
+	"os"
 
+	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore/directory"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
@@ -16,26 +19,29 @@ type keeper struct{ *object.Repo }
 
 // Open returns the keeper whose packs are in dir.
 func Open(dir string, indexes motifs.Indexes) (motifs.Keeper, error) {
-	repo, err := object.Open(dir, indexes)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	// A writer that was killed may have named a pack without making the name durable.
+	if err := disk.SyncDir(dir); err != nil {
+		return nil, err
+	}
+	repo, err := object.Open(object.Options{Store: directory.Store(dir), Indexes: indexes})
 	if err != nil {
 		return nil, err
 	}
-	return keeper{repo}, nil
+	return keeper{repo}, repo.Sync(context.Background(), object.SyncOptions{Tidy: true})
 }
 
-func (keeper) Name() string                          { return "compress" }
-func (k keeper) Begin() motifs.Batch                 { return batch{k.NewWriter(), k.Repo} }
-func (k keeper) NewChecker(deep bool) motifs.Checker { return k.Repo.NewChecker(deep) }
-func (k keeper) Problems() []error                   { return k.Unreadable() }
+func (keeper) Name() string { return "compress" }
 
-func (k keeper) ReadChunk(content motifs.Content, offset int64, dst []byte) (int64, error) {
-	return object.ReadChunk(k.Repo, content, offset, dst)
+func (k keeper) Begin(ctx context.Context) motifs.Batch { return batch{k.NewWriter(ctx)} }
+
+func (k keeper) NewChecker(ctx context.Context, deep bool) motifs.Checker {
+	return k.Repo.NewChecker(ctx, deep)
 }
 
-type batch struct {
-	*object.Writer
-	repo *object.Repo
-}
+type batch struct{ *object.Writer }
 
 func (b batch) Add(source motifs.Source, worth int64) (motifs.Content, error) {
 	// An item that takes far more disk than it has bytes gains by being packed, whatever the bytes are.
@@ -44,11 +50,7 @@ func (b batch) Add(source motifs.Source, worth int64) (motifs.Content, error) {
 			return motifs.Content{}, err
 		}
 	}
-	content, err := object.Split(source, b.Put)
-	if b.Err() != nil {
-		return content, fmt.Errorf("%w: %w", motifs.ErrBatch, b.Err())
-	}
-	return content, err
+	return b.Writer.Add(source)
 }
 
 func gains(stored, worth int64) bool { return stored < worth-worth/32 }
@@ -73,8 +75,8 @@ func (b batch) judge(source motifs.Source, worth int64) error {
 		hash := object.Sum(chunk)
 		fingerprint = append(fingerprint, hash[:]...)
 		sampled += float64(len(chunk))
-		if !seen[hash] && !b.Added(hash) {
-			stored += float64(b.repo.Estimate(hash, chunk))
+		if !seen[hash] {
+			stored += float64(b.Estimate(hash, chunk))
 		}
 		seen[hash] = true
 		// What is not sampled yet is taken not to shrink at all.

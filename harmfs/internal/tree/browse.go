@@ -131,3 +131,19 @@ func (t *Tree) below(n *Node, visit func(*Node) error) error {
 	}
 	return err
 }
+
+// Names returns the paths of each item that has any, or the first few of them.
+func (t *Tree) Names(items []int64) map[int64][][]byte {
+	const most = 16
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	names := map[int64][][]byte{}
+	for _, item := range items {
+		if n := t.nodes[item]; n != nil {
+			for _, l := range n.links[:min(len(n.links), most)] {
+				names[item] = append(names[item], []byte(path.Join(t.path(l.parent), l.name)))
+			}
+		}
+	}
+	return names
+}

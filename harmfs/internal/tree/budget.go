@@ -4,6 +4,7 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -15,6 +16,7 @@ type Budget struct {
 	bytes                atomic.Int64
 	room, limit, largest atomic.Int64
 	hard                 atomic.Bool
+	readTimeout          atomic.Int64
 	// wanted is what the waiting writers would add.
 	wanted atomic.Int64
 	// Urgent receives when a writer begins to wait.
@@ -29,7 +31,7 @@ type Budget struct {
 
 func (b *Budget) init() {
 	b.Urgent, b.answer = make(chan struct{}, 1), make(chan struct{})
-	b.Set(&wire.Budget{Room: math.MaxInt64, Limit: math.MaxInt64, Largest: math.MaxInt64})
+	b.Set(&wire.Budget{Room: math.MaxInt64, Limit: math.MaxInt64, Largest: math.MaxInt64, ReadMilliseconds: 30_000})
 }
 
 func (b *Budget) add(bytes int64) { b.bytes.Add(bytes) }
@@ -43,10 +45,27 @@ func (b *Budget) Set(budget *wire.Budget) {
 		b.limit.Store(budget.Limit)
 		b.largest.Store(budget.Largest)
 		b.hard.Store(budget.Hard)
+		b.readTimeout.Store(max(budget.ReadMilliseconds, 1000))
 		b.exhausted = budget.Exhausted
 	}
 	close(b.answer)
 	b.answer = make(chan struct{})
+}
+
+// ReadTimeout is how long a read may wait for its bytes, and for a runtime to come back, before it fails with EIO.
+func (b *Budget) ReadTimeout() time.Duration {
+	return time.Duration(b.readTimeout.Load()) * time.Millisecond
+}
+
+// closed takes note that a writer has finished with a file. The limit was set while that could not be contracted,
+// so it is lowered at once, or the next file would be written on top of it.
+func (b *Budget) closed(bytes int64) {
+	const large = 8 << 20
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if bytes >= large && b.bytes.Load() > b.room.Load() {
+		b.limit.Store(b.room.Load())
+	}
 }
 
 // Waiting reports whether any writer is.
@@ -90,7 +109,7 @@ func (b *Budget) admit(caller Caller, bytes int64) error {
 		case b.Urgent <- struct{}{}:
 		default:
 		}
-		if !caller.await(answer) {
+		if !caller.await(answer, nil) {
 			return unix.EINTR
 		}
 	}

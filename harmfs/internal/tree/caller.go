@@ -45,20 +45,21 @@ func (c Caller) killed() bool {
 	return pending&(1<<(unix.SIGKILL-1)) != 0
 }
 
-// await waits for done, and reports false if the program is killed first.
-func (c Caller) await(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	case <-c.Interrupted:
-	}
-	// Only the first signal is announced.
-	for !c.killed() {
+// await waits for done or for the time-out, which may be nil. It reports false if the program is killed first.
+func (c Caller) await(done <-chan struct{}, timeout <-chan time.Time) bool {
+	var poll <-chan time.Time
+	for interrupted := c.Interrupted; ; {
 		select {
 		case <-done:
 			return true
-		case <-time.After(100 * time.Millisecond):
+		case <-timeout:
+			return true
+		case <-interrupted:
+		case <-poll:
 		}
+		if c.killed() {
+			return false
+		}
+		interrupted, poll = nil, time.After(100*time.Millisecond) // only the first signal is announced
 	}
-	return false
 }

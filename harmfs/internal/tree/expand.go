@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -19,8 +20,8 @@ import (
 // loses the work.
 
 const (
-	expandWorkers = 3
-	chunksPerCall = 4
+	// expandWorkers is how many files are expanded at once.
+	expandWorkers = 4
 	// Up to fewFiles are made durable one by one. More share a syncfs.
 	fewFiles = 4
 )
@@ -133,33 +134,51 @@ func (t *Tree) expand(caller Caller, n *Node) error {
 	return err
 }
 
-// stream fetches the chunks that a held file lacks, past the cache.
-func (t *Tree) stream(caller Caller, n *Node, content object.Content) error {
-	workers, failed := errgroup.WithContext(context.Background())
-	workers.SetLimit(expandWorkers)
-	for offset := int64(0); offset < content.Size && failed.Err() == nil; {
+// stream fetches the chunks that a held file lacks, past the cache, with as many on their way as the window allows.
+func (t *Tree) stream(caller Caller, n *Node, content object.Content) (failure error) {
+	type outcome struct {
+		chunks int64
+		err    error
+	}
+	outcomes := make(chan outcome, mostAhead)
+	for offset, underWay := int64(0), int64(0); underWay > 0 || offset < content.Size && failure == nil; {
+		size := t.callSize()
+		if offset >= content.Size || failure != nil || underWay > 0 && underWay+size > t.ahead.window.Load()/2 {
+			done := make(chan struct{})
+			var o outcome
+			go func() {
+				defer close(done)
+				o = <-outcomes
+			}()
+			if !caller.await(done, nil) {
+				return unix.EINTR
+			}
+			underWay, failure = underWay-o.chunks, cmp.Or(failure, o.err)
+			continue
+		}
 		var ranges []*wire.Range
 		n.mu.Lock()
-		for ; offset < content.Size && len(ranges) < chunksPerCall; offset += object.ChunkSize {
+		for ; offset < content.Size && int64(len(ranges)) < size; offset += object.ChunkSize {
 			if n.needs(content, offset) {
 				ranges = append(ranges, chunkRange(n.id, chunkKey{content: content, offset: offset}))
 			}
 		}
+		t.hold(n) // the call may outlast a caller who is killed
 		n.mu.Unlock()
-		work := func() error { return t.streamRanges(caller, n, content, ranges) }
-		if content.Size <= chunksPerCall*object.ChunkSize {
-			return work()
-		}
-		workers.Go(work)
+		underWay += size
+		t.ahead.running.Go(func() { outcomes <- outcome{size, t.streamRanges(n, content, ranges)} })
 	}
-	return workers.Wait()
+	return failure
 }
 
-func (t *Tree) streamRanges(caller Caller, n *Node, content object.Content, ranges []*wire.Range) (failure error) {
-	if caller.killed() {
-		return unix.EINTR
-	}
-	t.runtime.Fetch(ranges, func(i int, data []byte, zeros int64, err error) {
+// streamRanges takes over a hold.
+func (t *Tree) streamRanges(n *Node, content object.Content, ranges []*wire.Range) (failure error) {
+	defer func() {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		t.unhold(n)
+	}()
+	t.timedFetch(ranges, func(i int, data []byte, zeros int64, err error) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		end := ranges[i].Offset + max(zeros, 1)

@@ -3,6 +3,7 @@ package tree
 import (
 	"bytes"
 	"errors"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -11,7 +12,13 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-const chunkCacheBytes = 32 << 20
+const (
+	chunkCacheBytes = 32 << 20
+	// openWait is how long the open of a small file waits for its bytes, which saves a request if they are near.
+	openWait = 5 * time.Millisecond
+)
+
+var errTimeout = errors.New("its bytes did not come within read_timeout")
 
 type chunkKey struct {
 	content object.Content
@@ -36,7 +43,7 @@ func (t *Tree) fetch(requests []request, speculative bool) {
 		ranges[i] = chunkRange(r.item, r.key)
 		ranges[i].Speculative = speculative
 	}
-	t.runtime.Fetch(ranges, func(i int, data []byte, _ int64, err error) {
+	t.timedFetch(ranges, func(i int, data []byte, _ int64, err error) {
 		if err != nil && speculative {
 			err = errSpeculation
 		}
@@ -47,19 +54,39 @@ func (t *Tree) fetch(requests []request, speculative bool) {
 // errSpeculation tells a reader who joined a read-ahead to ask for itself, so that the runtime records the cause.
 var errSpeculation = errors.New("a read-ahead failed")
 
+// demand returns the load of a chunk, which has its own goroutine because others may come to wait for it.
+func (t *Tree) demand(n *Node, key chunkKey) *memo.Load[chunkKey] {
+	load, mine := t.chunks.Begin(key)
+	if mine {
+		go t.fetch([]request{{item: n.id, key: key, load: load}}, false)
+	}
+	return load
+}
+
 // chunk returns a verified chunk of a held file, or nil if it is all zeros. It needs n.mu, and releases it meanwhile.
 func (t *Tree) chunk(caller Caller, n *Node, content object.Content, offset int64) ([]byte, error) {
-	key := chunkKey{content: content, offset: offset}
+	// The kernel answers a failed read by asking again for one page, which would double the program's wait.
+	if time.Since(n.timedOut) < 200*time.Millisecond {
+		return nil, errTimeout
+	}
 	n.mu.Unlock()
-	defer n.mu.Lock()
-	for {
-		load, mine := t.chunks.Begin(key)
-		if mine {
-			// The fetch has its own goroutine, because others may be waiting for it when this caller is killed.
-			go t.fetch([]request{{item: n.id, key: key, load: load}}, false)
-		}
-		if !caller.await(load.Done()) {
+	began := time.Now()
+	data, err := t.awaitChunk(caller, n, chunkKey{content: content, offset: offset})
+	n.mu.Lock()
+	if err != nil && !errors.Is(err, unix.EINTR) && time.Since(began) > t.Budget.ReadTimeout()/2 {
+		n.timedOut = time.Now()
+	}
+	return data, err
+}
+
+func (t *Tree) awaitChunk(caller Caller, n *Node, key chunkKey) ([]byte, error) {
+	for timeout := time.NewTimer(t.Budget.ReadTimeout()); ; {
+		load := t.demand(n, key)
+		if !caller.await(load.Done(), timeout.C) {
 			return nil, unix.EINTR
+		}
+		if !load.Finished() {
+			return nil, errTimeout
 		}
 		if data, err := load.Result(); !errors.Is(err, errSpeculation) {
 			return data, err
@@ -67,16 +94,22 @@ func (t *Tree) chunk(caller Caller, n *Node, content object.Content, offset int6
 	}
 }
 
-// fetchSmall returns the content of a held file of one chunk, if it is still contracted.
+// fetchSmall returns the content of a held file of one chunk, if it comes quickly and the file still lacks it.
 // It needs n.mu, and releases it meanwhile.
-func (t *Tree) fetchSmall(caller Caller, n *Node) ([]byte, error) {
+func (t *Tree) fetchSmall(n *Node) []byte {
 	content := n.content()
 	t.readAheadFrom(n, content)
-	data, err := t.chunk(caller, n, content, 0)
-	if !n.needs(content, 0) {
-		return nil, nil
+	load := t.demand(n, chunkKey{content: content})
+	if !load.Finished() {
+		n.mu.Unlock()
+		Caller{}.await(load.Done(), time.After(openWait))
+		n.mu.Lock()
 	}
-	return data, err
+	if !load.Finished() || !n.needs(content, 0) {
+		return nil
+	}
+	data, _ := load.Result() // a failure is for the read to report
+	return data
 }
 
 // keepSmall expands a small file that has just been read. Waiting until its release keeps the write off the

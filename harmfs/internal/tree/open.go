@@ -30,8 +30,10 @@ type opening struct {
 	mapped, mappedWritable bool
 	// cached says that the kernel's page cache has nothing stale, and probably has a small file whole.
 	cached atomic.Bool
-	// nextChunk is where a sequential reader would go on.
-	nextChunk int64
+	// lastChunk is the offset of the chunk read last, and streak how many in a row have led up to it.
+	lastChunk, streak int64
+	// timedOut is when a read last ran out of time.
+	timedOut time.Time
 }
 
 // Handle says how the kernel is to treat an open file.
@@ -82,8 +84,7 @@ func (t *Tree) descriptor(n *Node, write bool) (int, error) {
 	return n.fd, nil
 }
 
-// Open opens a regular file with the flags of open(2). O_RDWR gets it resident. A reader gets it at once, unless
-// it is small enough to fetch whole.
+// Open opens a regular file with the flags of open(2). O_RDWR gets it resident. A reader gets it at once.
 func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Handle, error) {
 	writer, truncate := flags&unix.O_ACCMODE != unix.O_RDONLY, flags&unix.O_TRUNC != 0
 	if writer {
@@ -112,7 +113,7 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 	case n.whole():
 		_, err = t.descriptor(n, false)
 	case n.size <= object.ChunkSize && !n.cached.Load():
-		fetched, err = t.fetchSmall(caller, n)
+		fetched = t.fetchSmall(n)
 	}
 	if err != nil {
 		t.unhold(n)
@@ -184,6 +185,9 @@ func (t *Tree) Release(n *Node, writer bool) {
 	}
 	if writer || n.mapped {
 		t.observe(n)
+	}
+	if writer && n.writers == 0 {
+		t.Budget.closed(int64(n.blocks) * 512)
 	}
 	t.unhold(n)
 }

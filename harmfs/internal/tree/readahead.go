@@ -2,13 +2,21 @@ package tree
 
 import (
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 const (
-	// chunksAhead is how far ahead of a sequential reader a file is fetched.
-	chunksAhead = 4
+	// mostAhead bounds the chunks that are on their way for one file.
+	mostAhead = 24
+	// chunksPerCall lie together in a pack, mostly, and so come in one request.
+	chunksPerCall = 4
+	// A call that takes longer than slowCall shrinks the window, and a quicker one than fastCall widens it.
+	slowCall = 2 * time.Second
+	fastCall = slowCall / 2
 	// One read-ahead across files looks at so many names, and fetches at most so many bytes.
 	namesAhead = 128
 	bytesAhead = 2 << 20
@@ -18,6 +26,9 @@ const (
 // contracted files that come next in the tree. It expands nothing.
 type readAhead struct {
 	running sync.WaitGroup
+	// window is how many chunks may be on their way. It follows the speed of fetches, so that on a slow link the
+	// chunk that a program waits for is not crowded out until it times out.
+	window atomic.Int64
 
 	// The rest is under Tree.mu.
 	busy bool
@@ -29,17 +40,52 @@ type readAhead struct {
 	cursor  *link
 }
 
-// readAheadIn fetches the chunks after the one at offset, if the file is being read in order. It needs n.mu.
+// timedFetch fetches, and adjusts the window.
+func (t *Tree) timedFetch(ranges []*wire.Range, use func(i int, data []byte, zeros int64, err error)) {
+	began := time.Now()
+	t.runtime.Fetch(ranges, use)
+	patience := min(1, t.Budget.ReadTimeout().Seconds()/30)
+	switch took, window := time.Since(began).Seconds(), t.ahead.window.Load(); {
+	case took > slowCall.Seconds()*patience:
+		t.ahead.window.Store(window / 2)
+	case took < fastCall.Seconds()*patience:
+		t.ahead.window.Store(min(window+int64(len(ranges)), mostAhead))
+	}
+}
+
+// callSize is how many chunks to ask for at once.
+func (t *Tree) callSize() int64 { return min(max(t.ahead.window.Load()/4, 1), chunksPerCall) }
+
+// readAheadIn fetches the chunks after the one at offset, if the file is being read in order: more of them, the
+// longer that has gone on. It needs n.mu.
 func (t *Tree) readAheadIn(n *Node, offset int64) {
-	sequential := offset == n.nextChunk && offset > 0
-	n.nextChunk = offset + object.ChunkSize
-	if !sequential || n.whole() {
+	switch step := offset - n.lastChunk; {
+	case step == 0, step == -object.ChunkSize: // the kernel's requests overtake each other a little
+		return
+	case step != object.ChunkSize:
+		n.lastChunk, n.streak = offset, 0
+		return
+	}
+	if n.lastChunk, n.streak = offset, n.streak+1; n.whole() {
 		return
 	}
 	content := n.content()
-	for at := n.nextChunk; at < min(content.Size, n.nextChunk+chunksAhead*object.ChunkSize); at += object.ChunkSize {
+	if n.streak > 2 {
+		t.chunks.Drop(chunkKey{content: content, offset: offset - 2*object.ChunkSize}) // it would outlive those not read yet
+	}
+	depth := min(t.ahead.window.Load(), 2*n.streak)
+	// Whole groups are asked for, so that the calls stay large as the reader advances chunk by chunk.
+	group := min(t.callSize(), max(depth/2, 1)) * object.ChunkSize
+	end := min(content.Size, (offset+(depth+1)*object.ChunkSize)/group*group)
+	var requests []request
+	for at := offset + object.ChunkSize; at < end; at += object.ChunkSize {
 		if r, ok := t.request(n, content, at); ok {
-			t.ahead.running.Go(func() { t.fetch([]request{r}, true) })
+			requests = append(requests, r)
+		}
+		if next := at + object.ChunkSize; len(requests) > 0 && (next%group == 0 || next >= end) {
+			call := requests
+			requests = nil
+			t.ahead.running.Go(func() { t.fetch(call, true) })
 		}
 	}
 }
@@ -80,7 +126,8 @@ func (t *Tree) readAheadFrom(n *Node, content object.Content) {
 func (t *Tree) fetchAfter(l *link) {
 	var requests []request
 	var first *Node
-	for names, bytes := 0, 0; names < namesAhead && bytes < bytesAhead; names++ {
+	most := min(bytesAhead, int(t.ahead.window.Load())*object.ChunkSize)
+	for names, bytes := 0, 0; names < namesAhead && bytes < most; names++ {
 		var n *Node
 		if l, n = t.successor(l); l == nil {
 			break

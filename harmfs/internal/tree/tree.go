@@ -98,6 +98,7 @@ func Open(s store.Store, runtime Runtime) (*Tree, error) {
 		watched: map[*Node]struct{}{}, unsettled: map[*Node]struct{}{},
 	}
 	t.Budget.init()
+	t.ahead.window.Store(2)
 	t.generations.Store(time.Now().UnixNano()) // beyond those of any earlier shim
 	t.buffers.New = func() any { return new([smallFile + 1]byte) }
 	if t.syncFD, err = unix.Open(string(s), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {

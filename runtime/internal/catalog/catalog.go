@@ -169,3 +169,12 @@ func (t Table) Put(key string, value []byte) { t.Write(map[string][]byte{key: va
 
 // Delete removes one entry.
 func (t Table) Delete(key string) { t.Write(map[string][]byte{key: nil}) }
+
+// Clear removes every entry.
+func (t Table) Clear() {
+	entries := map[string][]byte{}
+	for key := range t.All() {
+		entries[key] = nil
+	}
+	t.Write(entries)
+}

@@ -1,0 +1,178 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/harmonium-fs/harmonium/internal/rule"
+	"github.com/harmonium-fs/harmonium/internal/size"
+)
+
+// The keys of a remote's table.
+const (
+	URL           = "url"
+	Encrypt       = "encrypt"
+	UploadLimit   = "upload_limit"
+	DownloadLimit = "download_limit"
+)
+
+const (
+	maxRemotes = 16
+	maxRules   = 256
+	maxURL     = 2048
+	// leastRate lets one chunk through in a time that a read can be told to wait.
+	leastRate = 1 << 10
+)
+
+// Remote is a place outside the store that keeps copies.
+type Remote struct {
+	Name, URL string
+	Encrypt   bool
+	// Upload and Download are bytes a second. 0 is no limit.
+	Upload, Download int64
+}
+
+// Rule says where the items that it selects may go. The first rule that selects an item applies.
+type Rule struct {
+	Items rule.Selector
+	// Contract is false for items that stay resident.
+	Contract bool
+	// Remotes must all have a copy of an item that leaves the store. If it is empty the item never does.
+	// If it is nil, every remote that can be reached gets a copy.
+	Remotes []string
+}
+
+var remoteName = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,31}$`)
+
+// RemoteName checks a remote's name, which may be in any letter case, and returns it in lower case.
+func RemoteName(name string) (string, error) {
+	if lower := strings.ToLower(name); remoteName.MatchString(lower) {
+		return lower, nil
+	}
+	return "", fmt.Errorf("%.40q cannot name a remote; use up to 32 letters, digits, '-' and '_'", name)
+}
+
+// ParseURL checks a remote's URL. Its errors never repeat the URL, which might hold a secret.
+func ParseURL(text string) (*url.URL, error) {
+	const forms = "write it like file:///mnt/disk, sftp://user@host/path or s3://bucket/prefix?endpoint=http://host:port"
+	if len(text) > maxURL {
+		return nil, fmt.Errorf("a URL has at most %d characters", maxURL)
+	}
+	u, err := url.Parse(text)
+	if err != nil || u.Opaque != "" || u.Fragment != "" {
+		return nil, errors.New("the URL is malformed; " + forms + ", with %25 for % and %23 for #")
+	}
+	options, known := map[string][]string{"file": nil, "sftp": {"identity", "known_hosts"}, "s3": {"endpoint", "region"}}[u.Scheme]
+	_, password := u.User.Password()
+	query, err := url.ParseQuery(u.RawQuery)
+	switch {
+	case password || u.User != nil && u.Scheme != "sftp" || strings.Contains(query.Get("endpoint"), "@"):
+		return nil, errors.New("a URL must not hold credentials; S3 takes them from the AWS_* variables or files, and SFTP uses your SSH keys")
+	case !known, err != nil, u.Scheme == "file" && (u.Host != "" && u.Host != "localhost" || u.Path == ""), u.Scheme != "file" && u.Hostname() == "":
+		return nil, errors.New("the URL is not that of a remote; " + forms)
+	}
+	for option := range query {
+		if !slices.Contains(options, option) {
+			return nil, fmt.Errorf("a %s URL has no option %.20q; its options are %q", u.Scheme, option, options)
+		}
+	}
+	return u, nil
+}
+
+// Set checks and applies one setting of a remote.
+func (r *Remote) Set(key string, value any) (err error) {
+	text := fmt.Sprint(value)
+	switch key {
+	case "name":
+		r.Name, err = RemoteName(text)
+	case URL:
+		r.URL = text
+		_, err = ParseURL(text)
+	case Encrypt:
+		r.Encrypt, err = parseBool(text)
+	case UploadLimit:
+		r.Upload, err = parseRate(text)
+	case DownloadLimit:
+		r.Download, err = parseRate(text)
+	default:
+		err = unknown("name", URL, Encrypt, UploadLimit, DownloadLimit)
+	}
+	return err
+}
+
+func parseRate(text string) (int64, error) {
+	limit, err := size.Parse(strings.TrimSuffix(text, "/s"))
+	perSecond, limited := limit.Bytes(0)
+	if err == nil && limited && perSecond < leastRate {
+		return 0, fmt.Errorf("%q is no usable rate; give bytes a second, like 2M and at least 1K, or none", text)
+	}
+	return perSecond, err
+}
+
+func (r *Rule) set(key string, value any) (err error) {
+	switch key {
+	case "items":
+		r.Items, err = rule.Compile(fmt.Sprint(value))
+	case "contract":
+		r.Contract, err = parseBool(fmt.Sprint(value))
+	case "remotes":
+		names, list := value.([]any)
+		if !list {
+			names = []any{value}
+		}
+		r.Remotes = make([]string, len(names))
+		for i := 0; err == nil && i < len(names); i++ {
+			r.Remotes[i], err = RemoteName(fmt.Sprint(names[i]))
+		}
+	default:
+		err = unknown("items", "contract", "remotes")
+	}
+	return err
+}
+
+// Remote returns the remote of a name.
+func (c *Config) Remote(name string) (Remote, bool) {
+	i := slices.IndexFunc(c.Remotes, func(r Remote) bool { return r.Name == name })
+	if i < 0 {
+		return Remote{}, false
+	}
+	return c.Remotes[i], true
+}
+
+func (c *Config) addRemote(s section) error {
+	r := Remote{Encrypt: true}
+	if err := s.apply(r.Set); err != nil {
+		return err
+	}
+	switch _, twice := c.Remote(r.Name); {
+	case r.Name == "" || r.URL == "":
+		return s.fail("", errors.New("a remote needs a name and a url; harmonium remote add writes both"))
+	case twice:
+		return s.fail("name", errors.New("another remote has that name"))
+	case len(c.Remotes) == maxRemotes:
+		return s.fail("", fmt.Errorf("a volume has at most %d remotes", maxRemotes))
+	}
+	c.Remotes = append(c.Remotes, r)
+	return nil
+}
+
+func (c *Config) addRule(s section) error {
+	r := Rule{Contract: true}
+	if err := s.apply(r.set); err != nil {
+		return err
+	}
+	for _, name := range r.Remotes {
+		if _, ok := c.Remote(name); !ok {
+			return s.fail("remotes", fmt.Errorf("there is no remote %q; add it, or take it out of this rule", name))
+		}
+	}
+	if len(c.Rules) == maxRules {
+		return s.fail("", fmt.Errorf("a volume has at most %d rules", maxRules))
+	}
+	c.Rules = append(c.Rules, r)
+	return nil
+}

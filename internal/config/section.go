@@ -1,0 +1,118 @@
+package config
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+var (
+	// assignment splits a line into its key and its trailing comment.
+	assignment = regexp.MustCompile(`^\s*["']?([\w-]+)["']?\s*[=.](?:"(?:[^"\\]|\\.)*"|'[^']*'|[^#"'])*?(\s*#.*)?\s*$`)
+	header     = regexp.MustCompile(`^\s*\[+\s*([\w-]+)[^,"']*\]+\s*(#.*)?$`)
+)
+
+// A section is the top of the file, or one of its tables, and the lines that it is written on.
+type section struct {
+	path       string
+	lines      []string
+	start, end int
+	values     map[string]any
+}
+
+// canonical lets a key be spelled as its flag is, and in any letter case.
+func canonical(key string) string { return strings.ReplaceAll(strings.ToLower(key), "-", "_") }
+
+// findSection returns the nth table of a name or, for the name "", the top. One that is not written as a table of its
+// own has no lines.
+func findSection(path string, lines []string, name string, n int) section {
+	s := section{path: path, lines: lines, end: len(lines)}
+	found := name == ""
+	for i, line := range lines {
+		match := header.FindStringSubmatch(line)
+		if match != nil && found {
+			s.end = i
+			return s
+		}
+		if match != nil && canonical(match[1]) == name {
+			s.start, found, n = i, n == 0, n-1
+		}
+	}
+	if !found {
+		s.start = s.end
+	}
+	return s
+}
+
+// find returns the line of a key, or -1.
+func (s section) find(key string) int {
+	for i := s.start; i < s.end; i++ {
+		if match := assignment.FindStringSubmatch(s.lines[i]); match != nil && canonical(match[1]) == key {
+			return i
+		}
+	}
+	return -1
+}
+
+// fail names the line of a key, or else of the section.
+func (s section) fail(key string, err error) error {
+	line := s.find(canonical(key))
+	if key != "" {
+		err = fmt.Errorf("%s: %w", key, err)
+	}
+	if table := findSection(s.path, s.lines, canonical(key), 0); line < 0 && key != "" && table.start < table.end {
+		line = table.start
+	} else if line < 0 {
+		line = min(s.start, len(s.lines)-1)
+	}
+	return fmt.Errorf("%s:%d: %w", s.path, line+1, err)
+}
+
+func (s section) apply(set func(key string, value any) error) error {
+	seen := map[string]bool{}
+	for _, key := range slices.Sorted(maps.Keys(s.values)) {
+		if seen[canonical(key)] {
+			return s.fail(key, errors.New("it is set twice; remove one of the lines"))
+		}
+		seen[canonical(key)] = true
+		if err := set(canonical(key), s.values[key]); err != nil {
+			return s.fail(key, err)
+		}
+	}
+	return nil
+}
+
+// contentEnd is the section's end, before the blank lines and the comments that lead to the next.
+func (s section) contentEnd() int {
+	end := s.end
+	for s.end < len(s.lines) && end > s.start && strings.HasPrefix(strings.TrimSpace(s.lines[end-1])+"#", "#") {
+		end--
+	}
+	for end < s.end && (end == 0 || strings.HasPrefix(s.lines[end-1], "#")) && strings.HasPrefix(s.lines[end], "#") {
+		end++ // the comment that heads the file
+	}
+	return end
+}
+
+// set returns the file's lines with keys of this section changed.
+func (s section) set(changes map[string]any) []string {
+	for _, key := range slices.Sorted(maps.Keys(changes)) {
+		value, _ := json.Marshal(changes[key]) // JSON's strings and booleans are TOML's too
+		line := key + " = " + strings.ReplaceAll(string(value), `\u0026`, "&")
+		if i := s.find(key); i >= 0 {
+			s.lines[i] = line + assignment.FindStringSubmatch(s.lines[i])[2]
+		} else {
+			s.lines = slices.Insert(s.lines, s.contentEnd(), line)
+			s.end++
+		}
+	}
+	return s.lines
+}
+
+func unknown(keys ...string) error {
+	return errors.New("there is no such setting; the settings here are " + strings.Join(keys, ", "))
+}

@@ -1,0 +1,131 @@
+package object
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+)
+
+// sideBySide is how many requests one job has under way at a store.
+const sideBySide = 8
+
+// SyncOptions say what a Sync does beyond matching the repo to its own packs in the store.
+type SyncOptions struct {
+	// Foreign also learns the packs of other stores.
+	Foreign bool
+	// Tidy removes what interrupted writers have left. No writer may be at work.
+	Tidy bool
+}
+
+// Sync learns the packs that the repo does not know, and forgets those that are gone.
+func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
+	known := map[string]*pack{} // from before the listing, so that a pack written meanwhile does not seem gone
+	for _, p := range r.allPacks() {
+		known[p.name] = p
+	}
+	infos, err := r.Store.List(ctx, r.Dir)
+	if err != nil {
+		return err
+	}
+	var mu sync.Mutex
+	unreadable := map[string]unreadablePack{}
+	var work errgroup.Group
+	work.SetLimit(sideBySide)
+	for _, info := range infos {
+		p, own := known[info.Name], r.owns(info.Name)
+		delete(known, info.Name)
+		switch {
+		case p != nil:
+			r.resize(p, info.DiskBytes)
+		case r.isDoomed(info.Name), o.Tidy && own && strings.HasSuffix(info.Name, objstore.PartSuffix):
+			work.Go(func() error { return r.delete(ctx, info.Name) })
+		case strings.HasSuffix(info.Name, packSuffix) && (own || o.Foreign):
+			work.Go(func() error {
+				p, err := r.readPack(ctx, info.Name, info.Size)
+				if err == nil && !r.isDoomed(p.name) {
+					p.diskBytes = info.DiskBytes
+					r.learn(p)
+				} else if errors.Is(err, objstore.ErrNotFound) || err != nil && (errors.Is(err, ErrDamaged) || !r.Far) {
+					mu.Lock()
+					defer mu.Unlock()
+					if !errors.Is(err, objstore.ErrNotFound) {
+						unreadable[info.Name] = unreadablePack{err: err, diskBytes: info.DiskBytes}
+					}
+					return nil
+				}
+				return err
+			})
+		}
+	}
+	for _, p := range known {
+		work.Go(func() error {
+			_, err := r.Store.Stat(ctx, r.path(p.name))
+			if errors.Is(err, objstore.ErrNotFound) {
+				r.forget(p)
+				return nil
+			}
+			return err
+		})
+	}
+	if err := work.Wait(); err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.unreadable = unreadable
+	return nil
+}
+
+func (r *Repo) isDoomed(name string) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.doomed[name]
+}
+
+func (r *Repo) resize(p *pack, diskBytes int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.packs[p.name] == p {
+		r.diskBytes += diskBytes - p.diskBytes
+		p.diskBytes = diskBytes
+	}
+}
+
+// Repair learns the directory anew, and rewrites each pack that no longer describes itself. It says what it did.
+func (r *Repo) Repair(ctx context.Context) ([]string, error) {
+	if err := r.Sync(ctx, SyncOptions{Foreign: true, Tidy: true}); err != nil {
+		return nil, err
+	}
+	packs := r.allPacks()
+	done := []string{fmt.Sprintf("packs indexed: %d", len(packs))}
+	for _, p := range packs {
+		p.stuck.Store(false) // the pack may have been restored
+		u := usage{pack: p}
+		for _, f := range p.frames {
+			f.bad.Store(false)
+			for hash, at := range f.places() {
+				u.live = append(u.live, liveBlob{hash, at})
+			}
+		}
+		r.Indexes.Put(p.name, encodeIndex(p.name, p.frames))
+		info, err := r.Store.Stat(ctx, r.path(p.name))
+		if err == nil {
+			_, err = r.readPack(ctx, p.name, info.Size)
+		}
+		if !errors.Is(err, ErrDamaged) {
+			continue
+		}
+		// The old pack has nothing live once this is done, and goes with the next reclaim.
+		if err := r.copyLive(ctx, []usage{u}); err != nil {
+			return done, err
+		}
+		done = append(done, fmt.Sprintf("pack %s had lost its own index; what it still held is in a new pack", p.name))
+	}
+	return done, nil
+}

@@ -1,0 +1,112 @@
+package rig
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// The S3 server's account and bucket.
+const (
+	AccessKey = "rig-access-key"
+	SecretKey = "rig-secret-key-3f9a"
+	Bucket    = "bucket"
+)
+
+// Server is a real server on loopback.
+type Server struct {
+	Address string
+	// Data is the directory in which it keeps what it is sent.
+	Data    string
+	process *exec.Cmd
+}
+
+func freeAddress() (string, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	defer listener.Close()
+	return listener.Addr().String(), nil
+}
+
+func start(data string, command func(address string) *exec.Cmd) (*Server, error) {
+	address, err := freeAddress()
+	if err = errors.Join(err, os.MkdirAll(data, 0o755)); err != nil {
+		return nil, err
+	}
+	var complaint strings.Builder
+	s := &Server{Address: address, Data: data, process: command(address)}
+	s.process.Stderr, s.process.SysProcAttr, s.process.WaitDelay = &complaint, &syscall.SysProcAttr{Setpgid: true}, time.Second
+	if err := s.process.Start(); err != nil {
+		return nil, err
+	}
+	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+		if conn, err := net.Dial("tcp", address); err == nil {
+			return s, conn.Close()
+		}
+	}
+	s.Close()
+	return nil, fmt.Errorf("%s did not start: %s", s.process.Path, &complaint)
+}
+
+// Close ends the server.
+func (s *Server) Close() {
+	_ = syscall.Kill(-s.process.Process.Pid, syscall.SIGKILL)
+	_ = s.process.Wait()
+}
+
+// StartS3 starts versitygw, with Bucket, in dir.
+func StartS3(dir string) (*Server, error) {
+	return start(filepath.Join(dir, Bucket), func(address string) *exec.Cmd {
+		return exec.Command("versitygw", "--quiet", "--keep-alive", "--access", AccessKey, "--secret", SecretKey, "--port", address, "posix", dir)
+	})
+}
+
+// SSH is an OpenSSH server that lets the present user in.
+type SSH struct {
+	*Server
+	User string
+	// Identity is the user's private key, and HostKey the server's public one.
+	Identity, HostKey string
+}
+
+// StartSSH starts sshd, with its keys and its data in dir. It has a second host key, which clients would prefer.
+func StartSSH(dir string) (*SSH, error) {
+	me, err := user.Current()
+	if err != nil {
+		return nil, err
+	}
+	const script = `cd "$0"; for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done; ssh-keygen -qt ecdsa -N '' -f second
+		[ "$(id -u)" != 0 ] || mkdir -p /run/sshd; cut -d' ' -f1,2 host.pub`
+	hostKey, err := exec.Command("sh", "-ec", script, dir).Output()
+	if err != nil {
+		return nil, fmt.Errorf("making SSH keys: %w", err)
+	}
+	server, err := start(filepath.Join(dir, "data"), func(address string) *exec.Cmd {
+		args := []string{"-D", "-e", "-f", "/dev/null"}
+		for _, option := range []string{
+			"ListenAddress=" + address, "HostKey=" + dir + "/second", "HostKey=" + dir + "/host", "AuthorizedKeysFile=" + dir + "/user.pub",
+			"StrictModes=no", "PidFile=none", "PasswordAuthentication=no", "KbdInteractiveAuthentication=no", "LogLevel=error",
+			"MaxStartups=100", "Subsystem=sftp internal-sftp",
+		} {
+			args = append(args, "-o", option)
+		}
+		return exec.Command("/usr/sbin/sshd", args...)
+	})
+	return &SSH{Server: server, User: me.Username, Identity: dir + "/user", HostKey: strings.TrimSpace(string(hostKey))}, err
+}
+
+// KnownHosts writes a file that knows the server at an address, and returns its path.
+func (s *SSH) KnownHosts(address string) (string, error) {
+	host, port, _ := net.SplitHostPort(address)
+	path := filepath.Join(filepath.Dir(s.Data), "known_hosts-"+port)
+	return path, os.WriteFile(path, fmt.Appendf(nil, "[%s]:%s %s\n", host, port, s.HostKey), 0o600)
+}

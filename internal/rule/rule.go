@@ -1,0 +1,65 @@
+// Package rule selects items by an expression over their attributes.
+package rule
+
+import (
+	"fmt"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/expr-lang/expr"
+	"github.com/expr-lang/expr/vm"
+)
+
+const maxLength = 4096
+
+// Item is what an expression can ask about.
+type Item struct {
+	// Path is relative to the top of the volume.
+	Path           string
+	Size           int64
+	Modified, Used time.Time
+}
+
+func (it Item) attributes(now time.Time) map[string]any {
+	days := func(since time.Time) float64 { return now.Sub(since).Hours() / 24 }
+	return map[string]any{
+		"path": it.Path, "name": path.Base(it.Path), "ext": strings.ToLower(strings.TrimPrefix(path.Ext(it.Path), ".")),
+		"size": int(it.Size), "age_days": days(it.Modified), "idle_days": days(it.Used),
+		"KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40, "kB": int(1e3), "MB": int(1e6), "GB": int(1e9), "TB": int(1e12),
+	}
+}
+
+// Selector is a compiled expression. The zero value selects every item.
+type Selector struct {
+	text    string
+	program *vm.Program
+}
+
+// Compile checks an expression, which must be true or false of an item.
+func Compile(text string) (Selector, error) {
+	if len(text) > maxLength {
+		return Selector{}, fmt.Errorf("an expression has at most %d characters, and this has %d", maxLength, len(text))
+	}
+	program, err := expr.Compile(text, expr.Env(Item{}.attributes(time.Time{})), expr.AsBool())
+	if err != nil {
+		problem, _, _ := strings.Cut(err.Error(), "\n")
+		return Selector{}, fmt.Errorf(`%s; write it like ext == "mp4" && size > 100 * MiB, with path, name, ext, size, age_days and idle_days`, problem)
+	}
+	return Selector{text: text, program: program}, nil
+}
+
+func (s Selector) String() string { return s.text }
+
+// Selects evaluates the expression.
+func (s Selector) Selects(it Item, now time.Time) (bool, error) {
+	if s.program == nil {
+		return true, nil
+	}
+	result, err := expr.Run(s.program, it.attributes(now))
+	if err != nil {
+		problem, _, _ := strings.Cut(err.Error(), "\n")
+		return false, fmt.Errorf("the rule %q fails on it: %s", s.text, problem)
+	}
+	return result == true, nil
+}

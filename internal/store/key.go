@@ -1,0 +1,59 @@
+package store
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/base32"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/object"
+)
+
+const (
+	keyPrefix = "harmonium-key-1-"
+	keyCheck  = 3
+)
+
+// KeyFile holds the volume's key, once it has one.
+func (s Store) KeyFile() string { return s.join("key") }
+
+// FormatKey spells a key, with check digits that catch a slip in copying it.
+func FormatKey(key *object.Key) string {
+	check := object.Sum(key[:])
+	return keyPrefix + strings.ToLower(base32.StdEncoding.EncodeToString(append(key[:], check[:keyCheck]...)))
+}
+
+// Key reads the volume's key, in any letter case and with any spacing.
+func (s Store) Key() (*object.Key, error) {
+	text, err := config.ReadText(s.KeyFile())
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("the volume's key is missing (%w); put what harmonium key export printed in that file", err)
+	} else if err != nil {
+		return nil, err
+	}
+	digits, _ := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text), "")), keyPrefix)
+	raw, err := base32.StdEncoding.DecodeString(strings.ToUpper(digits))
+	if err == nil && len(raw) == len(object.Key{})+keyCheck {
+		key := object.Key(raw)
+		if check := object.Sum(key[:]); bytes.Equal(check[:keyCheck], raw[len(key):]) {
+			return &key, nil
+		}
+	}
+	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", s.KeyFile())
+}
+
+// EnsureKey returns the volume's key, and makes one if it has none. Remotes need the old one, so it must have none.
+func (s Store) EnsureKey(hasRemotes bool) (*object.Key, error) {
+	key, err := s.Key()
+	if !errors.Is(err, fs.ErrNotExist) || hasRemotes {
+		return key, err
+	}
+	key = new(object.Key)
+	_, _ = rand.Read(key[:]) // it cannot fail
+	return key, disk.WriteFile(s.KeyFile(), []byte(FormatKey(key)+"\n"))
+}

@@ -1,0 +1,66 @@
+package remote
+
+import (
+	"context"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+)
+
+const (
+	// leastPause and mostPause bound the time between tries to reach a remote that is failing.
+	leastPause = 100 * time.Millisecond
+	mostPause  = 5 * time.Second
+	// syncEvery bounds how often doubts lead to a listing.
+	syncEvery = 2 * time.Second
+)
+
+// stayConnected makes the first contact, and then sends nothing unless something has failed or someone asks.
+func (k *keeper) stayConnected(ctx context.Context) {
+	var syncedAt time.Time
+	for pause := leastPause; ctx.Err() == nil; {
+		before := k.line.health()
+		round, doubted := k.line.beginRound(time.Since(syncedAt) > syncEvery)
+		err := k.connect(ctx, doubted)
+		if doubted {
+			syncedAt = time.Now()
+		}
+		k.line.endRound(round, err, doubted)
+		if err == nil && (doubted || before.Writing != nil) {
+			k.options.Changed()
+		}
+		var again <-chan time.Time
+		if pause = min(2*pause, mostPause); k.line.needsRound() {
+			again = time.After(pause)
+		} else {
+			pause = leastPause
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(leastPause / 2):
+		}
+		select {
+		case <-ctx.Done():
+		case <-k.line.asked:
+		case <-again:
+		}
+	}
+}
+
+func (k *keeper) connect(ctx context.Context, doubted bool) error {
+	if err := k.line.reach(ctx); err != nil {
+		return err
+	}
+	var err error
+	if !k.line.isSynced() {
+		if err = k.introduce(ctx); err == nil {
+			k.line.markSynced()
+		}
+	} else if doubted {
+		err = k.Sync(ctx, object.SyncOptions{})
+	}
+	if err != nil {
+		return err
+	}
+	return k.register(ctx)
+}

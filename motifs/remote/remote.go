@@ -1,0 +1,167 @@
+// Package remote is the motif that keeps content, encrypted, in a directory, on an SFTP server or in S3.
+package remote
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// Template implements motifs.Remotes.
+type Template struct{}
+
+// Enrol implements motifs.Remotes.
+func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment map[string]string, fresh bool) error {
+	s := store.Store(o.Store)
+	key, err := s.Key()
+	if err != nil {
+		return err
+	}
+	st, _, err := loadState(s, o.Remote.Name)
+	if err != nil {
+		return err
+	}
+	backend, err := openBackend(o, environment, false)
+	if err != nil {
+		return err
+	}
+	defer backend.Close()
+	prepare := newSite(key, o.Remote.Name, o.Remote.Encrypt).checkMarker
+	if fresh {
+		prepare = newSite(key, o.Remote.Name, o.Remote.Encrypt).create
+	}
+	if err := prepare(ctx, backend); err != nil {
+		return err
+	}
+	st.Environment = environment
+	return st.save(s, o.Remote.Name)
+}
+
+// keeper implements motifs.Remote.
+type keeper struct {
+	*object.Repo
+	options motifs.RemoteOptions
+	site    site
+	line    *line
+	stop    context.CancelFunc
+	running sync.WaitGroup
+
+	// claiming is held to change the claim, which is what this instance last wrote.
+	claiming sync.Mutex
+	claim    claim
+
+	mu         sync.RWMutex
+	state      state
+	stateSaved bool
+}
+
+// Open implements motifs.Remotes.
+func (Template) Open(o motifs.RemoteOptions) (motifs.Remote, error) {
+	k := &keeper{options: o}
+	var backend objstore.Store
+	key, broken := store.Store(o.Store).Key()
+	if broken == nil {
+		k.site = newSite(key, o.Remote.Name, o.Remote.Encrypt)
+		k.state, k.stateSaved, broken = loadState(store.Store(o.Store), o.Remote.Name)
+	}
+	if broken == nil {
+		backend, broken = openBackend(o, k.state.Environment, true)
+	}
+	if !o.Remote.Encrypt {
+		key = nil
+	}
+	k.line = newLine(o, backend, k.site, broken)
+	var err error
+	if k.Repo, err = object.Open(object.Options{Store: k.line, Dir: k.site.dir, Indexes: o.Indexes, Key: key, Far: true, Sharing: k}); err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	if k.stop = stop; broken == nil {
+		k.running.Go(func() { k.stayConnected(ctx) })
+	}
+	return k, nil
+}
+
+func (k *keeper) Name() string { return fmt.Sprintf("remote %q", k.options.Remote.Name) }
+
+func (k *keeper) Close(forget bool) {
+	k.stop()
+	k.running.Wait()
+	_ = k.line.Close()
+	if forget {
+		_ = os.Remove(statePath(store.Store(k.options.Store), k.options.Remote.Name))
+	}
+}
+
+// Knows is true of anything until the first contact, because the catalog may have lost indexes.
+func (k *keeper) Knows(content motifs.Content) bool {
+	return k.Repo.Knows(content) || !k.line.isSynced()
+}
+
+func (k *keeper) Read(ctx context.Context, reads []*motifs.Read) {
+	k.line.awaitRecovery(ctx)
+	synced := k.line.isSynced()
+	k.Repo.Read(ctx, reads)
+	for _, read := range reads {
+		if errors.Is(read.Err, object.ErrAbsent) && !synced {
+			read.Err = k.line.unsynced()
+		} else if errors.Is(read.Err, object.ErrDamaged) {
+			k.line.doubt()
+		}
+	}
+}
+
+func (k *keeper) Resync() { k.line.doubt() }
+
+func (k *keeper) NewChecker(ctx context.Context, deep bool) motifs.Checker {
+	return checker{k.Repo.NewChecker(ctx, deep), k.line}
+}
+
+type checker struct {
+	*object.Checker
+	line *line
+}
+
+func (c checker) Check(content motifs.Content) ([]string, error) {
+	copies, err := c.Checker.Check(content)
+	if errors.Is(err, object.ErrAbsent) && !c.line.isSynced() {
+		return nil, c.line.unsynced()
+	} else if errors.Is(err, object.ErrDamaged) {
+		c.line.doubt()
+	}
+	return copies, err
+}
+
+func (k *keeper) Begin(ctx context.Context) motifs.Batch { return batch{k.NewWriter(ctx)} }
+
+type batch struct{ *object.Writer }
+
+func (b batch) Add(source motifs.Source, _ int64) (motifs.Content, error) {
+	return b.Writer.Add(source)
+}
+
+func (k *keeper) Reclaim(ctx context.Context, live motifs.Live, eager bool) error {
+	if err := k.Repo.Reclaim(ctx, live, eager); err != nil {
+		return err
+	}
+	return k.renewClaim(ctx)
+}
+
+func (k *keeper) Repair(ctx context.Context) ([]string, error) {
+	done, err := k.Repo.Repair(ctx)
+	if err != nil {
+		return done, err
+	}
+	return done, k.renewClaim(ctx)
+}
+
+func (k *keeper) Health() motifs.Health { return k.line.health() }
+
+func (k *keeper) Probe(ctx context.Context) { k.line.probe(ctx) }

@@ -1,0 +1,170 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// A store and its copies have one key, and so one site. Each is an instance, whose name starts those of its packs.
+// Only a pack's owner deletes it, and only if no other instance claims it. A copy claims what it has inherited at its
+// first contact, and never comes to rely on any more of it.
+
+// Prefix implements object.Sharing.
+func (k *keeper) Prefix() string { return k.state.Instance + "-" }
+
+// Owns implements object.Sharing.
+func (k *keeper) Owns(pack string) bool {
+	owner, _, _ := strings.Cut(pack, "-")
+	k.mu.RLock()
+	defer k.mu.RUnlock()
+	return owner == k.state.Instance || slices.Contains(k.state.TakenOver, owner)
+}
+
+// Claimed implements object.Sharing.
+func (k *keeper) Claimed(ctx context.Context) (map[string]bool, error) {
+	others, err := k.site.others(ctx, k.line, k.state.Instance)
+	if err != nil {
+		return nil, err
+	}
+	claimed := claim{}
+	for _, other := range others {
+		c, err := k.site.readClaim(ctx, k.line, other)
+		if err != nil && !errors.Is(err, objstore.ErrNotFound) {
+			return nil, err
+		}
+		maps.Copy(claimed, c)
+	}
+	return claimed, nil
+}
+
+// inherited returns the other instances' packs that the repo has, and their bytes.
+func (k *keeper) inherited() (packs claim, bytes int64) {
+	packs = claim{}
+	for name, size := range k.Packs() {
+		if !k.Owns(name) {
+			packs[name], bytes = true, bytes+size
+		}
+	}
+	return packs, bytes
+}
+
+func (k *keeper) SharedBytes() int64 {
+	_, bytes := k.inherited()
+	return bytes
+}
+
+func (k *keeper) renewClaim(ctx context.Context) error {
+	k.claiming.Lock()
+	defer k.claiming.Unlock()
+	packs, _ := k.inherited()
+	if k.claim != nil && maps.Equal(packs, k.claim) {
+		return nil
+	}
+	k.claim = nil
+	if err := k.line.Put(ctx, k.site.claim(k.state.Instance), packs.encode(), nil); err != nil {
+		return err
+	}
+	k.claim = packs
+	return nil
+}
+
+func (k *keeper) saveState(change func(*state)) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	changed := k.state
+	change(&changed)
+	err := changed.save(store.Store(k.options.Store), k.options.Remote.Name)
+	if err == nil {
+		k.state.TakenOver, k.stateSaved = changed.TakenOver, true
+	}
+	return err
+}
+
+// introduce makes sure, at the first contact, that the repo has every pack that the store may need.
+func (k *keeper) introduce(ctx context.Context) error {
+	last, err := k.site.readClaim(ctx, k.line, k.state.Instance)
+	if err != nil && !errors.Is(err, objstore.ErrNotFound) && !errors.Is(err, object.ErrDamaged) {
+		return err
+	}
+	known := k.Packs()
+	// Without a claim, or with one that the catalog has lost track of, any pack there may be needed.
+	forgetful := last == nil || slices.ContainsFunc(slices.Collect(maps.Keys(last)), func(pack string) bool { return known[pack] == 0 })
+	k.claiming.Lock()
+	k.claim = last
+	k.claiming.Unlock()
+	return k.Sync(ctx, object.SyncOptions{Foreign: forgetful, Tidy: true})
+}
+
+// register must succeed before the store writes anything there.
+func (k *keeper) register(ctx context.Context) error {
+	k.mu.RLock()
+	saved := k.stateSaved
+	k.mu.RUnlock()
+	if !saved {
+		if err := k.saveState(func(*state) {}); err != nil {
+			return err
+		}
+	}
+	return k.renewClaim(ctx)
+}
+
+func (k *keeper) TakeOver(ctx context.Context) error {
+	infos, err := k.line.List(ctx, k.site.dir)
+	if err != nil {
+		return err
+	}
+	others, err := k.site.others(ctx, k.line, k.state.Instance)
+	if err != nil {
+		return err
+	}
+	owners := map[string]bool{}
+	for _, info := range infos {
+		if owner, _, ok := strings.Cut(info.Name, "-"); ok {
+			owners[owner] = true
+		}
+	}
+	if err := k.saveState(func(st *state) { st.TakenOver = slices.Sorted(maps.Keys(owners)) }); err != nil {
+		return err
+	}
+	for _, other := range others {
+		if err := k.line.Delete(ctx, k.site.claim(other)); err != nil {
+			return err
+		}
+	}
+	return k.Sync(ctx, object.SyncOptions{Tidy: true})
+}
+
+func (k *keeper) Purge(ctx context.Context) error {
+	if err := k.line.health().Writing; err != nil {
+		return err
+	}
+	k.stop() // it would write the claim again
+	k.running.Wait()
+	if err := k.Repo.Reclaim(ctx, motifs.Live{}, false); err != nil {
+		return err
+	}
+	others, err := k.site.others(ctx, k.line, k.state.Instance)
+	names := []string{k.site.claim(k.state.Instance)}
+	if err == nil && len(others) == 0 { // the last instance takes the rest with it
+		var infos []objstore.Info
+		infos, err = k.line.List(ctx, k.site.dir)
+		for _, info := range infos {
+			if name := k.site.dir + "/" + info.Name; name != k.site.marker() {
+				names = append(names, name)
+			}
+		}
+		names = append(names, k.site.claims(), k.site.marker(), k.site.dir)
+	}
+	for i := 0; err == nil && i < len(names); i++ {
+		err = k.line.Delete(ctx, names[i])
+	}
+	return err
+}

@@ -1,0 +1,198 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+const (
+	// leastShare is the least room in which keeping compressed copies in the store is worth the second move.
+	leastShare = 4 << 20
+	// offloadBytes bounds one round of moving copies out, after which they are reclaimed.
+	offloadBytes = 256 << 20
+	// copyBuffer is how much of a copy is read at once. A slow remote must deliver it within read_timeout.
+	copyBuffer = 2 << 20
+)
+
+// localShare is the part of the ceiling for compressed copies that could go to a remote: half of what can be moved.
+// The other half is for resident items. It needs mu.
+func (v *volume) localShare() int64 {
+	fixed := v.footprint() - v.items.held[0].DiskBytes - v.local.Bytes()
+	if share := (v.ceiling() - fixed) / 2; share >= leastShare {
+		return share
+	}
+	return 0
+}
+
+func (v *volume) anyUsableRemote() bool {
+	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.unusable() == nil })
+}
+
+// away returns copies of the items that lack some of their bytes, the least recently used first.
+func (v *volume) away(want func(*item) bool) []item {
+	v.mu.Lock()
+	var items []item
+	for _, it := range v.items.byID {
+		if it.placeholder && it.state != wire.State_RESIDENT {
+			items = append(items, *it)
+		}
+	}
+	v.mu.Unlock()
+	items = slices.DeleteFunc(items, func(it item) bool { return !want(&it) })
+	slices.SortFunc(items, func(a, b item) int { return cmp.Compare(a.usedAt, b.usedAt) })
+	return items
+}
+
+// nextBatch splits off as many items as share a pack and a sync.
+func nextBatch(items []item) (batch, rest []item) {
+	n := 0
+	for bytes := int64(0); n < len(items) && n < batchItems && bytes < batchBytes; n++ {
+		bytes += items[n].residentBytes
+	}
+	return items[:n], items[n:]
+}
+
+// copyTo gives contracted items to the keepers that choose picks for each, from the copies that there are.
+// It returns why for each item that failed, and leaves out those for which choose picks none. It needs work.
+func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, route) (keepers []motifs.Keeper, every bool, err error)) (map[int64]error, error) {
+	routes, err := v.routes(ctx, items)
+	if err != nil {
+		return nil, err
+	}
+	p, buffer := newPlacing(ctx), make([]byte, copyBuffer)
+	defer p.abort()
+	results, placements := map[int64]error{}, map[int64]placement{}
+	for i := range items {
+		it := &items[i]
+		keepers, every, err := choose(it, routes[i])
+		if err == nil && len(keepers) == 0 {
+			continue
+		}
+		if err == nil {
+			placements[it.id], err = spread(p, keepers, every, &copySource{ctx: ctx, volume: v, content: it.content, buffer: buffer}, &it.content)
+		}
+		results[it.id] = cmp.Or(err, ctx.Err())
+	}
+	p.commit()
+	for id, placed := range placements {
+		results[id] = cmp.Or(results[id], p.verdict(placed))
+	}
+	return results, nil
+}
+
+// toRemotes picks the remotes that the rules allow.
+func toRemotes(_ *item, r route) ([]motifs.Keeper, bool, error) {
+	targets, err := r.targets()
+	keepers := make([]motifs.Keeper, len(targets))
+	for i, target := range targets {
+		keepers[i] = target
+	}
+	return keepers, r.every, cmp.Or(r.err, err)
+}
+
+// offload moves the store's own copies of items to remotes, until items of about so many bytes have gone.
+// It returns why any could not. It needs work.
+//
+// That an item's copy may go is not remembered beyond this call, in which its remote copy has just been checked.
+func (v *volume) offload(ctx context.Context, items []item, bytes int64) ([]*wire.Refusal, error) {
+	var refusals []*wire.Refusal
+	moved := map[int64]bool{}
+	for len(items) > 0 && bytes > 0 && v.anyUsableRemote() {
+		var batch []item
+		batch, items = nextBatch(items)
+		results, err := v.copyTo(ctx, batch, toRemotes)
+		if err != nil {
+			return refusals, err
+		}
+		for _, it := range batch {
+			if err, tried := results[it.id]; err != nil {
+				refusals = append(refusals, refusal(it.id, err))
+			} else if tried {
+				moved[it.id], bytes = true, bytes-it.residentBytes
+			}
+		}
+	}
+	if len(moved) > 0 {
+		v.reclaim(ctx, true, moved)
+	}
+	return refusals, nil
+}
+
+// offloadDownTo moves the coldest compressed copies out, toward keeping so many bytes. It reports whether any went.
+func (v *volume) offloadDownTo(ctx context.Context, keep int64) bool {
+	before := v.local.Bytes()
+	if before <= keep || !v.anyUsableRemote() {
+		return false
+	}
+	items := v.away(func(it *item) bool { return v.local.Knows(it.content) })
+	var total float64
+	for i := range items {
+		total += float64(items[i].residentBytes)
+	}
+	// What each copy takes is not known, so all are taken to have shrunk alike.
+	refusals, err := v.offload(ctx, items, 1+int64(total*float64(min(before-keep, offloadBytes))/float64(before)))
+	for _, r := range refusals {
+		if err == nil && r.Reason != wire.Reason_UNREACHABLE {
+			err = errors.New(r.Message)
+		}
+	}
+	v.trouble("moving compressed copies to a remote", err)
+	return v.local.Bytes() < before
+}
+
+// offloadIfDue keeps the compressed copies within their share, and reports whether it made room.
+func (v *volume) offloadIfDue(ctx context.Context) bool {
+	v.mu.Lock()
+	share := v.localShare()
+	v.mu.Unlock()
+	if v.local.Bytes() <= max(share, leastShare) || time.Now().Before(v.upkeep.nextOffload) {
+		return false
+	}
+	if v.offloadDownTo(ctx, share/2) {
+		return true
+	}
+	v.upkeep.nextOffload = time.Now().Add(10 * time.Second) // what is left may not leave, or cannot
+	return false
+}
+
+// replenish gives some items that live on a remote to the other remotes that should have them: one that is new, was
+// away, or has lost its copy. It reports whether it has more to do.
+func (v *volume) replenish(ctx context.Context) bool {
+	v.mu.Lock()
+	due, remotes := v.replenishDue, v.remotes
+	v.replenishDue = false
+	v.mu.Unlock()
+	if due && len(remotes) > 1 {
+		v.upkeep.replenish = idsOf(v.away(func(it *item) bool {
+			return slices.ContainsFunc(remotes, func(r *remote) bool { return r.Health().Writing == nil && r.Holds(it.content) }) &&
+				slices.ContainsFunc(remotes, func(r *remote) bool { return r.unusable() == nil && !r.Holds(it.content) })
+		}))
+	}
+	queue := v.upkeep.replenish
+	if len(queue) == 0 {
+		return false
+	}
+	n := min(len(queue), batchItems)
+	batch, rest := nextBatch(slices.DeleteFunc(v.snapshot(queue[:n]...), func(it item) bool { return !it.placeholder }))
+	v.upkeep.replenish = append(idsOf(rest), queue[n:]...)
+	results, err := v.copyTo(ctx, batch, func(it *item, r route) ([]motifs.Keeper, bool, error) {
+		r.every = false
+		keepers, _, _ := toRemotes(it, r)
+		return slices.DeleteFunc(keepers, func(k motifs.Keeper) bool { return k.Holds(it.content) }), true, nil
+	})
+	for _, failure := range results {
+		if _, unreachable := errors.AsType[*motifs.Unreachable](failure); unreachable {
+			v.upkeep.replenish = nil // it starts again when the remote is back
+		} else {
+			err = cmp.Or(err, failure)
+		}
+	}
+	v.trouble("copying between remotes", err)
+	return true
+}

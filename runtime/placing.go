@@ -1,0 +1,143 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// placing stores content with several keepers at once, one batch each. It needs work, and must end with abort.
+type placing struct {
+	ctx     context.Context
+	batches map[motifs.Keeper]motifs.Batch
+	failed  map[motifs.Keeper]error
+}
+
+// A placement is the keepers that an item's content has been given to.
+type placement struct {
+	content motifs.Content
+	on      []motifs.Keeper
+	// every says that it counts only if all of them commit.
+	every bool
+}
+
+func newPlacing(ctx context.Context) *placing {
+	return &placing{ctx: ctx, batches: map[motifs.Keeper]motifs.Batch{}, failed: map[motifs.Keeper]error{}}
+}
+
+func (p *placing) batch(k motifs.Keeper) motifs.Batch {
+	if p.batches[k] == nil {
+		p.batches[k] = k.Begin(p.ctx)
+	}
+	return p.batches[k]
+}
+
+// has reports whether the keeper has a sound copy. Even an old proof is checked, because the copy may have been
+// damaged since.
+func (p *placing) has(k motifs.Keeper, content motifs.Content) bool {
+	if p.failed[k] != nil || !k.Knows(content) {
+		return false
+	}
+	_, err := p.batch(k).Check(content)
+	return err == nil
+}
+
+func (p *placing) add(k motifs.Keeper, source motifs.Source, worth int64) (motifs.Content, error) {
+	if err := p.failed[k]; err != nil {
+		return motifs.Content{}, err
+	}
+	content, err := p.batch(k).Add(source, worth)
+	if errors.Is(err, motifs.ErrBatch) {
+		p.failed[k] = err
+	}
+	return content, err
+}
+
+// spread gives the source to each of the keepers. known is its content, if that is known.
+func spread[K motifs.Keeper](p *placing, keepers []K, every bool, source motifs.Source, known *motifs.Content) (placement, error) {
+	result := placement{every: every}
+	var failure error
+	for _, k := range keepers {
+		if known == nil || !p.has(k, *known) {
+			content, err := p.add(k, source, 0)
+			if errors.Is(err, motifs.ErrBatch) && !every {
+				failure = err
+				continue
+			} else if err != nil {
+				return result, err
+			}
+			if known != nil && content != *known {
+				return result, errors.New("its bytes are not those of its hash")
+			}
+			known = &content
+		}
+		result.content, result.on = *known, append(result.on, k)
+	}
+	if len(result.on) == 0 {
+		return result, failure
+	}
+	return result, nil
+}
+
+// commit makes the batches durable, side by side.
+func (p *placing) commit() {
+	var mu sync.Mutex
+	var commits sync.WaitGroup
+	for k, batch := range p.batches {
+		commits.Go(func() {
+			err := batch.Commit()
+			mu.Lock()
+			defer mu.Unlock()
+			p.failed[k] = cmp.Or(p.failed[k], err)
+		})
+	}
+	commits.Wait()
+}
+
+func (p *placing) abort() {
+	for _, batch := range p.batches {
+		batch.Abort()
+	}
+}
+
+// verdict says, after commit, why a placement proves nothing. It is nil if it does.
+func (p *placing) verdict(placed placement) error {
+	failed := slices.DeleteFunc(slices.Clone(placed.on), func(k motifs.Keeper) bool { return p.failed[k] == nil })
+	if len(failed) == 0 || !placed.every && len(failed) < len(placed.on) {
+		return nil
+	}
+	return p.failed[failed[0]]
+}
+
+// refusal words an error about an item.
+func refusal(id int64, err error) *wire.Refusal {
+	if refused, ok := errors.AsType[*wire.Refused](err); ok && refused.Refusal != nil {
+		return refused.Refusal
+	}
+	r := &wire.Refusal{Item: id, Reason: wire.Reason_FAILED, Message: err.Error()}
+	switch unreachable, ok := errors.AsType[*motifs.Unreachable](err); {
+	case ok:
+		r.Reason, r.Message = wire.Reason_UNREACHABLE, unreachable.Message
+	case errors.As(err, &motifs.NoGain{}):
+		r.Reason = wire.Reason_NO_GAIN
+	case errors.Is(err, errStays):
+		r.Reason = wire.Reason_RULE
+	case disk.IsFull(err):
+		r.Reason = wire.Reason_NO_ROOM
+	}
+	return r
+}
+
+func refuseAll(items []item, err error) []*wire.Refusal {
+	refusals := make([]*wire.Refusal, len(items))
+	for i := range items {
+		refusals[i] = refusal(items[i].id, err)
+	}
+	return refusals
+}

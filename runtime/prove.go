@@ -1,0 +1,189 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// blockBytes bounds what an item is worth: blocks allocated past its end go without any motif.
+const blockBytes = 4096
+
+var errStays = errors.New("a rule in harmonium.toml keeps it resident")
+
+// source reads one generation of an item from the shim.
+type source struct {
+	ctx    context.Context
+	shim   wire.Shim
+	window []byte
+	item   *item
+	moved  *atomic.Int64
+	// A chunk that is asked for twice running, as a small item's is, is still in the window.
+	last   *wire.Span
+	offset int64
+}
+
+func (s *source) Size() int64 { return s.item.content.Size }
+
+func (s *source) Chunk(offset int64) (chunk []byte, zeros int64, err error) {
+	length := s.item.content.ChunkLength(offset)
+	if s.last == nil || s.offset != offset {
+		if s.last, err = s.shim.Read(s.ctx, s.item.id, s.item.generation, offset, int32(length)); err != nil {
+			return nil, 0, err
+		}
+		s.offset = offset
+		s.moved.Add(int64(length))
+	}
+	if s.last.Zeros > 0 {
+		return nil, s.last.Zeros, nil
+	}
+	return s.window[:length], 0, nil
+}
+
+// proving is one batch of items on their way to a proof.
+type proving struct {
+	*placing
+	// nearBytes is the size of the largest item to keep in the store although it could go to a remote.
+	nearBytes int64
+	// checkers are for partial items, which have nothing that the keepers do not.
+	checkers []checker
+
+	proofs   []*wire.Proof
+	refusals []*wire.Refusal
+	// judged are the items that were found not to shrink, and noGain those of them that have nowhere else to go.
+	judged []*item
+	noGain map[uint64]*item
+	// twins are items that do not shrink, but whose content has just been stored for another item.
+	twins []int64
+}
+
+// prove makes sure that keepers durably have each item's content. It fails if the store's own keeper does.
+func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*proving, error) {
+	p := &proving{placing: newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, false), noGain: map[uint64]*item{}}
+	defer p.abort()
+	routes, err := v.routes(ctx, items)
+	if err != nil {
+		return p, err
+	}
+	placements, failures := make([]placement, len(items)), make([]error, len(items))
+	err = v.shim.Do(ctx, func(shim wire.Shim, window []byte) error {
+		for i := range items {
+			placements[i], failures[i] = v.place(p, &source{ctx: ctx, shim: shim, window: window, item: &items[i], moved: &v.moved}, routes[i])
+			_, isRefusal := errors.AsType[*wire.Refused](failures[i])
+			if _, isCall := errors.AsType[thrift.TException](failures[i]); isCall && !isRefusal || p.failed[v.local] != nil {
+				return failures[i]
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return p, err
+	}
+	p.commit()
+	for i, placed := range placements {
+		if err := cmp.Or(failures[i], p.verdict(placed)); err != nil {
+			p.refusals = append(p.refusals, refusal(items[i].id, err))
+		} else {
+			p.proofs = append(p.proofs, &wire.Proof{Item: items[i].id, Generation: items[i].generation, Hash: placed.content.Hash[:]})
+		}
+	}
+	return p, p.failed[v.local]
+}
+
+// place chooses an item's keepers, and gives them its content.
+func (v *volume) place(p *proving, s *source, r route) (placement, error) {
+	it := s.item
+	switch {
+	case r.err != nil:
+		return placement{}, r.err
+	case r.stay:
+		return placement{}, errStays
+	case it.state == wire.State_PARTIAL:
+		_, err := v.check(p.checkers, it.content)
+		return placement{content: it.content}, err
+	}
+	var known *motifs.Content
+	if it.proven {
+		known = &it.content
+	}
+	targets, unreachable := r.targets()
+	far := len(targets) > 0 && (it.diskBytes > p.nearBytes || it.noGain != 0 || it.proven && !slices.ContainsFunc(targets, func(t *remote) bool { return !t.Holds(it.content) }))
+	if !far {
+		if it.proven && p.has(v.local, it.content) {
+			return placement{content: it.content, on: []motifs.Keeper{v.local}}, nil
+		}
+		content, err := v.compress(p, s, len(r.remotes) == 0)
+		if !errors.As(err, &motifs.NoGain{}) || len(r.remotes) == 0 {
+			return placement{content: content, on: []motifs.Keeper{v.local}}, err
+		}
+		if len(targets) == 0 {
+			return placement{}, unreachable
+		}
+	}
+	return spread(p.placing, targets, r.every, s, known)
+}
+
+// compress stores an item in the store itself, if it shrinks. If it is homebound, an equal item will do as well.
+func (v *volume) compress(p *proving, s *source, homebound bool) (content motifs.Content, err error) {
+	it := s.item
+	if it.noGain == 0 {
+		content, err = p.add(v.local, s, min(it.diskBytes, (it.content.Size+blockBytes-1)&^(blockBytes-1)))
+		verdict, ok := errors.AsType[motifs.NoGain](err)
+		if !ok {
+			return content, err
+		}
+		it.noGain = verdict.Fingerprint | 1
+	}
+	it.homebound, p.judged = homebound, append(p.judged, it)
+	if !homebound {
+		return content, motifs.NoGain{}
+	}
+	twin := p.noGain[it.noGain]
+	if twin == nil {
+		v.mu.Lock()
+		twin = v.items.noGain[it.noGain]
+		v.mu.Unlock()
+	}
+	if twin == nil || twin.id == it.id {
+		p.noGain[it.noGain] = it
+		return content, motifs.NoGain{}
+	}
+	it.noGain, p.twins = 0, append(p.twins, twin.id)
+	return p.add(v.local, s, 0)
+}
+
+// record puts the outcome of a batch in the inventory, and so back in the policy whatever can be tried again.
+func (v *volume) record(p *proving) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, judged := range p.judged {
+		v.items.change(judged.id, func(it *item) {
+			if it.generation == judged.generation {
+				it.noGain, it.homebound = judged.noGain, judged.homebound
+			}
+		})
+	}
+	for _, r := range p.refusals {
+		if r.Reason == wire.Reason_NO_GAIN {
+			v.items.change(r.Item, func(*item) {})
+			continue
+		}
+		if v.items.setBack(r, false); r.Reason != wire.Reason_RULE {
+			v.items.released++ // part of it may have been stored
+		}
+	}
+	for _, id := range p.twins {
+		v.items.change(id, func(it *item) { it.noGain = 0 })
+	}
+	for _, proof := range p.proofs {
+		v.items.change(proof.Item, func(*item) {})
+	}
+	v.squeezed = false
+}
