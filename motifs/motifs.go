@@ -18,6 +18,17 @@ type (
 	Live = object.Live
 	// Indexes is a table in the catalog that a keeper may use as a cache.
 	Indexes = object.Indexes
+	// Rigour is how hard a checker looks.
+	Rigour = object.Rigour
+)
+
+const (
+	// Quick may trust a copy that is far away if it exists.
+	Quick = object.Quick
+	// Binding is enough for another copy to be deleted.
+	Binding = object.Binding
+	// Deep regenerates every byte.
+	Deep = object.Deep
 )
 
 var (
@@ -49,8 +60,8 @@ type Keeper interface {
 	// can tell without looking at the copies.
 	Knows(content Content) bool
 	Holds(content Content) bool
-	// NewChecker returns a checker that looks at the copies as they are now. A deep one regenerates every byte.
-	NewChecker(ctx context.Context, deep bool) Checker
+	// NewChecker returns a checker that looks at the copies as they are now.
+	NewChecker(ctx context.Context, rigour Rigour) Checker
 	// Reclaim frees the space of content that is not live. With eager, it works harder for less.
 	Reclaim(ctx context.Context, live Live, eager bool) error
 	// Untidy reports whether a reclaim would help even if no more content has died.

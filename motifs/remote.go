@@ -19,11 +19,24 @@ type RemoteOptions struct {
 	Changed func()
 }
 
+// An Enrolment says what Enrol expects of a place.
+type Enrolment int
+
+const (
+	// Fresh prepares the place.
+	Fresh Enrolment = iota
+	// Renewed is the place that the remote has had.
+	Renewed
+	// Moved is another place, which must have every pack that the remote is known to have.
+	Moved
+)
+
 // Remotes is the template for keepers outside the store.
 type Remotes interface {
 	// Enrol checks that a place can be used, and remembers how to log in there from the user's environment.
-	// With fresh it prepares the place. Otherwise the volume's objects must be there already.
-	Enrol(ctx context.Context, options RemoteOptions, environment map[string]string, fresh bool) error
+	Enrol(ctx context.Context, options RemoteOptions, environment map[string]string, kind Enrolment) error
+	// Enrolled returns the URL of each remote that the store has enrolled and not forgotten, by name.
+	Enrolled(store string) map[string]string
 	// Open returns at once, and keeps the remote connected in the background. What goes wrong shows in Health.
 	Open(options RemoteOptions) (Remote, error)
 }
@@ -34,8 +47,13 @@ type Remote interface {
 	Health() Health
 	// Probe brings Health up to date, as far as it can before ctx ends.
 	Probe(ctx context.Context)
-	// Resync has the remote look, soon, for packs that have gone or come back.
-	Resync()
+	// Relearn takes in every pack that is there, whoever wrote it. RelearnSoon has that done in the background.
+	Relearn(ctx context.Context) error
+	RelearnSoon()
+	// Limit sets the bytes a second, for transfers under way too. 0 is no limit.
+	Limit(upload, download int64)
+	// Directory is the name of the volume's directory there.
+	Directory() string
 	// SharedBytes is in packs that the store has from the one that it was copied from.
 	SharedBytes() int64
 	// TakeOver makes this store the owner of what it shares with copies of itself, which are then stranded.

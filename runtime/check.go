@@ -66,7 +66,7 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 			motif.Name, motif.Remote = "remote", &r.settings.Name
 		}
 		if it.hashed && k.Knows(it.content) {
-			copies, err := k.NewChecker(looking, false).Check(it.content)
+			copies, err := k.NewChecker(looking, motifs.Quick).Check(it.content)
 			if motif.Proven = err == nil; motif.Proven {
 				motif.Copies = copies
 			} else if it.state != wire.State_RESIDENT && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
@@ -76,6 +76,9 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 			continue
 		}
 		e.Motifs = append(e.Motifs, motif)
+	}
+	if r := routes[0]; r.rule != "" {
+		e.Rule = &r.rule
 	}
 	if s := it.setback; s != nil && s.reason != wire.Reason_OPEN && s.reason != wire.Reason_CHANGED && s.reason != wire.Reason_RULE {
 		e.LastError = &s.message
@@ -106,10 +109,10 @@ type checker struct {
 	motifs.Checker
 }
 
-func (v *volume) checkers(ctx context.Context, deep bool) []checker {
+func (v *volume) checkers(ctx context.Context, rigour motifs.Rigour) []checker {
 	var checkers []checker
 	for _, k := range v.keepers() {
-		checkers = append(checkers, checker{k, k.NewChecker(ctx, deep)})
+		checkers = append(checkers, checker{k, k.NewChecker(ctx, rigour)})
 	}
 	return checkers
 }
@@ -135,16 +138,14 @@ func (v *volume) check(checkers []checker, content motifs.Content) (flaws []erro
 
 // Check implements wire.Runtime.
 func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Refusal, error) {
-	defer v.begin(ctx)()
+	ctx, end := v.begin(ctx, false)
+	defer end()
 	if err := v.flush(ctx, false); err != nil {
 		return nil, rpc.Fail(err)
 	}
 	var found []*wire.Refusal
-	checkers := v.checkers(ctx, deep)
+	checkers := v.checkers(ctx, map[bool]motifs.Rigour{false: motifs.Quick, true: motifs.Deep}[deep])
 	for _, it := range v.snapshot(ids...) {
-		if ctx.Err() != nil {
-			return nil, rpc.Fail(ctx.Err())
-		}
 		if it.damaged {
 			found = append(found, &wire.Refusal{Item: it.id, Reason: wire.Reason_FAILED, Message: it.setback.message})
 		}
@@ -152,6 +153,9 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 			continue
 		}
 		flaws, err := v.check(checkers, it.content)
+		if ctx.Err() != nil {
+			return nil, rpc.Fail(ctx.Err())
+		}
 		v.moved.Add(it.residentBytes)
 		if err != nil {
 			found = append(found, refusal(it.id, err))
@@ -170,7 +174,8 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 
 // Repair implements wire.Runtime.
 func (v *volume) Repair(ctx context.Context) (done []string, err error) {
-	defer v.begin(ctx)()
+	ctx, end := v.begin(ctx, false)
+	defer end()
 	for _, k := range v.keepers() {
 		lines, err := k.Repair(ctx)
 		if _, unreachable := errors.AsType[*motifs.Unreachable](err); unreachable {

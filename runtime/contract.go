@@ -27,6 +27,8 @@ func (v *volume) contractBatch(ctx context.Context, items []item, nearBytes int6
 	}
 	if err == nil && len(p.proofs) > 0 {
 		var refused []*wire.Refusal
+		// Work must not be let go of while the shim may still be making placeholders.
+		ctx := context.WithoutCancel(ctx)
 		refused, err = rpc.Call(ctx, v.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Contract(ctx, p.proofs) })
 		p.refusals = append(p.refusals, refused...)
 	}
@@ -69,7 +71,8 @@ func (v *volume) contractOnFullDisk(ctx context.Context, items []item, nearBytes
 
 // Contract implements wire.Runtime.
 func (v *volume) Contract(ctx context.Context, ids []int64) ([]*wire.Refusal, error) {
-	defer v.begin(ctx)()
+	ctx, end := v.begin(ctx, false)
+	defer end()
 	all := ids
 	v.upkeep.refill = nil // it would undo this
 	var final []*wire.Refusal

@@ -125,9 +125,9 @@ func (v *volume) unreadableBecause(causes []error) error {
 		return cause
 	}
 	for _, r := range v.openRemotes() {
-		r.Resync()
+		r.RelearnSoon()
 	}
-	return fmt.Errorf("%w; restore the packs from a backup and run harmonium fsck --repair, or replace the file", cause)
+	return fmt.Errorf("%w; %s", cause, v.remedy())
 }
 
 func (v *volume) recordUnreadable(r *wire.Refusal) {

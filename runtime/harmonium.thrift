@@ -194,6 +194,8 @@ struct Explanation {
   1: list<Motif> motifs
   2: optional string lastError
   3: optional string whyResident
+  /** The expression of the rule that selects the item. */
+  4: optional string rule
 }
 
 struct Entry {

@@ -217,11 +217,15 @@ func (inv *inventory) retry(all bool) {
 	}
 }
 
-// forgive clears the setbacks of one kind.
+// forgive clears the setbacks of one kind. That of a failed read stays on record as the item's last error.
 func (inv *inventory) forgive(reason wire.Reason) {
 	for _, it := range slices.Collect(maps.Keys(inv.setbacks)) {
-		if it.setback.reason == reason {
-			inv.change(it.id, func(it *item) { it.setback = nil })
+		if last := *it.setback; last.reason == reason {
+			inv.change(it.id, func(it *item) {
+				if it.setback = nil; last.reading {
+					it.setback = &setback{reason: reason, message: last.message, reading: true}
+				}
+			})
 		}
 	}
 }

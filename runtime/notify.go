@@ -16,7 +16,7 @@ func (v *volume) Attach(_ context.Context, pid int32) error {
 	}
 	v.shimState = shimState{shimPID: pid}
 	v.attachments++
-	v.items.sifted = false
+	v.items.sifted, v.stranded.counted = false, false
 	v.items.released++ // what was deleted before is unknown, so one reclaim is due
 	return nil
 }

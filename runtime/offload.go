@@ -65,7 +65,7 @@ func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, ro
 	if err != nil {
 		return nil, err
 	}
-	p, buffer := newPlacing(ctx), make([]byte, copyBuffer)
+	p, buffer := v.newPlacing(ctx), make([]byte, copyBuffer)
 	defer p.abort()
 	results, placements := map[int64]error{}, map[int64]placement{}
 	for i := range items {
@@ -138,7 +138,7 @@ func (v *volume) offloadDownTo(ctx context.Context, keep int64) bool {
 	// What each copy takes is not known, so all are taken to have shrunk alike.
 	refusals, err := v.offload(ctx, items, 1+int64(total*float64(min(before-keep, offloadBytes))/float64(before)))
 	for _, r := range refusals {
-		if err == nil && r.Reason != wire.Reason_UNREACHABLE {
+		if err == nil && r.Reason != wire.Reason_UNREACHABLE && r.Reason != wire.Reason_CHANGED {
 			err = errors.New(r.Message)
 		}
 	}
@@ -189,6 +189,8 @@ func (v *volume) replenish(ctx context.Context) bool {
 	for _, failure := range results {
 		if _, unreachable := errors.AsType[*motifs.Unreachable](failure); unreachable {
 			v.upkeep.replenish = nil // it starts again when the remote is back
+		} else if errors.Is(failure, context.Canceled) {
+			v.upkeep.replenish = queue
 		} else {
 			err = cmp.Or(err, failure)
 		}

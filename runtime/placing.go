@@ -14,9 +14,11 @@ import (
 
 // placing stores content with several keepers at once, one batch each. It needs work, and must end with abort.
 type placing struct {
-	ctx     context.Context
-	batches map[motifs.Keeper]motifs.Batch
-	failed  map[motifs.Keeper]error
+	// far is for the batches of remotes, which can be told to give way.
+	ctx, far context.Context
+	release  func()
+	batches  map[motifs.Keeper]motifs.Batch
+	failed   map[motifs.Keeper]error
 }
 
 // A placement is the keepers that an item's content has been given to.
@@ -27,12 +29,21 @@ type placement struct {
 	every bool
 }
 
-func newPlacing(ctx context.Context) *placing {
-	return &placing{ctx: ctx, batches: map[motifs.Keeper]motifs.Batch{}, failed: map[motifs.Keeper]error{}}
+func (v *volume) newPlacing(ctx context.Context) *placing {
+	p := &placing{ctx: ctx, batches: map[motifs.Keeper]motifs.Batch{}, failed: map[motifs.Keeper]error{}}
+	p.far, p.release = context.WithCancel(ctx)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.giveWay = p.release; v.hurried > 0 {
+		p.release()
+	}
+	return p
 }
 
 func (p *placing) batch(k motifs.Keeper) motifs.Batch {
-	if p.batches[k] == nil {
+	if _, isRemote := k.(*remote); p.batches[k] == nil && isRemote {
+		p.batches[k] = k.Begin(p.far)
+	} else if p.batches[k] == nil {
 		p.batches[k] = k.Begin(p.ctx)
 	}
 	return p.batches[k]
@@ -104,6 +115,7 @@ func (p *placing) abort() {
 	for _, batch := range p.batches {
 		batch.Abort()
 	}
+	p.release()
 }
 
 // verdict says, after commit, why a placement proves nothing. It is nil if it does.
@@ -124,6 +136,8 @@ func refusal(id int64, err error) *wire.Refusal {
 	switch unreachable, ok := errors.AsType[*motifs.Unreachable](err); {
 	case ok:
 		r.Reason, r.Message = wire.Reason_UNREACHABLE, unreachable.Message
+	case errors.Is(err, context.Canceled):
+		r.Reason, r.Message = wire.Reason_CHANGED, "the work on it was interrupted"
 	case errors.As(err, &motifs.NoGain{}):
 		r.Reason = wire.Reason_NO_GAIN
 	case errors.Is(err, errStays):

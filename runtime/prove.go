@@ -66,7 +66,7 @@ type proving struct {
 
 // prove makes sure that keepers durably have each item's content. It fails if the store's own keeper does.
 func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*proving, error) {
-	p := &proving{placing: newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, false), noGain: map[uint64]*item{}}
+	p := &proving{placing: v.newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, motifs.Quick), noGain: map[uint64]*item{}}
 	defer p.abort()
 	routes, err := v.routes(ctx, items)
 	if err != nil {

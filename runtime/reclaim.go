@@ -117,10 +117,15 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 // live sorts content by whether a keeper may be all that there is of it.
 func (v *volume) live(k motifs.Keeper, placeholders []item, copies []motifs.Content) motifs.Live {
 	live, keepers := motifs.Live{Wanted: slices.Clone(copies)}, v.keepers()
+	// A remote that is out of reach may claim to know anything.
+	certain := slices.DeleteFunc(slices.Clone(keepers), func(other motifs.Keeper) bool {
+		r, isRemote := other.(*remote)
+		return isRemote && r.Health().Writing != nil
+	})
 	for i := range placeholders {
 		content := placeholders[i].content
-		here := k.Knows(content)
-		if slices.ContainsFunc(keepers, func(other motifs.Keeper) bool { return !here && other.Knows(content) || other.Holds(content) }) {
+		if slices.ContainsFunc(keepers, func(other motifs.Keeper) bool { return other.Holds(content) }) ||
+			!k.Knows(content) && slices.ContainsFunc(certain, func(other motifs.Keeper) bool { return other.Knows(content) }) {
 			live.Wanted = append(live.Wanted, content)
 		} else {
 			live.Needed = append(live.Needed, content)

@@ -2,7 +2,6 @@ package runtime
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -10,9 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
-	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
-	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
@@ -21,6 +18,7 @@ import (
 // remote is an open remote.
 type remote struct {
 	motifs.Remote
+	// settings are those that it was opened with. Its limits may have changed since.
 	settings config.Remote
 	stall    time.Duration
 	openedAt time.Time
@@ -46,7 +44,7 @@ func (v *volume) remoteOptions(settings config.Remote) motifs.RemoteOptions {
 			v.mu.Lock()
 			defer v.mu.Unlock()
 			v.items.forgive(wire.Reason_UNREACHABLE)
-			v.squeezed, v.replenishDue = false, true
+			v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
 			signal(v.urge)
 		},
 	}
@@ -89,7 +87,9 @@ func (v *volume) applySettings(reopen string) {
 	}
 	open := make([]*remote, len(wanted))
 	for _, r := range old {
-		i := slices.IndexFunc(wanted, func(o motifs.RemoteOptions) bool { return o.Remote == r.settings && o.Stall == r.stall })
+		i := slices.IndexFunc(wanted, func(o motifs.RemoteOptions) bool {
+			return o.Remote.Name == r.settings.Name && o.Remote.URL == r.settings.URL && o.Remote.Encrypt == r.settings.Encrypt && o.Stall == r.stall
+		})
 		if i >= 0 && r.settings.Name != reopen {
 			open[i] = r
 		} else {
@@ -112,7 +112,11 @@ func (v *volume) applySettings(reopen string) {
 	defer v.mu.Unlock()
 	v.remotes = slices.DeleteFunc(open, func(r *remote) bool { return r == nil })
 	v.items.reconsider(len(v.remotes) > 0)
-	v.squeezed, v.replenishDue = false, true
+	for _, r := range v.remotes {
+		settings, _ := v.config.Remote(r.settings.Name)
+		r.Limit(settings.Upload, settings.Download)
+	}
+	v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
 }
 
 // probeRemotes brings the health of remotes up to date, for as long as patience allows. Unless all are asked for,
@@ -129,9 +133,21 @@ func (v *volume) probeRemotes(ctx context.Context, patience time.Duration, all b
 	probes.Wait()
 }
 
-// begin takes work for a call, which is to see the settings and the remotes as they are now.
-func (v *volume) begin(ctx context.Context) (end func()) {
-	v.work.Lock()
+// begin takes work for a call, which is to see the settings and the remotes as they are now, and ends with its
+// caller. With hurry, uploads give way to it.
+func (v *volume) begin(ctx context.Context, hurry bool) (_ context.Context, end func()) {
+	ctx, cancel := rpc.UntilHangUp(ctx)
+	if hurry {
+		v.mu.Lock()
+		v.hurried++
+		v.giveWay()
+		v.mu.Unlock()
+	}
+	if v.work.Lock(); hurry {
+		v.mu.Lock()
+		v.hurried--
+		v.mu.Unlock()
+	}
 	v.follow()
 	v.applySettings("")
 	patience := time.Second
@@ -139,7 +155,10 @@ func (v *volume) begin(ctx context.Context) (end func()) {
 		patience = v.readTimeout()
 	}
 	v.probeRemotes(ctx, patience, false)
-	return v.work.Unlock
+	return ctx, func() {
+		cancel()
+		v.work.Unlock()
+	}
 }
 
 func (v *volume) readTimeout() time.Duration {
@@ -157,97 +176,22 @@ func (v *volume) findRemote(name string) (*remote, error) {
 	return nil, fmt.Errorf("there is no remote %.40q; harmonium remote list shows those that there are", name)
 }
 
-// AddRemote implements wire.Runtime.
-func (v *volume) AddRemote(ctx context.Context, name string, settings, environment map[string]string) error {
-	defer v.begin(ctx)()
-	return rpc.Fail(v.addRemote(ctx, name, settings, environment))
-}
-
-func (v *volume) addRemote(ctx context.Context, name string, settings, environment map[string]string) error {
-	name, err := config.RemoteName(name)
-	if err != nil {
-		return err
-	}
-	edit := config.SetRemote(name, typed(settings))
-	text, err := edit.Preview(v.store.Config())
-	if err != nil {
-		return err
-	}
-	after, _ := config.Parse(v.store.Config(), text)
-	added, _ := after.Remote(name)
-	v.mu.Lock()
-	before, exists := v.config.Remote(name)
-	options := v.remoteOptions(added)
-	v.mu.Unlock()
-	err = v.withReserve(func() error {
-		if _, err := v.ensureKey(); err != nil {
-			return err
+// remoteStatus describes the remotes.
+func (v *volume) remoteStatus() []*wire.RemoteStatus {
+	var all []*wire.RemoteStatus
+	for _, r := range v.openRemotes() {
+		health := r.Health()
+		v.mu.Lock()
+		now, _ := v.config.Remote(r.settings.Name)
+		v.mu.Unlock()
+		s := &wire.RemoteStatus{
+			Name: r.settings.Name, URL: r.settings.URL, Encrypted: r.settings.Encrypt, Reachable: health.Reading == nil && !health.Connecting,
+			StoredBytes: r.Bytes(), SharedBytes: r.SharedBytes(), UploadLimit: now.Upload, DownloadLimit: now.Download,
 		}
-		return v.template.Enrol(ctx, options, environment, !exists)
-	})
-	switch {
-	case err != nil && exists && before.URL != added.URL:
-		return fmt.Errorf("remote %q already exists, at %s; choose another name. It can be pointed elsewhere only once its objects are there (%w)", name, before.URL, err)
-	case err != nil:
-		return fmt.Errorf("remote %q cannot be used at %s: %w", name, added.URL, err)
-	}
-	if err := v.edit(edit); err != nil {
-		return err
-	}
-	v.applySettings(name)
-	v.probeRemotes(ctx, v.readTimeout(), false)
-	return nil
-}
-
-// typed gives settings that came as text the types that they have in the file.
-func typed(settings map[string]string) map[string]any {
-	changes := map[string]any{}
-	for key, text := range settings {
-		if changes[key] = text; text == "true" || text == "false" {
-			changes[key] = text == "true"
+		if health.Writing != nil {
+			s.Problem = new(health.Writing.Error())
 		}
+		all = append(all, s)
 	}
-	return changes
-}
-
-// LimitRemote implements wire.Runtime.
-func (v *volume) LimitRemote(ctx context.Context, name string, settings map[string]string) error {
-	r, err := v.findRemote(name)
-	for key := range settings {
-		if key != config.UploadLimit && key != config.DownloadLimit {
-			err = errors.New("only " + config.UploadLimit + " and " + config.DownloadLimit + " are limits")
-		}
-	}
-	if err == nil {
-		err = v.edit(config.SetRemote(r.settings.Name, typed(settings)))
-	}
-	return rpc.Fail(err)
-}
-
-// TakeOverRemote implements wire.Runtime.
-func (v *volume) TakeOverRemote(ctx context.Context, name string) error {
-	defer v.begin(ctx)()
-	r, err := v.findRemote(name)
-	if err == nil {
-		err = r.unusable()
-	}
-	if err == nil {
-		r.dirty, err = true, r.TakeOver(ctx)
-	}
-	return rpc.Fail(err)
-}
-
-func (v *volume) ensureKey() (*object.Key, error) {
-	v.editing.Lock()
-	defer v.editing.Unlock()
-	return v.store.EnsureKey(len(v.openRemotes()) > 0)
-}
-
-// ExportKey implements wire.Runtime.
-func (v *volume) ExportKey(context.Context) (string, error) {
-	key, err := v.ensureKey()
-	if err != nil {
-		return "", rpc.Fail(err)
-	}
-	return store.FormatKey(key), nil
+	return all
 }

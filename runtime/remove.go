@@ -10,13 +10,17 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/size"
-	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
+// mostRounds bounds how often items are moved off a remote. More than one round is for those that became
+// placeholders meanwhile, or whose new copy was bad.
+const mostRounds = 4
+
 // RemoveRemote implements wire.Runtime.
 func (v *volume) RemoveRemote(ctx context.Context, name string, force bool) ([]string, error) {
-	defer v.begin(ctx)()
+	ctx, end := v.begin(ctx, true)
+	defer end()
 	notes, err := v.removeRemote(ctx, name, force)
 	return notes, rpc.Fail(err)
 }
@@ -33,13 +37,19 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 	}
 	r.leaving = true
 	defer func() { r.leaving = false }()
-	if err := v.evacuate(ctx, r); err != nil && !force {
+	switch err := v.evacuate(ctx, r, force); {
+	case ctx.Err() != nil || errors.Is(err, context.Canceled):
+		return nil, fmt.Errorf("remote %q stays, because its removal was interrupted; retry", name)
+	case err != nil && !force:
 		return nil, fmt.Errorf("remote %q stays, because files depend on it: %w. To give those files up, add --force", name, err)
-	} else if err != nil {
-		// Its objects stay, so that adding it again brings the files back.
-		notes = append(notes, fmt.Sprintf("files that only remote %q had cannot be read until it is added again under that name (%v)", name, err))
-	} else if err := r.Purge(ctx); err != nil {
-		notes = append(notes, fmt.Sprintf("nothing depends on remote %q, but its objects could not be deleted (%v)", name, err))
+	case err != nil:
+		notes = append(notes, fmt.Sprintf("files that only remote %q had cannot be read until it is added again under that name (%v). "+
+			"Its objects stay in the directory %s at %s", name, err, r.Directory(), r.settings.URL))
+	default:
+		if err := r.Purge(ctx); err != nil {
+			notes = append(notes, fmt.Sprintf("nothing depends on remote %q, but its objects could not be deleted (%v). "+
+				"They are in the directory %s at %s", name, err, r.Directory(), r.settings.URL))
+		}
 	}
 	if err := v.edit(edit); err != nil {
 		v.applySettings(name)
@@ -51,38 +61,52 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 	return notes, nil
 }
 
-// evacuate gives every item that depends on a remote another keeper. It needs work, which it lets go of between
-// batches. Nothing comes to depend on the remote meanwhile, since it is leaving.
-func (v *volume) evacuate(ctx context.Context, r *remote) error {
-	for {
-		items, err := v.dependants(ctx, r)
+// evacuate gives every item that depends on a remote another keeper, and with persist goes on past those that fail.
+// It needs work, which it lets go of between batches. Nothing comes to depend on the remote meanwhile, since it is leaving.
+func (v *volume) evacuate(ctx context.Context, r *remote, persist bool) error {
+	// A pack that was missing for a while may be back, and would be purged with the rest.
+	unlisted := r.Relearn(ctx)
+	r.dirty = true
+	others := slices.DeleteFunc(v.checkers(ctx, motifs.Binding), func(c checker) bool { return c.keeper == motifs.Keeper(r) })
+	for round := 0; ; round++ {
+		items, err := v.dependants(ctx, r, others)
 		if err != nil || len(items) == 0 {
 			return err
 		}
-		if err := r.Health().Reading; err != nil {
+		if round == mostRounds {
+			return errors.New("the copies that were made elsewhere do not read back whole")
+		}
+		if err := cmp.Or(r.Health().Reading, unlisted); err != nil {
 			return err
 		}
 		if err := v.checkRoom(ctx, r, items); err != nil {
 			return err
 		}
-		for len(items) > 0 {
+		var failure error
+		for len(items) > 0 && (failure == nil || persist) {
 			var batch []item
 			batch, items = nextBatch(items)
 			// An item may have changed or gone while work was let go of.
 			batch = slices.DeleteFunc(v.snapshot(idsOf(batch)...), func(it item) bool { return !it.placeholder })
 			results, err := v.copyTo(ctx, batch, v.elsewhere)
-			for _, failure := range results {
-				err = cmp.Or(err, failure)
+			for _, result := range results {
+				if failure = cmp.Or(failure, result); errors.Is(result, context.Canceled) {
+					err = result
+				}
 			}
 			if err != nil {
 				return err
 			}
+			remotes := v.openRemotes()
 			v.work.Unlock()
 			signal(v.urge)
 			v.work.Lock()
-			if !slices.Contains(v.openRemotes(), r) {
-				return errors.New("its settings changed meanwhile")
+			if !slices.Equal(v.openRemotes(), remotes) {
+				return fmt.Errorf("the settings changed meanwhile: %w", context.Canceled)
 			}
+		}
+		if failure != nil {
+			return failure
 		}
 	}
 }
@@ -96,19 +120,23 @@ func (v *volume) elsewhere(it *item, r route) ([]motifs.Keeper, bool, error) {
 }
 
 // dependants returns the placeholders, now or after a power cut, of which only the remote may have a sound copy.
-func (v *volume) dependants(ctx context.Context, r *remote) ([]item, error) {
+// One that no keeper has whole counts too, because some of it may be there.
+func (v *volume) dependants(ctx context.Context, r *remote, others []checker) ([]item, error) {
 	placeholders, _, err := v.census(ctx, true)
 	if err != nil {
 		return nil, err
 	}
-	others := slices.DeleteFunc(v.checkers(ctx, false), func(c checker) bool { return c.keeper == motifs.Keeper(r) })
-	return slices.DeleteFunc(placeholders, func(it item) bool {
-		if !r.Knows(it.content) {
+	fullyKnown := len(r.Problems()) == 0
+	placeholders = slices.DeleteFunc(placeholders, func(it item) bool {
+		if fullyKnown && !r.Knows(it.content) && slices.ContainsFunc(others, func(c checker) bool { return c.keeper.Holds(it.content) }) {
 			return true
 		}
-		_, err := v.check(others, it.content)
-		return err == nil
-	}), nil
+		return slices.ContainsFunc(others, func(c checker) bool {
+			_, err := c.Check(it.content)
+			return err == nil
+		})
+	})
+	return placeholders, ctx.Err()
 }
 
 // checkRoom fails if what would come back into the store cannot fit there.
@@ -134,21 +162,4 @@ func (v *volume) checkRoom(ctx context.Context, r *remote, items []item) error {
 		return fmt.Errorf("bringing them back needs %s, and there is room for %s; make room, or add another remote", size.Format(need), size.Format(max(room, 0)))
 	}
 	return nil
-}
-
-// remoteStatus describes the remotes.
-func (v *volume) remoteStatus() []*wire.RemoteStatus {
-	var all []*wire.RemoteStatus
-	for _, r := range v.openRemotes() {
-		health := r.Health()
-		s := &wire.RemoteStatus{
-			Name: r.settings.Name, URL: r.settings.URL, Encrypted: r.settings.Encrypt, Reachable: health.Reading == nil && !health.Connecting,
-			StoredBytes: r.Bytes(), SharedBytes: r.SharedBytes(), UploadLimit: r.settings.Upload, DownloadLimit: r.settings.Download,
-		}
-		if health.Writing != nil {
-			s.Problem = new(health.Writing.Error())
-		}
-		all = append(all, s)
-	}
-	return all
 }

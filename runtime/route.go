@@ -13,6 +13,8 @@ import (
 
 // A route is where the rules let an item go.
 type route struct {
+	// rule is the expression of the rule that applies, if one does.
+	rule string
 	// stay keeps the item resident.
 	stay bool
 	// remotes are to have a copy if the item leaves the store. With every it needs them all, and otherwise one.
@@ -82,7 +84,7 @@ func routeOf(it *item, names [][]byte, rules []config.Rule, remotes []*remote) r
 				return route{err: err}
 			case !selected:
 			case r.Remotes == nil:
-				return route{stay: !r.Contract, remotes: remotes}
+				return route{rule: r.Items.String(), stay: !r.Contract, remotes: remotes}
 			default:
 				named := slices.DeleteFunc(slices.Clone(remotes), func(open *remote) bool { return !slices.Contains(r.Remotes, open.settings.Name) })
 				if slices.ContainsFunc(r.Remotes, func(name string) bool {
@@ -90,7 +92,7 @@ func routeOf(it *item, names [][]byte, rules []config.Rule, remotes []*remote) r
 				}) {
 					named = nil // the settings have only just changed
 				}
-				return route{stay: !r.Contract, remotes: named, every: true}
+				return route{rule: r.Items.String(), stay: !r.Contract, remotes: named, every: true}
 			}
 		}
 	}

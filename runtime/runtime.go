@@ -6,6 +6,7 @@ package runtime
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -68,6 +69,10 @@ type volume struct {
 	// replenishDue says that some remote may lack copies that it should have.
 	replenishDue   bool
 	lastUnreadable string
+	stranded       stranded
+	// giveWay ends the uploads under way, and hurried counts the calls that are waiting for that.
+	giveWay func()
+	hurried int
 	shimState
 	// attachments counts the times that a shim has begun its reports anew.
 	attachments int
@@ -101,7 +106,7 @@ func Run(ctx context.Context, options Options) error {
 	v := &volume{
 		store: s, template: options.Remotes, passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
 		wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
-		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()},
+		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}
 	defer v.shim.Close()
 	if v.catalog, err = catalog.Open(s.Catalog(), v.log); err != nil {
@@ -158,7 +163,7 @@ func (v *volume) flush(ctx context.Context, durable bool) error {
 func (v *volume) trouble(kind string, err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if err == nil {
+	if err == nil || errors.Is(err, context.Canceled) {
 		delete(v.troubles, kind)
 		return
 	}

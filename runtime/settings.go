@@ -35,6 +35,10 @@ func (v *volume) follow() bool {
 		if fresh, err = config.Load(v.store.Config()); err == nil {
 			v.config, v.squeezed, v.settingsChanged = fresh, false, true
 			v.catalog.Table("settings").Put("last", []byte(fresh.Text))
+			for _, r := range v.remotes { // at once, since a slow upload may be holding work
+				settings, _ := fresh.Remote(r.settings.Name)
+				r.Limit(settings.Upload, settings.Download)
+			}
 		}
 		v.configFile = info
 	}

@@ -20,6 +20,10 @@ func (v *volume) Status(ctx context.Context) (*wire.Status, error) {
 		v.work.Unlock()
 	}
 	v.probeRemotes(ctx, time.Second, true)
+	if err := v.flush(ctx, false); err != nil {
+		return nil, rpc.Fail(err)
+	}
+	v.countStranded()
 	return v.status(ctx)
 }
 
@@ -92,7 +96,9 @@ func (v *volume) attention(remotes []*wire.RemoteStatus) []string {
 	if missing := v.items.missing(); missing > 0 {
 		lines = append(lines, missingError(missing).Error())
 	}
-	if unreadable > 0 {
+	if v.stranded.items > unreadable {
+		lines = append(lines, fmt.Sprintf("contracted files with no whole copy: %d; harmonium fsck names them. For each, %s", v.stranded.items, v.stranded.remedy))
+	} else if unreadable > 0 {
 		lines = append(lines, fmt.Sprintf("items that could not be expanded: %d; harmonium fsck names them", unreadable))
 	}
 	if stuck > 0 {

@@ -223,7 +223,7 @@ func TestASlowLinkIsNotCrowdedOut(t *testing.T) {
 	v.contract("f")
 	harmonium(t, "remote", "limit", v.dir, "far", "--download-limit", "1M")
 	start := time.Now()
-	if v.status(); !strings.Contains(harmonium(t, "remote", "list", v.dir), "down 1.0 MiB/s") {
+	if v.status(); !strings.Contains(harmonium(t, "remote", "list", v.dir), "downloads at 1.0 MiB/s") {
 		t.Error("the limit is not shown")
 	}
 	if v.expect("f", noise(1, 5*mib)); time.Since(start) < 4*time.Second {
@@ -269,7 +269,7 @@ func TestRules(t *testing.T) {
 	cloud.add(v, "cloud", "--no-encryption")
 	v.configure("", `
 [[rule]]
-items = 'ext == "db"'
+items = 'ext in ["wal", ".Db"]'
 contract = false
 [[rule]]
 items = 'path startsWith "private/"'
@@ -386,11 +386,19 @@ func TestAddingARemoteChecksIt(t *testing.T) {
 	t.Setenv("AWS_SECRET_ACCESS_KEY", "wrong")
 	refused(t, "refuses the credentials", "remote", "add", v.dir, "r", bucket.url)
 	t.Setenv("AWS_SECRET_ACCESS_KEY", rig.SecretKey)
+	t.Setenv("AWS_ACCESS_KEY_ID", "wrong")
+	refused(t, "refuses the credentials from AWS_ACCESS_KEY_ID", "remote", "add", v.dir, "r", bucket.url)
+	t.Setenv("AWS_ACCESS_KEY_ID", rig.AccessKey)
+	refused(t, "no read would end within read_timeout", "remote", "add", v.dir, "r", bucket.url, "--download-limit", "10K")
 	withoutKnownHosts, _, _ := strings.Cut(server.url, "&")
 	for url, want := range map[string]string{
 		strings.Replace(bucket.url, rig.Bucket, "absent", 1): `no bucket "absent"`,
-		withoutKnownHosts: "host key of .* is not in",
-		"file://" + v.dir: "inside a volume", "file://" + v.store: "inside a volume",
+		withoutKnownHosts:                             "host key of .* is not in",
+		server.url + "-typo":                          "no file .*-typo; correct known_hosts=",
+		strings.Replace(server.url, "&", "-typo&", 1): "no such file .*; correct identity=",
+		strings.Replace(server.url, "&", ".pub&", 1):  "is not a private key",
+		bucket.url + "&region=eu-north-1":             "in another region",
+		"file://" + v.dir:                             "inside a volume", "file://" + v.store: "inside a volume",
 		"file://" + v.dir + "-typo": "does not exist",
 	} {
 		refused(t, want, "remote", "add", v.dir, "r", url)
@@ -398,12 +406,14 @@ func TestAddingARemoteChecksIt(t *testing.T) {
 	bucket.down(true)
 	refused(t, "cannot be used", "remote", "add", v.dir, "r", bucket.url)
 	bucket.down(false)
-	if listed := harmonium(t, "remote", "list", v.dir); listed != "" || bucket.bytes() > 0 {
+	if listed := harmonium(t, "remote", "list", "--json", v.dir); listed != "" || bucket.bytes() > 0 {
 		t.Errorf("a refused remote left %q", listed)
 	}
 
 	bucket.add(v, "r")
 	refused(t, "already exists", "remote", "add", v.dir, "r", server.url)
+	refused(t, "at that URL already", "remote", "add", v.dir, "again", bucket.url)
+	refused(t, "encrypt = true, and that cannot be changed", "remote", "add", v.dir, "r", bucket.url, "--no-encryption")
 	v.write("f", noise(1, mib))
 	v.contract("f")
 	key := strings.TrimSpace(harmonium(t, "key", "export", v.dir))

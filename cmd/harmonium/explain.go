@@ -28,6 +28,7 @@ type explanationJSON struct {
 	Motifs      []motifJSON `json:"motifs"`
 	LastError   *string     `json:"last_error"`
 	WhyResident *string     `json:"why_resident"`
+	Rule        *string     `json:"rule"`
 }
 
 func explainCommand() *cobra.Command {
@@ -46,7 +47,7 @@ func explainCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			report := explanationJSON{fileJSON: describeFile(t.typed, item), Hash: fmt.Sprintf("%x", item.Hash), LastError: e.LastError, WhyResident: e.WhyResident}
+			report := explanationJSON{fileJSON: describeFile(t.typed, item), Hash: fmt.Sprintf("%x", item.Hash), LastError: e.LastError, WhyResident: e.WhyResident, Rule: e.Rule}
 			for _, m := range e.Motifs {
 				report.Motifs = append(report.Motifs, motifJSON{
 					Template: m.Name, Remote: m.Remote, Proven: m.Proven, Problem: m.Problem, Copies: append([]string{}, m.Copies...), Dependencies: []string{},
@@ -81,6 +82,9 @@ func printExplanation(e explanationJSON) {
 			state = *m.Remote + ": " + state
 		}
 		fmt.Printf(row, "motif "+m.Template, state)
+	}
+	if e.Rule != nil {
+		fmt.Printf(row, "rule", shown(*e.Rule))
 	}
 	if e.WhyResident != nil {
 		fmt.Printf(row, "not contracted", *e.WhyResident)

@@ -20,6 +20,8 @@ type fsckJSON struct {
 	// Checked counts the files that are not resident.
 	Checked int64      `json:"checked_items"`
 	Lost    []lostJSON `json:"lost"`
+	// Unchecked need a remote that is out of reach.
+	Unchecked []lostJSON `json:"unchecked"`
 	// Degraded can come back, but one of their copies is damaged or out of reach.
 	Degraded []lostJSON `json:"degraded"`
 	Repairs  []string   `json:"repairs"`
@@ -39,6 +41,8 @@ func fsckCommand() *cobra.Command {
 		}
 		if len(report.Lost) > 0 {
 			return fmt.Errorf("%s cannot come back; the report gives the cause and the remedy for each", count(int64(len(report.Lost)), "file"))
+		} else if len(report.Unchecked) > 0 {
+			return fmt.Errorf("%s could not be checked; retry when the remote is back", count(int64(len(report.Unchecked)), "file"))
 		}
 		return err
 	})
@@ -48,7 +52,7 @@ func fsckCommand() *cobra.Command {
 }
 
 func fsck(ctx context.Context, t target, deep, repair bool) (report fsckJSON, err error) {
-	report = fsckJSON{Lost: []lostJSON{}, Degraded: []lostJSON{}, Repairs: []string{}}
+	report = fsckJSON{Lost: []lostJSON{}, Unchecked: []lostJSON{}, Degraded: []lostJSON{}, Repairs: []string{}}
 	files, err := t.Files(ctx, ".", volume.Absent)
 	if err == nil && repair {
 		report.Repairs, err = volume.Ask(ctx, t.Conn, func(r wire.Runtime) ([]string, error) { return r.Repair(ctx) })
@@ -61,8 +65,11 @@ func fsck(ctx context.Context, t target, deep, repair bool) (report fsckJSON, er
 		lost, err := t.Check(ctx, files, deep, progress)
 		for _, r := range lost {
 			list := &report.Lost
-			if r.Reason == wire.Reason_DEGRADED {
+			switch r.Reason {
+			case wire.Reason_DEGRADED:
 				list = &report.Degraded
+			case wire.Reason_UNREACHABLE:
+				list = &report.Unchecked
 			}
 			*list = append(*list, lostJSON{jsonPath: newJSONPath(t.path(r.Name)), Cause: r.Message})
 		}
@@ -81,7 +88,9 @@ func printFsck(report fsckJSON) {
 	if n := len(report.Degraded); n > 0 {
 		fmt.Printf("%s with a flawed copy beside a sound one, such as %s: %s\n", count(int64(n), "file"), shown(report.Degraded[0].Path), report.Degraded[0].Cause)
 	}
-	if len(report.Lost) == 0 {
+	if n := len(report.Unchecked); n > 0 {
+		fmt.Printf("%s out of reach, such as %s: %s\n", count(int64(n), "file"), shown(report.Unchecked[0].Path), report.Unchecked[0].Cause)
+	} else if len(report.Lost) == 0 {
 		fmt.Printf("checked %s: everything can come back\n", count(report.Checked, "contracted file"))
 	}
 }

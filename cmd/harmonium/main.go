@@ -57,7 +57,13 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 
 // newCommand returns a command whose errors are failures, unless they say otherwise.
 func newCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Command, []string) error) *cobra.Command {
-	return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(command *cobra.Command, args []string) error {
+	counted := func(command *cobra.Command, given []string) error {
+		if args(command, given) != nil {
+			return fmt.Errorf("%s cannot take %s", command.Name(), count(int64(len(given)), "argument"))
+		}
+		return nil
+	}
+	return &cobra.Command{Use: use, Short: short, Args: counted, RunE: func(command *cobra.Command, args []string) error {
 		if slices.Contains(args, "") {
 			return errors.New("an argument is empty")
 		}

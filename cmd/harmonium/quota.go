@@ -57,15 +57,17 @@ func quotaCommand() *cobra.Command {
 
 func awaitQuota(ctx context.Context, t target, s *wire.Status) (*wire.Status, error) {
 	err := withProgress("contracting", func(progress volume.Progress) (err error) {
-		// What is left is known only between batches, and what is done all the time.
-		var left, moved, total atomic.Int64
+		// Compression moves more bytes than it frees, so the total is an estimate. It never shrinks.
+		var moved, total atomic.Int64
 		defer t.Watch(ctx, func(bytes int64) {
 			moved.Store(bytes)
 			progress(bytes, max(total.Load(), bytes+bytes/64))
 		})()
-		for first := true; err == nil && (first || !s.Complete || s.ExcessBytes > 0 && !s.Exhausted); first = false {
-			if now := min(s.ExcessBytes, s.ContractibleBytes+s.ObjectBytes); left.Swap(now) != now {
-				total.Store(moved.Load() + now)
+		for first, left := true, int64(0); err == nil && (first || !s.Complete || s.ExcessBytes > 0 && !s.Exhausted); first = false {
+			// What is left is known only between batches, and what is done all the time.
+			if now := min(s.ExcessBytes, s.ContractibleBytes+s.ObjectBytes); left != now {
+				left = now
+				total.Store(max(total.Load(), moved.Load()+now))
 			}
 			s, err = volume.Ask(ctx, t.Conn, func(r wire.Runtime) (*wire.Status, error) { return r.Settle(ctx, 250) })
 		}

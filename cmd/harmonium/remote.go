@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -42,8 +43,11 @@ func remoteAddCommand() *cobra.Command {
 	var settings map[string]string
 	command := volumeCommand("add DIR NAME URL", "Check and add a remote, or renew the credentials of one", 3, func(command *cobra.Command, c *volume.Conn, args []string) error {
 		before, _ := config.Load(c.Store.Config())
-		if err := c.AddRemote(command.Context(), args[1], settings); err != nil || len(before.Remotes) > 0 {
+		if err := c.AddRemote(command.Context(), args[1], settings); err != nil || wantsJSON(command) && len(before.Remotes) > 0 {
 			return err
+		}
+		if fmt.Printf("remote %s is ready\n", strings.ToLower(args[1])); len(before.Remotes) > 0 {
+			return nil
 		}
 		_, err := fmt.Printf("Keep this volume's key somewhere else. Without it, nothing on its remotes can be found or read.\n"+
 			"To print it: harmonium key export %s\n", shown(args[0]))
@@ -120,10 +124,10 @@ func printRemotes(remotes []remoteJSON) {
 			state += ", not encrypted"
 		}
 		if r.UploadLimit > 0 {
-			state += ", up " + size.Format(r.UploadLimit) + "/s"
+			state += ", uploads at " + size.Format(r.UploadLimit) + "/s"
 		}
 		if r.DownloadLimit > 0 {
-			state += ", down " + size.Format(r.DownloadLimit) + "/s"
+			state += ", downloads at " + size.Format(r.DownloadLimit) + "/s"
 		}
 		if r.SharedBytes > 0 {
 			state += ", " + size.Format(r.SharedBytes) + " shared with a copy of this store"
@@ -139,7 +143,9 @@ func remoteListCommand() *cobra.Command {
 			return err
 		}
 		remotes := describeRemotes(s)
-		if !wantsJSON(command) {
+		if len(remotes) == 0 && !wantsJSON(command) {
+			warn([]string{"this volume has no remotes; harmonium remote add adds one"})
+		} else if !wantsJSON(command) {
 			printRemotes(remotes)
 		}
 		for _, r := range remotes {

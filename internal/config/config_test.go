@@ -109,24 +109,27 @@ func TestRemotesAndRules(t *testing.T) {
 	if err := RemoveRemote("nas").Apply(path); err == nil || !strings.Contains(err.Error(), `no remote "nas"`) {
 		t.Errorf("a remote that a rule names was removed: %v", err)
 	}
-	if err := errors.Join(RemoveRules().Apply(path), RemoveRemote("nas").Apply(path)); err != nil {
+	if err := errors.Join(KeepAtHome().Apply(path), RemoveRemote("nas").Apply(path)); err != nil {
 		t.Fatal(err)
 	}
-	if c, err = Load(path); err != nil || !slices.Equal(c.Remotes, want[1:]) || len(c.Rules) > 0 || c.Quota.String() != "1G" {
+	if c, err = Load(path); err != nil || !slices.Equal(c.Remotes, want[1:]) || len(c.Rules) != 1 || len(c.Rules[0].Remotes) > 0 || c.Quota.String() != "1G" {
 		t.Errorf("%+v, %v", c, err)
 	}
 }
 
 func TestBadRemotesAndRulesAreNamed(t *testing.T) {
 	for change, want := range map[[2]string]string{
-		{"ext ==", "extension =="}:                         "toml:9: items: unknown name extension",
-		{`ext == "mp4" && size > 10 * MB`, "size"}:         "toml:9: items: expected bool",
-		{`  "nas",`, `  "nsa",`}:                           `toml:10: remotes: there is no remote "nsa"`,
-		{"file:///mnt/a%23b", "ftp://host"}:                "toml:6: url: the URL is not that of a remote",
-		{"file:///mnt/a%23b", "sftp://me:hunter2@host/"}:   "toml:6: url: a URL must not hold credentials",
-		{"file:///mnt/a%23b", "s3://b?secret_key=hunter2"}: "has no option",
-		{"[[remote]]", "[remote]"}:                         "toml:4: remote: start each with the line [[remote]]",
-		{`quota = "1G"`, `read_timeout = "soon"`}:          "toml:1: read_timeout: ",
+		{"ext ==", "extension =="}:                           "toml:9: items: unknown name extension",
+		{`ext == "mp4" && size > 10 * MB`, "size"}:           "toml:9: items: expected bool",
+		{`  "nas",`, `  "nsa",`}:                             `toml:10: remotes: there is no remote "nsa"`,
+		{"file:///mnt/a%23b", "ftp://host"}:                  "toml:6: url: the URL is not that of a remote",
+		{"file:///mnt/a%23b", "sftp://me:hunter2@host/"}:     "toml:6: url: a URL must not hold credentials",
+		{"file:///mnt/a%23b", "s3://b?secret_key=hunter2"}:   "has no option",
+		{"[[rule]]", "hard = true\n[[rule]]"}:                "move its line above the first [[table]]",
+		{"[[rule]]", "[[rule]]\ncontract = false\n[[rule]]"}: "a rule needs items",
+		{"[[rule]]", "[[rule]]\nitems = 'true'\n[[rule]]"}:   "this rule does nothing",
+		{"[[remote]]", "[remote]"}:                           "toml:4: remote: start each with the line [[remote]]",
+		{`quota = "1G"`, `read_timeout = "soon"`}:            "toml:1: read_timeout: ",
 	} {
 		_, err := Load(write(t, strings.Replace(withRemotes, change[0], change[1], 1)))
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {

@@ -84,11 +84,15 @@ func RemoveRemote(name string) Edit {
 	})
 }
 
-// RemoveRules takes out every rule.
-func RemoveRules() Edit {
+// KeepAtHome replaces the rules, if there are any, by one that names no remote and lets nothing leave the store.
+func KeepAtHome() Edit {
 	return func(path string, lines []string) ([]string, error) {
+		before := len(lines)
 		for s := findSection(path, lines, "rule", 0); s.start < s.end; s = findSection(path, lines, "rule", 0) {
 			lines = slices.Delete(lines, s.start, s.end)
+		}
+		if len(lines) < before {
+			lines = append(lines, "", "[[rule]] # from harmonium eject", "items = 'true'", "remotes = []")
 		}
 		return lines, nil
 	}

@@ -26,6 +26,8 @@ const (
 	maxURL     = 2048
 	// leastRate lets one chunk through in a time that a read can be told to wait.
 	leastRate = 1 << 10
+	// leastRead is the most that a read must fetch, with as much again to spare.
+	leastRead = 2 << 20
 )
 
 // Remote is a place outside the store that keeps copies.
@@ -62,6 +64,9 @@ func ParseURL(text string) (*url.URL, error) {
 	if len(text) > maxURL {
 		return nil, fmt.Errorf("a URL has at most %d characters", maxURL)
 	}
+	if strings.HasPrefix(text, "/") {
+		return nil, errors.New("that is a path; put file:// before it")
+	}
 	u, err := url.Parse(text)
 	if err != nil || u.Opaque != "" || u.Fragment != "" {
 		return nil, errors.New("the URL is malformed; " + forms + ", with %25 for % and %23 for #")
@@ -76,8 +81,10 @@ func ParseURL(text string) (*url.URL, error) {
 		return nil, errors.New("the URL is not that of a remote; " + forms)
 	}
 	for option := range query {
-		if !slices.Contains(options, option) {
-			return nil, fmt.Errorf("a %s URL has no option %.20q; its options are %q", u.Scheme, option, options)
+		if len(options) == 0 {
+			return nil, errors.New("a file URL takes no options; write a ? in its path as %3F")
+		} else if !slices.Contains(options, option) {
+			return nil, fmt.Errorf("an %s URL has no option %.20q; its options are %s", u.Scheme, option, strings.Join(options, " and "))
 		}
 	}
 	return u, nil
@@ -153,6 +160,9 @@ func (c *Config) addRemote(s section) error {
 		return s.fail("", errors.New("a remote needs a name and a url; harmonium remote add writes both"))
 	case twice:
 		return s.fail("name", errors.New("another remote has that name"))
+	case r.Download > 0 && float64(r.Download)*c.ReadTimeout.Seconds() < leastRead:
+		return s.fail(DownloadLimit, fmt.Errorf("at that rate no read would end within read_timeout; allow %dK or more, or first set read_timeout = \"%ds\"",
+			int64(leastRead/c.ReadTimeout.Seconds())>>10+1, leastRead/r.Download+1))
 	case len(c.Remotes) == maxRemotes:
 		return s.fail("", fmt.Errorf("a volume has at most %d remotes", maxRemotes))
 	}
@@ -164,6 +174,11 @@ func (c *Config) addRule(s section) error {
 	r := Rule{Contract: true}
 	if err := s.apply(r.set); err != nil {
 		return err
+	}
+	if r.Items.String() == "" {
+		return s.fail("", errors.New(`a rule needs items, to say which files it is for; items = 'true' selects them all`))
+	} else if len(s.values) == 1 {
+		return s.fail("", errors.New("this rule does nothing; add contract = false, or remotes = [...], or contract = true to exempt its files from later rules"))
 	}
 	for _, name := range r.Remotes {
 		if _, ok := c.Remote(name); !ok {

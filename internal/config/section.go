@@ -79,7 +79,11 @@ func (s section) apply(set func(key string, value any) error) error {
 			return s.fail(key, errors.New("it is set twice; remove one of the lines"))
 		}
 		seen[canonical(key)] = true
-		if err := set(canonical(key), s.values[key]); err != nil {
+		err := set(canonical(key), s.values[key])
+		if errors.Is(err, errUnknown) && !errors.Is(new(Config).Set(canonical(key), ""), errUnknown) {
+			err = errors.New("that is a setting of the whole volume; move its line above the first [[table]]")
+		}
+		if err != nil {
 			return s.fail(key, err)
 		}
 	}
@@ -113,6 +117,8 @@ func (s section) set(changes map[string]any) []string {
 	return s.lines
 }
 
+var errUnknown = errors.New("there is no such setting")
+
 func unknown(keys ...string) error {
-	return errors.New("there is no such setting; the settings here are " + strings.Join(keys, ", "))
+	return fmt.Errorf("%w; the settings here are %s", errUnknown, strings.Join(keys, ", "))
 }

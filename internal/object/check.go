@@ -10,35 +10,35 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
-type depth int
+// Rigour is how hard a checker looks.
+type Rigour int
 
 const (
-	// packExists asks only whether the pack is there, and long enough.
-	packExists depth = iota
-	checksumMatches
-	hashesMatch
+	// Quick compares checksums, but of a far pack asks only whether it is there, and long enough.
+	Quick Rigour = iota
+	// Binding compares checksums, and passes over other stores' packs. Another copy may go on the strength of it.
+	Binding
+	// Deep regenerates every byte.
+	Deep
 )
 
 // A Checker finds out whether content is still in the packs. It looks at each frame or pack at most once.
 type Checker struct {
-	ctx   context.Context
-	repo  *Repo
-	depth depth
-	// ownOnly passes over other stores' packs.
-	ownOnly bool
-	frames  map[*frame]error
-	packs   map[*pack]error
+	ctx  context.Context
+	repo *Repo
+	// spares reports whether a frame need not be read, so long as its pack is there.
+	spares        func(*frame) bool
+	ownOnly, deep bool
+	frames        map[*frame]error
+	packs         map[*pack]error
 }
 
-// NewChecker returns a checker that has looked at nothing yet. A deep one regenerates every byte.
-func (r *Repo) NewChecker(ctx context.Context, deep bool) *Checker {
-	c := &Checker{ctx: ctx, repo: r, depth: checksumMatches, frames: map[*frame]error{}, packs: map[*pack]error{}}
-	if deep {
-		c.depth = hashesMatch
-	} else if r.Far {
-		c.depth = packExists
+// NewChecker returns a checker that has looked at nothing yet.
+func (r *Repo) NewChecker(ctx context.Context, rigour Rigour) *Checker {
+	return &Checker{
+		ctx: ctx, repo: r, spares: func(*frame) bool { return r.Far && rigour == Quick }, ownOnly: rigour == Binding, deep: rigour == Deep,
+		frames: map[*frame]error{}, packs: map[*pack]error{},
 	}
-	return c
 }
 
 // Check returns the names of the packs that the content can be regenerated from, or why it cannot be.
@@ -73,7 +73,7 @@ func (c *Checker) find(hash Hash, node bool) (place, error) {
 }
 
 func (c *Checker) frame(f *frame) error {
-	if c.depth == packExists || f.codec == codecInline {
+	if f.codec == codecInline || c.spares(f) {
 		if f.bad.Load() {
 			return f.damaged()
 		}
@@ -84,6 +84,7 @@ func (c *Checker) frame(f *frame) error {
 		err = c.repo.withStored(c.ctx, f.pack, f.offset, f.stored, func(stored []byte) error { return c.verify(f, stored) })
 		if c.frames[f] = err; err == nil || errors.Is(err, ErrDamaged) {
 			f.bad.Store(err != nil)
+			f.seen.Store(err == nil)
 		}
 	}
 	return err
@@ -106,7 +107,7 @@ func (c *Checker) verify(f *frame, stored []byte) error {
 	if checksum(stored) != f.checksum {
 		return f.damaged()
 	}
-	if c.depth < hashesMatch {
+	if !c.deep {
 		return nil
 	}
 	scratch := c.repo.codec.buffer()
@@ -121,4 +122,24 @@ func (c *Checker) verify(f *frame, stored []byte) error {
 		}
 	}
 	return nil
+}
+
+// Lacking counts the packs of the indexes that are not whole in a directory.
+func Lacking(ctx context.Context, store objstore.Store, dir string, indexes Indexes) (lacking, of int, err error) {
+	infos, err := store.List(ctx, dir)
+	if err != nil {
+		return 0, 0, err
+	}
+	sizes := map[string]int64{}
+	for _, info := range infos {
+		sizes[info.Name] = info.Size
+	}
+	for name, index := range indexes.All() {
+		if p, err := parseIndex(name, index); err == nil {
+			if of++; sizes[name] < p.framesEnd+int64(len(index)+footerLength) {
+				lacking++
+			}
+		}
+	}
+	return lacking, of, nil
 }

@@ -31,10 +31,10 @@ type frame struct {
 	stored   int
 	checksum uint32
 	codec    byte
-	// bad is set once a read has found the frame damaged.
-	bad    atomic.Bool
-	blobs  []blob
-	inline []byte
+	// bad is set once a read has found the frame damaged, and seen once this process has written it or read it whole.
+	bad, seen atomic.Bool
+	blobs     []blob
+	inline    []byte
 }
 
 type blob struct {

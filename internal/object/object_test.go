@@ -152,12 +152,12 @@ func TestContentOfEveryShapeComesBack(t *testing.T) {
 	contents := store(t, openWith(t, dir, memoryIndexes{}, &Key{1}), sources...)
 	r := openWith(t, dir, memoryIndexes{}, &Key{1}) // from the packs alone
 	for i, content := range contents {
-		_, err := r.NewChecker(t.Context(), true).Check(content)
+		_, err := r.NewChecker(t.Context(), Deep).Check(content)
 		if err = errors.Join(err, compare(r, content, sources[i])); err != nil {
 			t.Errorf("content of %d bytes: %v", content.Size, err)
 		}
 		content.Size--
-		if _, err := r.NewChecker(t.Context(), false).Check(content); err == nil && content.Size > 0 {
+		if _, err := r.NewChecker(t.Context(), Quick).Check(content); err == nil && content.Size > 0 {
 			t.Errorf("content passed for one of %d bytes", content.Size)
 		}
 	}
@@ -211,12 +211,12 @@ func damageAnywhere(t *testing.T, key *Key) {
 			if err := compare(r, content, sources[j]); err != nil && !errors.Is(err, ErrDamaged) {
 				t.Fatalf("damage at %d: %v", i, err)
 			}
-			if _, err := r.NewChecker(t.Context(), false).Check(content); !errors.Is(err, ErrDamaged) {
+			if _, err := r.NewChecker(t.Context(), Quick).Check(content); !errors.Is(err, ErrDamaged) {
 				t.Fatalf("damage at %d passed the check: %v", i, err)
 			}
 		}
 		store(t, r, sources...)
-		if _, err := r.NewChecker(t.Context(), true).Check(contents[0]); err != nil {
+		if _, err := r.NewChecker(t.Context(), Deep).Check(contents[0]); err != nil {
 			t.Fatalf("damage at %d, stored again: %v", i, err)
 		}
 	}
@@ -320,6 +320,43 @@ func TestNeighboursComeInOneRequest(t *testing.T) {
 	}
 	if r.Read(t.Context(), reads); !bytes.Equal(got, slices.Concat(large, text(4, 900), text(5, 900))) || counter.gets.Load() != 2 {
 		t.Errorf("%d requests; the first read: %v", counter.gets.Load(), reads[0].Err)
+	}
+}
+
+// lateStore fails each delete, and carries it out when told to.
+type lateStore struct {
+	objstore.Store
+	owed chan string
+}
+
+func (s lateStore) Delete(_ context.Context, name string) error {
+	s.owed <- name
+	return errors.New("no answer")
+}
+
+func TestNothingReliesOnAPackWhoseDeletionIsOnItsWay(t *testing.T) {
+	dir, source := t.TempDir(), dense(text(1, 5000))
+	late := lateStore{directory.Store(dir), make(chan string, 8)}
+	var doomed []string
+	restart := func() *Repo {
+		r, err := Open(Options{Store: late, Indexes: memoryIndexes{}, Far: true, Doomed: doomed, SaveDoomed: func(packs []string) error {
+			doomed = packs
+			return nil
+		}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		_ = r.Sync(t.Context(), SyncOptions{}) // it tries the delete again
+		return r
+	}
+	r := restart()
+	store(t, r, source)
+	if r.Reclaim(t.Context(), Live{}, false) == nil {
+		t.Fatal("the delete did not fail")
+	}
+	content := store(t, restart(), source)[0]
+	if err := errors.Join(late.Store.Delete(t.Context(), <-late.owed), compare(restart(), content, source)); err != nil {
+		t.Fatal(err)
 	}
 }
 

@@ -191,5 +191,7 @@ func (r *Repo) decode(f *frame, stored, dst []byte) ([]byte, error) {
 	if !authentic {
 		return nil, f.damaged()
 	}
-	return r.codec.decode(f, stored, dst)
+	plain, err := r.codec.decode(f, stored, dst)
+	f.seen.Store(err == nil)
+	return plain, err
 }

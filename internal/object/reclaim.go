@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-
-	"golang.org/x/sync/errgroup"
 )
 
 const (
@@ -51,8 +49,7 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 	if err != nil {
 		return fmt.Errorf("no objects are reclaimed while a contracted item is unreadable: %w", err)
 	}
-	checker := r.NewChecker(ctx, false)
-	checker.depth = checksumMatches // one of two copies is about to go on the strength of the other
+	checker := r.NewChecker(ctx, Binding) // one of two copies is about to go on the strength of the other
 	var dead, wasteful, small []usage
 	for _, p := range r.allPacks() {
 		switch u := r.usage(p, marked, checker); {
@@ -102,15 +99,6 @@ func (r *Repo) unclaimed(ctx context.Context, packs []usage) ([]usage, error) {
 	return slices.DeleteFunc(packs, func(u usage) bool { return claimed[u.pack.name] }), nil
 }
 
-func (r *Repo) removeAll(ctx context.Context, packs []usage) error {
-	var work errgroup.Group
-	work.SetLimit(sideBySide)
-	for _, u := range packs {
-		work.Go(func() error { return r.remove(ctx, u.pack) })
-	}
-	return work.Wait()
-}
-
 func (r *Repo) mark(live Live) (map[Hash]struct{}, error) {
 	marked := map[Hash]struct{}{}
 	visit := func(hash Hash, _ int) error {
@@ -138,7 +126,7 @@ func (r *Repo) usage(p *pack, marked map[Hash]struct{}, checker *Checker) usage 
 			_, live := marked[hash]
 			if live && len(r.places(hash)) > 1 {
 				best, err := checker.find(hash, f.codec == codecInline)
-				live = err != nil || best == at || !r.owns(best.frame.pack.name)
+				live = err != nil || best == at
 			}
 			bytes := int64(at.length)*int64(f.stored+len(f.inline))/decoded + int64(blobEntry)
 			if live {

@@ -42,10 +42,14 @@ type Options struct {
 	Indexes Indexes
 	// Key is nil for packs that are not encrypted.
 	Key *Key
-	// Far says that reading costs time or money. A pack that exists is then trusted until a read finds it damaged.
+	// Far says that reading costs time or money.
 	Far bool
 	// Sharing is nil if the directory is this store's alone.
 	Sharing Sharing
+	// Doomed is what SaveDoomed was last given: the packs whose deletion may still be on its way. SaveDoomed must be
+	// durable. It is nil for a store where no request outlives the process.
+	Doomed     []string
+	SaveDoomed func(packs []string) error
 }
 
 // Repo is a directory of packs. Reads and Sync may run beside anything. Writers, Reclaim and Repair must take turns.
@@ -62,7 +66,7 @@ type Repo struct {
 	older  map[Hash][]place
 	// unreadable are the packs whose index is lost. They are never removed.
 	unreadable map[string]unreadablePack
-	// doomed are the packs that this repo has tried to delete.
+	// doomed has the packs that are never to be relied on again, and is true for those that may still exist.
 	doomed    map[string]bool
 	diskBytes int64
 	// smallPacks counts those added since the last reclaim.
@@ -92,15 +96,18 @@ func Open(o Options) (*Repo, error) {
 		Options: o, codec: codec, workers: workers, decoded: memo.New[*frame](decodedCacheBytes),
 		packs: map[string]*pack{}, newest: map[Hash]place{}, older: map[Hash][]place{}, doomed: map[string]bool{},
 	}
-	var garbled []string
+	for _, name := range o.Doomed {
+		r.doomed[name] = true
+	}
+	var useless []string
 	for name, index := range o.Indexes.All() {
-		if p, err := parseIndex(name, index); err == nil {
+		if p, err := parseIndex(name, index); err == nil && !r.doomed[name] {
 			r.add(p)
 		} else {
-			garbled = append(garbled, name)
+			useless = append(useless, name)
 		}
 	}
-	for _, name := range garbled {
+	for _, name := range useless {
 		o.Indexes.Delete(name)
 	}
 	return r, nil
@@ -174,21 +181,6 @@ func (r *Repo) forget(p *pack) {
 	}
 }
 
-// remove forgets a pack before it deletes it, because a delete that fails may still happen later, and nothing may
-// come to rely on the pack meanwhile.
-func (r *Repo) remove(ctx context.Context, p *pack) error {
-	r.mu.Lock()
-	r.doomed[p.name] = true
-	r.mu.Unlock()
-	r.forget(p)
-	return r.delete(ctx, p.name)
-}
-
-// delete needs no turn: a pack's name is never used again.
-func (r *Repo) delete(ctx context.Context, name string) error {
-	return r.Store.Delete(ctx, r.path(name))
-}
-
 // places lists where a blob is: copies in this store's own packs first, and among those the newest.
 func (r *Repo) places(hash Hash) []place {
 	r.mu.RLock()
@@ -197,7 +189,7 @@ func (r *Repo) places(hash Hash) []place {
 	if len(places) > 1 && r.Sharing != nil {
 		foreign := func(at place) bool { return !r.owns(at.frame.pack.name) }
 		own := slices.DeleteFunc(slices.Clone(places), foreign)
-		places = append(own, slices.DeleteFunc(places, func(at place) bool { return !foreign(at) })...)
+		return append(own, slices.DeleteFunc(places, func(at place) bool { return !foreign(at) })...)
 	}
 	return places
 }

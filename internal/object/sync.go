@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 
@@ -17,8 +18,9 @@ const sideBySide = 8
 
 // SyncOptions say what a Sync does beyond matching the repo to its own packs in the store.
 type SyncOptions struct {
-	// Foreign also learns the packs of other stores.
-	Foreign bool
+	// Foreign also learns the packs of other stores, and Inherited only those of them that it has.
+	Foreign   bool
+	Inherited map[string]bool
 	// Tidy removes what interrupted writers have left. No writer may be at work.
 	Tidy bool
 }
@@ -29,9 +31,15 @@ func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
 	for _, p := range r.allPacks() {
 		known[p.name] = p
 	}
+	undeleted := r.undeleted()
 	infos, err := r.Store.List(ctx, r.Dir)
 	if err != nil {
 		return err
+	}
+	for _, name := range undeleted {
+		if !slices.ContainsFunc(infos, func(info objstore.Info) bool { return info.Name == name }) {
+			r.noteDeleted(name)
+		}
 	}
 	var mu sync.Mutex
 	unreadable := map[string]unreadablePack{}
@@ -45,7 +53,7 @@ func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
 			r.resize(p, info.DiskBytes)
 		case r.isDoomed(info.Name), o.Tidy && own && strings.HasSuffix(info.Name, objstore.PartSuffix):
 			work.Go(func() error { return r.delete(ctx, info.Name) })
-		case strings.HasSuffix(info.Name, packSuffix) && (own || o.Foreign):
+		case strings.HasSuffix(info.Name, packSuffix) && (own || o.Foreign || o.Inherited[info.Name]):
 			work.Go(func() error {
 				p, err := r.readPack(ctx, info.Name, info.Size)
 				if err == nil && !r.isDoomed(p.name) {
@@ -82,12 +90,6 @@ func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
 	return nil
 }
 
-func (r *Repo) isDoomed(name string) bool {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return r.doomed[name]
-}
-
 func (r *Repo) resize(p *pack, diskBytes int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -109,6 +111,7 @@ func (r *Repo) Repair(ctx context.Context) ([]string, error) {
 		u := usage{pack: p}
 		for _, f := range p.frames {
 			f.bad.Store(false)
+			f.seen.Store(false)
 			for hash, at := range f.places() {
 				u.live = append(u.live, liveBlob{hash, at})
 			}

@@ -56,8 +56,9 @@ type draft struct {
 
 // NewWriter starts a batch of blobs.
 func (r *Repo) NewWriter(ctx context.Context) *Writer {
-	w := &Writer{Checker: r.NewChecker(ctx, false), added: map[Hash]bool{}}
-	w.ownOnly = true
+	w := &Writer{Checker: r.NewChecker(ctx, Binding), added: map[Hash]bool{}}
+	// Damage is not remembered across a restart, so an older frame is read back before a source is dropped for it.
+	w.spares = func(f *frame) bool { return r.Far && f.seen.Load() }
 	return w
 }
 
@@ -202,6 +203,9 @@ func (r *Repo) upload(ctx context.Context, d *draft) error {
 	}
 	if info.Size != int64(len(data)) {
 		return fmt.Errorf("pack %s was stored with %d bytes in place of %d", d.name, info.Size, len(data))
+	}
+	for _, f := range p.frames {
+		f.seen.Store(true)
 	}
 	p.diskBytes = info.DiskBytes
 	r.learn(p)

@@ -73,6 +73,9 @@ func (c *Client[S]) Do(ctx context.Context, use func(service S, window []byte) e
 	if failure, ok := errors.AsType[*wire.Failure](err); ok {
 		return errors.New(failure.Message)
 	}
+	if broken && err != nil && errors.Is(ctx.Err(), context.Canceled) {
+		return fmt.Errorf("the %s %w (%w)", c.name, ErrUnreachable, ctx.Err())
+	}
 	if broken && err != nil {
 		c.dropIdle() // they led to the same process
 		return fmt.Errorf("the %s %w (%w)", c.name, ErrUnreachable, conn.failure)

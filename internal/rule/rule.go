@@ -4,10 +4,12 @@ package rule
 import (
 	"fmt"
 	"path"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/expr-lang/expr"
+	"github.com/expr-lang/expr/ast"
 	"github.com/expr-lang/expr/vm"
 )
 
@@ -41,7 +43,7 @@ func Compile(text string) (Selector, error) {
 	if len(text) > maxLength {
 		return Selector{}, fmt.Errorf("an expression has at most %d characters, and this has %d", maxLength, len(text))
 	}
-	program, err := expr.Compile(text, expr.Env(Item{}.attributes(time.Time{})), expr.AsBool())
+	program, err := expr.Compile(text, expr.Env(Item{}.attributes(time.Time{})), expr.AsBool(), expr.Patch(extensions{}))
 	if err != nil {
 		problem, _, _ := strings.Cut(err.Error(), "\n")
 		return Selector{}, fmt.Errorf(`%s; write it like ext == "mp4" && size > 100 * MiB, with path, name, ext, size, age_days and idle_days`, problem)
@@ -62,4 +64,28 @@ func (s Selector) Selects(it Item, now time.Time) (bool, error) {
 		return false, fmt.Errorf("the rule %q fails on it: %s", s.text, problem)
 	}
 	return result == true, nil
+}
+
+// extensions lets an extension that is compared with ext be written in any letter case, and with its dot.
+type extensions struct{}
+
+func (extensions) Visit(node *ast.Node) {
+	comparison, ok := (*node).(*ast.BinaryNode)
+	if !ok || !slices.Contains([]string{"==", "!=", "in"}, comparison.Operator) {
+		return
+	}
+	for _, sides := range [][2]ast.Node{{comparison.Left, comparison.Right}, {comparison.Right, comparison.Left}} {
+		if name, ok := sides[0].(*ast.IdentifierNode); !ok || name.Value != "ext" {
+			continue
+		}
+		values := sides[1:]
+		if list, ok := sides[1].(*ast.ArrayNode); ok {
+			values = list.Nodes
+		}
+		for _, value := range values {
+			if text, ok := value.(*ast.StringNode); ok {
+				text.Value = strings.ToLower(strings.TrimPrefix(text.Value, "."))
+			}
+		}
+	}
 }

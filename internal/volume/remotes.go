@@ -49,7 +49,7 @@ func (c *Conn) RemoveRemote(ctx context.Context, name string, force bool, progre
 func (c *Conn) leaveRemotes(ctx context.Context, note func(string)) {
 	settings, err := config.Load(c.Store.Config())
 	if err == nil && len(settings.Remotes) > 0 {
-		err = config.RemoveRules().Apply(c.Store.Config()) // they may name the remotes
+		err = config.KeepAtHome().Apply(c.Store.Config()) // the rules may name the remotes
 	}
 	for _, r := range settings.Remotes {
 		notes, failure := c.RemoveRemote(ctx, r.Name, false, func(_, _ int64) {})

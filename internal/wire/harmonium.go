@@ -4854,10 +4854,12 @@ func (p *Motif) String() string {
 //   - Motifs
 //   - LastError
 //   - WhyResident
+//   - Rule: The expression of the rule that selects the item.
 type Explanation struct {
 	Motifs      []*Motif `thrift:"motifs,1" db:"motifs" json:"motifs"`
 	LastError   *string  `thrift:"lastError,2" db:"lastError" json:"lastError,omitempty"`
 	WhyResident *string  `thrift:"whyResident,3" db:"whyResident" json:"whyResident,omitempty"`
+	Rule        *string  `thrift:"rule,4" db:"rule" json:"rule,omitempty"`
 }
 
 func NewExplanation() *Explanation {
@@ -4885,12 +4887,25 @@ func (p *Explanation) GetWhyResident() string {
 	}
 	return *p.WhyResident
 }
+
+var Explanation_Rule_DEFAULT string
+
+func (p *Explanation) GetRule() string {
+	if !p.IsSetRule() {
+		return Explanation_Rule_DEFAULT
+	}
+	return *p.Rule
+}
 func (p *Explanation) IsSetLastError() bool {
 	return p.LastError != nil
 }
 
 func (p *Explanation) IsSetWhyResident() bool {
 	return p.WhyResident != nil
+}
+
+func (p *Explanation) IsSetRule() bool {
+	return p.Rule != nil
 }
 
 func (p *Explanation) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -4930,6 +4945,16 @@ func (p *Explanation) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -4990,6 +5015,15 @@ func (p *Explanation) ReadField3(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *Explanation) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Rule = &v
+	}
+	return nil
+}
+
 func (p *Explanation) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Explanation"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -5002,6 +5036,9 @@ func (p *Explanation) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5065,6 +5102,21 @@ func (p *Explanation) writeField3(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *Explanation) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRule() {
+		if err := oprot.WriteFieldBegin(ctx, "rule", thrift.STRING, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:rule: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Rule)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.rule (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:rule: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Explanation) Equals(other *Explanation) bool {
 	if p == other {
 		return true
@@ -5093,6 +5145,14 @@ func (p *Explanation) Equals(other *Explanation) bool {
 			return false
 		}
 		if (*p.WhyResident) != (*other.WhyResident) {
+			return false
+		}
+	}
+	if p.Rule != other.Rule {
+		if p.Rule == nil || other.Rule == nil {
+			return false
+		}
+		if (*p.Rule) != (*other.Rule) {
 			return false
 		}
 	}

@@ -37,8 +37,8 @@ func (keeper) Name() string { return "compress" }
 
 func (k keeper) Begin(ctx context.Context) motifs.Batch { return batch{k.NewWriter(ctx)} }
 
-func (k keeper) NewChecker(ctx context.Context, deep bool) motifs.Checker {
-	return k.Repo.NewChecker(ctx, deep)
+func (k keeper) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+	return k.Repo.NewChecker(ctx, rigour)
 }
 
 type batch struct{ *object.Writer }

@@ -41,7 +41,7 @@ func Environment(u *url.URL) map[string]string {
 
 // openBackend logs in as the environment says. With fallback it then tries the daemon's own, which is that of the
 // last mount and so may be newer.
-func openBackend(o motifs.RemoteOptions, environment map[string]string, fallback bool) (objstore.Store, error) {
+func openBackend(o motifs.RemoteOptions, environment map[string]string, fallback bool) (*patient.Store, error) {
 	u, err := config.ParseURL(o.Remote.URL)
 	if err != nil {
 		return nil, err
@@ -64,13 +64,19 @@ func openBackend(o motifs.RemoteOptions, environment map[string]string, fallback
 
 func s3Config(u *url.URL, environments []map[string]string) s3.Config {
 	query, first := u.Query(), environments[0]
+	endpointOf := func(environment map[string]string) string {
+		return cmp.Or(environment["AWS_ENDPOINT_URL_S3"], environment["AWS_ENDPOINT_URL"])
+	}
 	c := s3.Config{
-		Endpoint: cmp.Or(query.Get("endpoint"), first["AWS_ENDPOINT_URL_S3"], first["AWS_ENDPOINT_URL"]),
+		Endpoint: cmp.Or(query.Get("endpoint"), endpointOf(first)),
 		Region:   cmp.Or(query.Get("region"), first["AWS_REGION"], first["AWS_DEFAULT_REGION"]),
 		Bucket:   u.Host, Prefix: u.Path,
 	}
-	for _, environment := range environments {
-		c.Credentials = append(c.Credentials, s3.CredentialsFrom(environment))
+	for i, environment := range environments {
+		// Credentials that come with another server's address are not for this one.
+		if other := endpointOf(environment); i == 0 || other == c.Endpoint || other == "" && query.Has("endpoint") {
+			c.Credentials = append(c.Credentials, s3.CredentialsFrom(environment))
+		}
 	}
 	c.Credentials = slices.Compact(c.Credentials)
 	return c
@@ -101,6 +107,7 @@ func sftpConfig(u *url.URL, environments []map[string]string) sftp.Config {
 	}
 	c.KnownHosts = files("known_hosts", "known_hosts", "/etc/ssh/ssh_known_hosts")
 	c.Identities = files("identity", "id_ed25519", "id_ecdsa", "id_rsa")
+	c.NamedKnownHosts, c.NamedIdentities = u.Query().Has("known_hosts"), u.Query().Has("identity")
 	for _, environment := range environments {
 		c.Agents = append(c.Agents, environment["SSH_AUTH_SOCK"])
 	}

@@ -57,7 +57,10 @@ func (k *keeper) connect(ctx context.Context, doubted bool) error {
 			k.line.markSynced()
 		}
 	} else if doubted {
-		err = k.Sync(ctx, object.SyncOptions{})
+		searching := k.searching.Swap(false)
+		if err = k.resync(ctx, object.SyncOptions{Foreign: searching}); err != nil && searching {
+			k.searching.Store(true)
+		}
 	}
 	if err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
@@ -23,7 +24,7 @@ const (
 // It implements objstore.Store, but reports an object as not found only if the site itself is there.
 type line struct {
 	name    string
-	backend objstore.Store
+	backend *patient.Store
 	site    site
 	stall   time.Duration
 	// asked receives when someone wants a round of contact.
@@ -45,7 +46,7 @@ type line struct {
 }
 
 // newLine returns a line that is down for good if broken is not nil.
-func newLine(o motifs.RemoteOptions, backend objstore.Store, s site, broken error) *line {
+func newLine(o motifs.RemoteOptions, backend *patient.Store, s site, broken error) *line {
 	l := &line{name: o.Remote.Name, stall: o.Stall, backend: backend, site: s, asked: make(chan struct{}, 1), nextRound: make(chan struct{})}
 	if broken != nil {
 		l.down = &motifs.Unreachable{Message: fmt.Sprintf("remote %q cannot be used: %v", l.name, broken)}
@@ -66,7 +67,9 @@ func (l *line) fail(cause error, began time.Time) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if errors.Is(cause, context.DeadlineExceeded) {
-		cause = errors.New("it is too slow for read_timeout")
+		if cause = errors.New("it is too slow for read_timeout"); l.backend.LimitsDownloads() {
+			cause = errors.New("at its download_limit it is too slow for read_timeout")
+		}
 	}
 	failure := &motifs.Unreachable{Message: fmt.Sprintf("remote %q is unreachable (%v); check it, then retry", l.name, cause)}
 	if l.down == nil {

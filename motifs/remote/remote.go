@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
-	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
@@ -18,7 +20,7 @@ import (
 type Template struct{}
 
 // Enrol implements motifs.Remotes.
-func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment map[string]string, fresh bool) error {
+func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment map[string]string, kind motifs.Enrolment) error {
 	s := store.Store(o.Store)
 	key, err := s.Key()
 	if err != nil {
@@ -33,15 +35,36 @@ func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment m
 		return err
 	}
 	defer backend.Close()
-	prepare := newSite(key, o.Remote.Name, o.Remote.Encrypt).checkMarker
-	if fresh {
-		prepare = newSite(key, o.Remote.Name, o.Remote.Encrypt).create
+	place := newSite(key, o.Remote)
+	if kind == motifs.Fresh {
+		err = place.create(ctx, backend)
+	} else {
+		err = place.checkMarker(ctx, backend)
 	}
-	if err := prepare(ctx, backend); err != nil {
+	if err == nil && kind == motifs.Moved {
+		var lacking, of int
+		if lacking, of, err = object.Lacking(ctx, backend, place.dir, o.Indexes); lacking > 0 {
+			err = fmt.Errorf("%d of the %d packs in %s are missing or cut short there", lacking, of, place.dir)
+		}
+	}
+	if err != nil {
 		return err
 	}
-	st.Environment = environment
+	st.URL, st.Environment = o.Remote.URL, environment
 	return st.save(s, o.Remote.Name)
+}
+
+// Enrolled implements motifs.Remotes.
+func (Template) Enrolled(path string) map[string]string {
+	urls := map[string]string{}
+	entries, _ := os.ReadDir(store.Store(path).Remotes())
+	for _, entry := range entries {
+		if name, ok := strings.CutSuffix(entry.Name(), stateSuffix); ok {
+			st, _, _ := loadState(store.Store(path), name)
+			urls[name] = st.URL
+		}
+	}
+	return urls
 }
 
 // keeper implements motifs.Remote.
@@ -50,12 +73,17 @@ type keeper struct {
 	options motifs.RemoteOptions
 	site    site
 	line    *line
+	// backend is nil if the remote cannot be used.
+	backend *patient.Store
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
-	// claiming is held to change the claim, which is what this instance last wrote.
+	// searching says that the next listing is to take in other instances' packs.
+	searching atomic.Bool
+	// claiming is held for claim, which is what this instance needs, and for claimed, which says that it has written that.
 	claiming sync.Mutex
 	claim    claim
+	claimed  bool
 
 	mu         sync.RWMutex
 	state      state
@@ -64,22 +92,25 @@ type keeper struct {
 
 // Open implements motifs.Remotes.
 func (Template) Open(o motifs.RemoteOptions) (motifs.Remote, error) {
-	k := &keeper{options: o}
-	var backend objstore.Store
+	k := &keeper{options: o, claim: claim{}}
 	key, broken := store.Store(o.Store).Key()
 	if broken == nil {
-		k.site = newSite(key, o.Remote.Name, o.Remote.Encrypt)
+		k.site = newSite(key, o.Remote)
 		k.state, k.stateSaved, broken = loadState(store.Store(o.Store), o.Remote.Name)
 	}
 	if broken == nil {
-		backend, broken = openBackend(o, k.state.Environment, true)
+		k.backend, broken = openBackend(o, k.state.Environment, true)
 	}
 	if !o.Remote.Encrypt {
 		key = nil
 	}
-	k.line = newLine(o, backend, k.site, broken)
+	k.line = newLine(o, k.backend, k.site, broken)
 	var err error
-	if k.Repo, err = object.Open(object.Options{Store: k.line, Dir: k.site.dir, Indexes: o.Indexes, Key: key, Far: true, Sharing: k}); err != nil {
+	k.Repo, err = object.Open(object.Options{
+		Store: k.line, Dir: k.site.dir, Indexes: o.Indexes, Key: key, Far: true, Sharing: k, Doomed: k.state.Doomed,
+		SaveDoomed: func(packs []string) error { return k.saveState(func(st *state) { st.Doomed = packs }) },
+	})
+	if err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -118,10 +149,28 @@ func (k *keeper) Read(ctx context.Context, reads []*motifs.Read) {
 	}
 }
 
-func (k *keeper) Resync() { k.line.doubt() }
+func (k *keeper) RelearnSoon() {
+	k.searching.Store(true)
+	k.line.doubt()
+}
 
-func (k *keeper) NewChecker(ctx context.Context, deep bool) motifs.Checker {
-	return checker{k.Repo.NewChecker(ctx, deep), k.line}
+func (k *keeper) Relearn(ctx context.Context) error {
+	if err := k.Sync(ctx, object.SyncOptions{Foreign: true}); err != nil {
+		return err
+	}
+	return k.renewClaim(ctx, false)
+}
+
+func (k *keeper) Limit(upload, download int64) {
+	if k.backend != nil {
+		k.backend.Limit(upload, download)
+	}
+}
+
+func (k *keeper) Directory() string { return k.site.dir }
+
+func (k *keeper) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+	return checker{k.Repo.NewChecker(ctx, rigour), k.line}
 }
 
 type checker struct {
@@ -151,7 +200,8 @@ func (k *keeper) Reclaim(ctx context.Context, live motifs.Live, eager bool) erro
 	if err := k.Repo.Reclaim(ctx, live, eager); err != nil {
 		return err
 	}
-	return k.renewClaim(ctx)
+	// While some content is whole nowhere, a pack that seems gone may be what it lacks.
+	return k.renewClaim(ctx, len(live.Needed) == 0)
 }
 
 func (k *keeper) Repair(ctx context.Context) ([]string, error) {
@@ -159,7 +209,7 @@ func (k *keeper) Repair(ctx context.Context) ([]string, error) {
 	if err != nil {
 		return done, err
 	}
-	return done, k.renewClaim(ctx)
+	return done, k.renewClaim(ctx, false)
 }
 
 func (k *keeper) Health() motifs.Health { return k.line.health() }

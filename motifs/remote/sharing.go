@@ -61,19 +61,28 @@ func (k *keeper) SharedBytes() int64 {
 	return bytes
 }
 
-func (k *keeper) renewClaim(ctx context.Context) error {
+// renewClaim claims the other instances' packs that the repo has. Only with shrink does it give up any.
+func (k *keeper) renewClaim(ctx context.Context, shrink bool) error {
 	k.claiming.Lock()
 	defer k.claiming.Unlock()
 	packs, _ := k.inherited()
-	if k.claim != nil && maps.Equal(packs, k.claim) {
+	if !shrink {
+		maps.Copy(packs, k.claim)
+	}
+	if k.claimed && maps.Equal(packs, k.claim) {
 		return nil
 	}
-	k.claim = nil
-	if err := k.line.Put(ctx, k.site.claim(k.state.Instance), packs.encode(), nil); err != nil {
-		return err
-	}
-	k.claim = packs
-	return nil
+	err := k.line.Put(ctx, k.site.claim(k.state.Instance), packs.encode(), nil)
+	k.claim, k.claimed = packs, err == nil
+	return err
+}
+
+// resync matches the repo to the site. A claimed pack that was missing is learnt again when it is back.
+func (k *keeper) resync(ctx context.Context, o object.SyncOptions) error {
+	k.claiming.Lock()
+	o.Inherited = k.claim
+	k.claiming.Unlock()
+	return k.Sync(ctx, o)
 }
 
 func (k *keeper) saveState(change func(*state)) error {
@@ -83,7 +92,7 @@ func (k *keeper) saveState(change func(*state)) error {
 	change(&changed)
 	err := changed.save(store.Store(k.options.Store), k.options.Remote.Name)
 	if err == nil {
-		k.state.TakenOver, k.stateSaved = changed.TakenOver, true
+		k.state.TakenOver, k.state.Doomed, k.stateSaved = changed.TakenOver, changed.Doomed, true
 	}
 	return err
 }
@@ -94,13 +103,19 @@ func (k *keeper) introduce(ctx context.Context) error {
 	if err != nil && !errors.Is(err, objstore.ErrNotFound) && !errors.Is(err, object.ErrDamaged) {
 		return err
 	}
-	known := k.Packs()
-	// Without a claim, or with one that the catalog has lost track of, any pack there may be needed.
-	forgetful := last == nil || slices.ContainsFunc(slices.Collect(maps.Keys(last)), func(pack string) bool { return known[pack] == 0 })
+	needed, _ := k.inherited()
+	maps.Copy(needed, last)
 	k.claiming.Lock()
-	k.claim = last
+	k.claim, k.claimed = needed, last != nil && maps.Equal(needed, last)
 	k.claiming.Unlock()
-	return k.Sync(ctx, object.SyncOptions{Foreign: forgetful, Tidy: true})
+	// Without a claim any pack there may be needed, and its owner may go on rewriting it until the claim is made.
+	if err = k.resync(ctx, object.SyncOptions{Foreign: last == nil, Tidy: true}); err != nil || last != nil || k.SharedBytes() == 0 {
+		return err
+	}
+	if err := k.register(ctx); err != nil {
+		return err
+	}
+	return k.resync(ctx, object.SyncOptions{Foreign: true})
 }
 
 // register must succeed before the store writes anything there.
@@ -113,7 +128,7 @@ func (k *keeper) register(ctx context.Context) error {
 			return err
 		}
 	}
-	return k.renewClaim(ctx)
+	return k.renewClaim(ctx, false)
 }
 
 func (k *keeper) TakeOver(ctx context.Context) error {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
@@ -18,17 +19,23 @@ const (
 	claimSuffix  = ".claim"
 )
 
-var errNoMarker = errors.New("the volume's objects are not there; is its disk attached?")
+var errNoMarker = errors.New("the volume's objects are not there")
 
 // A site is a volume's directory at a remote. Its name comes from the key, so no two volumes have the same one.
 type site struct {
 	dir     string
 	encrypt bool
+	// hint is the likeliest reason for it to be missing.
+	hint string
 }
 
-func newSite(key *object.Key, remoteName string, encrypt bool) site {
-	derived := key.Derive("site", remoteName)
-	return site{dir: hex.EncodeToString(derived[:12]), encrypt: encrypt}
+func newSite(key *object.Key, remote config.Remote) site {
+	derived := key.Derive("site", remote.Name)
+	s := site{dir: hex.EncodeToString(derived[:12]), encrypt: remote.Encrypt, hint: "is its disk attached?"}
+	if strings.HasPrefix(strings.ToLower(remote.URL), "s3:") {
+		s.hint = "has " + s.dir + " been moved or deleted?"
+	}
+	return s
 }
 
 // The marker tells a site from an empty mount point.
@@ -63,7 +70,9 @@ func (s site) checkMarker(ctx context.Context, store objstore.Store) error {
 	text, err := readWhole(ctx, store, s.marker())
 	switch {
 	case errors.Is(err, objstore.ErrNotFound):
-		return errNoMarker
+		return fmt.Errorf("%w; %s", errNoMarker, s.hint)
+	case err == nil && text == site{encrypt: !s.encrypt}.markerText():
+		return objstore.Refusal(fmt.Errorf("it was set up with encrypt = %t, and that cannot be changed; add a remote of another name, then remove this one", !s.encrypt))
 	case err == nil && text != s.markerText():
 		return objstore.Refusal(fmt.Errorf("%s says %.50q, where the settings and this version call for %q", s.marker(), text, s.markerText()))
 	}

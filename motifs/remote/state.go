@@ -14,7 +14,10 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
-const stateVersion = 1
+const (
+	stateVersion = 1
+	stateSuffix  = ".json"
+)
 
 // state is what a store remembers of a remote. Only its owner may read it.
 type state struct {
@@ -23,11 +26,16 @@ type state struct {
 	Instance  string `json:"instance"`
 	Birthmark string `json:"birthmark"`
 	// TakenOver are the other instances whose packs this one has taken over.
-	TakenOver   []string          `json:"taken_over,omitempty"`
+	TakenOver []string `json:"taken_over,omitempty"`
+	// Doomed are packs whose deletion has been asked for.
+	Doomed      []string          `json:"doomed,omitempty"`
+	URL         string            `json:"url"`
 	Environment map[string]string `json:"environment,omitempty"`
 }
 
-func statePath(s store.Store, name string) string { return filepath.Join(s.Remotes(), name+".json") }
+func statePath(s store.Store, name string) string {
+	return filepath.Join(s.Remotes(), name+stateSuffix)
+}
 
 // loadState gives a store that is a copy, or has lost the file, a new instance. That counts once it is saved.
 func loadState(s store.Store, name string) (st state, saved bool, err error) {
@@ -44,7 +52,8 @@ func loadState(s store.Store, name string) (st state, saved bool, err error) {
 	if st.Birthmark == birthmark {
 		return st, true, nil
 	}
-	return state{Version: stateVersion, Instance: strings.ToLower(rand.Text()[:12]), Birthmark: birthmark, Environment: st.Environment}, false, nil
+	st.Version, st.Instance, st.Birthmark, st.TakenOver = stateVersion, strings.ToLower(rand.Text()[:12]), birthmark, nil
+	return st, false, nil
 }
 
 func (st state) save(s store.Store, name string) error {

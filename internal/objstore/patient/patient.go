@@ -37,13 +37,35 @@ type Store struct {
 
 // New wraps a store.
 func New(inner objstore.Store, o Options) *Store {
-	limiter := func(perSecond int64) *rate.Limiter {
-		if perSecond <= 0 {
-			return rate.NewLimiter(rate.Inf, 0)
+	s := &Store{inner: inner, stall: o.Stall, upload: rate.NewLimiter(rate.Inf, objstore.MaxPiece), download: rate.NewLimiter(rate.Inf, objstore.MaxPiece)}
+	s.Limit(o.Upload, o.Download)
+	return s
+}
+
+// Limit changes the bytes a second, for transfers under way too.
+func (s *Store) Limit(upload, download int64) {
+	for limiter, perSecond := range map[*rate.Limiter]int64{s.upload: upload, s.download: download} {
+		if perSecond > 0 {
+			limiter.SetLimit(rate.Limit(perSecond))
+		} else {
+			limiter.SetLimit(rate.Inf)
 		}
-		return rate.NewLimiter(rate.Limit(perSecond), objstore.MaxPiece)
 	}
-	return &Store{inner: inner, stall: o.Stall, upload: limiter(o.Upload), download: limiter(o.Download)}
+}
+
+// LimitsDownloads reports whether there is a limit on downloads.
+func (s *Store) LimitsDownloads() bool { return s.download.Limit() != rate.Inf }
+
+// wait takes bytes from the limiter a tenth of a second's worth at a time, so that it soon follows a new limit.
+func wait(ctx context.Context, limiter *rate.Limiter, bytes int) error {
+	for bytes > 0 {
+		n := int(min(rate.Limit(bytes), 1+limiter.Limit()/10))
+		if err := limiter.WaitN(ctx, n); err != nil {
+			return err
+		}
+		bytes -= n
+	}
+	return nil
 }
 
 // A Stall is a call that got no answer in time.
@@ -67,7 +89,7 @@ func attempt[T any](ctx context.Context, stall time.Duration, limiter *rate.Limi
 		value, err := try(inner, func(bytes int) error {
 			watchdog.Stop()
 			defer watchdog.Reset(stall)
-			return limiter.WaitN(inner, bytes)
+			return wait(inner, limiter, bytes)
 		})
 		done <- result{value, err}
 	}()

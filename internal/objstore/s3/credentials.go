@@ -29,6 +29,13 @@ func CredentialsFrom(environment map[string]string) Credentials {
 	}
 }
 
+func (c Credentials) origin() string {
+	if c.File == "" {
+		return "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+	}
+	return fmt.Sprintf("profile %q in %s", c.Profile, c.File)
+}
+
 // keyring is a credentials.Provider that moves on to its next candidate when one is refused.
 // A file is read again each time that its turn comes, so keys that are rotated there are picked up.
 type keyring struct {

@@ -3,6 +3,7 @@ package s3
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/md5"
 	"encoding/base64"
@@ -52,7 +53,7 @@ func New(c Config) (*Store, error) {
 		return nil, errors.New("the endpoint must be like https://host or http://host:port, with no password and no path")
 	}
 	if err := s3utils.CheckValidBucketName(c.Bucket); err != nil {
-		return nil, fmt.Errorf("%q is not a bucket's name: %w", c.Bucket, err)
+		return nil, fmt.Errorf("%q is not a bucket's name (%w); write the URL like s3://bucket/prefix?endpoint=http://host:port", c.Bucket, err)
 	}
 	if len(c.Prefix) > maxPrefix {
 		return nil, fmt.Errorf("the prefix has %d bytes, and may have at most %d", len(c.Prefix), maxPrefix)
@@ -85,17 +86,20 @@ func (s *Store) call(request func() error) error {
 		}
 		switch code := response.StatusCode; {
 		case response.Code == minio.NoSuchBucket:
-			return objstore.Refusal(fmt.Errorf("there is no bucket %q", s.bucket))
-		case code == http.StatusNotFound:
+			return objstore.Refusal(fmt.Errorf("there is no bucket %q; create it, or correct the URL", s.bucket))
+		case response.Code == minio.NoSuchKey: // some servers answer 404 to an unknown account too
 			return objstore.ErrNotFound
+		case response.Code == minio.AuthorizationHeaderMalformed, response.Code == minio.InvalidRegion, code == http.StatusMovedPermanently:
+			return objstore.Refusal(fmt.Errorf("the bucket is in another region; name it in the URL, with region=%.30s", cmp.Or(response.Region, "NAME")))
 		case code == http.StatusRequestedRangeNotSatisfiable:
 			return objstore.ErrShort
 		case code >= 500, code == http.StatusTooManyRequests, code == http.StatusRequestTimeout, code == http.StatusConflict,
 			response.Code == "RequestTimeout", response.Code == "BadDigest", response.Code == "IncompleteBody":
 			return fmt.Errorf("the server answered %d %.40s", code, response.Code)
-		case code == http.StatusForbidden, code == http.StatusUnauthorized, strings.HasSuffix(response.Code, "Token"):
+		case code == http.StatusForbidden, code == http.StatusUnauthorized, code == http.StatusNotFound, strings.HasSuffix(response.Code, "Token"):
 			if s.keys.next(used); tried >= len(s.keys.candidates) {
-				return objstore.Refusal(fmt.Errorf("the server refuses the credentials: %.40s", response.Code))
+				return objstore.Refusal(fmt.Errorf("the server refuses the credentials from %s: %.40s; run harmonium remote add with ones that work",
+					s.keys.candidates[0].origin(), response.Code))
 			}
 		default:
 			return objstore.Refusal(fmt.Errorf("the server answered %d %.40s", code, response.Code))

@@ -24,6 +24,8 @@ type Config struct {
 	Address, User, Dir string
 	// KnownHosts, Identities and Agents are files, private keys and sockets. Those that do not exist are passed over.
 	KnownHosts, Identities, Agents []string
+	// NamedKnownHosts and NamedIdentities say that the user chose those files, so that a fault in one is worth telling.
+	NamedKnownHosts, NamedIdentities bool
 }
 
 type session struct {
@@ -41,14 +43,14 @@ func (c Config) dial(ctx context.Context) (*session, error) {
 		return nil, err
 	}
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
-	signers, done := c.signers()
+	signers, done, unusable := c.signers()
 	defer done()
 	conn, channels, requests, err := ssh.NewClientConn(socket, c.Address, &ssh.ClientConfig{
 		User: c.User, Auth: []ssh.AuthMethod{ssh.PublicKeys(signers...)}, HostKeyCallback: check, HostKeyAlgorithms: algorithms,
 	})
 	if err != nil {
 		socket.Close()
-		return nil, c.explain(err)
+		return nil, c.explain(err, unusable)
 	}
 	client, err := sftp.NewClient(ssh.NewClient(conn, channels, requests), sftp.UseConcurrentWrites(true))
 	if err != nil {
@@ -58,12 +60,14 @@ func (c Config) dial(ctx context.Context) (*session, error) {
 	return &session{Client: client, socket: socket}, nil
 }
 
-func (c Config) explain(err error) error {
+func (c Config) explain(err, unusable error) error {
 	_, mismatch := errors.AsType[*knownhosts.KeyError](err)
 	_, revoked := errors.AsType[*knownhosts.RevokedError](err)
 	switch text := err.Error(); {
 	case mismatch, revoked, strings.Contains(text, "no common algorithm for host key"):
 		return objstore.Refusal(fmt.Errorf("the host key of %s is not the one in known_hosts; if it was changed on purpose, update that file", c.Address))
+	case strings.Contains(text, "unable to authenticate") && unusable != nil:
+		return objstore.Refusal(unusable)
 	case strings.Contains(text, "unable to authenticate"):
 		return objstore.Refusal(fmt.Errorf("%s accepts none of the keys for user %q; load one into ssh-agent, or name one without a passphrase by ?identity=FILE", c.Address, c.User))
 	}
@@ -77,6 +81,9 @@ func (c Config) hostKeys() (ssh.HostKeyCallback, []string, error) {
 		_, err := os.Stat(path)
 		return err != nil
 	})
+	if len(files) == 0 && c.NamedKnownHosts {
+		return nil, nil, fmt.Errorf("there is no file %s; correct known_hosts= in the URL", c.KnownHosts[0])
+	}
 	check, err := knownhosts.New(files...)
 	if err != nil {
 		return nil, nil, err
@@ -100,20 +107,30 @@ func (c Config) hostKeys() (ssh.HostKeyCallback, []string, error) {
 	return check, algorithms, nil
 }
 
-// signers returns the user's keys, which can be used until done.
-func (c Config) signers() (signers []ssh.Signer, done func()) {
+// signers returns the user's keys, which can be used until done, and why a key that was meant is not among them.
+func (c Config) signers() (signers []ssh.Signer, done func(), unusable error) {
 	for _, path := range c.Identities {
-		if pem, err := os.ReadFile(path); err == nil {
-			if signer, err := ssh.ParsePrivateKey(pem); err == nil {
-				signers = append(signers, signer)
-			}
+		var signer ssh.Signer
+		pem, err := os.ReadFile(path)
+		if err == nil {
+			signer, err = ssh.ParsePrivateKey(pem)
+		}
+		switch _, locked := errors.AsType[*ssh.PassphraseMissingError](err); {
+		case err == nil:
+			signers = append(signers, signer)
+		case locked:
+			unusable = fmt.Errorf("the key %s has a passphrase; load it with ssh-add", path)
+		case c.NamedIdentities && pem == nil:
+			unusable = fmt.Errorf("%w; correct identity= in the URL", err)
+		case c.NamedIdentities:
+			unusable = fmt.Errorf("%s is not a private key; correct identity= in the URL", path)
 		}
 	}
 	for _, path := range c.Agents {
 		if socket, err := net.Dial("unix", path); err == nil {
 			held, _ := agent.NewClient(socket).Signers()
-			return append(signers, held...), func() { socket.Close() }
+			return append(signers, held...), func() { socket.Close() }, unusable
 		}
 	}
-	return signers, func() {}
+	return signers, func() {}, unusable
 }

@@ -1,0 +1,39 @@
+package rpc
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// UntilHangUp returns, for a long call, a context that also ends when the caller has gone.
+func UntilHangUp(ctx context.Context) (context.Context, context.CancelFunc) {
+	conn, served := ctx.Value(connKey{}).(*serverConn)
+	ctx, cancel := context.WithCancel(ctx)
+	if !served {
+		return ctx, cancel
+	}
+	go func() {
+		defer cancel()
+		for !conn.hungUp() {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(50 * time.Millisecond):
+			}
+		}
+	}()
+	return ctx, cancel
+}
+
+func (c *serverConn) hungUp() (gone bool) {
+	raw, err := c.SyscallConn()
+	if err == nil {
+		err = raw.Control(func(fd uintptr) {
+			ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
+			gone = ready > 0
+		})
+	}
+	return gone || err != nil
+}

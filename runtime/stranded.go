@@ -1,0 +1,51 @@
+package runtime
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// stranded is how many contracted items no keeper has whole, and what to do about it. It is under volume.mu.
+type stranded struct {
+	// counted is cleared by whatever could raise the count.
+	counted bool
+	items   int
+	remedy  string
+}
+
+// countStranded lets status tell of lost items before anyone has tried to read them.
+func (v *volume) countStranded() {
+	v.mu.Lock()
+	due := v.complete && (!v.stranded.counted || v.stranded.items > 0)
+	v.stranded.counted = v.stranded.counted || due
+	v.mu.Unlock()
+	if !due {
+		return
+	}
+	keepers := v.keepers()
+	items := v.away(func(it *item) bool {
+		return !slices.ContainsFunc(keepers, func(k motifs.Keeper) bool {
+			r, isRemote := k.(*remote)
+			return k.Holds(it.content) || isRemote && r.Health().Writing != nil && r.Knows(it.content)
+		})
+	})
+	remedy := v.remedy()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.stranded.items, v.stranded.remedy = len(items), remedy
+}
+
+// remedy says how to get back content that no keeper has.
+func (v *volume) remedy() string {
+	former := v.template.Enrolled(string(v.store))
+	for _, r := range v.openRemotes() {
+		delete(former, r.settings.Name)
+	}
+	if names := slices.Sorted(maps.Keys(former)); len(names) > 0 {
+		return fmt.Sprintf("if remote %q had it, add that again under the same name, at %s", names[0], former[names[0]])
+	}
+	return "restore the packs from a backup and run harmonium fsck --repair, or replace the file"
+}
