@@ -1,5 +1,5 @@
 // Command bench measures HarmFS beside the plain disk, go-fuse's loopback example and rclone mount.
-// It needs root, and harmonium, loopback and rclone on its PATH. docs/benchmarks.md has the method.
+// It needs root, and harmonium, loopback, rclone and versitygw on its PATH. docs/benchmarks.md has the method.
 package main
 
 import (
@@ -30,9 +30,9 @@ type options struct {
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
 	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
-	suites := flag.String("suites", "resident,tree", "the suites to run")
+	suites := flag.String("suites", "resident,tree,remote,stream", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
-	workload := flag.String("workload", "", "run one workload in -dir, and print its rate")
+	workload := flag.String("workload", "", "run one workload on the path in -dir, and print its rate")
 	flag.Parse()
 	var err error
 	switch o := (options{scratch: os.Getenv(scratchVariable), rounds: max(*rounds, 1)}); {
@@ -85,7 +85,7 @@ func runSuites(o options, names []string) error {
 		return err
 	}
 	for _, name := range names {
-		suite := map[string]func(options) error{"resident": residentSuite, "tree": treeSuite}[name]
+		suite := map[string]func(options) error{"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite}[name]
 		if suite == nil {
 			return fmt.Errorf("there is no suite %q", name)
 		}

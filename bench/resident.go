@@ -44,7 +44,7 @@ func residentSuite(o options) error {
 			}
 			if err == nil {
 				var rate float64
-				rate, err = t.measure(strings.TrimSuffix(name, " (untimed)"))
+				rate, err = t.measure(strings.TrimSuffix(name, " (untimed)"), "")
 				results.add(order[i], t.name, rate)
 			}
 		}

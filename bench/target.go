@@ -92,10 +92,10 @@ func (t *target) remount() error {
 }
 
 // measure runs a workload in a process of its own, with no dirty pages left over from earlier ones.
-func (t *target) measure(workload string) (float64, error) {
+func (t *target) measure(workload, path string) (float64, error) {
 	unix.Sync()
 	var output strings.Builder
-	if err := execute(t.command("timeout", "-sKILL", workloadTimeout, "bench", "-workload", workload, "-dir", t.dir()), &output); err != nil {
+	if err := execute(t.command("timeout", "-sKILL", workloadTimeout, "bench", "-workload", workload, "-dir", filepath.Join(t.dir(), path)), &output); err != nil {
 		return 0, fmt.Errorf("%s: %w", t.name, err)
 	}
 	return strconv.ParseFloat(strings.TrimSpace(output.String()), 64)

@@ -10,10 +10,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+func goSource() (string, error) {
+	var goroot strings.Builder
+	err := execute(exec.Command("go", "env", "GOROOT"), &goroot)
+	return strings.TrimSpace(goroot.String()) + "/src/", err
+}
+
 // treeSuite reads the Go source tree on a new mount, resident and contracted.
 func treeSuite(o options) error {
-	var goroot strings.Builder
-	if err := execute(exec.Command("go", "env", "GOROOT"), &goroot); err != nil {
+	source, err := goSource()
+	if err != nil {
 		return err
 	}
 	const resident, cached, dropped = "resident", "store in memory", "caches dropped"
@@ -26,7 +32,7 @@ func treeSuite(o options) error {
 			err = t.mount()
 		}
 		if err == nil {
-			err = t.run("cp", "-a", strings.TrimSpace(goroot.String())+"/src/", "mnt/src")
+			err = t.run("cp", "-a", source, "mnt/src")
 		}
 		if err = errors.Join(err, t.unmount()); err != nil {
 			return err
@@ -49,11 +55,11 @@ func treeSuite(o options) error {
 		if err = errors.Join(err, t.mount()); err != nil {
 			return err
 		}
-		rate, err := t.measure("read tree")
+		rate, err := t.measure("read tree", "")
 		results.add(t.name, column, 1/rate)
 		return err
 	}
-	err := interleave(targets, o.rounds, func(t *target) error { return errors.Join(read(t, cached), read(t, dropped)) })
+	err = interleave(targets, o.rounds, func(t *target) error { return errors.Join(read(t, cached), read(t, dropped)) })
 	if err != nil {
 		return err
 	}

@@ -26,7 +26,7 @@ const (
 type workload func(dir string) (int, error)
 
 func runWorkload(name, dir string) error {
-	content := pattern(blockBytes)
+	content := noise(0, blockBytes)
 	work := map[string]workload{
 		"create": func(dir string) (int, error) {
 			for i := range smallDirs {
@@ -50,6 +50,7 @@ func runWorkload(name, dir string) error {
 		"unlink":    func(dir string) (int, error) { return eachSmall(dir, unix.Unlink) },
 		"tree walk": walk,
 		"read tree": readTree,
+		"read file": readFile,
 		"sequential write": onLarge(unix.O_WRONLY|unix.O_CREAT, largeBlocks, func(fd, i int) error {
 			return write(fd, content, int64(i)*blockBytes)
 		}),
@@ -63,15 +64,26 @@ func runWorkload(name, dir string) error {
 	if work == nil {
 		return fmt.Errorf("there is no workload %q", name)
 	}
+	if name == "sequential write" || name == "read file" {
+		warmMemory(2 * largeBlocks * blockBytes)
+	}
 	start := time.Now()
 	units, err := work(dir)
 	fmt.Println(float64(units) / time.Since(start).Seconds())
 	return err
 }
 
-func pattern(length int) []byte {
+// warmMemory touches free pages. In a virtual machine the first use of a page faults in the host, which would be
+// charged to whichever target fills the page cache next.
+func warmMemory(bytes int) {
+	if pages, err := unix.Mmap(-1, 0, bytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_POPULATE); err == nil {
+		_ = unix.Munmap(pages)
+	}
+}
+
+func noise(seed byte, length int) []byte {
 	data := make([]byte, length)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
 	return data
 }
 
@@ -156,15 +168,30 @@ func walk(dir string) (names int, err error) {
 func readTree(dir string) (int, error) {
 	buffer := make([]byte, 128<<10)
 	return 1, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || !entry.Type().IsRegular() {
-			return err
+		if err == nil && entry.Type().IsRegular() {
+			_, err = drain(path, buffer)
 		}
+		return err
+	})
+}
+
+// readFile reads one file to its end, and counts its MiB.
+func readFile(path string) (int, error) {
+	bytes, err := drain(path, make([]byte, 128<<10))
+	return bytes >> 20, err
+}
+
+func drain(path string, buffer []byte) (bytes int, err error) {
+	err = retry(func() error {
+		bytes = 0
 		return withFile(path, unix.O_RDONLY, func(fd int) error {
-			for {
-				if n, err := unix.Read(fd, buffer); err != nil || n == 0 {
+			for n := 1; n > 0; bytes += n {
+				if err := retry(func() (err error) { n, err = unix.Read(fd, buffer); return err }); err != nil {
 					return err
 				}
 			}
+			return nil
 		})
 	})
+	return bytes, err
 }
