@@ -56,11 +56,11 @@ func (s sealer) seal(pack, part []byte) []byte {
 	return s.aead.Seal(pack, nonce(int64(len(pack))), part, nil)
 }
 
-// open undoes seal in place, and reports whether the part is authentic.
-func (s sealer) open(stored []byte, offset int64) ([]byte, bool) {
+// open undoes seal, and reports whether the part is authentic. It may use into, which may be stored itself.
+func (s sealer) open(into, stored []byte, offset int64) ([]byte, bool) {
 	if s.aead == nil {
 		return stored, true
 	}
-	part, err := s.aead.Open(stored[:0], nonce(offset), stored, nil)
+	part, err := s.aead.Open(into[:0], nonce(offset), stored, nil)
 	return part, err == nil
 }

@@ -21,7 +21,7 @@ const (
 	// maxFrame bounds a frame's bytes, stored or decoded.
 	maxFrame = 2 * ChunkSize
 	// maxRead bounds one read of frames that lie together.
-	maxRead = 4*ChunkSize + 4<<10
+	maxRead = 8*ChunkSize + 4<<10
 )
 
 // A frame is the unit of compression: one large blob, or small ones end to end.

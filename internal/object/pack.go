@@ -137,7 +137,7 @@ func (r *Repo) readPack(ctx context.Context, name string, size int64) (*pack, er
 	if err := r.get(ctx, name, start, stored); err != nil {
 		return nil, err
 	}
-	index, ok := sealer.open(stored, start)
+	index, ok := sealer.open(stored, stored, start)
 	if !ok {
 		return nil, damagedIndex(name)
 	}

@@ -187,7 +187,11 @@ func (r *Repo) withStored(ctx context.Context, p *pack, offset int64, length int
 
 // decode spoils stored. It returns the frame's blobs, unchecked, in dst if that is large enough.
 func (r *Repo) decode(f *frame, stored, dst []byte) ([]byte, error) {
-	stored, authentic := newSealer(r.Key, f.pack.name).open(stored, f.offset)
+	into := stored
+	if f.codec == codecRaw && cap(dst) >= f.decodedLength() {
+		into = dst
+	}
+	stored, authentic := newSealer(r.Key, f.pack.name).open(into, stored, f.offset)
 	if !authentic {
 		return nil, f.damaged()
 	}

@@ -30,6 +30,8 @@ type request struct {
 	item int64
 	key  chunkKey
 	load *memo.Load[chunkKey]
+	// into, if set, is the file that is being read through. It takes the chunk in place of the cache if there is room.
+	into *Node
 }
 
 func chunkRange(item int64, key chunkKey) *wire.Range {
@@ -44,15 +46,29 @@ func (t *Tree) fetch(requests []request, speculative bool) {
 		ranges[i].Speculative = speculative
 	}
 	t.timedFetch(ranges, func(i int, data []byte, _ int64, err error) {
-		if err != nil && speculative {
-			err = errSpeculation
+		if r := requests[i]; err != nil && speculative || err == nil && r.into != nil && t.keepAhead(r, data) {
+			r.load.Finish(nil, errLookAgain)
+		} else {
+			r.load.Finish(bytes.Clone(data), err)
 		}
-		requests[i].load.Finish(bytes.Clone(data), err)
 	})
 }
 
-// errSpeculation tells a reader who joined a read-ahead to ask for itself, so that the runtime records the cause.
-var errSpeculation = errors.New("a read-ahead failed")
+// keepAhead reports whether a chunk has gone straight into its file, which saves a copy and spares the reader the write.
+func (t *Tree) keepAhead(r request, chunk []byte) bool {
+	n := r.into
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.handles == 0 || !n.needs(r.key.content, r.key.offset) {
+		return false
+	}
+	t.keepIfRoom(n, r.key.content, r.key.offset, chunk)
+	return !n.needs(r.key.content, r.key.offset)
+}
+
+// errLookAgain tells a reader who joined a read-ahead that the chunk is in the file by now, or else to ask for itself,
+// so that the runtime records the cause.
+var errLookAgain = errors.New("a read-ahead has left nothing in the cache")
 
 // demand returns the load of a chunk, which has its own goroutine because others may come to wait for it.
 func (t *Tree) demand(n *Node, key chunkKey) *memo.Load[chunkKey] {
@@ -63,35 +79,34 @@ func (t *Tree) demand(n *Node, key chunkKey) *memo.Load[chunkKey] {
 	return load
 }
 
-// chunk returns a verified chunk of a held file, or nil if it is all zeros. It needs n.mu, and releases it meanwhile.
-func (t *Tree) chunk(caller Caller, n *Node, content object.Content, offset int64) ([]byte, error) {
+// chunk returns a verified chunk of a held file, or nil if it is all zeros. It fails with errLookAgain once the file
+// no longer needs the chunk. It needs n.mu, and releases it meanwhile.
+func (t *Tree) chunk(caller Caller, n *Node, content object.Content, offset int64) (data []byte, err error) {
 	// The kernel answers a failed read by asking again for one page, which would double the program's wait.
 	if time.Since(n.timedOut) < 200*time.Millisecond {
 		return nil, errTimeout
 	}
-	n.mu.Unlock()
 	began := time.Now()
-	data, err := t.awaitChunk(caller, n, chunkKey{content: content, offset: offset})
-	n.mu.Lock()
-	if err != nil && !errors.Is(err, unix.EINTR) && time.Since(began) > t.Budget.ReadTimeout()/2 {
+	for err = errLookAgain; errors.Is(err, errLookAgain) && n.needs(content, offset); {
+		n.mu.Unlock()
+		data, err = t.awaitChunk(caller, n, chunkKey{content: content, offset: offset}, began.Add(t.Budget.ReadTimeout()))
+		n.mu.Lock()
+	}
+	if err != nil && !errors.Is(err, unix.EINTR) && !errors.Is(err, errLookAgain) && time.Since(began) > t.Budget.ReadTimeout()/2 {
 		n.timedOut = time.Now()
 	}
 	return data, err
 }
 
-func (t *Tree) awaitChunk(caller Caller, n *Node, key chunkKey) ([]byte, error) {
-	for timeout := time.NewTimer(t.Budget.ReadTimeout()); ; {
-		load := t.demand(n, key)
-		if !caller.await(load.Done(), timeout.C) {
-			return nil, unix.EINTR
-		}
-		if !load.Finished() {
-			return nil, errTimeout
-		}
-		if data, err := load.Result(); !errors.Is(err, errSpeculation) {
-			return data, err
-		}
+func (t *Tree) awaitChunk(caller Caller, n *Node, key chunkKey, deadline time.Time) ([]byte, error) {
+	load := t.demand(n, key)
+	if !caller.await(load.Done(), time.After(time.Until(deadline))) {
+		return nil, unix.EINTR
 	}
+	if !load.Finished() {
+		return nil, errTimeout
+	}
+	return load.Result()
 }
 
 // fetchSmall returns the content of a held file of one chunk, if it comes quickly and the file still lacks it.

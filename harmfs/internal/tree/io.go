@@ -44,7 +44,9 @@ func (t *Tree) Read(caller Caller, n *Node, dst []byte, offset int64) (fd, lengt
 			continue
 		}
 		chunk, err := t.chunk(caller, n, content, start)
-		if err != nil {
+		if errors.Is(err, errLookAgain) {
+			continue
+		} else if err != nil {
 			return none, 0, err
 		}
 		if chunk == nil {

@@ -11,9 +11,9 @@ import (
 
 const (
 	// mostAhead bounds the chunks that are on their way for one file.
-	mostAhead = 24
+	mostAhead = 32
 	// chunksPerCall lie together in a pack, mostly, and so come in one request.
-	chunksPerCall = 4
+	chunksPerCall = 8
 	// A call that takes longer than slowCall shrinks the window, and a quicker one than fastCall widens it.
 	slowCall = 2 * time.Second
 	fastCall = slowCall / 2
@@ -80,6 +80,7 @@ func (t *Tree) readAheadIn(n *Node, offset int64) {
 	var requests []request
 	for at := offset + object.ChunkSize; at < end; at += object.ChunkSize {
 		if r, ok := t.request(n, content, at); ok {
+			r.into = n
 			requests = append(requests, r)
 		}
 		if next := at + object.ChunkSize; len(requests) > 0 && (next%group == 0 || next >= end) {
