@@ -66,8 +66,16 @@ func fillAttr(out *fuse.Attr, st *backing.Stat) {
 	}
 }
 
+// attributeSeconds makes the kernel ask at each stat of a derived file, whose inputs may have changed.
+func (fs *fileSystem) attributeSeconds(n *tree.Node) uint64 {
+	if fs.tree.Derived(n) {
+		return 0
+	}
+	return cacheSeconds
+}
+
 // fillEntry answers with the node that find returns. For nil, the kernel remembers that the name does not exist.
-func fillEntry(out *fuse.EntryOut, find func(*backing.Stat) (*tree.Node, error)) error {
+func (fs *fileSystem) fillEntry(out *fuse.EntryOut, find func(*backing.Stat) (*tree.Node, error)) error {
 	var st backing.Stat
 	n, err := find(&st)
 	if err != nil {
@@ -75,7 +83,7 @@ func fillEntry(out *fuse.EntryOut, find func(*backing.Stat) (*tree.Node, error))
 	}
 	out.EntryValid = cacheSeconds
 	if n != nil {
-		out.NodeId, out.AttrValid = uint64(n.ID()), cacheSeconds
+		out.NodeId, out.AttrValid = uint64(n.ID()), fs.attributeSeconds(n)
 		fillAttr(&out.Attr, &st)
 	}
 	return nil

@@ -12,14 +12,20 @@ func (fs *fileSystem) attributes(id uint64, out *fuse.AttrOut, get func(*tree.No
 	return fs.on(id, func(n *tree.Node) error {
 		var st backing.Stat
 		err := get(n, &st)
-		out.AttrValid = cacheSeconds
+		out.AttrValid = fs.attributeSeconds(n)
 		fillAttr(&out.Attr, &st)
 		return err
 	})
 }
 
-func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return fs.attributes(in.NodeId, out, fs.tree.Stat)
+// GetAttr gives the last attributes of a file that cannot be made anew, so that it can still be listed and removed.
+func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	return fs.attributes(in.NodeId, out, func(n *tree.Node, st *backing.Stat) error {
+		if in.Flags()&fuse.FUSE_GETATTR_FH == 0 {
+			_ = fs.tree.Freshen(caller(cancel, &in.InHeader), n)
+		}
+		return fs.tree.Stat(n, st)
+	})
 }
 
 func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {

@@ -44,7 +44,7 @@ func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.
 		attributes := out.AddDirLookupEntry(entry)
 		if attributes != nil && n != nil {
 			// Without attributes the name is still listed, and a look-up will give the error.
-			_ = fillEntry(attributes, func(st *backing.Stat) (*tree.Node, error) { return n, fs.tree.Introduce(n, st) })
+			_ = fs.fillEntry(attributes, func(st *backing.Stat) (*tree.Node, error) { return n, fs.tree.Introduce(n, st) })
 		}
 		return attributes != nil
 	})

@@ -42,7 +42,7 @@ func fillOpen(out *fuse.OpenOut, h tree.Handle) {
 
 func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	return fs.on(in.NodeId, func(dir *tree.Node) error {
-		return fillEntry(&out.EntryOut, func(st *backing.Stat) (*tree.Node, error) {
+		return fs.fillEntry(&out.EntryOut, func(st *backing.Stat) (*tree.Node, error) {
 			spec := tree.Spec{Mode: in.Mode, Umask: in.Umask}
 			n, h, err := fs.tree.Create(caller(cancel, &in.InHeader), dir, name, spec, int(in.Flags), st)
 			fillOpen(&out.OpenOut, h)

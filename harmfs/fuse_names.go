@@ -10,13 +10,13 @@ import (
 
 func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return fs.on(in.NodeId, func(dir *tree.Node) error {
-		return fillEntry(out, func(st *backing.Stat) (*tree.Node, error) { return fs.tree.Lookup(dir, name, st) })
+		return fs.fillEntry(out, func(st *backing.Stat) (*tree.Node, error) { return fs.tree.Lookup(dir, name, st) })
 	})
 }
 
 func (fs *fileSystem) make(cancel <-chan struct{}, in *fuse.InHeader, name string, spec tree.Spec, out *fuse.EntryOut) fuse.Status {
 	return fs.on(in.NodeId, func(dir *tree.Node) error {
-		return fillEntry(out, func(st *backing.Stat) (*tree.Node, error) {
+		return fs.fillEntry(out, func(st *backing.Stat) (*tree.Node, error) {
 			return fs.tree.Make(caller(cancel, in), dir, name, spec, st)
 		})
 	})
@@ -42,22 +42,24 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) (target []b
 	return target, code
 }
 
-func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+func (fs *fileSystem) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	return fs.onBoth(in.Oldnodeid, in.NodeId, func(n, dir *tree.Node) error {
-		return fillEntry(out, func(st *backing.Stat) (*tree.Node, error) { return n, fs.tree.Link(n, dir, name, st) })
+		return fs.fillEntry(out, func(st *backing.Stat) (*tree.Node, error) {
+			return n, fs.tree.Link(caller(cancel, &in.InHeader), n, dir, name, st)
+		})
 	})
 }
 
-func (fs *fileSystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.on(in.NodeId, func(dir *tree.Node) error { return fs.tree.Unlink(dir, name) })
+func (fs *fileSystem) Unlink(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return fs.on(in.NodeId, func(dir *tree.Node) error { return fs.tree.Unlink(caller(cancel, in), dir, name) })
 }
 
 func (fs *fileSystem) Rmdir(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return fs.Unlink(cancel, in, name)
 }
 
-func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, name, newName string) fuse.Status {
+func (fs *fileSystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, name, newName string) fuse.Status {
 	return fs.onBoth(in.NodeId, in.Newdir, func(from, to *tree.Node) error {
-		return fs.tree.Rename(from, name, to, newName, uint(in.Flags))
+		return fs.tree.Rename(caller(cancel, &in.InHeader), from, name, to, newName, uint(in.Flags))
 	})
 }

@@ -34,7 +34,7 @@ func Open(path string, log *slog.Logger) (*Shim, error) {
 	s := &Shim{store: store.Store(path), log: log, stop: stop}
 	s.link = newLink(ctx, s.store, log)
 	var err error
-	if s.tree, err = tree.Open(s.store, s.link); err != nil {
+	if s.tree, err = tree.Open(s.store, s.link, log); err != nil {
 		stop()
 		return nil, err
 	}
@@ -81,6 +81,7 @@ func (s *Shim) Strip() error { return s.tree.Strip() }
 // Close returns when everything is on disk. A mount must have ended first.
 func (s *Shim) Close() error {
 	s.stop()
+	s.tree.Graph.Pause()
 	s.server.Close()
 	s.running.Wait()
 	defer s.link.runtime.Close()

@@ -149,3 +149,24 @@ func (l *link) Fetch(ranges []*wire.Range, use func(i int, data []byte, zeros in
 		}
 	}
 }
+
+// Run implements tree.Runtime. A job that a dying runtime takes with it is given to the next.
+func (l *link) Run(ctx context.Context, job *wire.Job, dst []byte) (outcome *wire.Outcome, err error) {
+	const mostTries = 3
+	var deadline time.Time
+	for tries := 0; ; {
+		began := time.Now()
+		err = l.runtime.Do(ctx, func(runtime wire.Runtime, window []byte) (err error) {
+			if outcome, err = runtime.Run(ctx, job); err == nil {
+				copy(dst, window)
+			}
+			return err
+		})
+		if deadline.IsZero() || time.Since(began) > time.Second {
+			deadline, tries = time.Now().Add(l.tree.Budget.ReadTimeout()), tries+1
+		}
+		if !errors.Is(err, rpc.ErrUnreachable) || tries > mostTries || time.Now().After(deadline) || l.ctx.Err() != nil || !sleep(ctx, 20*time.Millisecond) {
+			return outcome, err
+		}
+	}
+}

@@ -38,7 +38,7 @@ func (s *Shim) Mount(dir string, options MountOptions) (ended <-chan struct{}, e
 		opts.Options = append(opts.Options, "default_permissions")
 	}
 	opts.EnableAcl = options.AllowOther
-	k := &kernel{log: s.log}
+	k := &kernel{log: s.log, dir: dir}
 	if k.passthrough.Store(root && options.Passthrough); !k.passthrough.Load() {
 		opts.DisabledCapabilities = fuse.CAP_PASSTHROUGH
 	}
@@ -55,7 +55,15 @@ func (s *Shim) Mount(dir string, options MountOptions) (ended <-chan struct{}, e
 	if err := k.server.WaitMount(); err != nil && !errors.Is(err, unix.EACCES) {
 		return nil, errors.Join(fmt.Errorf("cannot mount %s: %w", dir, err), k.server.Unmount())
 	}
+	k.device.Store(deviceOf(dir))
 	return done, nil
+}
+
+// deviceOf sends no request.
+func deviceOf(dir string) uint64 {
+	var st unix.Statx_t
+	_ = unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &st)
+	return unix.Mkdev(st.Dev_major, st.Dev_minor)
 }
 
 // kernel implements tree.Kernel.
@@ -63,6 +71,20 @@ type kernel struct {
 	server      *fuse.Server
 	log         *slog.Logger
 	passthrough atomic.Bool
+	dir         string
+	device      atomic.Uint64
+}
+
+func (k *kernel) Path() string {
+	if device := k.device.Load(); device == 0 || device != deviceOf(k.dir) {
+		return ""
+	}
+	return k.dir
+}
+
+func (k *kernel) Appeared(dir int64, name string) {
+	k.server.EntryNotify(uint64(dir), name)
+	k.server.InodeNotify(uint64(dir), 0, 0)
 }
 
 func (k *kernel) Pass(fd int) int32 {

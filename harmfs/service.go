@@ -19,6 +19,7 @@ func (s *service) Flush(_ context.Context, durable bool) error {
 	s.tree.Poll()
 	if durable {
 		s.tree.Settle()
+		s.tree.Graph.Sweep()
 	}
 	err := s.link.report()
 	if err == nil && durable {
@@ -45,6 +46,8 @@ func (s *service) Contract(_ context.Context, proofs []*wire.Proof) ([]*wire.Ref
 }
 
 func (s *service) Expand(ctx context.Context, items []int64, wait bool) ([]*wire.Refusal, error) {
+	ctx, cancel := rpc.UntilHangUp(ctx)
+	defer cancel()
 	refusals := s.tree.Expand(ctx, items, wait)
 	return refusals, rpc.Fail(s.link.report())
 }

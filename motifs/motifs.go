@@ -1,4 +1,5 @@
-// Package motifs defines what the runtime asks of a template. The templates themselves are in the packages below it.
+// Package motifs defines what the runtime asks of a template. Most programs need only Template. The built-in templates
+// are in the packages below it.
 package motifs
 
 import (

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/job"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -21,6 +22,8 @@ func (it *item) whyResident() string {
 		return "it is pinned"
 	case reason == wire.Reason_OPEN:
 		return "it is open or mapped"
+	case reason == wire.Reason_PROVING:
+		return "its motifs are being tried"
 	case reason == wire.Reason_NO_GAIN:
 		return "it does not shrink"
 	case it.setback != nil:
@@ -56,6 +59,11 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	if err != nil {
 		return nil, rpc.Fail(err)
 	}
+	if e.Motifs, err = rpc.Call(ctx, v.shim, func(shim wire.Shim) ([]*wire.Motif, error) { return shim.MotifsOf(ctx, id) }); err != nil {
+		return nil, rpc.Fail(err)
+	}
+	e.Motifs = slices.DeleteFunc(e.Motifs, func(m *wire.Motif) bool { return job.IsKeeper(m.Name) })
+	own := slices.Clone(e.Motifs)
 	// Checking a remote that hangs must not make this hang too.
 	looking, cancel := context.WithTimeout(ctx, min(v.readTimeout(), 5*time.Second))
 	defer cancel()
@@ -69,7 +77,7 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 			copies, err := k.NewChecker(looking, motifs.Quick).Check(it.content)
 			if motif.Proven = err == nil; motif.Proven {
 				motif.Copies = copies
-			} else if it.state != wire.State_RESIDENT && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
+			} else if it.state != wire.State_RESIDENT && !it.leaning && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
 				motif.Problem = new(blame(k, err).Error())
 			}
 		} else if isRemote && !slices.Contains(routes[0].remotes, r) {
@@ -80,9 +88,13 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	if r := routes[0]; r.rule != "" {
 		e.Rule = &r.rule
 	}
-	if s := it.setback; s != nil && s.reason != wire.Reason_OPEN && s.reason != wire.Reason_CHANGED && s.reason != wire.Reason_RULE {
+	if i := slices.IndexFunc(own, func(m *wire.Motif) bool { return m.Problem != nil }); i >= 0 {
+		e.LastError = own[i].Problem
+	} else if s := it.setback; s != nil && (s.reason == wire.Reason_FAILED || s.reason == wire.Reason_NO_ROOM || s.reason == wire.Reason_UNREACHABLE) {
 		e.LastError = &s.message
-	} else if it.state != wire.State_RESIDENT && !slices.ContainsFunc(e.Motifs, func(m *wire.Motif) bool { return m.Proven || m.Problem != nil }) {
+	} else if it.leaning && len(own) == 0 {
+		e.LastError = new("its motifs are gone from the store; restore the store from a backup, or replace the file")
+	} else if it.state != wire.State_RESIDENT && !it.leaning && !slices.ContainsFunc(e.Motifs, func(m *wire.Motif) bool { return m.Proven || m.Problem != nil }) {
 		e.LastError = new(v.unreadableBecause(nil).Error())
 	}
 	if it.state == wire.State_CONTRACTED {
@@ -138,6 +150,10 @@ func (v *volume) check(checkers []checker, content motifs.Content) (flaws []erro
 
 // Check implements wire.Runtime.
 func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Refusal, error) {
+	grounds, err := v.groundsOf(ctx, ids, deep)
+	if err != nil {
+		return nil, rpc.Fail(err)
+	}
 	ctx, end := v.begin(ctx, false)
 	defer end()
 	if err := v.flush(ctx, false); err != nil {
@@ -145,6 +161,13 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 	}
 	var found []*wire.Refusal
 	checkers := v.checkers(ctx, map[bool]motifs.Rigour{false: motifs.Quick, true: motifs.Deep}[deep])
+	for _, g := range grounds {
+		if g.Refusal != nil {
+			found = append(found, g.Refusal)
+		} else if err := v.checkGrounds(checkers, g); err != nil {
+			found = append(found, refusal(g.Item, err))
+		}
+	}
 	for _, it := range v.snapshot(ids...) {
 		if it.damaged {
 			found = append(found, &wire.Refusal{Item: it.id, Reason: wire.Reason_FAILED, Message: it.setback.message})
@@ -187,7 +210,11 @@ func (v *volume) Repair(ctx context.Context) (done []string, err error) {
 			done = append(done, k.Name()+": "+line)
 		}
 	}
-	if err := v.flush(ctx, false); err != nil {
+	lines, err := rpc.Call(ctx, v.shim, func(shim wire.Shim) ([]string, error) { return shim.Repair(ctx) })
+	if done = append(done, lines...); err == nil {
+		err = v.flush(ctx, false)
+	}
+	if err != nil {
 		return nil, rpc.Fail(err)
 	}
 	v.mu.Lock()

@@ -71,6 +71,29 @@ func (v *volume) contractOnFullDisk(ctx context.Context, items []item, nearBytes
 
 // Contract implements wire.Runtime.
 func (v *volume) Contract(ctx context.Context, ids []int64) ([]*wire.Refusal, error) {
+	var final []*wire.Refusal
+	// Contracting an input can bring on a trial that what is made from it did not need before.
+	for round := 0; len(ids) > 0; round++ {
+		if err := v.tryMotifs(ctx, ids); err != nil {
+			return nil, rpc.Fail(err)
+		}
+		refusals, err := v.contractAll(ctx, ids)
+		if err != nil {
+			return nil, err
+		}
+		ids = nil
+		for _, r := range refusals {
+			if r.Reason == wire.Reason_PROVING && round < 8 {
+				ids = append(ids, r.Item)
+			} else {
+				final = append(final, r)
+			}
+		}
+	}
+	return final, nil
+}
+
+func (v *volume) contractAll(ctx context.Context, ids []int64) ([]*wire.Refusal, error) {
 	ctx, end := v.begin(ctx, false)
 	defer end()
 	all := ids
@@ -120,7 +143,7 @@ func (v *volume) contractNow(ctx context.Context, ids []int64) (refusals []*wire
 			switch it := v.items.byID[ids[0]]; {
 			case it == nil:
 				refusals = append(refusals, &wire.Refusal{Item: ids[0], Reason: wire.Reason_GONE, Message: "it has been deleted"})
-			case seen[it.id] || !it.hasBytes():
+			case seen[it.id] || !it.hasBytes() && (!it.convertible() || it.pinned || it.open):
 			case it.pinned || it.open || it.hindrance() == wire.Reason_NO_GAIN:
 				refusals = append(refusals, &wire.Refusal{Item: it.id, Reason: it.hindrance(), Message: it.whyResident()})
 			default:

@@ -50,6 +50,14 @@ struct Item {
   14: bool usedAtGuessed
   /** The item's record cannot be read. */
   15: optional string damage
+  /** It has motifs of its own that may do in place of a copy. Offer it to the shim before storing it. */
+  16: bool offered
+  /** Those motifs are being tried. */
+  17: bool proving
+  /** It is contracted on the strength of those motifs, and so is no placeholder that a keeper must cover. */
+  18: bool leaning
+  /** It has no name, and is kept only because other items are made from it. */
+  19: bool retained
 }
 
 /** The opens, closes and changes since the last report, as the present state of the items concerned. */
@@ -104,6 +112,8 @@ struct Proof {
   1: i64 item
   2: i64 generation
   3: binary hash
+  /** No keeper has a copy. The shim drops the bytes only if the item's own motifs are still proven and grounded. */
+  4: bool leaning
 }
 
 enum Reason {
@@ -122,6 +132,8 @@ enum Reason {
   RULE = 9
   /** From check: it can come back, but one of its copies is damaged or out of reach. */
   DEGRADED = 10
+  /** Its motifs are being run. */
+  PROVING = 11
 }
 
 /** An item for which a call did not do its work. */
@@ -178,6 +190,8 @@ struct Status {
   /** What the policy may still contract. */
   15: i64 contractibleBytes
   16: list<RemoteStatus> remotes
+  /** Deleted and overwritten inputs that derived items still need. They are in none of the states. */
+  17: Tally retained
 }
 
 struct Motif {
@@ -188,6 +202,160 @@ struct Motif {
   4: list<string> copies
   5: list<i64> dependencies
   6: optional string remote
+  /** The rest is for a motif that was created or attached. item is the name of the item that has it. */
+  7: binary item
+  8: map<string, string> arguments
+  9: list<string> command
+  /** The present names of the dependencies. One that has been deleted has an empty name. */
+  10: list<binary> inputs
+  11: i32 uid
+  /** How long its last run took. */
+  12: i64 nanoseconds
+  /** An input has changed, so the next access makes the item anew. */
+  13: bool stale
+  /** The end of what its last run wrote to standard error. */
+  14: binary errors
+}
+
+/** What the shim must know of a template. */
+struct Traits {
+  1: string name
+  2: string summary
+  /** The arguments whose values are names of items. */
+  3: list<string> inputKeys
+  /** One run proves it. Otherwise a second run must give the same bytes. */
+  4: bool repeatable
+  /** It is run again before each contraction that relies on it. */
+  5: bool perishable
+  6: bool writesBack
+  7: bool cleansUp
+  8: bool runsCommand
+  /** It is compress or remote, and asks for a copy to be kept although the item has other motifs. */
+  9: bool keeps
+}
+
+/** Asks for a motif. Names of items are paths from the top of the volume, without symbolic links. */
+struct MotifRequest {
+  1: string name
+  2: string template
+  3: map<string, string> arguments
+  /** For the command template: the program and its arguments, the items that it reads, where it runs, and with what. */
+  4: list<string> command
+  5: list<string> inputs
+  /** An absolute path. Empty is the top of the volume. */
+  6: string directory
+  7: map<string, string> environment
+  /** For createMotif: the permission bits, where 0 is 0644, and whether to leave the new item resident. */
+  8: i32 mode
+  9: bool resident
+}
+
+struct Account {
+  1: i32 uid
+  2: i32 gid
+  3: list<i32> groups
+}
+
+/** An item that a recipe reads, as it was in the run that gave the recipe's result. */
+struct Input {
+  1: i64 item
+  /** Where a command expects it. */
+  2: string name
+  /** The argument that named it, if one did. */
+  3: string key
+  /** Nobody named it, but the command opened it. */
+  4: bool found
+  /** A change of it does not make the item anew, because it is itself made from the item. */
+  5: bool echo
+  6: binary hash
+  7: i64 size
+  8: i32 mode
+  9: i64 modifiedAt
+  10: i32 uid
+  11: i32 gid
+}
+
+struct Output {
+  1: binary hash
+  2: i64 size
+  3: i64 nanoseconds
+  /** Each chunk's hash, end to end, if the template can give chunks one by one. */
+  4: binary chunkHashes
+}
+
+/** A motif as it is stored and run. */
+struct Recipe {
+  1: Traits traits
+  2: map<string, string> arguments
+  3: list<string> command
+  4: string directory
+  5: map<string, string> environment
+  /** Where the volume was mounted, which directory and command may mention. */
+  6: string root
+  7: Account account
+  8: list<Input> inputs
+  9: bool anyOutput
+  /** What it gave for those inputs. */
+  10: optional Output output
+  /** The result is proven to come back, or has been seen not to. */
+  11: bool verified
+  12: bool varies
+}
+
+/** What a store keeps of one item's motifs. */
+struct Dossier {
+  1: i64 item
+  2: list<Recipe> recipes
+  /** An item that was about to take this one's place as an input, under this name. */
+  3: i64 heir
+  4: string heirName
+}
+
+enum Action {
+  EXPAND = 1
+  /** Puts a range of the result in the window. */
+  READ = 2
+  /** Writes the item back. Its content is the input after the recipe's last. */
+  CONTRACT = 3
+  CLEAN_UP = 4
+}
+
+struct Job {
+  1: i64 id
+  2: Action action
+  3: Recipe recipe
+  /** Where the volume is mounted now, if it is. */
+  4: string mount
+  /** For each input, a path at which the recipe's account finds it as recorded, or nothing. */
+  5: list<string> paths
+  /** A command is to see the volume itself, and not only its inputs. */
+  6: bool inPlace
+  /** For EXPAND: leave the output in the store's staging directory, named after id in decimal. */
+  7: bool keep
+  /** For READ, the range. For CONTRACT, length is the item's size. */
+  8: i64 offset
+  9: i64 length
+}
+
+struct Outcome {
+  1: optional Output output
+  2: optional string failure
+  3: binary errors
+}
+
+/** What the shim says of an item that is to be contracted, or checked, without a copy. */
+struct Grounds {
+  1: i64 item
+  /** Unset if its motifs will do. */
+  2: optional Refusal refusal
+  /** The placeholders at which they end, and which keepers must be able to regenerate. */
+  3: list<i64> placeholders
+}
+
+struct Backlog {
+  /** Work is under way that will change the footprint. */
+  1: bool busy
+  2: list<string> attention
 }
 
 struct Explanation {
@@ -241,6 +409,25 @@ service Runtime {
   /** Declares that the stores with which this one shares objects there are gone. */
   void takeOverRemote(1: string name) throws (1: Failure failure)
   string exportKey() throws (1: Failure failure)
+
+  /**
+   * On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
+   * A motif belongs to the user at the other end of the connection, and runs as that user.
+   */
+  list<Traits> templates(1: string only) throws (1: Failure failure)
+  /** Runs the motif, and makes a new item of its output. It returns what the user should know. */
+  list<string> createMotif(1: MotifRequest request) throws (1: Failure failure)
+  /** Fails unless the motif gives the very bytes that the item has. */
+  void attachMotif(1: MotifRequest request) throws (1: Failure failure)
+  /** The item keeps its content. */
+  void detachMotif(1: string name, 2: string template) throws (1: Failure failure)
+  /** Makes anew the stale items at or below a name or, with force, all that have motifs, whatever they then give. */
+  void refresh(1: string name, 2: bool force) throws (1: Failure failure)
+  /** The motifs at or below a name, in order, from after the given name. An empty page is the end. */
+  list<Motif> listMotifs(1: string name, 2: binary after) throws (1: Failure failure)
+
+  /** For the shim. A job ends when its caller hangs up. */
+  Outcome run(1: Job job) throws (1: Failure failure)
 }
 
 service Shim {
@@ -260,4 +447,26 @@ service Shim {
   /** Some of the names of each item that has any. */
   map<i64, list<binary>> names(1: list<i64> items) throws (1: Failure failure)
   void pin(1: binary name, 2: bool pinned) throws (1: Failure failure)
+
+  /** The runtime's motif calls, once it has checked the template. Without an account, nobody's rights are checked. */
+  i64 create(1: MotifRequest request, 2: Recipe recipe) throws (1: Failure failure)
+  void bind(1: string name, 2: Recipe recipe) throws (1: Failure failure)
+  void unbind(1: string name, 2: string template, 3: Account account) throws (1: Failure failure)
+  void refresh(1: string name, 2: bool force, 3: Account account) throws (1: Failure failure)
+  list<Motif> motifs(1: string name, 2: binary after, 3: Account account) throws (1: Failure failure)
+  list<Motif> motifsOf(1: i64 item) throws (1: Failure failure)
+  /** Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too. */
+  list<Grounds> offer(1: list<i64> items, 2: bool wait) throws (1: Failure failure)
+  /** Asks whether leaning items can come back. With deep, their motifs are run to find out. */
+  list<Grounds> ground(1: list<i64> items, 2: bool deep) throws (1: Failure failure)
+  Backlog backlog() throws (1: Failure failure)
+  /** Gives up the motifs of items that are no longer in the store, and says what it did. */
+  list<string> repair() throws (1: Failure failure)
+  /** Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted. */
+  void pause() throws (1: Failure failure)
+
+  /** Puts one chunk of a job's input in the window. */
+  void readInput(1: i64 job, 2: i32 input, 3: i64 offset, 4: i32 length) throws (1: Failure failure)
+  /** Says that the processes of a session work for a job. With apart, they may open nothing in the volume. */
+  void started(1: i64 job, 2: i32 session, 3: bool apart) throws (1: Failure failure)
 }

@@ -21,6 +21,9 @@ type item struct {
 	hashed, proven           bool
 	placeholder              bool
 	open, pinned, damaged    bool
+	// These are those of wire.Item. unconverted says that its motifs were offered in place of its copy, in vain.
+	offered, proving, leaning, retained bool
+	unconverted                         bool
 	// noGain is set, to the keeper's fingerprint, while this content is known not to shrink.
 	noGain uint64
 	// homebound says that no remote will take it either.
@@ -46,7 +49,9 @@ func (it *item) hindrance() wire.Reason {
 		return wire.Reason_PINNED
 	case it.open:
 		return wire.Reason_OPEN
-	case it.noGain != 0 && it.homebound:
+	case it.proving:
+		return wire.Reason_PROVING
+	case it.noGain != 0 && it.homebound && !it.offered:
 		return wire.Reason_NO_GAIN
 	case it.setback != nil && !it.setback.until.IsZero():
 		return it.setback.reason
@@ -59,6 +64,9 @@ func (it *item) hasBytes() bool {
 }
 
 func (it *item) contractible() bool { return it.hasBytes() && it.hindrance() == 0 }
+
+// stateRetained is where retained items are tallied, whatever their state.
+const stateRetained wire.State = 0
 
 // inventory is a volume's items, with their sums and their order. It is under volume.mu.
 type inventory struct {
@@ -73,7 +81,9 @@ type inventory struct {
 	noGain map[uint64]*item
 	// setbacks are the items that have one, and absent the pinned items that are not resident.
 	setbacks, absent map[*item]struct{}
-	hasRemotes       bool
+	// convertible are the items whose motifs are yet to be offered in place of their copies.
+	convertible map[*item]struct{}
+	hasRemotes  bool
 	memory
 }
 
@@ -81,7 +91,8 @@ func newInventory(policy string, table catalog.Table) (*inventory, error) {
 	order, err := optimizer.New(policy)
 	return &inventory{
 		byID: map[int64]*item{}, policy: order, states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
-		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{}, memory: loadMemory(table),
+		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{},
+		convertible: map[*item]struct{}{}, memory: loadMemory(table),
 	}, err
 }
 
@@ -102,7 +113,12 @@ func include(set map[*item]struct{}, it *item, in bool) {
 
 // count adds an item to the sums and the indexes or, with sign -1, takes it out.
 func (inv *inventory) count(it *item, sign int64) {
-	addTo(inv.states, it.state, it, sign)
+	if it.retained {
+		addTo(inv.states, stateRetained, it, sign)
+	} else {
+		addTo(inv.states, it.state, it, sign)
+	}
+	include(inv.convertible, it, sign > 0 && it.convertible() && !it.unconverted && (it.hindrance() == 0 || it.proving))
 	if it.hasBytes() {
 		addTo(inv.held, it.hindrance(), it, sign)
 	}
@@ -128,7 +144,7 @@ func (inv *inventory) change(id int64, alter func(*item)) {
 	if it.usedAt != before.usedAt || it.noGain != before.noGain || it.placeholder != before.placeholder {
 		inv.unsaved[id] = struct{}{}
 	}
-	if before.hashed && (!it.hashed || it.content != before.content) {
+	if before.hashed && (!it.hashed || it.content != before.content || before.placeholder && it.leaning) {
 		inv.released += before.content.Size
 	}
 	if key := optimizer.Key(id); it.contractible() {
@@ -155,6 +171,11 @@ func (inv *inventory) update(reported *wire.Item) {
 		if !reported.UsedAtGuessed {
 			it.usedAt = reported.UsedAt
 		}
+		if s := it.setback; s != nil && !s.reading && (it.proving && !reported.Proving || it.offered != reported.Offered) {
+			it.setback = nil
+		}
+		it.unconverted = it.unconverted && reported.Offered && it.state == reported.State
+		it.offered, it.proving, it.leaning, it.retained = reported.Offered, reported.Proving, reported.Leaning, reported.Retained
 		it.generation, it.state, it.modifiedAt = reported.Generation, reported.State, reported.ModifiedAt
 		it.diskBytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
 		it.content = motifs.Content{Size: reported.Size}
@@ -194,7 +215,7 @@ func (inv *inventory) setBack(refusal *wire.Refusal, reading bool) {
 			s.tries = it.setback.tries + 1
 		}
 		first := 5 * time.Second
-		if s.reason == wire.Reason_OPEN || s.reason == wire.Reason_CHANGED {
+		if s.reason == wire.Reason_OPEN || s.reason == wire.Reason_CHANGED || s.reason == wire.Reason_PROVING && !reading {
 			first = 100 * time.Millisecond
 		}
 		s.until, it.setback = time.Now().Add(first<<min(s.tries, 7)), s

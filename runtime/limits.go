@@ -34,7 +34,7 @@ type limits struct {
 
 // measure looks at the disk.
 func (v *volume) measure() {
-	other := disk.Usage(string(v.store), v.store.Files(), v.store.Objects())
+	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Objects())
 	if info, err := os.Stat(v.store.Objects()); err == nil {
 		other += disk.Allocated(info)
 	}
@@ -81,7 +81,9 @@ func (v *volume) marks() (high, low int64) {
 	return ceiling - margin - max(margin, v.wanted), ceiling - margin - max(2*margin, v.wanted)
 }
 
-func (v *volume) exhausted() bool { return v.complete && v.items.held[0].Items == 0 && v.squeezed }
+func (v *volume) exhausted() bool {
+	return v.complete && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 && v.squeezed
+}
 
 func (v *volume) budget() *wire.Budget {
 	spare := v.items.held[0].DiskBytes

@@ -62,6 +62,8 @@ type proving struct {
 	noGain map[uint64]*item
 	// twins are items that do not shrink, but whose content has just been stored for another item.
 	twins []int64
+	// unconverted are contracted items whose motifs cannot take the place of their copies.
+	unconverted []int64
 }
 
 // prove makes sure that keepers durably have each item's content. It fails if the store's own keeper does.
@@ -69,6 +71,9 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 	p := &proving{placing: v.newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, motifs.Quick), noGain: map[uint64]*item{}}
 	defer p.abort()
 	routes, err := v.routes(ctx, items)
+	if err == nil {
+		items, routes, err = v.offer(ctx, p, items, routes)
+	}
 	if err != nil {
 		return p, err
 	}
@@ -171,13 +176,17 @@ func (v *volume) record(p *proving) {
 		})
 	}
 	for _, r := range p.refusals {
-		if r.Reason == wire.Reason_NO_GAIN {
+		// Motifs that will not do now may do later.
+		if it := v.items.byID[r.Item]; r.Reason == wire.Reason_NO_GAIN && (it == nil || !it.offered) {
 			v.items.change(r.Item, func(*item) {})
 			continue
 		}
-		if v.items.setBack(r, false); r.Reason != wire.Reason_RULE {
+		if v.items.setBack(r, false); r.Reason != wire.Reason_RULE && r.Reason != wire.Reason_PROVING && r.Reason != wire.Reason_NO_GAIN {
 			v.items.released++ // part of it may have been stored
 		}
+	}
+	for _, id := range p.unconverted {
+		v.items.change(id, func(it *item) { it.unconverted = true })
 	}
 	for _, id := range p.twins {
 		v.items.change(id, func(it *item) { it.noGain = 0 })

@@ -84,9 +84,9 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	}
 	placeholders, copies, err := v.census(ctx, eager)
 	if err == nil {
-		localCopies := copies
-		if eager {
-			localCopies = nil
+		var localCopies []motifs.Content
+		if !eager {
+			localCopies = contentsOf(slices.DeleteFunc(slices.Clone(copies), func(it item) bool { return it.leaning }))
 		}
 		live := v.live(v.local, slices.DeleteFunc(slices.Clone(placeholders), func(it item) bool { return moved[it.id] }), localCopies)
 		err = v.withReserve(func() error { return v.local.Reclaim(ctx, live, eager) })
@@ -94,7 +94,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	if err == nil && !eager {
 		for _, r := range remotes {
 			if r.needsReclaim() {
-				failure := r.Reclaim(ctx, v.live(r, placeholders, copies), false)
+				failure := r.Reclaim(ctx, v.live(r, placeholders, contentsOf(copies)), false)
 				if _, r.dirty = errors.AsType[*motifs.Unreachable](failure); !r.dirty && failure != nil {
 					err = blame(r, failure)
 				}
@@ -112,6 +112,14 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	if err != nil {
 		v.upkeep.nextReclaim = time.Now().Add(reclaimAfter)
 	}
+}
+
+func contentsOf(items []item) []motifs.Content {
+	contents := make([]motifs.Content, len(items))
+	for i := range items {
+		contents[i] = items[i].content
+	}
+	return contents
 }
 
 // live sorts content by whether a keeper may be all that there is of it.
@@ -134,9 +142,9 @@ func (v *volume) live(k motifs.Keeper, placeholders []item, copies []motifs.Cont
 	return live
 }
 
-// census returns the items that are placeholders, now or after a power cut, and the content that resident items
-// last had. With settle, expansions are first made final. It needs work, so that there are no new placeholders.
-func (v *volume) census(ctx context.Context, settle bool) (placeholders []item, copies []motifs.Content, err error) {
+// census returns the items that are placeholders, now or after a power cut, and the others that may have
+// copies. With settle, expansions are first made final. It needs work, so that there are no new placeholders.
+func (v *volume) census(ctx context.Context, settle bool) (placeholders, copies []item, err error) {
 	if err := v.flush(ctx, settle); err != nil {
 		return nil, nil, err
 	}
@@ -157,7 +165,7 @@ func (v *volume) census(ctx context.Context, settle bool) (placeholders []item, 
 		case it.placeholder:
 			placeholders = append(placeholders, *it)
 		case it.hashed:
-			copies = append(copies, it.content)
+			copies = append(copies, *it)
 		}
 	}
 	v.mu.Unlock()
@@ -170,6 +178,12 @@ func (v *volume) census(ctx context.Context, settle bool) (placeholders []item, 
 	defer v.mu.Unlock()
 	if err == nil && attachments != v.attachments {
 		err = errors.New("the shim started anew meanwhile")
+	}
+	// The retained copy of a placeholder can be reported after the news that the original was overwritten.
+	for _, it := range v.items.byID {
+		if it.retained && it.placeholder {
+			placeholders = append(placeholders, *it)
+		}
 	}
 	return placeholders, copies, err
 }

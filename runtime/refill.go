@@ -93,7 +93,7 @@ func (v *volume) loadQuota() {
 func (inv *inventory) absentByRecency() []int64 {
 	var ids []int64
 	for id, it := range inv.byID {
-		if it.state != wire.State_RESIDENT && !it.damaged {
+		if it.state != wire.State_RESIDENT && !it.damaged && !it.leaning && !it.retained { // no motif runs unasked
 			ids = append(ids, id)
 		}
 	}

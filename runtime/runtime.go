@@ -16,6 +16,7 @@ import (
 	"github.com/apache/thrift/lib/go/thrift"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/job"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -34,6 +35,9 @@ type Options struct {
 	OpenKeeper func(dir string, indexes motifs.Indexes) (motifs.Keeper, error)
 	// Remotes is the template for the remotes in the settings.
 	Remotes motifs.Remotes
+	// Templates run in the runtime's own process, under these names. Programs has the others, and may be nil.
+	Templates map[string]motifs.Template
+	Programs  job.Finder
 	// Passive only answers calls. It contracts, expands and reclaims nothing of its own accord, and has no quota.
 	Passive bool
 	Log     *slog.Logger
@@ -48,8 +52,9 @@ type volume struct {
 	shim    *rpc.Client[wire.Shim]
 	catalog *catalog.Catalog
 	// local keeps copies in the store itself.
-	local    motifs.Keeper
-	template motifs.Remotes
+	local     motifs.Keeper
+	template  motifs.Remotes
+	templates job.Catalog
 	// wake makes the worker look again, and urge does so even while it is pausing.
 	wake, urge chan struct{}
 	// moved counts the bytes of items that have been stored or regenerated.
@@ -104,7 +109,8 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer lock.Close()
 	v := &volume{
-		store: s, template: options.Remotes, passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
+		store: s, template: options.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: options.Programs},
+		passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
 		wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}
@@ -134,7 +140,9 @@ func Run(ctx context.Context, options Options) error {
 	if err != nil {
 		return err
 	}
+	stopServingOthers := v.serveOthers()
 	v.run(ctx)
+	stopServingOthers()
 	last, cancel := context.WithTimeout(context.Background(), lastWordPatience)
 	defer cancel()
 	flushed := v.flush(last, true) == nil

@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -29,7 +30,11 @@ func (v *volume) Status(ctx context.Context) (*wire.Status, error) {
 
 func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 	remotes := v.remoteStatus()
-	if err := v.flush(ctx, false); err != nil {
+	backlog, err := rpc.Call(ctx, v.shim, func(shim wire.Shim) (*wire.Backlog, error) { return shim.Backlog(ctx) })
+	if err == nil {
+		err = v.flush(ctx, false)
+	}
+	if err != nil {
 		return nil, rpc.Fail(err)
 	}
 	v.measure()
@@ -38,8 +43,8 @@ func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 	s := &wire.Status{
 		Hard: v.config.Hard, Policy: v.config.Policy, FootprintBytes: v.footprint(), ObjectBytes: v.local.Bytes(),
 		States: map[wire.State]*wire.Tally{}, Held: map[wire.Reason]*wire.Tally{},
-		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: v.exhausted(), Complete: v.complete,
-		Remotes: remotes, Attention: v.attention(remotes), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
+		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: v.exhausted() && !backlog.Busy, Complete: v.complete,
+		Remotes: remotes, Attention: append(v.attention(remotes), backlog.Attention...), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
 	}
 	if quota, ok := v.config.Quota.Bytes(v.diskBytes); ok {
 		s.QuotaBytes = &quota
@@ -50,6 +55,8 @@ func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 	for state, tally := range v.items.states {
 		s.States[state] = &tally
 	}
+	s.Retained = cmp.Or(s.States[stateRetained], &wire.Tally{})
+	delete(s.States, stateRetained)
 	for reason, tally := range v.items.held {
 		if reason != 0 && tally.Items > 0 {
 			s.Held[reason] = &tally

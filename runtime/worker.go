@@ -91,7 +91,7 @@ func (v *volume) step(ctx context.Context) bool {
 	if !v.upkeep.pressed {
 		return v.refill(ctx) || v.replenish(ctx)
 	}
-	if v.offloadIfDue(ctx) {
+	if v.convert(ctx) || v.offloadIfDue(ctx) {
 		return true
 	}
 	if items, more := v.victims(footprint - low); len(items) > 0 {

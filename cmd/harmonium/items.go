@@ -33,10 +33,10 @@ func pathsCommand(verb, short string, run func(*cobra.Command, target) error) *c
 	})
 }
 
-type job func(context.Context, []*wire.Entry, volume.Progress) ([]volume.Refused, error)
+type work func(context.Context, []*wire.Entry, volume.Progress) ([]volume.Refused, error)
 
 // run does a job on the target's files that want accepts.
-func (t target) run(ctx context.Context, label string, want func(*wire.Item) bool, do job) (refused []volume.Refused, err error) {
+func (t target) run(ctx context.Context, label string, want func(*wire.Item) bool, do work) (refused []volume.Refused, err error) {
 	files, err := t.Files(ctx, t.name, want)
 	if err != nil || len(files) == 0 {
 		return nil, err

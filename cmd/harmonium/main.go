@@ -33,7 +33,8 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 	root.PersistentFlags().Bool("json", false, "print any report as JSON")
 	cobra.EnableCommandSorting = false
 	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), statusCommand(), lsCommand(), explainCommand(),
-		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand(), remoteCommand(), keyCommand())
+		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand(),
+		deriveCommand(), motifCommand(), importCommand(), remoteCommand(), keyCommand())
 	root.AddCommand(daemonCommands()...)
 	if len(os.Args) == 1 {
 		root.SetOut(os.Stderr)
@@ -64,7 +65,7 @@ func newCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Co
 		return nil
 	}
 	return &cobra.Command{Use: use, Short: short, Args: counted, RunE: func(command *cobra.Command, args []string) error {
-		if slices.Contains(args, "") {
+		if own, _ := splitAtDash(command, args); slices.Contains(own, "") {
 			return errors.New("an argument is empty")
 		}
 		err := run(command, args)

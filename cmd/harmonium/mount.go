@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/program"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 )
@@ -102,6 +103,10 @@ func daemonCommands() []*cobra.Command {
 	runtime := newCommand(volume.RuntimeCommand+" STORE", "", cobra.ExactArgs(1), func(_ *cobra.Command, args []string) error {
 		return volume.ServeRuntime(args[0])
 	})
-	shim.Hidden, runtime.Hidden = true, true
-	return []*cobra.Command{shim, runtime}
+	supervisor := newCommand(volume.ProgramCommand, "", cobra.NoArgs, func(*cobra.Command, []string) error {
+		program.Supervise()
+		return nil
+	})
+	shim.Hidden, runtime.Hidden, supervisor.Hidden = true, true, true
+	return []*cobra.Command{shim, runtime, supervisor}
 }

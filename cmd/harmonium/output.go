@@ -2,14 +2,10 @@ package main
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
-	"strconv"
-	"strings"
-	"unicode"
 	"unicode/utf8"
 
 	"github.com/vbauerster/mpb/v8"
@@ -38,13 +34,7 @@ func newJSONPath(path string) jsonPath {
 	return jsonPath{Path: path, Bytes: []byte(path)}
 }
 
-// shown quotes a path that could break a line or steer the terminal.
-func shown(path string) string {
-	if utf8.ValidString(path) && !strings.ContainsFunc(path, func(r rune) bool { return !unicode.IsGraphic(r) }) {
-		return path
-	}
-	return strconv.Quote(path)
-}
+func shown(path string) string { return volume.Shown(path) }
 
 func warn(notes []string) {
 	for _, note := range notes {
@@ -72,8 +62,8 @@ func withTarget(path string, use func(target) error) error {
 	if err != nil {
 		return err
 	}
-	if _, err := os.Stat(path); err != nil && !os.IsPermission(err) {
-		return fmt.Errorf("%s: %w", shown(path), errors.Unwrap(err))
+	if _, _, err := volume.Peek(path); err != nil && !os.IsPermission(err) {
+		return fmt.Errorf("%s: %w", shown(path), err)
 	}
 	t := target{Conn: v.Connect(), typed: path, name: name}
 	defer t.Close()

@@ -34,6 +34,7 @@ type statusJSON struct {
 	Items           int64                `json:"items"`
 	ContractedItems int64                `json:"contracted_items"`
 	States          map[string]tallyJSON `json:"states"`
+	Retained        tallyJSON            `json:"retained"`
 	Remotes         []remoteJSON         `json:"remotes"`
 	Scanning        bool                 `json:"scanning"`
 	Attention       []string             `json:"attention"`
@@ -47,7 +48,7 @@ func summarize(t target, s *wire.Status) statusJSON {
 	report := statusJSON{
 		Dir: t.Dir, Store: string(t.Store), QuotaBytes: s.QuotaBytes, MinFreeBytes: s.MinFreeBytes, Hard: s.Hard, Policy: s.Policy,
 		FootprintBytes: s.FootprintBytes, ExcessBytes: s.ExcessBytes, ObjectBytes: s.ObjectBytes, States: map[string]tallyJSON{},
-		Remotes: describeRemotes(s), Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
+		Retained: tallyJSON(*s.Retained), Remotes: describeRemotes(s), Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
 	}
 	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
 		var tally tallyJSON
@@ -69,7 +70,7 @@ func summarize(t target, s *wire.Status) statusJSON {
 
 // bookkeeping is the footprint that is neither files' bytes nor objects.
 func bookkeeping(s *wire.Status) int64 {
-	rest := s.FootprintBytes - s.ObjectBytes
+	rest := s.FootprintBytes - s.ObjectBytes - s.Retained.DiskBytes
 	for _, tally := range s.States {
 		rest -= tally.DiskBytes
 	}
@@ -81,6 +82,8 @@ func heldFiles(n int64, reason wire.Reason) string {
 	switch reason {
 	case wire.Reason_RULE:
 		return count(n, "file") + " that a rule keeps resident"
+	case wire.Reason_PROVING:
+		return count(n, "file") + " whose motifs are being tried"
 	case wire.Reason_UNREACHABLE:
 		return count(n, "file") + " waiting for a remote"
 	}
@@ -96,7 +99,7 @@ func excess(s *wire.Status) string {
 	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
 		what, remedy = "the free space is "+size.Format(s.ExcessBytes)+" short of min-free", "Lower min-free"
 	}
-	if s.ContractibleBytes > 0 || !s.Exhausted && s.ObjectBytes > 0 && len(s.Remotes) > 0 {
+	if s.ContractibleBytes > 0 || s.Held[wire.Reason_PROVING] != nil || !s.Exhausted && s.ObjectBytes > 0 && len(s.Remotes) > 0 {
 		return what + "; contraction is catching up"
 	}
 	if len(s.Remotes) == 0 {
@@ -137,6 +140,9 @@ func printStatus(report statusJSON, s *wire.Status) {
 		if tally := report.States[stateName(state)]; tally.Items > 0 || state != wire.State_PARTIAL {
 			fmt.Printf(row, stateName(state), tally.Items, size.Format(tally.LogicalBytes), size.Format(tally.DiskBytes))
 		}
+	}
+	if old := report.Retained; old.Items > 0 {
+		fmt.Printf(row, "old inputs, kept", old.Items, size.Format(old.LogicalBytes), size.Format(old.DiskBytes))
 	}
 	fmt.Printf(row, "compressed copies", "", "", size.Format(report.ObjectBytes))
 	fmt.Printf(row, "bookkeeping", "", "", size.Format(bookkeeping(s)))

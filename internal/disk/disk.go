@@ -43,6 +43,30 @@ func Discard(f *os.File) {
 	_ = os.Remove(f.Name())
 }
 
+// MakeDir durably makes a private directory, unless it exists.
+func MakeDir(path string) error {
+	if err := os.Mkdir(path, 0o700); errors.Is(err, fs.ErrExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// RemoveTree is os.RemoveAll for a tree that may have read-only directories.
+func RemoveTree(root string) error {
+	if os.RemoveAll(root) == nil {
+		return nil
+	}
+	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && os.Geteuid() != 0 {
+			_ = os.Chmod(path, 0o700)
+		}
+		return nil
+	})
+	return os.RemoveAll(root)
+}
+
 // SyncDir makes a directory's entries durable.
 func SyncDir(path string) error {
 	return withDir(path, (*os.File).Sync)

@@ -125,6 +125,12 @@ func (c *Client[S]) take() (*clientConn[S], error) {
 	if err != nil {
 		return nil, err
 	}
+	if isShared(c.path) {
+		if server, err := peerOf(socket); err != nil || server.UID != 0 {
+			socket.Close()
+			return nil, errors.New("its shared socket is held by a user other than root")
+		}
+	}
 	conn := &clientConn[S]{UnixConn: socket}
 	if conn.window, conn.windowFD, err = newWindow(); err != nil {
 		socket.Close()

@@ -6,11 +6,15 @@ import (
 	"net"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sys/unix"
 )
+
+// mostShared bounds the connections to a socket that any user can reach.
+const mostShared = 128
 
 // Server answers calls on one socket.
 type Server struct {
@@ -23,7 +27,7 @@ type Server struct {
 // Serve replaces whatever is at path with a socket, and answers calls on it until Close.
 // The permissions of the socket's directory decide who may call.
 func Serve(path string, processor thrift.TProcessor) (*Server, error) {
-	_ = os.Remove(path)
+	remove(path)
 	listener, err := withAddress(path, func(address *net.UnixAddr) (*net.UnixListener, error) {
 		return net.ListenUnix("unix", address)
 	})
@@ -34,6 +38,7 @@ func Serve(path string, processor thrift.TProcessor) (*Server, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Server{path: path, listener: listener, stop: stop}
 	s.running.Go(func() {
+		var open atomic.Int32
 		for {
 			conn, err := listener.AcceptUnix()
 			if errors.Is(err, net.ErrClosed) {
@@ -42,7 +47,13 @@ func Serve(path string, processor thrift.TProcessor) (*Server, error) {
 				time.Sleep(50 * time.Millisecond) // out of descriptors, for now
 				continue
 			}
-			s.running.Go(func() { answer(ctx, &serverConn{UnixConn: conn}, processor) })
+			if open.Add(1) > mostShared && isShared(path) {
+				conn.Close()
+			}
+			s.running.Go(func() {
+				defer open.Add(-1)
+				answer(ctx, &serverConn{UnixConn: conn}, processor)
+			})
 		}
 	})
 	return s, nil
@@ -53,7 +64,13 @@ func (s *Server) Close() {
 	s.listener.Close()
 	s.stop()
 	s.running.Wait()
-	_ = os.Remove(s.path)
+	remove(s.path)
+}
+
+func remove(path string) {
+	if !isShared(path) {
+		_ = os.Remove(path)
+	}
 }
 
 func answer(ctx context.Context, c *serverConn, processor thrift.TProcessor) {

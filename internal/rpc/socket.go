@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sys/unix"
@@ -17,8 +18,14 @@ import (
 
 const maxMessage = 16 << 20
 
+// isShared reports whether a socket is in the abstract namespace, where anyone may connect, or listen first.
+func isShared(path string) bool { return strings.HasPrefix(path, "@") }
+
 // withAddress gives use a short name for path, because a socket's address has at most 107 bytes.
 func withAddress[T any](path string, use func(*net.UnixAddr) (T, error)) (T, error) {
+	if isShared(path) {
+		return use(&net.UnixAddr{Net: "unix", Name: path})
+	}
 	dir, err := unix.Open(filepath.Dir(path), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		var none T

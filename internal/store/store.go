@@ -2,6 +2,7 @@
 package store
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 
@@ -34,6 +36,20 @@ func (s Store) Files() string { return s.join("files") }
 // Objects holds the packs.
 func (s Store) Objects() string { return s.join("objects") }
 
+// Motifs holds a dossier for each item that has motifs of its own.
+func (s Store) Motifs() string { return s.join("motifs") }
+
+// Retained holds the deleted and overwritten inputs that other items still need.
+func (s Store) Retained() string { return s.join("retained") }
+
+// Staging holds the outputs of motifs for as long as they are being read.
+func (s Store) Staging() string { return s.join("staging") }
+
+// Staged is the output of one job.
+func (s Store) Staged(job int64) string {
+	return filepath.Join(s.Staging(), strconv.FormatInt(job, 10))
+}
+
 // Catalog is the runtime's database.
 func (s Store) Catalog() string { return s.join("catalog") }
 
@@ -55,6 +71,9 @@ func (s Store) Remotes() string { return s.join("remotes") }
 // RuntimeSocket is where the runtime listens.
 func (s Store) RuntimeSocket() string { return s.join("runtime.sock") }
 
+// SharedSocket is where a runtime listens for other users, who cannot enter the store. It is in the abstract namespace.
+func (s Store) SharedSocket() string { return fmt.Sprintf("@harmonium/%x", sha256.Sum256([]byte(s))) }
+
 // ShimSocket is where the shim listens.
 func (s Store) ShimSocket() string { return s.join("shim.sock") }
 
@@ -71,7 +90,7 @@ func (s Store) Moving() string { return s.join("moving") }
 func (s Store) Remove() error {
 	for _, path := range []string{
 		s.Files(), s.Objects(), s.Remotes(), s.KeyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
-		s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
+		s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {
 		if err := os.RemoveAll(path); err != nil {
 			return err

@@ -14,8 +14,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs/compress"
-	"github.com/harmonium-fs/harmonium/motifs/remote"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -30,6 +28,8 @@ type Conn struct {
 	// local is the shim, if it runs in this process, and release ends it.
 	local   *harmfs.Shim
 	release func() error
+	// guest says that the user is not the one who mounted the volume.
+	guest bool
 }
 
 // Connect returns a connection to a mounted volume.
@@ -85,7 +85,9 @@ func (v Volume) openLocked() (*Conn, error) {
 	ended := make(chan error, 1)
 	go func() {
 		defer close(ended)
-		ended <- runtime.Run(ctx, runtime.Options{Store: string(v.Store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Passive: true, Log: log})
+		options := runtimeOptions(string(v.Store), log)
+		options.Passive = true
+		ended <- runtime.Run(ctx, options)
 	}()
 	c := v.Connect()
 	c.local, c.release = shim, func() error {
@@ -116,7 +118,7 @@ func Ask[T any](ctx context.Context, c *Conn, call func(wire.Runtime) (T, error)
 		if deadline.IsZero() {
 			deadline = time.Now().Add(restartPatience)
 		}
-		if !errors.Is(err, rpc.ErrUnreachable) || errors.Is(err, os.ErrPermission) || ctx.Err() != nil || time.Now().After(deadline) {
+		if !errors.Is(err, rpc.ErrUnreachable) || errors.Is(err, os.ErrPermission) || c.guest || ctx.Err() != nil || time.Now().After(deadline) {
 			return result, c.explain(err)
 		}
 		time.Sleep(20 * time.Millisecond)
@@ -125,6 +127,8 @@ func Ask[T any](ctx context.Context, c *Conn, call func(wire.Runtime) (T, error)
 
 func (c *Conn) explain(err error) error {
 	switch {
+	case c.guest && errors.Is(err, rpc.ErrUnreachable):
+		return fmt.Errorf("%s belongs to another user, and %w; others can give motifs only where root has mounted it with --allow-other", c.Dir, err)
 	case errors.Is(err, os.ErrPermission):
 		return fmt.Errorf("%s belongs to another user; run this as the one who mounted it", c.Dir)
 	case errors.Is(err, rpc.ErrUnreachable):

@@ -17,8 +17,6 @@ import (
 	"github.com/harmonium-fs/harmonium/harmfs"
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/store"
-	"github.com/harmonium-fs/harmonium/motifs/compress"
-	"github.com/harmonium-fs/harmonium/motifs/remote"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -26,6 +24,7 @@ import (
 const (
 	ShimCommand    = "serve-shim"
 	RuntimeCommand = "serve-runtime"
+	ProgramCommand = "serve-program"
 )
 
 // A background shim inherits the store's lock, and a pipe on which it writes readyWord or why it failed.
@@ -153,7 +152,7 @@ func ServeRuntime(path string) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		stop()
 	}()
-	err := runtime.Run(ctx, runtime.Options{Store: path, OpenKeeper: compress.Open, Remotes: remote.Template{}, Log: log})
+	err := runtime.Run(ctx, runtimeOptions(path, log))
 	if err != nil {
 		fmt.Print(err)
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -62,7 +61,7 @@ func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note
 		}
 	}
 	_ = unix.Removexattr(v.Dir, storeAttribute)
-	if err := removeTree(v.Store.Files()); err != nil {
+	if err := disk.RemoveTree(v.Store.Files()); err != nil {
 		return err
 	}
 	return v.Store.Remove()
@@ -70,6 +69,9 @@ func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note
 
 // checkEjection returns the files to expand, if they all can come back and all fit.
 func (c *Conn) checkEjection(ctx context.Context) ([]*wire.Entry, error) {
+	if err := c.shim.Do(ctx, func(shim wire.Shim, _ []byte) error { return shim.Refresh(ctx, ".", false, &wire.Account{}) }); err != nil {
+		return nil, fmt.Errorf("%s is still a volume, because derived files cannot be brought up to date; mend or detach their motifs.\n%w", c.Dir, c.explain(err))
+	}
 	var whole, need int64
 	files, err := c.Files(ctx, ".", func(*wire.Item) bool { return true })
 	if err != nil {
@@ -164,7 +166,7 @@ func (v Volume) moveAll(from string) error {
 func (v Volume) staging() string { return filepath.Join(v.Dir, ".harmonium-ejecting") }
 
 func (v Volume) copyOut() error {
-	if err := removeTree(v.staging()); err != nil {
+	if err := disk.RemoveTree(v.staging()); err != nil {
 		return err
 	}
 	// -a alone passes over extended attributes that the target cannot hold.
@@ -172,15 +174,4 @@ func (v Volume) copyOut() error {
 		return errors.New(cmp.Or(strings.TrimSpace(string(output)), err.Error()))
 	}
 	return nil
-}
-
-// removeTree is os.RemoveAll for a tree that may have read-only directories.
-func removeTree(root string) error {
-	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.IsDir() {
-			_ = os.Chmod(path, 0o700)
-		}
-		return nil
-	})
-	return os.RemoveAll(root)
 }

@@ -95,10 +95,8 @@ func canonical(path string) (string, error) {
 	return resolveLinks(path, mostLinks), nil
 }
 
+// resolveLinks makes no stat, which could run a motif.
 func resolveLinks(path string, hops int) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
-	}
 	dir, name := filepath.Split(strings.TrimRight(path, "/"))
 	if dir == "" {
 		return "/"

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // syncPatience is how long a daemon may take to write everything out.
@@ -82,6 +84,7 @@ func Unmount(dir string) error {
 }
 
 func (v Volume) detachWhenIdle() error {
+	v.pauseMotifs()
 	err := detach(v.Dir, false)
 	for wait := 10 * time.Millisecond; errors.Is(err, unix.EBUSY) && wait < time.Second; wait *= 2 {
 		time.Sleep(wait)
@@ -93,6 +96,15 @@ func (v Volume) detachWhenIdle() error {
 		return fmt.Errorf("cannot unmount %s: %w", v.Dir, err)
 	}
 	return nil
+}
+
+// pauseMotifs ends the runs in the background, which would keep the volume busy. A shim that hangs is not waited for.
+func (v Volume) pauseMotifs() {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	c := v.Connect()
+	defer c.Close()
+	_ = c.shim.Do(ctx, func(shim wire.Shim, _ []byte) error { return shim.Pause(ctx) })
 }
 
 // awaitDaemons takes the locks that the daemons hold until they exit.

@@ -71,3 +71,26 @@ func Shared(fd int) bool {
 	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_UNLCK)
 	return false
 }
+
+// CopySparse copies the first size bytes of a file over a hole, and leaves out its holes. It shares blocks where it can.
+func CopySparse(from, to int, size int64) error {
+	for offset := int64(0); offset < size; {
+		start, err := unix.Seek(from, offset, unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if offset, err = unix.Seek(from, start, unix.SEEK_HOLE); err != nil {
+			return err
+		}
+		for target := start; start < offset; {
+			if n, err := unix.CopyFileRange(from, &start, to, &target, int(min(offset-start, 1<<30)), 0); err != nil && !errors.Is(err, unix.EINTR) {
+				return err
+			} else if n == 0 && err == nil {
+				return unix.EIO
+			}
+		}
+	}
+	return nil
+}

@@ -28,3 +28,23 @@ func AsOwner(uid, gid int, create func() error) error {
 	}
 	return create()
 }
+
+// AsUser runs check, in a shim that is root, with only the rights on files that a user has.
+func AsUser(uid, gid int, groups []int, check func() error) error {
+	result := make(chan error)
+	go func() {
+		runtime.LockOSThread() // the thread ends with this goroutine, and its credentials with it
+		err := unix.Setgroups(groups)
+		if err == nil {
+			_, _ = unix.Setfsgid(gid), unix.Setfsuid(uid)
+			if now, _ := unix.SetfsuidRetUid(-1); now != uid {
+				err = unix.EPERM
+			}
+		}
+		if err == nil {
+			err = check()
+		}
+		result <- err
+	}()
+	return <-result
+}

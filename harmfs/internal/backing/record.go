@@ -21,17 +21,21 @@ const (
 	flagContracted = 1 << 0
 	flagPinned     = 1 << 1
 	flagHashed     = 1 << 2
+	flagLeaning    = 1 << 3
 )
 
 // ErrRecord marks a record that cannot be understood. Its file may be a placeholder.
 var ErrRecord = errors.New("its record (the attribute " + RecordName + " in the store) is damaged, or of a newer format")
 
-// Record is what a file says of itself beyond its inode. Files that were never contracted or pinned have none.
+// Record is what a file says of itself beyond its inode. Files that were never contracted, pinned or part of a motif have none.
 type Record struct {
 	Item int64
 	// Contracted says that the file's own bytes count for nothing, and that Hash names its content.
 	Contracted bool
-	Pinned     bool
+	// Leaning says that no keeper need have that content, because the file's own motifs give it. Without Hashed, its
+	// content is whatever they give next.
+	Leaning bool
+	Pinned  bool
 	// Hashed says that Hash is set. For a resident file it is what the content was when last contracted.
 	Hashed bool
 	Hash   [32]byte
@@ -44,7 +48,7 @@ type Record struct {
 
 func (rec *Record) encode() []byte {
 	var flags byte
-	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed} {
+	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning} {
 		if set {
 			flags |= byte(flag)
 		}
@@ -69,13 +73,14 @@ func parity(data []byte) byte {
 }
 
 func decodeRecord(data []byte) (*Record, error) {
-	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagHashed {
+	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagLeaning {
 		return nil, ErrRecord
 	}
 	return &Record{
 		Contracted: data[1]&flagContracted != 0,
 		Pinned:     data[1]&flagPinned != 0,
 		Hashed:     data[1]&flagHashed != 0,
+		Leaning:    data[1]&flagLeaning != 0,
 		Item:       int64(binary.LittleEndian.Uint64(data[2:])),
 		Ctime:      int64(binary.LittleEndian.Uint64(data[10:])),
 		Mtime:      unix.StatxTimestamp{Sec: int64(binary.LittleEndian.Uint64(data[18:])), Nsec: binary.LittleEndian.Uint32(data[26:])},

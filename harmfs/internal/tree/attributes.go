@@ -31,6 +31,11 @@ func valueOr[T any](value *T, fallback T) T {
 
 // SetAttributes applies a change, and fills st with the result.
 func (t *Tree) SetAttributes(caller Caller, n *Node, change Change, st *backing.Stat) error {
+	if change.Size != nil && *change.Size > 0 {
+		if err := t.Freshen(caller, n); err != nil {
+			return err
+		}
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if change.Size != nil {
@@ -72,7 +77,7 @@ func (t *Tree) setTimes(n *Node, r backing.Ref, change Change) error {
 	if change.Atime == nil && change.Mtime == nil {
 		return nil
 	}
-	hashed := n.rec != nil && n.rec.Hashed
+	hashed := n.rec != nil && (n.rec.Hashed || n.rec.Contracted)
 	if hashed {
 		t.restat(n) // a write shows only in the mtime that is about to be replaced
 	}

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"math"
 	"os"
 	"regexp"
 	"strconv"
@@ -62,4 +63,16 @@ func (c Caller) await(done <-chan struct{}, timeout <-chan time.Time) bool {
 		}
 		interrupted, poll = nil, time.After(100*time.Millisecond) // only the first signal is announced
 	}
+}
+
+var threadGroup = regexp.MustCompile(`\nTgid:\t(\d+)\n`)
+
+// process returns the process that the calling thread is part of.
+func (c Caller) process() uint32 {
+	status, _ := os.ReadFile("/proc/" + strconv.Itoa(int(c.PID)) + "/status")
+	if match := threadGroup.FindSubmatch(status); match != nil {
+		process, _ := strconv.ParseUint(string(match[1]), 10, 32)
+		return uint32(process)
+	}
+	return math.MaxUint32
 }

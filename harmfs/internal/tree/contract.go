@@ -93,7 +93,7 @@ func (t *Tree) working(n *Node, use func() error) error {
 	n.holds++
 	defer func() {
 		if n.holds--; n.holds == 0 {
-			closeFD(&n.fd)
+			n.letGo()
 		}
 	}()
 	return use()
@@ -152,7 +152,7 @@ func (t *Tree) Contract(proofs []*wire.Proof) []*wire.Refusal {
 		var next []snapshot
 		results := t.durably(files, func(n *Node) error {
 			err := t.working(n, func() error { return step(n, proofOf[n]) })
-			if err == nil && n.fill != nil {
+			if err == nil && (n.fill != nil || n.kin.Load() != nil) {
 				next = append(next, snapshot{node: n, fill: n.fill})
 			}
 			return err
@@ -173,27 +173,43 @@ func (t *Tree) markContracted(n *Node, proof *wire.Proof) error {
 	if err != nil {
 		return err
 	}
-	if len(proof.Hash) != len(object.Hash{}) || n.contracted() && n.rec.Hash != [32]byte(proof.Hash) {
-		return errors.New("the proof is of other content than its record")
-	}
-	if n.contracted() {
-		return nil
-	}
-	if _, err := unix.Fgetxattr(fd, capability, nil); err == nil {
+	if _, err := unix.Fgetxattr(fd, capability, nil); err == nil && !n.contracted() {
 		return errors.New("it has file capabilities, which expanding it would remove")
 	}
-	err = t.writeRecord(n, func(rec *backing.Record) { rec.Contracted, rec.Hashed, rec.Hash = true, true, [32]byte(proof.Hash) })
-	if err != nil {
-		return err
+	resident, k := !n.contracted(), n.kin.Load()
+	if k != nil && k.turn != nil || n.writing > 0 {
+		return errOpen
 	}
-	n.fill, n.proven = &fill{}, true
+	switch {
+	case proof.Leaning:
+		err = t.markLeaning(n)
+	case len(proof.Hash) != len(object.Hash{}) || (!resident || n.sealed()) && n.rec.Hash != [32]byte(proof.Hash):
+		return errors.New("the proof is of other content than its record")
+	case resident || n.rec.Leaning:
+		err = t.writeRecord(n, func(rec *backing.Record) {
+			rec.Contracted, rec.Leaning, rec.Hashed, rec.Hash = true, false, true, [32]byte(proof.Hash)
+		})
+	}
+	if err == nil && resident {
+		n.fill, n.proven = &fill{}, true
+	}
+	if k != nil && err == nil {
+		k.dirty, k.making = false, k.making && !n.rec.Hashed
+	}
+	t.tell(n)
 	t.report(n)
-	return nil
+	return err
 }
 
 func (t *Tree) punch(n *Node, proof *wire.Proof) error {
 	fd, err := t.contractible(n, proof.Generation, true)
 	if err != nil {
+		return err
+	}
+	if !n.contracted() {
+		return errChanged
+	}
+	if err := t.stopLeaning(n); err != nil {
 		return err
 	}
 	file := backing.Ref{FD: fd}
@@ -208,6 +224,7 @@ func (t *Tree) punch(n *Node, proof *wire.Proof) error {
 		_ = file.SetMtime(n.rec.Mtime) // for those who look in the store; programs see the record's
 	}
 	t.restat(n)
+	t.tell(n)
 	t.report(n)
 	return err
 }

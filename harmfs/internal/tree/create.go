@@ -39,20 +39,28 @@ func (t *Tree) Make(caller Caller, parent *Node, name string, spec Spec, st *bac
 
 // Create creates and opens a regular file. With an empty name it is in no directory, as for O_TMPFILE.
 func (t *Tree) Create(caller Caller, parent *Node, name string, spec Spec, flags int, st *backing.Stat) (*Node, Handle, error) {
-	n, err := t.create(caller, parent, name, spec, st, func(r backing.Ref, mode uint32) (int, error) {
-		const common = unix.O_RDWR | unix.O_CLOEXEC | unix.O_NOATIME
-		if name == "" {
-			return unix.Openat(r.FD, ".", common|unix.O_TMPFILE|flags&unix.O_EXCL, mode)
-		}
-		return unix.Openat(r.FD, name, common|unix.O_CREAT|unix.O_EXCL, mode)
-	})
+	n, err := t.create(caller, parent, name, spec, st, openNew(flags))
 	if err != nil {
 		return nil, Handle{}, err
 	}
 	n.mu.Lock()
-	defer n.mu.Unlock()
 	n.cached.Store(true) // the kernel has no pages of it, so none is stale
-	return n, t.hand(n, flags, nil), nil
+	_ = t.admitOpen(caller, n, flags|unix.O_TRUNC)
+	h := t.hand(n, flags, nil)
+	n.wrote = h.Writer
+	n.mu.Unlock()
+	t.arrive(caller, place{parent, name}, n)
+	return n, h, nil
+}
+
+func openNew(flags int) func(backing.Ref, uint32) (int, error) {
+	return func(r backing.Ref, mode uint32) (int, error) {
+		const common = unix.O_RDWR | unix.O_CLOEXEC | unix.O_NOATIME
+		if r.Name == "" {
+			return unix.Openat(r.FD, ".", common|unix.O_TMPFILE|flags&unix.O_EXCL, mode)
+		}
+		return unix.Openat(r.FD, r.Name, common|unix.O_CREAT|unix.O_EXCL, mode)
+	}
 }
 
 // create runs the system call, and takes in what it made. If that returns a descriptor, the node is held.
@@ -124,7 +132,7 @@ func hasDefaultACL(n *Node, fd int) bool {
 }
 
 // Link gives a node another name.
-func (t *Tree) Link(n, parent *Node, name string, st *backing.Stat) error {
+func (t *Tree) Link(caller Caller, n, parent *Node, name string, st *backing.Stat) error {
 	if err := t.load(parent); err != nil {
 		return err
 	}
@@ -142,10 +150,12 @@ func (t *Tree) Link(n, parent *Node, name string, st *backing.Stat) error {
 		t.mu.Unlock()
 		closeFD(&n.orphan)
 		t.touched(n)
+		t.tell(n)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
+	t.arrive(caller, place{parent, name}, n)
 	return t.Introduce(n, st)
 }

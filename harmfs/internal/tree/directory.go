@@ -22,6 +22,8 @@ const firstOffset = 3
 
 // directory is under Tree.mu.
 type directory struct {
+	// top is one of the store's own directories.
+	top    bool
 	loaded atomic.Bool
 	names  map[string]*link
 	// order has the links by offset, including removed ones until they are the majority.
@@ -219,6 +221,9 @@ func (t *Tree) discover(parent *Node, r backing.Ref, hold bool) error {
 		}
 		n.dir.users = 1
 	}
+	if n.isFile() && (t.Graph.Knows(n.id) || n.rec != nil && n.rec.Leaning || parent == t.attic.Load()) {
+		t.bind(n)
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.register(n, &st)
@@ -266,6 +271,10 @@ func (t *Tree) reassess(n *Node) {
 		n.recordSynced = false
 		t.assess(n, r, err)
 		t.notePin(n, n.rec != nil && n.rec.Pinned)
+		if k := n.kin.Load(); k != nil {
+			k.leaning = n.damage != nil || n.rec != nil && n.rec.Leaning
+			t.tell(n)
+		}
 		return nil
 	})
 }
@@ -298,6 +307,7 @@ func (t *Tree) Scan(ctx context.Context) bool {
 			t.modes.Tidy()
 		}
 		if len(pending) == 0 {
+			t.startGraph(done)
 			return done
 		}
 		for _, n := range pending {

@@ -102,6 +102,7 @@ func (t *Tree) keep(n *Node, content object.Content, offset int64, chunk []byte)
 	if n.fill.add(offset); n.fill.missing == 0 {
 		n.proven = true
 		t.unsettle(n)
+		t.tell(n)
 	}
 	return nil
 }
@@ -115,8 +116,11 @@ func (t *Tree) unsettle(n *Node) {
 
 // expand makes a held file whole. It needs n.mu, and releases it meanwhile.
 func (t *Tree) expand(caller Caller, n *Node) error {
-	if n.damage != nil || n.whole() {
+	if n.damage != nil {
 		return n.damage
+	}
+	if err := t.prepare(caller, n); err != nil || n.whole() {
+		return err
 	}
 	content, growth := n.content(), max(0, int64(n.rec.Blocks)-int64(n.blocks))*512
 	n.mu.Unlock()
@@ -217,6 +221,7 @@ func (t *Tree) syncFile(n *Node) error {
 	n.mu.Lock()
 	if err != nil && n.contracted() && n.backingID == 0 {
 		n.distrust()
+		t.tell(n)
 	} else if err != nil && n.fill != nil {
 		n.fill.doubted = true
 	}
@@ -239,15 +244,16 @@ func (t *Tree) markResident(n *Node) error {
 			return err
 		}
 	}
-	if err := t.writeRecord(n, func(rec *backing.Record) { rec.Contracted = false }); err != nil {
+	made := n.making()
+	if err := t.writeRecord(n, func(rec *backing.Record) { rec.Contracted, rec.Leaning, rec.Hashed = false, false, rec.Hashed || made }); err != nil {
 		return err
 	}
 	n.fill = nil
 	t.mu.Lock()
-	defer t.mu.Unlock()
 	delete(t.unsettled, n)
 	t.queue(n)
-	return nil
+	t.mu.Unlock()
+	return t.stopLeaning(n)
 }
 
 // Expand makes items whole, and returns those that it could not.
@@ -257,11 +263,7 @@ func (t *Tree) Expand(ctx context.Context, items []int64, wait bool) []*wire.Ref
 	workers.SetLimit(expandWorkers)
 	for i, item := range items {
 		workers.Go(func() error {
-			failures[i] = t.withItem(item, func(n *Node) error {
-				t.hold(n)
-				defer t.unhold(n)
-				return t.expand(Caller{Interrupted: ctx.Done(), impatient: !wait}, n)
-			})
+			failures[i] = t.expandItem(Caller{Interrupted: ctx.Done(), impatient: !wait}, item)
 			return nil
 		})
 	}
@@ -273,6 +275,23 @@ func (t *Tree) Expand(ctx context.Context, items []int64, wait bool) []*wire.Ref
 		}
 	}
 	return refusals
+}
+
+func (t *Tree) expandItem(caller Caller, item int64) error {
+	if n := t.Node(item); n != nil && !caller.impatient {
+		if err := t.Freshen(caller, n); err != nil {
+			return err
+		}
+	}
+	return t.withItem(item, func(n *Node) error {
+		if caller.impatient && !n.whole() && n.rec.Leaning {
+			t.Graph.ExpandSoon(n.id)
+			return refused{wire.Reason_PROVING, "its motif is making it"}
+		}
+		t.hold(n)
+		defer t.unhold(n)
+		return t.expand(caller, n)
+	})
 }
 
 // A snapshot is a placeholder that had all its bytes at some moment. While fill is the same, it has had them since.

@@ -19,16 +19,29 @@ const copyStep = 16 << 20
 func (t *Tree) Read(caller Caller, n *Node, dst []byte, offset int64) (fd, length int, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	fd, length, err = t.readHeld(caller, n, dst, offset)
+	if fd != none && err == nil && n.kin.Load() != nil {
+		length, err = backing.ReadAt(fd, dst, offset) // once the lock is gone, a motif may make a placeholder of it
+		return none, length, err
+	}
+	return fd, length, err
+}
+
+func (t *Tree) readHeld(caller Caller, n *Node, dst []byte, offset int64) (fd, length int, err error) {
 	if n.whole() {
 		fd, err = t.descriptor(n, false)
 		return fd, len(dst), err
 	}
+	all := dst
 	content := n.content()
 	dst = dst[:max(0, min(int64(len(dst)), content.Size-offset))]
 	for length < len(dst) {
 		at := offset + int64(length)
 		start := at - at%object.ChunkSize
 		part := dst[length:min(len(dst), length+int(start+object.ChunkSize-at))]
+		if n.contracted() && n.content() != content {
+			return t.readHeld(caller, n, all, offset)
+		}
 		t.readAheadIn(n, start)
 		if !n.needs(content, start) {
 			if fd, err = t.descriptor(n, false); err != nil {
@@ -63,12 +76,18 @@ func (t *Tree) Read(caller Caller, n *Node, dst []byte, offset int64) (fd, lengt
 func roundUp(bytes int64) int64 { return (bytes + entryBytes - 1) &^ (entryBytes - 1) }
 
 // beforeWrite waits until the quota lets bytes more be written at offset, and returns the descriptor to write to.
-func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSetIDBits bool) (int, error) {
+// Unless it fails, the caller must lower n.writing after the write.
+func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSetIDBits bool) (_ int, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if err := t.makeWritable(caller, n); err != nil {
+	if err := t.beginEdit(caller, n, func() error { return t.makeWritable(caller, n) }); err != nil {
 		return none, err
 	}
+	defer func() {
+		if err != nil {
+			n.writing--
+		}
+	}()
 	// The estimate is replaced by the file's true figure at each report.
 	// Blocks past the end do not count as paid for, since XFS allocates them on speculation.
 	growth := bytes
@@ -106,7 +125,7 @@ func (t *Tree) Write(caller Caller, n *Node, data []byte, offset int64, clearSet
 	written, err := unix.Pwrite(fd, data, offset)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if written > 0 {
+	if n.writing--; written > 0 {
 		n.size = max(n.size, offset+int64(written))
 	}
 	return written, err
@@ -125,6 +144,7 @@ func (t *Tree) Allocate(caller Caller, n *Node, mode uint32, offset, length int6
 	err = unix.Fallocate(fd, mode, offset, length)
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	n.writing--
 	t.restat(n)
 	return err
 }
@@ -156,7 +176,11 @@ func (t *Tree) Copy(caller Caller, from *Node, offset int64, to *Node, toOffset,
 	if err != nil {
 		return 0, err
 	}
-	return unix.CopyFileRange(source, &offset, target, &toOffset, int(length), 0)
+	copied, err := unix.CopyFileRange(source, &offset, target, &toOffset, int(length), 0)
+	to.mu.Lock()
+	defer to.mu.Unlock()
+	to.writing--
+	return copied, err
 }
 
 // Seek is lseek with SEEK_DATA or SEEK_HOLE. A placeholder's own holes are never shown.

@@ -2,6 +2,7 @@ package tree
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -47,13 +48,17 @@ type Node struct {
 	fill *fill
 	// orphan keeps hold of a node that has no name, for as long as the kernel may ask about it.
 	orphan int
+	// kin is set, for good, once the file is in the graph of motifs.
+	kin atomic.Pointer[kin]
 	opening
+	editing
 }
 
 // ID is the node's identity, to the kernel and to the runtime.
 func (n *Node) ID() int64 { return n.id }
 
 func (n *Node) isFile() bool     { return n.kind == unix.S_IFREG }
+func (n *Node) isTop() bool      { return n.dir != nil && n.dir.top }
 func (n *Node) contracted() bool { return n.rec != nil && n.rec.Contracted }
 
 // whole reports whether the file's own bytes are its content.
@@ -107,7 +112,7 @@ func (t *Tree) register(n *Node, st *backing.Stat) {
 		t.pins++
 	}
 	n.counted = int64(st.Blocks) * 512
-	if n == t.root {
+	if n.isTop() {
 		t.Budget.add(n.counted)
 	}
 }
@@ -152,6 +157,8 @@ func (t *Tree) stat(n *Node, st *backing.Stat) error {
 			n.rec.Hashed = false
 		}
 		n.size = int64(st.Size)
+		n.edits++
+		t.tell(n)
 	}
 	n.mtime = st.Mtime
 	if written || st.Blocks != n.blocks {
@@ -179,7 +186,7 @@ func (t *Tree) resized(n *Node, blocks uint64) {
 	n.blocks = blocks
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(n.links) > 0 || n == t.root {
+	if len(n.links) > 0 || n.isTop() {
 		t.Budget.add(int64(blocks)*512 - n.counted)
 	}
 	n.counted = int64(blocks) * 512
@@ -192,7 +199,13 @@ func (t *Tree) resized(n *Node, blocks uint64) {
 func (t *Tree) Stat(n *Node, st *backing.Stat) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return t.stat(n, st)
+	err := t.stat(n, st)
+	if n.kin.Load() != nil {
+		if _, retained := t.places(n); retained {
+			st.Nlink--
+		}
+	}
+	return err
 }
 
 // writeRecord changes the node's record, or gives it one that keeps what programs see. It needs n.mu.
@@ -229,7 +242,7 @@ func (t *Tree) touched(n *Node) {
 func (t *Tree) Forget(id int64, lookups uint64) {
 	t.mu.Lock()
 	n := t.nodes[id]
-	if n == nil || n == t.root {
+	if n == nil || n.isTop() {
 		t.mu.Unlock()
 		return
 	}
@@ -245,9 +258,9 @@ func (t *Tree) Forget(id int64, lookups uint64) {
 		n.cached.Store(false)
 	}
 	if dead && large {
-		go n.bury() // freeing its blocks takes a while, and the kernel's other requests wait behind this one
+		go t.bury(n) // freeing its blocks takes a while, and the kernel's other requests wait behind this one
 	} else if dead {
-		n.bury()
+		t.bury(n)
 	}
 }
 
@@ -270,9 +283,12 @@ func (t *Tree) unregister(n *Node) {
 	}
 }
 
-func (n *Node) bury() {
+func (t *Tree) bury(n *Node) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if n.kin.Load() != nil {
+		t.Graph.Gone(n.id)
+	}
 	closeFD(&n.orphan)
 }
 

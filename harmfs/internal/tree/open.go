@@ -51,8 +51,19 @@ func (t *Tree) hold(n *Node) { n.holds++ }
 
 func (t *Tree) unhold(n *Node) {
 	if n.holds--; n.holds == 0 {
-		closeFD(&n.fd)
+		n.letGo()
 		t.report(n)
+	}
+}
+
+// letGo drops what a file keeps while it is held.
+func (n *Node) letGo() {
+	closeFD(&n.fd)
+	if k := n.kin.Load(); k != nil {
+		for _, release := range k.pins {
+			release()
+		}
+		clear(k.pins)
 	}
 }
 
@@ -92,9 +103,17 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 			return Handle{}, err
 		}
 	}
+	if !truncate {
+		if err := t.Freshen(caller, n); err != nil {
+			return Handle{}, err
+		}
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	t.reassess(n)
+	if err := t.admitOpen(caller, n, flags); err != nil {
+		return Handle{}, err
+	}
 	t.hold(n)
 	var fetched []byte
 	var err error
@@ -108,12 +127,15 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 		err = n.damage
 	case flags&unix.O_ACCMODE == unix.O_WRONLY && !n.whole():
 		// touch opens a file so, and never writes. Such a handle cannot be mapped, so a write would come to the shim.
+	case flags&unix.O_ACCMODE == unix.O_RDWR && n.mapped && n.kin.Load() != nil:
+		// Its mapping would write unseen.
+		if err = t.beginEdit(caller, n, func() error { return t.makeWritable(caller, n) }); err == nil {
+			n.writing--
+		}
 	case writer:
 		err = t.makeWritable(caller, n)
-	case n.whole():
-		_, err = t.descriptor(n, false)
-	case n.size <= object.ChunkSize && !n.cached.Load():
-		fetched = t.fetchSmall(n)
+	default:
+		fetched, err = t.openReader(caller, n)
 	}
 	if err != nil {
 		t.unhold(n)
@@ -122,15 +144,28 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 	return t.hand(n, flags, fetched), nil
 }
 
+// openReader returns the content of a small contracted file, if it comes quickly. It needs n.mu, and may release it meanwhile.
+func (t *Tree) openReader(caller Caller, n *Node) (fetched []byte, err error) {
+	switch err = t.prepare(caller, n); {
+	case err != nil:
+	case n.whole():
+		_, err = t.descriptor(n, false)
+	case n.size <= object.ChunkSize && !n.cached.Load():
+		fetched = t.fetchSmall(n)
+	}
+	return fetched, err
+}
+
 // hand turns a hold into a handle. fetched is the content of a contracted file, if it is at hand. It needs n.mu.
 func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 	h := Handle{Writer: flags&unix.O_ACCMODE != unix.O_RDONLY}
 	first := n.handles == 0
 	n.handles++
 	n.usedAt, n.used = time.Now().UnixNano(), true
-	// A hard quota must see every write.
-	metered := h.Writer && t.Budget.hard.Load()
-	if first && n.whole() && n.fd != none && (n.mapped || !metered && (h.Writer || n.size > smallFile)) {
+	// A hard quota must see every write, and so must the graph. A motif cannot replace what is read past the shim.
+	inGraph := n.kin.Load() != nil
+	metered := h.Writer && (inGraph || t.Budget.hard.Load())
+	if first && n.whole() && n.fd != none && (n.mapped || !metered && !(inGraph && t.Graph.Standing(n.id).Derived) && (h.Writer || n.size > smallFile)) {
 		n.backingID = t.kernel.Pass(n.fd)
 	}
 	if n.backingID != 0 {
@@ -172,6 +207,7 @@ func (t *Tree) Release(n *Node, writer bool) {
 	n.handles--
 	if writer {
 		n.writers--
+		n.wrote, n.inherited = false, false
 	}
 	if n.handles == 0 {
 		if n.backingID != 0 {
@@ -180,6 +216,7 @@ func (t *Tree) Release(n *Node, writer bool) {
 		}
 		if n.fill != nil && n.fill.doubted {
 			n.distrust()
+			t.tell(n)
 		}
 		t.keepSmall(n)
 	}
@@ -235,19 +272,26 @@ func (t *Tree) makeWritable(caller Caller, n *Node) error {
 
 // truncate sets the size of a held file. It needs n.mu, and may release it meanwhile. Emptying fetches nothing.
 func (t *Tree) truncate(caller Caller, n *Node, size int64) error {
-	if size == 0 && (n.contracted() || n.damage != nil) {
-		// The size goes first: an empty placeholder is an empty file, whereas one without its record is zeros.
-		if err := t.setSize(n, 0); err != nil {
-			return err
+	err := t.beginEdit(caller, n, func() error {
+		if size == 0 && (n.contracted() || n.damage != nil) {
+			// The size goes first: an empty placeholder is an empty file, whereas one without its record is zeros.
+			if err := t.setSize(n, 0); err != nil {
+				return err
+			}
+			if n.damage != nil {
+				n.damage, n.rec = nil, &backing.Record{Contracted: true}
+			}
+			n.size, n.fill, n.rec.Hashed, n.rec.Leaning = 0, newFill(0), false, false
+			if k := n.kin.Load(); k != nil {
+				k.making = false
+			}
 		}
-		if n.damage != nil {
-			n.damage, n.rec = nil, &backing.Record{Contracted: true}
-		}
-		n.size, n.fill, n.rec.Hashed = 0, newFill(0), false
-	}
-	if err := t.makeWritable(caller, n); err != nil {
+		return t.makeWritable(caller, n)
+	})
+	if err != nil {
 		return err
 	}
+	n.writing--
 	if err := t.setSize(n, size); err != nil {
 		return err
 	}

@@ -43,7 +43,7 @@ type readAhead struct {
 // timedFetch fetches, and adjusts the window.
 func (t *Tree) timedFetch(ranges []*wire.Range, use func(i int, data []byte, zeros int64, err error)) {
 	began := time.Now()
-	t.runtime.Fetch(ranges, use)
+	t.supply(ranges, use)
 	patience := min(1, t.Budget.ReadTimeout().Seconds()/30)
 	switch took, window := time.Since(began).Seconds(), t.ahead.window.Load(); {
 	case took > slowCall.Seconds()*patience:
@@ -137,7 +137,7 @@ func (t *Tree) fetchAfter(l *link) {
 			continue
 		}
 		n.mu.Lock()
-		if !n.whole() && !n.cached.Load() {
+		if !n.whole() && !n.cached.Load() && !n.rec.Leaning {
 			if r, ok := t.request(n, n.content(), 0); ok {
 				requests, bytes = append(requests, r), bytes+r.key.content.ChunkLength(0)
 				if first == nil && n.size <= object.ChunkSize {

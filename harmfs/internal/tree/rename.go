@@ -9,13 +9,25 @@ import (
 // The kernel holds the directories of an unlink or a rename locked, so the names found stay as they are.
 
 // Unlink removes a name, of a directory too.
-func (t *Tree) Unlink(parent *Node, name string) error {
+func (t *Tree) Unlink(caller Caller, parent *Node, name string) error {
+	t.naming.RLock()
+	defer t.naming.RUnlock()
 	n, err := t.find(parent, name)
 	if err != nil {
 		return err
 	} else if n == nil {
 		return unix.ENOENT
 	}
+	left, err := t.depart(caller, departure{node: n, from: place{parent, name}})
+	if err != nil {
+		return err
+	}
+	err = t.unlink(parent, name, n)
+	left(err == nil)
+	return err
+}
+
+func (t *Tree) unlink(parent *Node, name string, n *Node) error {
 	dir, err := t.enter(parent)
 	if err != nil {
 		return err
@@ -59,7 +71,9 @@ func (t *Tree) unname(n *Node, r backing.Ref, call func() error) error {
 }
 
 // Rename moves a name, with the flags of renameat2.
-func (t *Tree) Rename(from *Node, name string, to *Node, newName string, flags uint) error {
+func (t *Tree) Rename(caller Caller, from *Node, name string, to *Node, newName string, flags uint) error {
+	t.naming.RLock()
+	defer t.naming.RUnlock()
 	if flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE|unix.RENAME_WHITEOUT) != 0 {
 		return unix.EINVAL
 	}
@@ -73,6 +87,20 @@ func (t *Tree) Rename(from *Node, name string, to *Node, newName string, flags u
 	if err != nil || other == moved {
 		return err
 	}
+	source, target := place{from, name}, place{to, newName}
+	left, err := t.depart(caller, t.displaced(moved, other, source, target, flags))
+	if err != nil {
+		return err
+	}
+	err = t.rename(moved, other, from, name, to, newName, flags)
+	if left(err == nil); err == nil && flags&unix.RENAME_EXCHANGE == 0 {
+		t.setAside(caller, moved, source, target)
+		t.arrive(caller, target, moved)
+	}
+	return err
+}
+
+func (t *Tree) rename(moved, other, from *Node, name string, to *Node, newName string, flags uint) (err error) {
 	source, target := backing.Ref{Name: name}, backing.Ref{Name: newName}
 	if source.FD, err = t.enter(from); err != nil {
 		return err

@@ -130,6 +130,13 @@ func (t *Tree) describe(n *Node) *wire.Item {
 	if !named {
 		item.DiskBytes = 0
 	}
+	if n.kin.Load() != nil {
+		standing := t.Graph.Standing(n.id)
+		names, retained := t.places(n)
+		item.Offered, item.Proving, item.Retained = standing.Offered, standing.Proving, retained && names == 0
+		item.Leaning = n.contracted() && n.rec.Leaning
+		item.Placeholder = item.Placeholder && !item.Leaning
+	}
 	if n.rec != nil && n.rec.Hashed && n.size > 0 {
 		item.Hash = bytes.Clone(n.rec.Hash[:])
 	}

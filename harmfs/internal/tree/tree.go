@@ -3,12 +3,16 @@
 // The files on disk are the truth. The tree mirrors their names in memory, which lets it find an item by identity
 // and answer for a directory without a system call.
 //
-// Lock order: Node.mu of a child, Node.mu of its directory, Tree.discovering, Tree.mu. Tree.mu is never held over I/O.
+// Lock order: Tree.naming, Node.mu of a child, Node.mu of its directory, Tree.discovering, the graph's locks, Tree.mu.
+// Tree.mu is never held over I/O.
 package tree
 
 import (
 	"container/list"
+	"context"
+	"log/slog"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/memo"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -33,17 +38,26 @@ type Kernel interface {
 	Store(node int64, data []byte) bool
 	// Stale tells the kernel to ask for a node's attributes again.
 	Stale(node int64)
+	// Appeared tells the kernel of a name that did not come through it. No lock may be held.
+	Appeared(dir int64, name string)
+	// Path is where programs find the volume, or "" if they no longer do.
+	Path() string
 }
 
 // Runtime is what the tree asks of the runtime.
 type Runtime interface {
 	// Fetch calls use for each range, in order. data is nil if the range is zeros, and valid only during the call.
 	Fetch(ranges []*wire.Range, use func(i int, data []byte, zeros int64, err error))
+	// Run is a lineage.Runner.
+	Run(ctx context.Context, job *wire.Job, dst []byte) (*wire.Outcome, error)
 }
 
 // Tree is the files of one store.
 type Tree struct {
-	root    *Node
+	root  *Node
+	store store.Store
+	// storeFD is the store on the same mount as every other descriptor, which a hard link needs.
+	storeFD int
 	syncFD  int
 	modes   *backing.Modes
 	salt    uint64
@@ -52,6 +66,17 @@ type Tree struct {
 	chunks  *memo.Cache[chunkKey]
 	ahead   readAhead
 	buffers sync.Pool
+
+	// Graph is the motifs of the files.
+	Graph *lineage.Graph
+	// attic is the directory of retained files, once there is one.
+	attic       atomic.Pointer[Node]
+	makingAttic sync.Mutex
+	// mounted is set once kernel is, and anyKin once a file is in the graph.
+	mounted, anyKin atomic.Bool
+	started         sync.Once
+	// naming is held to add a name without the kernel, which otherwise keeps renames and unlinks out of the way.
+	naming sync.RWMutex
 
 	// Budget holds writers back.
 	Budget Budget
@@ -80,6 +105,7 @@ type Tree struct {
 	watched map[*Node]struct{}
 	// unsettled are the files that have all their bytes but whose record still says contracted.
 	unsettled map[*Node]struct{}
+	vacancies map[place]vacancy
 }
 
 type inode struct {
@@ -87,13 +113,13 @@ type inode struct {
 }
 
 // Open returns the tree of a store. It reads directories only as they are needed, until Scan is called.
-func Open(s store.Store, runtime Runtime) (*Tree, error) {
+func Open(s store.Store, runtime Runtime, log *slog.Logger) (*Tree, error) {
 	modes, err := backing.OpenModes(s.Modes())
 	if err != nil {
 		return nil, err
 	}
 	t := &Tree{
-		modes: modes, runtime: runtime, chunks: memo.New[chunkKey](chunkCacheBytes), Changes: make(chan struct{}, 1),
+		store: s, vacancies: map[place]vacancy{}, modes: modes, runtime: runtime, chunks: memo.New[chunkKey](chunkCacheBytes), Changes: make(chan struct{}, 1),
 		nodes: map[int64]*Node{}, inodes: map[inode]*Node{}, unloaded: map[*Node]error{},
 		watched: map[*Node]struct{}{}, unsettled: map[*Node]struct{}{},
 	}
@@ -104,33 +130,57 @@ func Open(s store.Store, runtime Runtime) (*Tree, error) {
 	if t.syncFD, err = unix.Open(string(s), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return nil, &os.PathError{Op: "open", Path: string(s), Err: err}
 	}
-	fd, err := openRoot(s.Files())
+	if t.Graph, err = lineage.Open(s, host{t}, runtime.Run, log); err == nil {
+		t.storeFD, err = openStore(string(s))
+	}
+	if err == nil {
+		if t.root, err = t.openTop(s.Files()); err == nil {
+			_, err = t.openAttic(false)
+		}
+		if err != nil {
+			unix.Close(t.storeFD)
+		}
+	}
+	if err != nil {
+		unix.Close(t.syncFD)
+		return nil, err
+	}
+	return t, nil
+}
+
+// openTop takes in one of the store's own directories. The first is the top of the volume.
+func (t *Tree) openTop(path string) (*Node, error) {
+	fd, err := unix.Openat(t.storeFD, filepath.Base(path), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	var st backing.Stat
 	if err == nil {
 		err = backing.Ref{FD: fd}.Stat(&st)
 	}
 	if err == nil {
-		err = modes.Restore(backing.Ref{FD: fd}, &st)
+		err = t.modes.Restore(backing.Ref{FD: fd}, &st)
 	}
 	if err != nil {
-		unix.Close(t.syncFD)
-		return nil, &os.PathError{Op: "open", Path: s.Files(), Err: err}
+		return nil, &os.PathError{Op: "open", Path: path, Err: err}
 	}
-	t.salt = st.Ino
-	rec, _ := modes.ReadRecord(backing.Ref{FD: fd})
-	t.root = t.newNode(&st, rec)
-	t.root.id, t.root.orphan, t.root.lookups = RootID, fd, 1
-	t.root.dir.fd, t.root.dir.users = fd, 1
+	if t.root == nil {
+		t.salt = st.Ino
+	}
+	rec, _ := t.modes.ReadRecord(backing.Ref{FD: fd})
+	n := t.newNode(&st, rec)
+	if t.root == nil {
+		n.id = RootID
+	}
+	n.orphan, n.lookups = fd, 1
+	n.dir.fd, n.dir.users, n.dir.top = fd, 1, true
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.register(t.root, &st)
-	t.unloaded[t.root] = nil
-	return t, nil
+	t.register(n, &st)
+	t.unloaded[n] = nil
+	return n, nil
 }
 
-// openRoot opens the top directory, if it may, on a private noatime mount. Passthrough reads would otherwise
+// openStore opens the store, if it may, on a private noatime mount. Passthrough reads would otherwise
 // move access times that other reads leave alone.
-func openRoot(path string) (int, error) {
+func openStore(path string) (int, error) {
 	fd, err := unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
 	if err != nil {
 		return unix.Open(path, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
@@ -140,7 +190,10 @@ func openRoot(path string) (int, error) {
 }
 
 // Mounted gives the tree its kernel, before the first file is opened.
-func (t *Tree) Mounted(kernel Kernel) { t.kernel = kernel }
+func (t *Tree) Mounted(kernel Kernel) {
+	t.kernel = kernel
+	t.mounted.Store(true)
+}
 
 // Node returns the node of an identity, or nil.
 func (t *Tree) Node(id int64) *Node {
@@ -154,6 +207,7 @@ func (t *Tree) Statfs(st *unix.Statfs_t) error { return unix.Fstatfs(t.syncFD, s
 
 // Close makes everything durable, and releases the descriptors. No other call may be under way.
 func (t *Tree) Close() error {
+	t.Graph.Close()
 	t.ahead.running.Wait()
 	err := t.Sync()
 	t.mu.Lock()
@@ -161,6 +215,7 @@ func (t *Tree) Close() error {
 	for _, n := range t.nodes {
 		n.closeAll()
 	}
+	unix.Close(t.storeFD)
 	unix.Close(t.syncFD)
 	return err
 }

@@ -1,0 +1,134 @@
+package lineage
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+const dossierMagic = "HARMMOTIF\x01"
+
+func (g *Graph) dossierPath(item int64) string {
+	return filepath.Join(g.store.Motifs(), fmt.Sprintf("%016x", item))
+}
+
+func encode(d *wire.Dossier) ([]byte, error) {
+	buffer := thrift.NewTMemoryBuffer()
+	buffer.Buffer.WriteString(dossierMagic)
+	err := d.Write(context.Background(), thrift.NewTCompactProtocolConf(buffer, nil))
+	sum := object.Sum(buffer.Bytes())
+	return append(buffer.Bytes(), sum[:]...), err
+}
+
+func decode(data []byte, item int64) (*wire.Dossier, error) {
+	end := len(data) - len(object.Hash{})
+	if end < len(dossierMagic) || !bytes.HasPrefix(data, []byte(dossierMagic)) || object.Sum(data[:end]) != object.Hash(data[end:]) {
+		return nil, errors.New("it is damaged, or of a newer format")
+	}
+	d, buffer := &wire.Dossier{}, &thrift.TMemoryBuffer{Buffer: bytes.NewBuffer(data[len(dossierMagic):end])}
+	if err := d.Read(context.Background(), thrift.NewTCompactProtocolConf(buffer, nil)); err != nil {
+		return nil, err
+	}
+	if d.Item != item || slices.ContainsFunc(d.Recipes, func(r *wire.Recipe) bool { return r.Traits == nil || r.Account == nil }) {
+		return nil, errors.New("it is not this item's")
+	}
+	return d, nil
+}
+
+func (g *Graph) load() error {
+	files, err := os.ReadDir(g.store.Motifs())
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, file := range files {
+		item, notDossier := strconv.ParseInt(file.Name(), 16, 64)
+		if notDossier != nil {
+			_ = os.Remove(filepath.Join(g.store.Motifs(), file.Name())) // a write that was cut short
+			continue
+		}
+		e := g.entry(item)
+		data, err := os.ReadFile(g.dossierPath(item))
+		var d *wire.Dossier
+		if e.stored = true; err == nil {
+			d, err = decode(data, item)
+		}
+		if err != nil {
+			e.damage = fmt.Errorf("its motifs cannot be read from %s (%w); restore that from a backup and mount again, or replace the file", g.dossierPath(item), err)
+			continue
+		}
+		for _, r := range d.Recipes {
+			e.motifs = append(e.motifs, &motif{recipe: r})
+		}
+		if e.heir, e.heirName = d.Heir, d.HeirName; e.heir != 0 {
+			g.entry(e.heir)
+		}
+		g.rewire(e)
+		e.unsaved = false
+	}
+	return err
+}
+
+// save makes the entries' motifs durable. One that fails stays unsaved, and so does not lean, until a later try works.
+func (g *Graph) save(entries ...*entry) (failure error) {
+	g.saving.Lock()
+	defer g.saving.Unlock()
+	for _, e := range entries {
+		g.mu.Lock()
+		d, due, stored := e.dossier(), e.unsaved, e.stored
+		g.mu.Unlock()
+		if !due {
+			continue
+		}
+		var err error
+		empty := len(d.Recipes) == 0 && d.Heir == 0
+		if !empty {
+			err = g.write(d)
+		} else if stored {
+			if err = os.Remove(g.dossierPath(e.id)); err == nil || errors.Is(err, fs.ErrNotExist) {
+				err = disk.SyncDir(g.store.Motifs())
+			}
+		}
+		g.mu.Lock()
+		now := e.dossier()
+		if e.stored = !empty || err != nil; err == nil && slices.Equal(now.Recipes, d.Recipes) && now.Heir == d.Heir {
+			e.unsaved, e.damage = false, nil
+		}
+		g.mu.Unlock()
+		if err != nil {
+			failure = fmt.Errorf("a motif cannot be stored: %w", err)
+		}
+	}
+	return failure
+}
+
+// dossier needs mu.
+func (e *entry) dossier() *wire.Dossier {
+	d := &wire.Dossier{Item: e.id, Heir: e.heir, HeirName: e.heirName}
+	for _, m := range e.motifs {
+		d.Recipes = append(d.Recipes, m.recipe)
+	}
+	return d
+}
+
+func (g *Graph) write(d *wire.Dossier) error {
+	data, err := encode(d)
+	if err == nil {
+		err = disk.MakeDir(g.store.Motifs())
+	}
+	if err != nil {
+		return err
+	}
+	return disk.WriteFile(g.dossierPath(d.Item), data)
+}

@@ -1,0 +1,290 @@
+package lineage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+const (
+	// linger is how long an output stays staged after its last use. While other runs may want it, up to idleBytes stay.
+	linger    = time.Second
+	idleBytes = 256 << 20
+	// failureLasts keeps the callers who waited for a run that failed from each trying again.
+	failureLasts = time.Second
+)
+
+var errLost = errors.New("the content that it had is gone")
+
+// A supply is how some content is being served. It is under Graph.mu.
+type supply struct {
+	pins   int
+	idleAt time.Time
+	// staged has all of it, and stream gives it chunk by chunk. With neither, it comes from an item or a keeper.
+	staged *os.File
+	stream *motif
+	// failure stands until retryAt.
+	failure error
+	retryAt time.Time
+}
+
+// Pin keeps content served, once it has been prepared, until release.
+func (g *Graph) Pin(content object.Content) (release func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	s := g.supplies[content]
+	if s == nil {
+		s = &supply{}
+		g.supplies[content] = s
+	}
+	s.pins++
+	return func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		if s.pins--; s.pins == 0 {
+			s.idleAt, s.stream = time.Now(), nil
+			signal(g.unswept)
+		}
+	}
+}
+
+// stage takes over a file that has some content, and pins that.
+func (g *Graph) stage(content object.Content, path string) (release func(), err error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return func() {}, err
+	}
+	release = g.Pin(content)
+	g.mu.Lock()
+	s := g.supplies[content]
+	first := s.staged == nil
+	if first {
+		s.staged = f
+	}
+	g.mu.Unlock()
+	if !first {
+		unstage(f)
+	}
+	return release, nil
+}
+
+func unstage(f *os.File) {
+	_ = f.Close()
+	_ = os.Remove(f.Name())
+}
+
+func (g *Graph) sweepUp() {
+	for {
+		select {
+		case <-g.unswept:
+		case <-g.ctx.Done():
+			return
+		}
+		for sleep(g.ctx, linger/4) && g.sweep(linger) {
+		}
+	}
+}
+
+// Sweep removes the staged outputs that nobody is using.
+func (g *Graph) Sweep() { g.sweep(0) }
+
+// sweep reports whether it has left any that are idle.
+func (g *Graph) sweep(after time.Duration) (left bool) {
+	var files []*os.File
+	g.mu.Lock()
+	room := int64(idleBytes)
+	for _, content := range slices.SortedFunc(maps.Keys(g.supplies), func(a, b object.Content) int { return g.supplies[b].idleAt.Compare(g.supplies[a].idleAt) }) {
+		s := g.supplies[content]
+		if s.pins > 0 {
+			continue
+		}
+		if s.staged != nil {
+			room -= content.Size
+		}
+		if time.Since(s.idleAt) < after || len(g.locks) > 0 && s.staged != nil && room >= 0 {
+			left = true
+			continue
+		}
+		if delete(g.supplies, content); s.staged != nil {
+			files = append(files, s.staged)
+		}
+	}
+	g.mu.Unlock()
+	for _, f := range files {
+		unstage(f)
+	}
+	return left
+}
+
+// Prepare makes an item's content readable, for as long as the caller has it pinned. With afresh, the way in which
+// it was being served has failed.
+func (g *Graph) Prepare(ctx context.Context, item int64, content object.Content, afresh bool) error {
+	if err := g.await(ctx); err != nil {
+		return err
+	}
+	return g.obtain(ctx, ref{item, content}, afresh)
+}
+
+// A way to some content is a motif or, without one, the keepers.
+type way struct {
+	holder *entry
+	motif  *motif
+	recipe *wire.Recipe
+	cost   float64
+}
+
+// ways returns none if the content needs no preparing. It needs mu.
+func (g *Graph) ways(r ref, afresh bool) (ways []way, err error) {
+	s, holders := g.supplies[r.content], g.holders(r)
+	if s.staged != nil || s.stream != nil && !afresh || r.content.Size == 0 || slices.ContainsFunc(holders, func(h *entry) bool { return h.Whole }) {
+		return nil, nil
+	}
+	if time.Now().Before(s.retryAt) {
+		return nil, s.failure
+	}
+	for _, h := range holders {
+		makers := h.makers()
+		if len(makers) == 0 && !h.Leaning && !afresh {
+			return nil, nil
+		}
+		p := g.quickest(makers, h)
+		for _, m := range makers {
+			ways = append(ways, way{h, m, m.recipe, p.total(m)})
+		}
+		if cost := keeperSeconds(r.content); h.Leaning && !afresh {
+			ways = append(ways, way{holder: h, cost: 50 * cost}) // a remote may still have it
+		} else if !afresh {
+			ways = append(ways, way{holder: h, cost: cost})
+		}
+	}
+	if len(ways) == 0 {
+		return nil, errLost
+	}
+	slices.SortStableFunc(ways, func(a, b way) int { return cmp.Compare(a.cost, b.cost) })
+	return ways, nil
+}
+
+func (g *Graph) obtain(ctx context.Context, r ref, afresh bool) error {
+	g.mu.Lock()
+	e := g.entry(r.item)
+	unsealed := e.present && !e.Sealed && !e.Unmade && len(g.holders(r)) == 0
+	g.mu.Unlock()
+	if unsealed {
+		_, _ = g.host.Seal(ctx, r.item) // a copy of the store may only have lost its times
+	}
+	g.mu.Lock()
+	ways, err := g.ways(r, afresh)
+	g.mu.Unlock()
+	if len(ways) == 0 {
+		return err
+	}
+	ctx, unlock, err := g.lock(ctx, r.content)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	g.mu.Lock()
+	s := g.supplies[r.content]
+	ways, failure := g.ways(r, afresh)
+	g.mu.Unlock()
+	var circled bool
+	for _, w := range ways {
+		err := g.take(ctx, w, r.content, afresh)
+		if err == nil || ctx.Err() != nil {
+			return cmp.Or(err, ctx.Err())
+		}
+		circled = circled || errors.Is(err, errCircle)
+		if w.motif != nil {
+			err = motifError(w.recipe, err)
+		}
+		if w.motif != nil && (failure == nil || errors.Is(failure, errCircle)) {
+			failure = err
+		}
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(ways) > 0 && failure == nil {
+		failure = cmp.Or(ways[0].holder.damage, errors.New("it has no motif that gives its content, and no copy"))
+	}
+	if len(ways) > 0 && !circled {
+		s.failure, s.retryAt = failure, time.Now().Add(failureLasts)
+	}
+	return failure
+}
+
+func motifError(r *wire.Recipe, err error) error {
+	if _, further := errors.AsType[upstream](err); further {
+		return err
+	}
+	if errors.Is(err, errDiffers) {
+		return fmt.Errorf("motif %s: %w; harmonium motif refresh --force takes what it gives now", r.Traits.Name, err)
+	}
+	return fmt.Errorf("motif %s: %w", r.Traits.Name, err)
+}
+
+func (g *Graph) take(ctx context.Context, w way, content object.Content, afresh bool) error {
+	if w.motif == nil {
+		return g.host.Probe(ctx, w.holder.id, content)
+	}
+	if len(w.recipe.Output.ChunkHashes) > 0 && !afresh && g.readRange(ctx, w.recipe, 0, make([]byte, content.ChunkLength(0))) == nil {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.supplies[content].stream, w.motif.failure = w.motif, nil
+		return nil
+	}
+	return g.reproduce(ctx, w.motif, w.recipe, true)
+}
+
+// Read fills dst with whole chunks, and reports false if the content is not being served by a motif.
+func (g *Graph) Read(ctx context.Context, content object.Content, offset int64, dst []byte) (bool, error) {
+	if staged, err := g.readStaged(content, offset, dst); staged {
+		return true, err
+	}
+	g.mu.Lock()
+	var recipe *wire.Recipe
+	if s := g.supplies[content]; s != nil && s.stream != nil && gives(s.stream.recipe, content) {
+		recipe = s.stream.recipe
+	}
+	g.mu.Unlock()
+	if recipe == nil {
+		return false, nil
+	}
+	return true, g.readRange(ctx, recipe, offset, dst)
+}
+
+func (g *Graph) readStaged(content object.Content, offset int64, dst []byte) (bool, error) {
+	defer g.Pin(content)()
+	g.mu.Lock()
+	f := g.supplies[content].staged
+	g.mu.Unlock()
+	if f == nil {
+		return false, nil
+	}
+	_, err := f.ReadAt(dst, offset)
+	return true, err
+}
+
+func (g *Graph) readRange(ctx context.Context, recipe *wire.Recipe, offset int64, dst []byte) error {
+	r := newRun(wire.Action_READ, recipe, 0)
+	r.Offset, r.Length, r.Paths = offset, int64(len(dst)), make([]string, len(r.inputs))
+	if err := g.execute(ctx, r, dst); err != nil {
+		return err
+	}
+	const hashBytes = int64(len(object.Hash{}))
+	at, hashes := offset/object.ChunkSize*hashBytes, recipe.Output.ChunkHashes
+	for chunk := range slices.Chunk(dst, object.ChunkSize) {
+		if at+hashBytes > int64(len(hashes)) || object.Sum(chunk) != object.Hash(hashes[at:]) {
+			return errDiffers
+		}
+		at += hashBytes
+	}
+	return nil
+}
