@@ -5,6 +5,7 @@ package client
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/volume"
@@ -76,7 +77,7 @@ func create(ctx context.Context, path string, m Motif, resident bool) (notes []s
 		r.Mode, r.Resident = newFileMode(), resident
 		more, err := volume.AskOnce(ctx, f.Conn, func(runtime wire.Runtime) ([]string, error) { return runtime.CreateMotif(ctx, &r.MotifRequest) })
 		if err == nil {
-			notes = append(r.notes, more...)
+			notes = slices.Concat(r.notes, more)
 		}
 		return err
 	})

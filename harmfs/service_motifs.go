@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -72,6 +73,9 @@ func (s *service) MotifsOf(ctx context.Context, item int64) ([]*wire.Motif, erro
 
 func (s *service) Offer(ctx context.Context, items []int64, wait bool) (answers []*wire.Grounds, err error) {
 	err = s.long(ctx, func(ctx context.Context) (err error) {
+		if slices.ContainsFunc(items, s.tree.Graph.Knows) {
+			s.tree.Settle() // an input that has just been expanded is ground only once that is durable
+		}
 		answers, err = s.tree.Graph.Offer(ctx, items, wait)
 		return err
 	})

@@ -34,8 +34,8 @@ type Job struct {
 	Stderr io.Writer
 }
 
-// A Contracter is a template that can store content that a user has written, so that Expand gives it from then on.
-type Contracter interface {
+// A Contractor is a template that can store content that a user has written, so that Expand gives it from then on.
+type Contractor interface {
 	Contract(ctx context.Context, job *Job, content io.Reader) error
 }
 

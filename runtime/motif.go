@@ -22,7 +22,7 @@ func (v *volume) serveOthers() (stop func()) {
 	if !v.config.AllowOther || v.passive || os.Geteuid() != 0 {
 		return func() {}
 	}
-	processor := wire.NewRuntimeProcessor(v)
+	processor := wire.NewRuntimeProcessor(withLists{v})
 	for call := range processor.ProcessorMap() {
 		if !slices.Contains(sharedCalls, call) {
 			delete(processor.ProcessorMap(), call)

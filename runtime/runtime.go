@@ -136,7 +136,7 @@ func Run(ctx context.Context, options Options) error {
 		}
 	}()
 	v.items.exact = v.takeExactMark()
-	server, err := rpc.Serve(s.RuntimeSocket(), wire.NewRuntimeProcessor(v))
+	server, err := rpc.Serve(s.RuntimeSocket(), wire.NewRuntimeProcessor(withLists{v}))
 	if err != nil {
 		return err
 	}

@@ -85,7 +85,7 @@ type InProcess struct{ motifs.Template }
 // Shape implements Template.
 func (p InProcess) Shape(context.Context) (Shape, error) {
 	t := p.Traits()
-	_, contracts := p.Template.(motifs.Contracter)
+	_, contracts := p.Template.(motifs.Contractor)
 	_, cleans := p.Template.(motifs.Cleaner)
 	return Shape{
 		Traits:   wire.Traits{Summary: t.Summary, InputKeys: t.Inputs, Repeatable: true, Perishable: !t.Pure, WritesBack: contracts, CleansUp: cleans},
@@ -105,8 +105,8 @@ func (p InProcess) Run(ctx context.Context, j *Job, output io.Writer, dst []byte
 	if ranger, ok := p.Template.(motifs.Ranger); ok && j.Action == wire.Action_READ {
 		return ranger.ExpandRange(ctx, public, j.Offset, dst)
 	}
-	if contracter, ok := p.Template.(motifs.Contracter); ok && j.Action == wire.Action_CONTRACT {
-		return contracter.Contract(ctx, public, j.Input(len(j.Recipe.Inputs)))
+	if contractor, ok := p.Template.(motifs.Contractor); ok && j.Action == wire.Action_CONTRACT {
+		return contractor.Contract(ctx, public, j.Input(len(j.Recipe.Inputs)))
 	}
 	if cleaner, ok := p.Template.(motifs.Cleaner); ok && j.Action == wire.Action_CLEAN_UP {
 		return cleaner.CleanUp(ctx, public)

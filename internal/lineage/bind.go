@@ -111,7 +111,7 @@ func (g *Graph) add(e *entry, m *motif) error {
 		return fmt.Errorf("it has %d motifs, which is the most; detach one", mostMotifs)
 	}
 	g.markEchoes(e, m.recipe)
-	e.motifs = append(others, m)
+	e.motifs = slices.Concat(others, []*motif{m})
 	g.rewire(e)
 	g.mu.Unlock()
 	err := g.save(e)

@@ -92,23 +92,35 @@ func unwritten(r *wire.Recipe) *wire.Recipe {
 	return r
 }
 
-// promote lets the entries that were up to date with e follow it, now that they no longer form a circle. It needs mu.
+// promote lets the entries that were up to date with e, or with what is made from it, follow that, now that they no
+// longer form a circle. It needs mu.
 func (g *Graph) promote(e *entry, before State) (changed []*entry) {
-	for _, d := range slices.Collect(maps.Keys(e.dependants)) {
-		echoes := func(in *wire.Input) bool { return in.Echo && refOf(in) == ref{e.id, before.Content} }
-		for _, m := range d.makers() {
-			if !before.Sealed || !d.Named || !slices.ContainsFunc(m.recipe.Inputs, echoes) {
-				continue
-			}
-			m.edit(func(r *wire.Recipe) {
-				for _, in := range r.Inputs {
-					in.Echo = in.Echo && !echoes(in)
-				}
-				g.markEchoes(d, r)
-			})
-			g.rewire(d)
-			changed = append(changed, d)
+	for input := range downstream(e) {
+		state := input.State
+		if input == e {
+			state = before
 		}
+		echoes := func(in *wire.Input) bool { return state.Sealed && in.Echo && refOf(in) == ref{input.id, state.Content} }
+		for _, d := range slices.Collect(maps.Keys(input.dependants)) {
+			for _, m := range d.makers() {
+				if !d.Named || !slices.ContainsFunc(m.recipe.Inputs, echoes) {
+					continue
+				}
+				if _, circular := downstream(d)[input]; circular {
+					continue
+				}
+				m.edit(func(r *wire.Recipe) {
+					for _, in := range r.Inputs {
+						in.Echo = in.Echo && !echoes(in)
+					}
+				})
+				g.rewire(d)
+				changed = append(changed, d)
+			}
+		}
+	}
+	if len(changed) > 0 {
+		changed = append(changed, g.promote(e, before)...) // more is downstream now
 	}
 	return changed
 }

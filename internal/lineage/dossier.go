@@ -25,8 +25,7 @@ func (g *Graph) dossierPath(item int64) string {
 }
 
 func encode(d *wire.Dossier) ([]byte, error) {
-	buffer := thrift.NewTMemoryBuffer()
-	buffer.Buffer.WriteString(dossierMagic)
+	buffer := &thrift.TMemoryBuffer{Buffer: bytes.NewBufferString(dossierMagic)}
 	err := d.Write(context.Background(), thrift.NewTCompactProtocolConf(buffer, nil))
 	sum := object.Sum(buffer.Bytes())
 	return append(buffer.Bytes(), sum[:]...), err

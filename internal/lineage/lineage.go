@@ -98,6 +98,8 @@ type Host interface {
 	Probe(ctx context.Context, item int64, content object.Content) error
 	// ReadChunk fails with ErrChanged unless the item has that content.
 	ReadChunk(ctx context.Context, item int64, content object.Content, offset int64, dst []byte) error
+	// ReadAtHand reports false unless the item has that content, and all its bytes. It fetches nothing.
+	ReadAtHand(item int64, content object.Content, offset int64, dst []byte) bool
 	// Release stops retaining an item, unless it is no longer as named says.
 	Release(item int64, named bool) error
 	// Report tells the runtime of the item again.

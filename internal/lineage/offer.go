@@ -67,7 +67,7 @@ func (g *Graph) judge(e *entry) (v verdict) {
 	var outdated *motif
 	best := impossible
 	for _, m := range e.motifs {
-		usable, current := !failed(m) && !(m.recipe.AnyOutput && len(e.dependants) > 0), e.Sealed && gives(m.recipe, e.Content)
+		usable, current := !failed(m) && (!m.recipe.AnyOutput || len(e.dependants) == 0), e.Sealed && gives(m.recipe, e.Content)
 		for _, in := range m.recipe.Inputs {
 			input := g.entry(in.Item)
 			same := input.has(refOf(in).content)

@@ -243,7 +243,7 @@ func (g *Graph) take(ctx context.Context, w way, content object.Content, afresh 
 	return g.reproduce(ctx, w.motif, w.recipe, true)
 }
 
-// Read fills dst with whole chunks, and reports false if the content is not being served by a motif.
+// Read fills dst with whole chunks, and reports false if the content is neither being served by a motif nor retained.
 func (g *Graph) Read(ctx context.Context, content object.Content, offset int64, dst []byte) (bool, error) {
 	if staged, err := g.readStaged(content, offset, dst); staged {
 		return true, err
@@ -253,8 +253,11 @@ func (g *Graph) Read(ctx context.Context, content object.Content, offset int64, 
 	if s := g.supplies[content]; s != nil && s.stream != nil && gives(s.stream.recipe, content) {
 		recipe = s.stream.recipe
 	}
+	twins := slices.Collect(maps.Keys(g.retained[content]))
 	g.mu.Unlock()
-	if recipe == nil {
+	if slices.ContainsFunc(twins, func(e *entry) bool { return g.host.ReadAtHand(e.id, content, offset, dst) }) {
+		return true, nil
+	} else if recipe == nil {
 		return false, nil
 	}
 	return true, g.readRange(ctx, recipe, offset, dst)

@@ -74,7 +74,7 @@ func (g *Graph) bury(ctx context.Context) bool {
 		}
 	}
 	if failure == nil {
-		failure = g.save(owed...)
+		_ = g.save(owed...) // what stays unsaved stays owed
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -204,11 +204,12 @@ func (g *Graph) rescue(ctx context.Context) (waiting, failed bool) {
 	g.mu.Lock()
 	for _, e := range g.entries {
 		waiting = waiting || e.Retained && !e.Named && len(e.dependants) > 0 && time.Since(e.leftAt) <= Grace
-		if len(g.retained) == 0 || !e.Named || !slices.ContainsFunc(e.motifs, lapsed) {
+		switch {
+		case len(g.retained) == 0 || !e.Named || !slices.ContainsFunc(e.motifs, lapsed):
 			e.stuck = nil
-		} else if e.stuck != nil && time.Now().Before(e.rescueAt) {
+		case e.stuck != nil && time.Now().Before(e.rescueAt):
 			failed = true
-		} else {
+		default:
 			due = append(due, e)
 		}
 	}

@@ -163,6 +163,25 @@ func TestContentOfEveryShapeComesBack(t *testing.T) {
 	}
 }
 
+func TestAHasherNamesContentAsAWriterDoes(t *testing.T) {
+	r := open(t, t.TempDir(), memoryIndexes{})
+	for _, data := range [][]byte{
+		{0}, text(1, 100), text(2, ChunkSize), text(3, ChunkSize+1), make([]byte, 3*ChunkSize),
+		slices.Concat(make([]byte, ChunkSize), text(4, ChunkSize+5), make([]byte, 2*ChunkSize)),
+	} {
+		want := store(t, r, dense(data))[0]
+		for _, piece := range []int{1000, ChunkSize, ChunkSize + 7} {
+			var h Hasher
+			for part := range slices.Chunk(data, piece) {
+				_, _ = h.Write(part)
+			}
+			if got, _ := h.Finish(); got != want {
+				t.Errorf("%d bytes in pieces of %d: %v, want %v", len(data), piece, got, want)
+			}
+		}
+	}
+}
+
 func TestEqualContentIsStoredOnceWhateverItsHoles(t *testing.T) {
 	r := open(t, t.TempDir(), memoryIndexes{})
 	source := sparse{size: 9 * ChunkSize, chunks: map[int64][]byte{2 * ChunkSize: text(1, ChunkSize)}}

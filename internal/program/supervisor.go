@@ -131,10 +131,12 @@ func (s *spec) run() error {
 	}()
 	err := command.Wait()
 	endChildren()
-	if status, ok := command.ProcessState.Sys().(syscall.WaitStatus); err != nil && (!ok || s.Output == "" || status.Signal() != unix.SIGXFSZ) {
-		return fmt.Errorf("%q ended with %w", filepath.Base(s.Args[0]), err)
-	} else if s.Output == "" {
+	if s.Output == "" && err == nil {
 		return nil
+	}
+	// An output that has hit its limit is passed on, for the runtime to refuse.
+	if info, missing := os.Stat(s.Output); err != nil && (missing != nil || info.Size() <= s.MostBytes) {
+		return fmt.Errorf("%q ended with %w", filepath.Base(s.Args[0]), err)
 	}
 	output, failure := os.OpenFile(s.Output, os.O_RDONLY|unix.O_NONBLOCK, 0)
 	if failure != nil {

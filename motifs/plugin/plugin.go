@@ -44,7 +44,7 @@ func run(ctx context.Context, template motifs.Template, args []string) error {
 		defer f.Close()
 		j.Inputs[key] = f
 	}
-	contracter, contracts := template.(motifs.Contracter)
+	contractor, contracts := template.(motifs.Contractor)
 	cleaner, cleans := template.(motifs.Cleaner)
 	switch {
 	case verb == "describe":
@@ -56,7 +56,7 @@ func run(ctx context.Context, template motifs.Template, args []string) error {
 		output := bufio.NewWriterSize(os.Stdout, 64<<10)
 		return errors.Join(template.Expand(ctx, j, output), output.Flush())
 	case verb == "contract" && contracts:
-		return contracter.Contract(ctx, j, os.Stdin)
+		return contractor.Contract(ctx, j, os.Stdin)
 	case verb == "cleanup" && cleans:
 		return cleaner.CleanUp(ctx, j)
 	}

@@ -35,8 +35,8 @@ func (f final) Unwrap() error { return f.error }
 // Template implements motifs.Template and motifs.Ranger.
 type Template struct {
 	client *http.Client
-	// Stall is how long a server may send nothing.
-	Stall time.Duration
+	// stall is how long a server may send nothing.
+	stall time.Duration
 }
 
 // New contacts nobody.
@@ -44,7 +44,7 @@ func New() *Template {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	// Otherwise a .gz file that is served with Content-Encoding would arrive decompressed.
 	transport.DisableCompression, transport.MaxIdleConnsPerHost = true, 8
-	return &Template{client: &http.Client{Transport: transport}, Stall: defaultStall}
+	return &Template{client: &http.Client{Transport: transport}, stall: defaultStall}
 }
 
 // Traits implements motifs.Template.
@@ -69,7 +69,7 @@ func (t *Template) get(ctx context.Context, job *motifs.Job, header http.Header)
 	}
 	request.Header = header
 	header.Set("User-Agent", "harmonium")
-	watchdog := time.AfterFunc(t.Stall, func() { cancel(final{fmt.Errorf("%s sent nothing for %v", parsed.Host, t.Stall)}) })
+	watchdog := time.AfterFunc(t.stall, func() { cancel(final{fmt.Errorf("%s sent nothing for %v", parsed.Host, t.stall)}) })
 	response, err := t.client.Do(request)
 	if watchdog.Stop(); err != nil {
 		if failure, ok := errors.AsType[*url.Error](err); ok {
@@ -78,7 +78,7 @@ func (t *Template) get(ctx context.Context, job *motifs.Job, header http.Header)
 		defer cancel(nil)
 		return nil, cmp.Or(context.Cause(ctx), err)
 	}
-	response.Body = &watched{ReadCloser: response.Body, ctx: ctx, cancel: cancel, watchdog: watchdog, stall: t.Stall}
+	response.Body = &watched{ReadCloser: response.Body, ctx: ctx, cancel: cancel, watchdog: watchdog, stall: t.stall}
 	if code := response.StatusCode; code != http.StatusOK && (code != http.StatusPartialContent || header.Get("Range") == "") {
 		response.Body.Close()
 		if err = fmt.Errorf("%s answered %d %s", parsed.Host, code, http.StatusText(code)); code < 500 && code != http.StatusTooManyRequests {

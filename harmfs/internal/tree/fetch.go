@@ -123,7 +123,10 @@ func (t *Tree) fetchSmall(n *Node) []byte {
 	if !load.Finished() || !n.needs(content, 0) {
 		return nil
 	}
-	data, _ := load.Result() // a failure is for the read to report
+	data, err := load.Result()
+	if err != nil {
+		return nil // that is for the read to report
+	}
 	return data
 }
 

@@ -191,3 +191,20 @@ func (h host) ReadChunk(ctx context.Context, item int64, content object.Content,
 	}
 	return err
 }
+
+func (h host) ReadAtHand(item int64, content object.Content, offset int64, dst []byte) (ok bool) {
+	_ = h.withItem(item, func(n *Node) error {
+		if !n.sealed() || n.sealedContent() != content || !n.whole() {
+			return nil
+		}
+		return h.working(n, func() error {
+			fd, err := h.descriptor(n, false)
+			if err == nil {
+				got, err := backing.ReadAt(fd, dst, offset)
+				ok = err == nil && got == len(dst)
+			}
+			return err
+		})
+	})
+	return ok
+}

@@ -163,9 +163,8 @@ func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 	n.handles++
 	n.usedAt, n.used = time.Now().UnixNano(), true
 	// A hard quota must see every write, and so must the graph. A motif cannot replace what is read past the shim.
-	inGraph := n.kin.Load() != nil
-	metered := h.Writer && (inGraph || t.Budget.hard.Load())
-	if first && n.whole() && n.fd != none && (n.mapped || !metered && !(inGraph && t.Graph.Standing(n.id).Derived) && (h.Writer || n.size > smallFile)) {
+	metered := h.Writer && (n.kin.Load() != nil || t.Budget.hard.Load())
+	if first && n.whole() && n.fd != none && (n.mapped || !metered && !t.Derived(n) && (h.Writer || n.size > smallFile)) {
 		n.backingID = t.kernel.Pass(n.fd)
 	}
 	if n.backingID != 0 {

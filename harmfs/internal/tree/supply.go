@@ -83,6 +83,10 @@ func (t *Tree) supplyRun(run []*wire.Range, use func(i int, data []byte, zeros i
 		}
 	}
 	for i, r := range run {
-		use(i, part(r), 0, err)
+		if err != nil {
+			use(i, nil, 0, err)
+		} else {
+			use(i, part(r), 0, nil)
+		}
 	}
 }
