@@ -30,7 +30,7 @@ type options struct {
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
 	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
-	suites := flag.String("suites", "resident,tree,remote,stream", "the suites to run")
+	suites := flag.String("suites", "resident,tree,remote,stream,motifs", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
 	workload := flag.String("workload", "", "run one workload on the path in -dir, and print its rate")
 	flag.Parse()
@@ -85,7 +85,7 @@ func runSuites(o options, names []string) error {
 		return err
 	}
 	for _, name := range names {
-		suite := map[string]func(options) error{"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite}[name]
+		suite := map[string]func(options) error{"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite, "motifs": motifSuite}[name]
 		if suite == nil {
 			return fmt.Errorf("there is no suite %q", name)
 		}

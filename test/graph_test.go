@@ -245,12 +245,10 @@ func compareGraphs(t *testing.T, v *vol, strike, recover func()) {
 	for round := range 4 * *effort {
 		harmonium(t, "quota", v.dir, []string{"0", "none", "3M"}[round%3])
 		stop := v.churn()
-		for range 30 {
-			g.step()
-		}
-		if round%2 == 0 {
-			run(t, "harmonium", "contract", v.dir)
-			g.write(g.pick())
+		for step := range 30 {
+			if g.step(); step%10 == 4 {
+				run(t, "harmonium", "contract", v.dir) // a command must have run twice before its file leans
+			}
 		}
 		// The crash finds motifs running.
 		reading := make(chan struct{})
@@ -273,13 +271,17 @@ func compareGraphs(t *testing.T, v *vol, strike, recover func()) {
 		}
 	}
 	g.leaveLimbo()
+	for range 3 {
+		g.derive()
+	}
 	v.squeeze()
 	v.remount()
 	for _, f := range g.files {
 		g.read(f)
 	}
+	t.Logf("%d cycles, and %d reads of files without a copy", g.cycles, g.leaning)
 	if harmonium(t, "fsck", "--deep", v.dir); g.cycles == 0 || g.leaning < 3 {
-		t.Errorf("only %d cycles, and %d reads of files without a copy", g.cycles, g.leaning)
+		t.Error("that is too few to tell")
 	}
 	v.retainsNothing()
 }
