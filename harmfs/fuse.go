@@ -2,6 +2,7 @@ package harmfs
 
 import (
 	"errors"
+	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -18,6 +19,8 @@ type fileSystem struct {
 	fuse.RawFileSystem
 	tree   *tree.Tree
 	kernel *kernel
+	// handles counts the opens.
+	handles atomic.Uint64
 }
 
 func newFileSystem(t *tree.Tree, k *kernel) *fileSystem {

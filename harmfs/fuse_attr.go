@@ -56,7 +56,8 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 		change.Size = new(int64(size))
 	}
 	return fs.attributes(in.NodeId, out, func(n *tree.Node, st *backing.Stat) error {
-		return fs.tree.SetAttributes(caller(cancel, &in.InHeader), n, change, st)
+		handle, _ := in.GetFh()
+		return fs.tree.SetAttributes(editor(cancel, &in.InHeader, handle), n, change, st)
 	})
 }
 
@@ -97,7 +98,7 @@ func (fs *fileSystem) ListXAttr(cancel <-chan struct{}, in *fuse.InHeader, dst [
 
 func (fs *fileSystem) SetXAttr(cancel <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	return fs.on(in.NodeId, func(n *tree.Node) error {
-		return fs.tree.SetXattr(caller(cancel, &in.InHeader), n, name, value, int(in.Flags))
+		return fs.tree.SetXattr(editor(cancel, &in.InHeader, 0), n, name, value, int(in.Flags))
 	})
 }
 

@@ -8,10 +8,11 @@ import (
 	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
 )
 
-// A handle's number holds all that is known of it.
+// The kernel keeps a word for each handle: these flags, and above them its number.
 const (
 	handleWriter = 1 << 0
 	handleDirect = 1 << 1
+	handleShift  = 2
 )
 
 const (
@@ -20,8 +21,22 @@ const (
 	fsyncDataOnly = 1 << 0
 )
 
-func fillOpen(out *fuse.OpenOut, h tree.Handle) {
-	*out = fuse.OpenOut{OpenFlags: fuse.FOPEN_NOFLUSH, BackingID: h.BackingID}
+// opener is the caller of an open, with the number of the handle that it is to get.
+func (fs *fileSystem) opener(cancel <-chan struct{}, in *fuse.InHeader) tree.Caller {
+	c := caller(cancel, in)
+	c.Handle = fs.handles.Add(1)
+	return c
+}
+
+// editor is the caller of a change to a file, through a handle or through 0.
+func editor(cancel <-chan struct{}, in *fuse.InHeader, handle uint64) tree.Caller {
+	c := caller(cancel, in)
+	c.Handle, c.Locked = handle>>handleShift, true
+	return c
+}
+
+func fillOpen(out *fuse.OpenOut, opener tree.Caller, h tree.Handle) {
+	*out = fuse.OpenOut{Fh: opener.Handle << handleShift, OpenFlags: fuse.FOPEN_NOFLUSH, BackingID: h.BackingID}
 	if h.Writer {
 		out.Fh |= handleWriter
 	}
@@ -43,9 +58,9 @@ func fillOpen(out *fuse.OpenOut, h tree.Handle) {
 func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	return fs.on(in.NodeId, func(dir *tree.Node) error {
 		return fs.fillEntry(&out.EntryOut, func(st *backing.Stat) (*tree.Node, error) {
-			spec := tree.Spec{Mode: in.Mode, Umask: in.Umask}
-			n, h, err := fs.tree.Create(caller(cancel, &in.InHeader), dir, name, spec, int(in.Flags), st)
-			fillOpen(&out.OpenOut, h)
+			opener, spec := fs.opener(cancel, &in.InHeader), tree.Spec{Mode: in.Mode, Umask: in.Umask}
+			n, h, err := fs.tree.Create(opener, dir, name, spec, int(in.Flags), st)
+			fillOpen(&out.OpenOut, opener, h)
 			return n, err
 		})
 	})
@@ -57,8 +72,9 @@ func (fs *fileSystem) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fu
 
 func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	return fs.on(in.NodeId, func(n *tree.Node) error {
-		h, err := fs.tree.Open(caller(cancel, &in.InHeader), n, int(in.Flags), in.Mode&fuse.OPEN_KILL_SUIDGID != 0)
-		fillOpen(out, h)
+		opener := fs.opener(cancel, &in.InHeader)
+		h, err := fs.tree.Open(opener, n, int(in.Flags), in.Mode&fuse.OPEN_KILL_SUIDGID != 0)
+		fillOpen(out, opener, h)
 		return err
 	})
 }
@@ -68,7 +84,7 @@ func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return
 
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if n := fs.tree.Node(int64(in.NodeId)); n != nil {
-		fs.tree.Release(n, in.Fh&handleWriter != 0)
+		fs.tree.Release(n, in.Fh>>handleShift, in.Fh&handleWriter != 0)
 	}
 }
 
@@ -92,7 +108,7 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byt
 
 func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
 	code = fs.on(in.NodeId, func(n *tree.Node) error {
-		writer := caller(cancel, &in.InHeader)
+		writer := editor(cancel, &in.InHeader, in.Fh)
 		writer.Writeback = in.WriteFlags&fuse.WRITE_CACHE != 0
 		count, err := fs.tree.Write(writer, n, data, int64(in.Offset), in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)
 		written = uint32(max(count, 0))
@@ -111,7 +127,7 @@ func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	return fs.on(in.NodeId, func(n *tree.Node) error {
-		return fs.tree.Allocate(caller(cancel, &in.InHeader), n, in.Mode, int64(in.Offset), int64(in.Length))
+		return fs.tree.Allocate(editor(cancel, &in.InHeader, in.Fh), n, in.Mode, int64(in.Offset), int64(in.Length))
 	})
 }
 
@@ -125,7 +141,7 @@ func (fs *fileSystem) Lseek(cancel <-chan struct{}, in *fuse.LseekIn, out *fuse.
 
 func (fs *fileSystem) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (written uint32, code fuse.Status) {
 	code = fs.onBoth(in.NodeId, in.NodeIdOut, func(from, to *tree.Node) error {
-		count, err := fs.tree.Copy(caller(cancel, &in.InHeader), from, int64(in.OffIn), to, int64(in.OffOut), int64(min(in.Len, 1<<31)))
+		count, err := fs.tree.Copy(editor(cancel, &in.InHeader, in.FhOut), from, int64(in.OffIn), to, int64(in.OffOut), int64(min(in.Len, 1<<31)))
 		written = uint32(max(count, 0))
 		return err
 	})

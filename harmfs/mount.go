@@ -108,3 +108,5 @@ func (k *kernel) Store(node int64, data []byte) bool {
 }
 
 func (k *kernel) Stale(node int64) { k.server.InodeNotify(uint64(node), -1, 0) }
+
+func (k *kernel) Replaced(node int64) { k.server.InodeNotify(uint64(node), 0, 0) }

@@ -136,7 +136,8 @@ func (g *graphModel) write(f *modelFile) {
 }
 
 func (g *graphModel) derive() {
-	f := &modelFile{name: g.newName(), rule: &modelRule{inputs: []*modelFile{g.pick()}, turn: g.random.IntN(len(letters))}}
+	turn := []int{0, 8, 8, 1, 15, 5}[g.random.IntN(6)] // so files along a chain often have the same content
+	f := &modelFile{name: g.newName(), rule: &modelRule{inputs: []*modelFile{g.pick()}, turn: turn}}
 	switch other := g.pick(); g.random.IntN(4) {
 	case 0:
 		f.rule.template, f.archive = gzip.Compress{}, true

@@ -327,7 +327,7 @@ func TestTheCheapestMotifRunsAndTheNextIfThatFails(t *testing.T) {
 	v.lean("far")
 	expect("slow")
 	v.sh(`harmonium expand far; touch ` + outside + `/broken`)
-	expect("quick slow")
+	expect("quick quick slow") // the second time on copies
 }
 
 func TestDeepAndWideChainsAtQuotaZero(t *testing.T) {
@@ -359,6 +359,16 @@ func TestDeepAndWideChainsAtQuotaZero(t *testing.T) {
 		}
 		readers.Wait()
 	}
+}
+
+func TestAChainWhoseFilesHaveTheSameContent(t *testing.T) {
+	v, outside := mounted(t), tempDir(t)
+	v.sh(`echo same >in; harmonium pin in; harmonium derive a -- cat in; harmonium motif create a.gz gzip source=a; harmonium motif create b gunzip source=a.gz
+		harmonium derive frail -- sh -c 'test ! -e ` + outside + `/broken && cat in'; harmonium derive c -- cat frail; harmonium motif attach c command -- cat b; harmonium expand .`)
+	v.lean("c", "b", "a.gz", "a", "frail")
+	v.sh(`touch ` + outside + `/broken`)
+	v.remount()
+	v.expect("c", []byte("same\n"))
 }
 
 func TestAStoreWithMotifsCanBeCopiedAndEjected(t *testing.T) {

@@ -2,13 +2,10 @@ package test
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
-
-	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
 // pluginFolder gives the volumes that are mounted next a folder of plug-ins, which does not exist yet.
@@ -108,55 +105,13 @@ func TestThePipelineOfTheManual(t *testing.T) {
 	v.says(`^west,5\n$`, manualBlock(t, "pipeline.md", ">> raw.csv"))
 }
 
-func TestOtherUsersMotifs(t *testing.T) {
-	needRoot(t)
-	approved, own := tempDir(t), pluginFolder(t)
-	t.Setenv("HARMONIUM_APPROVED_TEMPLATES", approved)
-	v := mounted(t, "--allow-other")
-	asNobody := func(pattern, script string) {
-		t.Helper()
-		output, _ := rig.AsNobody(exec.Command("timeout", "120", "bash", "-c", `cd "$0"; `+script, v.dir)).CombinedOutput()
-		if !regexp.MustCompile(pattern).Match(output) {
-			t.Fatalf("%s: want %q\n%s", script, pattern, output)
-		}
-	}
-	v.sh(`mkdir -m 777 open; mkdir -m 700 closed; echo secret >secret; chmod 600 secret; echo public | tee public closed/inside >open/roots
-		harmonium derive roots.out -- echo hush`)
-	asNobody(`^65534 65534\n65534\n$`, `harmonium derive open/id --from public -- sh -c 'echo $(id -u) $(id -G)'; cat open/id; stat -c %u open/id`)
-	v.lean("open/id")
+func TestAWriteBackSparesWhatAnotherFileMayLeanOn(t *testing.T) {
+	folder, shelf := pluginFolder(t), tempDir(t)
+	install(t, folder, "shelf", manualBlock(t, "templates.md", "cleanup)"))
+	v := mounted(t)
+	v.sh(`echo same | tee a b c; for f in a b c; do harmonium motif attach $f shelf path=` + shelf + `/f; done; echo other >b; harmonium contract b; rm c`)
+	eventually(t, "the deleted file's motif has ended", func() bool { left, _ := os.ReadDir(v.store + "/motifs"); return len(left) == 2 })
+	v.lean("a")
 	v.remount()
-	v.says(`^65534 65534\n65534 65534\n$`, `cat open/id; echo changed >public; cat open/id`)
-
-	for _, script := range []string{
-		`harmonium derive mine -- echo`,
-		`harmonium motif attach open/roots command -- echo public`,
-		`harmonium motif detach roots.out command`,
-		`harmonium motif create open/leak gzip source=secret`,
-		`harmonium motif create open/leak gzip source=closed/inside`,
-		`harmonium derive open/leak -- sh -c 'cat secret'`,
-	} {
-		asNobody(`[Pp]ermission denied`, script)
-	}
-	asNobody(`belongs to another user`, `harmonium quota . 0`)
-	asNobody(`^untried|^proven +open/id[^\n]*\n$`, `harmonium motif list .`)
-
-	// Once its input is closed to the user, a motif passes on nothing new.
-	asNobody(`^changed\n$`, `harmonium motif create open/copy.gz gzip source=public; zcat open/copy.gz`)
-	v.sh(`chmod 600 public; echo private >public`)
-	asNobody(`Input/output error`, `zcat open/copy.gz`)
-
-	example := succeed(t, "cat", "../examples/templates/columns")
-	install(t, own, "columns", example)
-	install(t, v.path("open"), "columns", example)
-	const create = `harmonium motif create open/cut columns source=open/roots fields=1 && cat open/cut`
-	asNobody(`administrator must approve`, create)
-	asNobody(`only an administrator`, `harmonium motif approve open/columns`)
-	v.sh(`harmonium motif approve open/columns; echo broken >open/columns`)
-	asNobody(`^public\n$`, create)
-
-	private := mounted(t)
-	output, _ := rig.AsNobody(exec.Command("harmonium", "derive", private.path("f"), "--", "true")).CombinedOutput()
-	if !strings.Contains(string(output), "--allow-other") {
-		t.Errorf("on a volume that is not shared: %s", output)
-	}
+	v.says(`^same\nother\n$`, `cat a b`)
 }

@@ -134,12 +134,13 @@ func alike(a, b *wire.Recipe) bool {
 	return samePlace(a, b) && slices.EqualFunc(a.Inputs, b.Inputs, func(a, b *wire.Input) bool { return a.Item == b.Item })
 }
 
-// sharesPlace reports whether a leaning item has a motif that reads what the recipe would overwrite or clean up.
-func (g *Graph) sharesPlace(r *wire.Recipe) bool {
+// sharesPlace reports whether an item leans, or any but subject may come to lean, on a motif that reads what the
+// recipe would overwrite or clean up.
+func (g *Graph) sharesPlace(r *wire.Recipe, subject int64) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, e := range g.entries {
-		if e.present && e.Leaning && slices.ContainsFunc(e.makers(), func(m *motif) bool { return samePlace(m.recipe, r) }) {
+		if e.present && (e.Leaning || e.Named && e.id != subject) && slices.ContainsFunc(e.makers(), func(m *motif) bool { return samePlace(m.recipe, r) }) {
 			return true
 		}
 	}

@@ -21,12 +21,7 @@ func (g *Graph) Changing(item int64) (needs Needs, done func()) {
 	e := g.entry(item)
 	e.changing++
 	needs.Item = len(e.dependants) > 0
-	needs.Content = e.Sealed && e.Retained // others may have found it by its content
-	for d := range e.dependants {
-		needs.Content = needs.Content || e.Sealed && d.Leaning && slices.ContainsFunc(d.makers(), func(m *motif) bool {
-			return slices.ContainsFunc(m.recipe.Inputs, func(in *wire.Input) bool { return refOf(in) == ref{item, e.Content} })
-		})
-	}
+	needs.Content = e.Sealed && (e.Retained || e.leanedOn(func(r ref) bool { return r.content == e.Content })) // others may have found a retained one by its content
 	return needs, func() {
 		g.mu.Lock()
 		defer g.mu.Unlock()
@@ -34,6 +29,26 @@ func (g *Graph) Changing(item int64) (needs Needs, done func()) {
 			g.owe(e)
 		}
 	}
+}
+
+// leanedOn reports whether a leaning item is made from some content of the entry that matches. It needs mu.
+func (e *entry) leanedOn(matches func(ref) bool) bool {
+	for d := range e.dependants {
+		if d.Leaning && slices.ContainsFunc(d.makers(), func(m *motif) bool {
+			return slices.ContainsFunc(m.recipe.Inputs, func(in *wire.Input) bool { return in.Item == e.id && matches(refOf(in)) })
+		}) {
+			return true
+		}
+	}
+	return false
+}
+
+// Sought reports whether a leaning item needs content that the item had, and that nothing is known to have now.
+// The item may still have it, and only have lost its seal to a change of times in the store.
+func (g *Graph) Sought(item int64) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.entry(item).leanedOn(func(r ref) bool { return len(g.holders(r)) == 0 })
 }
 
 // Copied gives the retained copy of a leaning item the motifs that it needs.

@@ -144,6 +144,8 @@ func (g *Graph) problem(e *entry, m *motif, stale bool) error {
 		return errors.New("its output differs from run to run, so a copy is kept; any-output=true says that any output will do")
 	case (stale || e.Unmade) && e.failure != nil:
 		return fmt.Errorf("%w; mend that, or keep the last content with harmonium motif detach", e.failure)
+	case m.failure == nil && !m.recipe.Traits.Keeps && !e.trusts(m):
+		return fmt.Errorf("user %d gave it and does not own the file, so a copy is kept", uint32(m.recipe.Account.UID))
 	case m.failure != nil && !m.recipe.Verified && m.recipe.Traits.RunsCommand && m.recipe.Output != nil:
 		return fmt.Errorf("it does not run with only its inputs in sight, so a copy is kept: %w", m.failure)
 	case m.failure != nil:

@@ -212,12 +212,8 @@ func (g *Graph) Note(item int64, s State) {
 		return
 	}
 	g.unlist(e)
-	if e.State, e.present, e.gone = s, true, false; s.Retained {
-		if g.retained[s.Content] == nil {
-			g.retained[s.Content] = set{}
-		}
-		g.retained[s.Content][e] = struct{}{}
-	}
+	e.State, e.present, e.gone = s, true, false
+	g.list(e)
 	if !s.Named && (before.Named || !known) {
 		e.leftAt = time.Now()
 	}
@@ -232,6 +228,17 @@ func (g *Graph) Note(item int64, s State) {
 	if s.Sealed && !s.Unmade && (!s.Leaning || s.Content.Size == 0) && len(e.makers()) == 0 {
 		g.endDerivation(e)
 	}
+}
+
+// list keeps Graph.retained up to date with an entry.
+func (g *Graph) list(e *entry) {
+	if !e.Retained {
+		return
+	}
+	if g.retained[e.Content] == nil {
+		g.retained[e.Content] = set{}
+	}
+	g.retained[e.Content][e] = struct{}{}
 }
 
 func (g *Graph) unlist(e *entry) {

@@ -14,8 +14,8 @@ import (
 // visits is what one walk upstream has found for each entry.
 type visits map[*entry]error
 
-// Freshen makes an item anew if it is unmade, or if an input has changed. While an input is being written, the item
-// keeps the content that it has.
+// Freshen makes an item anew if it is unmade, or if an input has changed. While an input is being written, or the
+// item is open for writing, it keeps the content that it has.
 func (g *Graph) Freshen(ctx context.Context, item int64) error {
 	if err := g.await(ctx); err != nil {
 		return err
@@ -89,8 +89,9 @@ func (g *Graph) staleMotifs(ctx context.Context, e *entry, seen visits) (stale [
 	g.mu.Lock()
 	motifs, recipes, unmade, damage := slices.Clone(e.motifs), e.dossier().Recipes, e.Unmade, e.damage
 	g.mu.Unlock()
+	var unchanged []*motif
 	for i, r := range recipes {
-		changed, missing := unmade && r.Output != nil, false
+		var changed, missing bool
 		for _, in := range r.Inputs {
 			if in.Echo {
 				continue
@@ -103,7 +104,12 @@ func (g *Graph) staleMotifs(ctx context.Context, e *entry, seen visits) (stale [
 		}
 		if changed && (!missing || unmade) {
 			stale = append(stale, motifs[i])
+		} else if r.Output != nil {
+			unchanged = append(unchanged, motifs[i])
 		}
+	}
+	if unmade && len(stale) == 0 { // beside one whose input has changed, these would bring the old content back
+		stale = unchanged
 	}
 	if unmade && len(stale) == 0 {
 		return nil, nil, cmp.Or(damage, errors.New("it has no motif to make it; replace the file"))
@@ -158,6 +164,9 @@ func (g *Graph) remake(ctx context.Context, e *entry, m *motif, stale []*motif) 
 	if err := g.host.Permit(before.Account, e.id, ToWrite); err != nil {
 		return motifError(before, err)
 	}
+	if err := g.host.Replaceable(ctx, e.id); err != nil {
+		return err
+	}
 	began := time.Now()
 	recipe, r, err := g.produce(ctx, before, e, true)
 	defer r.release()
@@ -196,7 +205,7 @@ func (g *Graph) remake(ctx context.Context, e *entry, m *motif, stale []*motif) 
 	return commit()
 }
 
-// adopt gives a motif its new recipe, and keeps the other stale ones from undoing that. It needs mu.
+// adopt gives a motif its new recipe, and keeps the others from undoing that. It needs mu.
 func (g *Graph) adopt(e *entry, m *motif, before, recipe *wire.Recipe, stale []*motif) {
 	for i, in := range before.Inputs { // an editor may have replaced an input during the run
 		if j := slices.IndexFunc(recipe.Inputs, func(other *wire.Input) bool { return other.Item == in.Item }); j >= 0 && i < len(m.recipe.Inputs) {
@@ -205,15 +214,18 @@ func (g *Graph) adopt(e *entry, m *motif, before, recipe *wire.Recipe, stale []*
 	}
 	g.markEchoes(e, recipe)
 	m.recipe, m.madeAt = recipe, time.Now()
-	for _, other := range stale {
-		if other == m {
+	for _, other := range e.motifs {
+		behind, known := slices.Contains(stale, other), other.recipe.Output
+		outdated := known != nil && !other.recipe.AnyOutput && !gives(recipe, contentOf(known.Hash, known.Size))
+		if other == m || !behind && !outdated {
 			continue
 		}
 		other.edit(func(r *wire.Recipe) {
 			r.Output, r.Verified, r.Varies = nil, false, false
 			for _, in := range r.Inputs {
-				now := g.entry(in.Item).Content
-				in.Hash, in.Size = now.Hash[:], now.Size
+				if now := g.entry(in.Item).Content; behind {
+					in.Hash, in.Size = now.Hash[:], now.Size
+				}
 			}
 		})
 	}

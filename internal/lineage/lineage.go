@@ -47,6 +47,9 @@ type State struct {
 	Leaning bool
 	// Unmade is a leaning item whose content is whatever its motifs give next.
 	Unmade bool
+	// Mapped says that a program may still be able to write to it unseen.
+	Mapped bool
+	Owner  int32
 }
 
 // Facts are an item's attributes. Edits counts the changes of its content.
@@ -91,6 +94,8 @@ type Host interface {
 	Create(name string, account *wire.Account, mode uint32, commit func(item int64) error) (int64, error)
 	// Seal makes the item known to the graph, and sealed. It fails with ErrBusy rather than wait for a writer.
 	Seal(ctx context.Context, item int64) (Facts, error)
+	// Replaceable fails with ErrBusy while the item is open for writing, as Install would.
+	Replaceable(ctx context.Context, item int64) error
 	Install(ctx context.Context, item int64, i Installation) error
 	// Expand makes the item durably resident.
 	Expand(ctx context.Context, item int64) error

@@ -3,6 +3,7 @@ package lineage
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"time"
 
@@ -34,7 +35,13 @@ type trial struct {
 // offered needs mu.
 func (e *entry) offered() bool {
 	return e.Named && !slices.ContainsFunc(e.motifs, func(m *motif) bool { return m.recipe.Traits.Keeps }) &&
-		slices.ContainsFunc(e.motifs, func(m *motif) bool { return !m.recipe.Varies })
+		slices.ContainsFunc(e.motifs, func(m *motif) bool { return !m.recipe.Varies && e.trusts(m) })
+}
+
+// trusts reports whether a motif is the owner's or the volume's own. Another user may lose the right to write the
+// item, and must not then be sent its content, or be able to lose it. It needs mu.
+func (e *entry) trusts(m *motif) bool {
+	return m.recipe.Account.UID == e.Owner || int(m.recipe.Account.UID) == os.Geteuid()
 }
 
 // A verdict on an entry is yes if it has a motif and nothing is due.
@@ -67,7 +74,7 @@ func (g *Graph) judge(e *entry) (v verdict) {
 	var outdated *motif
 	best := impossible
 	for _, m := range e.motifs {
-		usable, current := !failed(m) && (!m.recipe.AnyOutput || len(e.dependants) == 0), e.Sealed && gives(m.recipe, e.Content)
+		usable, current := !failed(m) && e.trusts(m) && (!m.recipe.AnyOutput || len(e.dependants) == 0), e.Sealed && gives(m.recipe, e.Content)
 		for _, in := range m.recipe.Inputs {
 			input := g.entry(in.Item)
 			same := input.has(refOf(in).content)
@@ -258,9 +265,9 @@ func (g *Graph) proveAgain(ctx context.Context, e *entry, m *motif, before *wire
 	return err
 }
 
-// writeBack hands an item's content to its motif, unless that would overwrite what a leaning item still needs.
+// writeBack hands an item's content to its motif, unless that would overwrite what another item needs.
 func (g *Graph) writeBack(ctx context.Context, m *motif, recipe *wire.Recipe, subject ref) error {
-	if g.sharesPlace(recipe) {
+	if g.sharesPlace(recipe, subject.item) {
 		return errors.New("another file, or an older version of this one, still needs what it would overwrite")
 	}
 	recipe = clone(recipe)

@@ -131,7 +131,7 @@ func (g *Graph) quickest(motifs []*motif, without *entry) *plan {
 // grounding plans by what would outlast a crash. It needs mu.
 func (g *Graph) grounding(motifs []*motif, without *entry, own func(*motif) float64) *plan {
 	return (&plan{graph: g, without: without, own: own, direct: func(e *entry) float64 {
-		if e.Leaning || e.changing > 0 && without != nil {
+		if e.Leaning || (e.changing > 0 || e.Mapped) && without != nil {
 			return impossible
 		}
 		return 0

@@ -16,7 +16,7 @@ const mostTries = 3
 // produce runs a recipe on its inputs as they are now, and returns it with those and with its result. subject may be nil.
 // The run is never nil, and must be released.
 func (g *Graph) produce(ctx context.Context, recipe *wire.Recipe, subject *entry, keep bool) (*wire.Recipe, *run, error) {
-	return g.produceAs(ctx, recipe, subject, func(r *run) { r.Keep, r.InPlace = keep, g.intact(r) })
+	return g.produceAs(ctx, recipe, subject, func(r *run) { r.Keep, r.InPlace = keep, g.intact(ctx, r) })
 }
 
 func (g *Graph) produceAs(ctx context.Context, recipe *wire.Recipe, subject *entry, set func(*run)) (*wire.Recipe, *run, error) {
@@ -85,8 +85,8 @@ func (g *Graph) gather(ctx context.Context, recipe *wire.Recipe, inputs []*wire.
 }
 
 // intact reports whether a command would find everything where it first did.
-func (g *Graph) intact(r *run) bool {
-	mount := g.host.Mount()
+func (g *Graph) intact(ctx context.Context, r *run) bool {
+	mount := g.mount(ctx)
 	if !r.Recipe.Traits.RunsCommand || mount == "" || mount != r.Recipe.Root || r.Recipe.Arguments["output"] != "" {
 		return false
 	}

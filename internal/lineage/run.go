@@ -111,9 +111,22 @@ func (g *Graph) forget(r *run) {
 	g.sessionCount.Store(int32(len(g.sessions)))
 }
 
+type copiesKey struct{}
+
+// OnCopies returns a context whose runs get copies of their inputs, and so never go through the mount.
+func OnCopies(ctx context.Context) context.Context { return context.WithValue(ctx, copiesKey{}, true) }
+
+// mount returns where a run may find the items, or "".
+func (g *Graph) mount(ctx context.Context) string {
+	if ctx.Value(copiesKey{}) != nil {
+		return ""
+	}
+	return g.host.Mount()
+}
+
 // paths returns where the recipe's account can open each input, if that is in every way as recorded.
 func (g *Graph) paths(ctx context.Context, r *wire.Recipe) []string {
-	mount, paths := g.host.Mount(), make([]string, len(r.Inputs))
+	mount, paths := g.mount(ctx), make([]string, len(r.Inputs))
 	for i, in := range r.Inputs {
 		g.mu.Lock()
 		unchanged := g.entry(in.Item).has(refOf(in).content)
@@ -149,6 +162,9 @@ func (g *Graph) name(item int64, preferred string) string {
 
 // reproduce runs a recipe on its recorded inputs, and fails unless that gives its result. With keep, the output is
 // staged for as long as the caller has it pinned.
+//
+// A recipe is verified on copies, which are all that is left once an input has changed. They lack its inode number,
+// links and extended attributes, and some programs put those in their output. Later runs try the inputs themselves first.
 func (g *Graph) reproduce(ctx context.Context, m *motif, recipe *wire.Recipe, keep bool) error {
 	began := time.Now()
 	attempt := func(paths []string) (*run, error) {
@@ -160,10 +176,14 @@ func (g *Graph) reproduce(ctx context.Context, m *motif, recipe *wire.Recipe, ke
 		}
 		return r, err
 	}
-	paths := g.paths(ctx, recipe)
+	copies := make([]string, len(recipe.Inputs))
+	paths := copies
+	if recipe.Verified && !recipe.Traits.Repeatable {
+		paths = g.paths(ctx, recipe)
+	}
 	r, err := attempt(paths)
-	if err != nil && ctx.Err() == nil && !slices.Equal(paths, g.paths(ctx, recipe)) {
-		r, err = attempt(make([]string, len(paths))) // an input was changed or moved under it
+	if err != nil && ctx.Err() == nil && !slices.Equal(paths, copies) {
+		r, err = attempt(copies)
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -31,7 +31,8 @@ type supply struct {
 	// staged has all of it, and stream gives it chunk by chunk. With neither, it comes from an item or a keeper.
 	staged *os.File
 	stream *motif
-	// failure stands until retryAt.
+	// failure is of the ways of one item, and stands until retryAt.
+	failed  int64
 	failure error
 	retryAt time.Time
 }
@@ -147,7 +148,7 @@ func (g *Graph) ways(r ref, afresh bool) (ways []way, err error) {
 	if s.staged != nil || s.stream != nil && !afresh || r.content.Size == 0 || slices.ContainsFunc(holders, func(h *entry) bool { return h.Whole }) {
 		return nil, nil
 	}
-	if time.Now().Before(s.retryAt) {
+	if s.failed == r.item && time.Now().Before(s.retryAt) {
 		return nil, s.failure
 	}
 	for _, h := range holders {
@@ -186,7 +187,7 @@ func (g *Graph) obtain(ctx context.Context, r ref, afresh bool) error {
 	if len(ways) == 0 {
 		return err
 	}
-	ctx, unlock, err := g.lock(ctx, r.content)
+	ctx, unlock, err := g.lock(ctx, r) // not the content alone: an item may be made from another that has the same
 	if err != nil {
 		return err
 	}
@@ -215,7 +216,7 @@ func (g *Graph) obtain(ctx context.Context, r ref, afresh bool) error {
 		failure = cmp.Or(ways[0].holder.damage, errors.New("it has no motif that gives its content, and no copy"))
 	}
 	if len(ways) > 0 && !circled {
-		s.failure, s.retryAt = failure, time.Now().Add(failureLasts)
+		s.failed, s.failure, s.retryAt = r.item, failure, time.Now().Add(failureLasts)
 	}
 	return failure
 }

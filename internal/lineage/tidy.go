@@ -94,7 +94,7 @@ func (g *Graph) cleanUp(ctx context.Context, e *entry) bool {
 	recipes := e.dossier().Recipes
 	g.mu.Unlock()
 	for _, recipe := range recipes {
-		if !recipe.Traits.CleansUp || g.sharesPlace(recipe) {
+		if !recipe.Traits.CleansUp || g.sharesPlace(recipe, e.id) {
 			continue
 		}
 		recipe = clone(recipe)
@@ -171,6 +171,9 @@ func (g *Graph) collect() {
 		if err := g.host.Release(e.id, named); err != nil {
 			g.log.Warn("a retained input could not be removed", "cause", err)
 		}
+		g.mu.Lock()
+		g.list(e) // if the host has kept it after all
+		g.mu.Unlock()
 	}
 }
 

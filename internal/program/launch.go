@@ -82,9 +82,11 @@ func (p *Programs) start(ctx context.Context, j *job.Job, s spec, apart bool, ou
 
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
+	abandoned := make(chan struct{})
 	defer context.AfterFunc(ctx, func() {
 		lifeline.Close()
 		time.AfterFunc(stopPatience, func() { _ = command.Process.Kill() })
+		time.AfterFunc(3*stopPatience, func() { close(abandoned) }) // it may be waiting for a lock of the one who waits for it
 	})()
 	s.Content, s.MostBytes = content != nil, j.MostBytes
 	if err := j.Started(command.Process.Pid, apart); err != nil {
@@ -103,7 +105,13 @@ func (p *Programs) start(ctx context.Context, j *job.Job, s spec, apart bool, ou
 		}
 		feed.Close()
 	}()
-	err = command.Wait()
+	ended := make(chan error, 1)
+	go func() { ended <- command.Wait() }()
+	select {
+	case err = <-ended:
+	case <-abandoned:
+		return context.Cause(ctx)
+	}
 	feed.Close()
 	<-fed
 	said, _ := io.ReadAll(io.LimitReader(verdict, 4<<10))

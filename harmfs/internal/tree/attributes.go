@@ -70,6 +70,7 @@ func (t *Tree) SetAttributes(caller Caller, n *Node, change Change, st *backing.
 		return err
 	}
 	t.touched(n)
+	defer t.tell(n) // of a new owner
 	return t.stat(n, st)
 }
 

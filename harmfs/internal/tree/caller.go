@@ -4,7 +4,9 @@ import (
 	"math"
 	"os"
 	"regexp"
+	"runtime"
 	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -19,6 +21,10 @@ type Caller struct {
 	Interrupted <-chan struct{}
 	// Writeback is the kernel writing out a mapping. The program has long been told that its bytes are stored.
 	Writeback bool
+	// Handle is the number of the handle that is being opened or written through, or 0.
+	Handle uint64
+	// Locked says that the kernel holds the file locked meanwhile, so that others may be stuck behind the program.
+	Locked bool
 	// impatient does not wait for room under the quota.
 	impatient bool
 }
@@ -75,4 +81,12 @@ func (c Caller) process() uint32 {
 		return uint32(process)
 	}
 	return math.MaxUint32
+}
+
+// linking reports whether the thread is in link(2), which holds a directory locked while it checks another user's file.
+func (c Caller) linking() bool {
+	const linkOnAMD64 = 86
+	call, _ := os.ReadFile("/proc/" + strconv.Itoa(int(c.PID)) + "/syscall")
+	number, _, _ := strings.Cut(string(call), " ")
+	return number == strconv.Itoa(unix.SYS_LINKAT) || runtime.GOARCH == "amd64" && number == strconv.Itoa(linkOnAMD64)
 }

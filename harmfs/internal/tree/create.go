@@ -47,7 +47,9 @@ func (t *Tree) Create(caller Caller, parent *Node, name string, spec Spec, flags
 	n.cached.Store(true) // the kernel has no pages of it, so none is stale
 	_ = t.admitOpen(caller, n, flags|unix.O_TRUNC)
 	h := t.hand(n, flags, nil)
-	n.wrote = h.Writer
+	if h.Writer {
+		n.wrote(caller)
+	}
 	n.mu.Unlock()
 	t.arrive(caller, place{parent, name}, n)
 	return n, h, nil

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -48,7 +49,8 @@ func (h host) Create(name string, account *wire.Account, mode uint32, commit fun
 		return 0, errors.Join(err, errGone)
 	}
 	var st backing.Stat
-	n, err := h.create(Caller{UID: uint32(account.UID), GID: uint32(account.Gid)}, parent, "", Spec{Mode: mode & 0o777}, &st, openNew(0))
+	caller := Caller{UID: uint32(account.UID), GID: uint32(account.Gid)}
+	n, err := h.create(caller, parent, "", Spec{Mode: mode & 0o777}, &st, openNew(0))
 	if err != nil {
 		return 0, err
 	}
@@ -68,7 +70,7 @@ func (h host) Create(name string, account *wire.Account, mode uint32, commit fun
 		return 0, err
 	}
 	h.naming.Lock()
-	err = h.Link(Caller{}, n, parent, base, &st)
+	err = h.Link(caller, n, parent, base, &st)
 	h.naming.Unlock()
 	if err != nil {
 		return 0, err
@@ -78,8 +80,17 @@ func (h host) Create(name string, account *wire.Account, mode uint32, commit fun
 	return n.id, h.SyncDir(parent)
 }
 
-func (h host) Install(ctx context.Context, item int64, i lineage.Installation) error {
+func (h host) Replaceable(ctx context.Context, item int64) error {
 	return h.withItem(item, func(n *Node) error {
+		h.hold(n)
+		defer h.unhold(n)
+		return h.awaitNoWriter(ctx, n)
+	})
+}
+
+func (h host) Install(ctx context.Context, item int64, i lineage.Installation) error {
+	var read bool
+	err := h.withItem(item, func(n *Node) error {
 		h.hold(n)
 		defer h.unhold(n)
 		needs, done, err := h.takeTurn(ownWork(ctx), n)
@@ -92,14 +103,25 @@ func (h host) Install(ctx context.Context, item int64, i lineage.Installation) e
 		} else if wanted && needs.Content {
 			err = h.retainCopy(ownWork(ctx), n)
 		}
+		if wanted && err == nil && n.writers > 0 && !n.unmade() {
+			err = lineage.ErrBusy
+		}
 		if wanted && err == nil {
-			err = h.replace(n, i)
+			read, err = n.handles > 0, h.replace(n, i)
 		}
 		if done(); err != nil || !wanted || i.Placeholder && i.Content.Size > 0 {
 			return err
 		}
-		return h.makeResident(ownWork(ctx), n)
+		if err = h.makeResident(ownWork(ctx), n); n.making() && disk.IsFull(err) {
+			n.kin.Load().unkept, err = true, nil
+			h.tell(n)
+		}
+		return err
 	})
+	if read && h.mounted.Load() {
+		h.kernel.Replaced(item)
+	}
+	return err
 }
 
 // replace makes a held file a placeholder for new content. Until that is resident the record on disk says unmade,
@@ -119,7 +141,7 @@ func (t *Tree) replace(n *Node, i lineage.Installation) error {
 		return err
 	}
 	defer t.restat(n)
-	k.leaning, k.making, k.resized = true, false, k.resized || n.size != i.Content.Size
+	k.leaning, k.making, k.unkept, k.resized = true, false, false, k.resized || n.size != i.Content.Size
 	n.edits, n.usedAt, n.used = n.edits+1, now.UnixNano(), true
 	n.cached.Store(false)
 	n.distrust()

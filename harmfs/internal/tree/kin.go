@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,10 @@ type kin struct {
 	// leaning says that the record says so, in memory or on the disk.
 	leaning bool
 	// making says that the record's hash, although not marked as set, is of content that a motif has just given.
-	making bool
+	// unkept says that there was no room for that, so that it is read from the motif.
+	making, unkept bool
+	// lastDir is where its last name was, if that has been taken since the mount.
+	lastDir *Node
 	// turn is set while a call is taking the file's content or a name. It is closed when that is done.
 	turn chan struct{}
 	// pins keep a motif's output staged while the file is held.
@@ -59,9 +63,11 @@ func (n *Node) sealedContent() object.Content {
 }
 
 func (t *Tree) state(n *Node) lineage.State {
+	k := n.kin.Load()
 	names, retained := t.places(n)
 	s := lineage.State{
-		Named: names > 0, Retained: retained, Sealed: n.sealed(), Whole: n.damage == nil && n.whole(), Leaning: n.kin.Load().leaning, Unmade: n.unmade(),
+		Named: names > 0, Retained: retained, Sealed: n.sealed(), Whole: n.damage == nil && n.whole(), Leaning: k.leaning,
+		Unmade: n.unmade() && !(k.unkept && n.making()), Mapped: n.mappedWritable, Owner: int32(n.owner),
 	}
 	if s.Sealed {
 		s.Content = n.sealedContent()
@@ -114,9 +120,10 @@ func (t *Tree) markLeaning(n *Node) error {
 	if !ok {
 		return errChanged
 	}
-	err := t.writeRecord(n, func(rec *backing.Record) { rec.Contracted, rec.Leaning, rec.Hashed = true, true, !unmade })
+	unkept := k.unkept && n.making() // nothing has proven that it can be made again
+	err := t.writeRecord(n, func(rec *backing.Record) { rec.Contracted, rec.Leaning, rec.Hashed = true, true, !unmade && !unkept })
 	if err == nil {
-		k.leaning, k.making = true, false
+		k.leaning, k.making = true, unkept && !unmade
 	}
 	return err
 }
@@ -151,7 +158,7 @@ func (t *Tree) Freshen(caller Caller, n *Node) error {
 	n.mu.Lock()
 	unmade := n.unmade()
 	n.mu.Unlock()
-	if names, _ := t.places(n); names == 0 || !unmade && t.Graph.Watching(caller.PID) != nil {
+	if names, _ := t.places(n); names == 0 || !unmade && t.Graph.Watching(caller.PID) != nil || caller.UID != uint32(os.Geteuid()) && caller.linking() {
 		return nil
 	}
 	return caller.attend(func(ctx context.Context) error { return t.Graph.Freshen(ctx, n.id) })
@@ -161,6 +168,9 @@ func (t *Tree) Freshen(caller Caller, n *Node) error {
 func (c Caller) attend(work func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
+	if c.Locked {
+		ctx = lineage.OnCopies(ctx) // a run could otherwise wait, in the kernel, for one who waits for the program
+	}
 	var err error
 	done := make(chan struct{})
 	go func() {
@@ -193,7 +203,7 @@ func (t *Tree) admitOpen(caller Caller, n *Node, flags int) error {
 		return unix.ESTALE
 	}
 	if flags&unix.O_ACCMODE != unix.O_RDONLY {
-		n.writer, n.wrote = caller.PID, n.wrote && n.writers > 0
+		n.writer = caller.PID
 	}
 	return nil
 }

@@ -36,6 +36,7 @@ type Node struct {
 	blocks uint64
 	mtime  unix.StatxTimestamp
 	setID  bool
+	owner  uint32
 	usedAt int64
 	used   bool
 	// generation grows whenever the content may have changed.
@@ -79,7 +80,7 @@ func (t *Tree) newNode(st *backing.Stat, rec *backing.Record) *Node {
 	n.fd, n.generation = none, t.generations.Add(1)
 	n.id = scramble(scramble(scramble(int64(t.salt))^int64(st.Ino)) ^ nanoseconds(st.Btime))
 	n.size, n.blocks, n.mtime, n.usedAt = int64(st.Size), st.Blocks, st.Mtime, nanoseconds(st.Ctime)
-	n.setID = st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
+	n.setID, n.owner = st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0, st.Uid
 	if rec != nil {
 		n.id, n.pinned = rec.Item, rec.Pinned
 		if rec.Contracted || st.Mtime == rec.Mtime {
@@ -145,7 +146,7 @@ func (t *Tree) stat(n *Node, st *backing.Stat) error {
 	if err := t.at(n, func(r backing.Ref) error { return r.Stat(st) }); err != nil {
 		return err
 	}
-	n.setID = st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
+	n.setID, n.owner = st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0, st.Uid
 	if rec := n.rec; rec != nil && (rec.Contracted || st.Mtime == rec.Mtime) {
 		st.Mtime = rec.Mtime
 		st.Ctime = unix.StatxTimestamp{Sec: rec.Ctime / 1e9, Nsec: uint32(rec.Ctime % 1e9)}

@@ -138,6 +138,7 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 		fetched, err = t.openReader(caller, n)
 	}
 	if err != nil {
+		n.finished(caller.Handle)
 		t.unhold(n)
 		return Handle{}, err
 	}
@@ -199,14 +200,15 @@ func (t *Tree) push(n *Node, fetched []byte) bool {
 	return err == nil && int64(length) == n.size && t.kernel.Store(n.id, buffer[:length])
 }
 
-// Release ends a handle.
-func (t *Tree) Release(n *Node, writer bool) {
+// Release ends a handle. Its number is that of Caller.Handle.
+func (t *Tree) Release(n *Node, number uint64, writer bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.handles--
+	n.finished(number)
 	if writer {
 		n.writers--
-		n.wrote, n.inherited = false, false
+		n.inherited = false
 	}
 	if n.handles == 0 {
 		if n.backingID != 0 {
@@ -234,6 +236,7 @@ func (t *Tree) observe(n *Node) {
 	if n.mapped && n.handles == 0 {
 		if fd, err := t.descriptor(n, false); err == nil && !backing.Shared(fd) {
 			n.mapped, n.mappedWritable = false, false
+			t.tell(n)
 		}
 	}
 	t.restat(n)

@@ -55,18 +55,26 @@ func (h host) Permit(account *wire.Account, item int64, access lineage.Access) e
 	} else if account == nil || account.UID == 0 && os.Geteuid() == 0 {
 		return nil
 	}
-	var ways [][]*Node
+	var dirs []*Node
+	n.mu.Lock()
 	h.mu.Lock()
 	for _, l := range n.links {
-		var way []*Node
-		for dir := l.parent; dir != h.attic.Load(); dir = dir.links[0].parent {
-			if way = append(way, dir); len(dir.links) == 0 {
-				break
-			}
+		if l.parent != h.attic.Load() {
+			dirs = append(dirs, l.parent)
 		}
-		ways = append(ways, way)
+	}
+	if k := n.kin.Load(); len(dirs) == 0 && k != nil && k.lastDir != nil {
+		dirs = append(dirs, k.lastDir)
+	}
+	ways := make([][]*Node, len(dirs))
+	for i, dir := range dirs {
+		for ways[i] = []*Node{dir}; len(dir.links) > 0; ways[i] = append(ways[i], dir) {
+			dir = dir.links[0].parent
+		}
 	}
 	h.mu.Unlock()
+	own := n.owner == uint32(account.UID) || os.Geteuid() != 0
+	n.mu.Unlock()
 	var err error
 	for _, way := range ways {
 		err = nil
@@ -76,6 +84,11 @@ func (h host) Permit(account *wire.Account, item int64, access lineage.Access) e
 		if err == nil {
 			break
 		}
+	}
+	if names, _ := h.places(n); names == 0 && own {
+		err = nil // its directory may be gone too
+	} else if len(ways) == 0 {
+		err = errors.New("it is another user's, and has been deleted")
 	}
 	if err != nil {
 		return err

@@ -1,10 +1,12 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 	"time"
 
@@ -25,8 +27,29 @@ type editing struct {
 	writing int32
 	// writer is the thread that last opened it for writing.
 	writer uint32
-	// wrote says that it has been written since a writer last closed it, and inherited that writer has passed its handle on.
-	wrote, inherited bool
+	// inherited says that a writer has passed its handle on.
+	inherited bool
+	// unfinished are the open handles that have written to it.
+	unfinished []edit
+}
+
+type edit struct {
+	handle uint64
+	thread uint32
+}
+
+// wrote needs n.mu.
+func (n *Node) wrote(caller Caller) {
+	if caller.Handle != 0 && !slices.ContainsFunc(n.unfinished, func(e edit) bool { return e.handle == caller.Handle }) {
+		n.unfinished = append(n.unfinished, edit{caller.Handle, cmp.Or(caller.PID, n.writer)})
+	}
+}
+
+// finished needs n.mu.
+func (n *Node) finished(handle uint64) {
+	if n.unfinished = slices.DeleteFunc(n.unfinished, func(e edit) bool { return e.handle == handle }); len(n.unfinished) == 0 {
+		n.unfinished = nil
+	}
 }
 
 // takeTurn waits until no other call is taking the content or a name of a file in the graph. It needs n.mu, and
@@ -42,13 +65,23 @@ func (t *Tree) takeTurn(caller Caller, n *Node) (needs lineage.Needs, done func(
 		}
 	}
 	k.turn = make(chan struct{})
-	t.restat(n)
+	pass := func() {
+		close(k.turn)
+		k.turn = nil
+	}
+	if t.restat(n); !k.dirty && !n.sealed() && n.damage == nil && !n.contracted() && t.Graph.Sought(n.id) {
+		t.hold(n)
+		err = t.seal(t.Graph.Context(), n, true)
+		if t.unhold(n); err != nil {
+			pass()
+			return needs, nil, err
+		}
+	}
 	needs, changed := t.Graph.Changing(n.id)
 	return needs, func() {
 		t.tell(n)
 		changed()
-		close(k.turn)
-		k.turn = nil
+		pass()
 	}, nil
 }
 
@@ -65,7 +98,8 @@ func (t *Tree) beginEdit(caller Caller, n *Node, ready func() error) (err error)
 		n.writing--
 		return err
 	}
-	n.edits, n.wrote = n.edits+1, true
+	n.edits++
+	n.wrote(caller)
 	return nil
 }
 
@@ -101,16 +135,32 @@ func (t *Tree) unseal(caller Caller, n *Node, ready func() error) error {
 
 // awaitQuiet fails with ErrBusy if a held file is in the middle of being written. It needs n.mu, and releases it meanwhile.
 func (t *Tree) awaitQuiet(ctx context.Context, n *Node) error {
+	return t.awaitRelease(ctx, n, func() (quiet bool, open []edit) {
+		if open = n.unfinished; n.writers > 0 && n.backingID != 0 {
+			open = []edit{{thread: n.writer}}
+		}
+		return n.writing == 0 && (n.sealed() || len(open) == 0 && (!n.mappedWritable || n.handles > 0)), open
+	})
+}
+
+// awaitNoWriter fails with ErrBusy if a held file is open for writing: its mapping, or its idea of the file's end,
+// would not survive new content. It needs n.mu, and releases it meanwhile.
+func (t *Tree) awaitNoWriter(ctx context.Context, n *Node) error {
+	return t.awaitRelease(ctx, n, func() (bool, []edit) { return n.writers == 0 || n.unmade(), []edit{{thread: n.writer}} })
+}
+
+// awaitRelease waits for look to say quiet, for as long as the handles that it names may have been closed already.
+func (t *Tree) awaitRelease(ctx context.Context, n *Node, look func() (quiet bool, open []edit)) error {
+	stillOpen := func(e edit) bool { return hasOpenForWriting(e.thread, n.inode.number) }
 	for began := time.Now(); ; {
 		t.observe(n)
-		open := n.writers > 0 && (n.wrote || n.backingID != 0)
-		switch {
-		case n.sealed() && n.writing == 0, !open && n.writing == 0 && (!n.mappedWritable || n.handles > 0):
+		switch quiet, open := look(); {
+		case quiet:
 			return nil
-		case n.writers == 0 && n.writing == 0, open && hasOpenForWriting(n.writer, n.inode.number), ctx.Err() != nil:
+		case n.writers == 0 && n.writing == 0, slices.ContainsFunc(open, stillOpen), ctx.Err() != nil:
 			return lineage.ErrBusy
 		case time.Since(began) > releasePatience, n.inherited && time.Since(began) > releasePatience/20:
-			n.inherited = open
+			n.inherited = len(open) > 0
 			return lineage.ErrBusy
 		}
 		n.mu.Unlock()
@@ -147,7 +197,7 @@ func (h host) Seal(ctx context.Context, item int64) (facts lineage.Facts, err er
 				return err
 			} else if tries == 3 {
 				return lineage.ErrBusy
-			} else if err := h.seal(ctx, n); err != nil {
+			} else if err := h.seal(ctx, n, false); err != nil {
 				return err
 			}
 		}
@@ -161,8 +211,9 @@ func (h host) Seal(ctx context.Context, item int64) (facts lineage.Facts, err er
 	return facts, err
 }
 
-// seal does nothing if the file is written meanwhile. It needs n.mu, and releases it meanwhile.
-func (t *Tree) seal(ctx context.Context, n *Node) error {
+// seal does nothing if the file is written meanwhile. With hasTurn, the writers are all waiting for the caller.
+// It needs n.mu, and releases it meanwhile.
+func (t *Tree) seal(ctx context.Context, n *Node, hasTurn bool) error {
 	switch {
 	case n.damage != nil:
 		return n.damage
@@ -183,7 +234,7 @@ func (t *Tree) seal(ctx context.Context, n *Node) error {
 			err = unix.Fsync(fd)
 		}
 		n.mu.Lock()
-		if t.restat(n); err != nil || n.edits != edits || n.writing > 0 || n.contracted() {
+		if t.restat(n); err != nil || n.edits != edits || n.writing > 0 && !hasTurn || n.contracted() {
 			return err
 		}
 		if err := t.writeRecord(n, func(rec *backing.Record) { rec.Hashed, rec.Hash = true, content.Hash }); err != nil {

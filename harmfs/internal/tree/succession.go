@@ -30,9 +30,10 @@ type departure struct {
 type vacancy struct {
 	node *Node
 	at   time.Time
-	// process is the only one that may fill it, or 0 for any.
-	process uint32
-	deleted bool
+	// Only the same user may fill it, or in a directory that all can write to anyone could supply a command's input.
+	// So it is with process, unless that is 0.
+	user, process uint32
+	deleted       bool
 }
 
 func (t *Tree) isInput(n *Node) bool { return n.kin.Load() != nil && t.Graph.Standing(n.id).Input }
@@ -76,7 +77,7 @@ func (t *Tree) depart(caller Caller, d departure) (left func(ok bool), err error
 	names, _ := t.places(n)
 	succeeded := d.heir != nil && d.heir.isFile() && (needs.Item || t.Graph.Standing(n.id).Made)
 	if last := names == 1 && !d.stays; last && (needs.Item || needs.Content) {
-		err = t.retain(n)
+		n.kin.Load().lastDir, err = d.from.dir, t.retain(n)
 	} else if succeeded && needs.Content && names > 0 {
 		t.hold(n)
 		err = t.retainCopy(caller, n)
@@ -99,7 +100,7 @@ func (t *Tree) depart(caller Caller, d departure) (left func(ok bool), err error
 		case succeeded:
 			_ = t.Graph.NameHeir(n.id, 0, "")
 		case ok && needs.Item && names == 1 && d.heir == nil:
-			t.vacate(d.from, vacancy{node: n, process: caller.process(), deleted: true})
+			t.vacate(caller, d.from, vacancy{node: n, process: caller.process(), deleted: true})
 		}
 		n.mu.Lock()
 		defer n.mu.Unlock()
@@ -131,10 +132,10 @@ func (t *Tree) bindHeir(n *Node) error {
 	return nil
 }
 
-func (t *Tree) vacate(p place, v vacancy) {
+func (t *Tree) vacate(caller Caller, p place, v vacancy) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if v.at = time.Now(); len(t.vacancies)%256 == 255 {
+	if v.at, v.user = time.Now(), caller.UID; len(t.vacancies)%256 == 255 {
 		maps.DeleteFunc(t.vacancies, func(_ place, old vacancy) bool { return time.Since(old.at) > lineage.Grace })
 	}
 	t.vacancies[p] = v
@@ -145,9 +146,9 @@ func (t *Tree) setAside(caller Caller, n *Node, from, to place) {
 	switch {
 	case from.dir != to.dir || !t.isInput(n):
 	case to.name == from.name+"~":
-		t.vacate(from, vacancy{node: n})
+		t.vacate(caller, from, vacancy{node: n})
 	case to.name == from.name+".bak":
-		t.vacate(from, vacancy{node: n, process: caller.process()})
+		t.vacate(caller, from, vacancy{node: n, process: caller.process()})
 	}
 }
 
@@ -160,7 +161,7 @@ func (t *Tree) arrive(caller Caller, p place, n *Node) {
 	v, vacant := t.vacancies[p]
 	delete(t.vacancies, p)
 	t.mu.Unlock()
-	if !vacant || v.node == n || time.Since(v.at) > lineage.Grace || v.process != 0 && v.process != caller.process() || v.deleted && t.Graph.Asked(v.node.id, v.at) {
+	if !vacant || v.node == n || v.user != caller.UID || time.Since(v.at) > lineage.Grace || v.process != 0 && v.process != caller.process() || v.deleted && t.Graph.Asked(v.node.id, v.at) {
 		return
 	}
 	if left, err := t.depart(caller, departure{node: v.node, heir: n, from: p, stays: true}); err == nil {

@@ -38,6 +38,8 @@ type Kernel interface {
 	Store(node int64, data []byte) bool
 	// Stale tells the kernel to ask for a node's attributes again.
 	Stale(node int64)
+	// Replaced tells the kernel to drop a file's pages too. No lock may be held.
+	Replaced(node int64)
 	// Appeared tells the kernel of a name that did not come through it. No lock may be held.
 	Appeared(dir int64, name string)
 	// Path is where programs find the volume, or "" if they no longer do.
