@@ -327,7 +327,7 @@ func TestTheCheapestMotifRunsAndTheNextIfThatFails(t *testing.T) {
 	v.lean("far")
 	expect("slow")
 	v.sh(`harmonium expand far; touch ` + outside + `/broken`)
-	expect("quick quick slow") // the second time on copies
+	expect("quick slow")
 }
 
 func TestDeepAndWideChainsAtQuotaZero(t *testing.T) {

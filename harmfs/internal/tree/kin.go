@@ -67,7 +67,7 @@ func (t *Tree) state(n *Node) lineage.State {
 	names, retained := t.places(n)
 	s := lineage.State{
 		Named: names > 0, Retained: retained, Sealed: n.sealed(), Whole: n.damage == nil && n.whole(), Leaning: k.leaning,
-		Unmade: n.unmade() && !(k.unkept && n.making()), Mapped: n.mappedWritable, Owner: int32(n.owner),
+		Unmade: n.unmade() && (!k.unkept || !n.making()), Mapped: n.mappedWritable, Owner: int32(n.owner),
 	}
 	if s.Sealed {
 		s.Content = n.sealedContent()
