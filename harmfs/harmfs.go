@@ -10,6 +10,7 @@ import (
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
 	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -21,7 +22,7 @@ const RecordAttribute = backing.RecordName
 type Shim struct {
 	store   store.Store
 	tree    *tree.Tree
-	link    *link
+	link    *shim.Link
 	server  *rpc.Server
 	log     *slog.Logger
 	stop    context.CancelFunc
@@ -32,19 +33,19 @@ type Shim struct {
 func Open(path string, log *slog.Logger) (*Shim, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Shim{store: store.Store(path), log: log, stop: stop}
-	s.link = newLink(ctx, s.store, log)
+	s.link = shim.NewLink(ctx, s.store, log)
 	var err error
 	if s.tree, err = tree.Open(s.store, s.link, log); err != nil {
 		stop()
 		return nil, err
 	}
-	s.link.tree = s.tree
-	if s.server, err = rpc.Serve(s.store.ShimSocket(), wire.NewShimProcessor(&service{tree: s.tree, link: s.link})); err != nil {
+	s.link.Items = s.tree
+	if s.server, err = rpc.Serve(s.store.ShimSocket(), wire.NewShimProcessor(newService(s.tree, s.link))); err != nil {
 		stop()
 		_ = s.tree.Close()
 		return nil, err
 	}
-	s.running.Go(func() { s.link.run(ctx) })
+	s.running.Go(s.link.Keep)
 	s.running.Go(func() { s.scan(ctx) })
 	s.running.Go(func() { s.settle(ctx) })
 	return s, nil
@@ -52,28 +53,19 @@ func Open(path string, log *slog.Logger) (*Shim, error) {
 
 // scan finds the store's files, and keeps trying any directory that it could not read.
 func (s *Shim) scan(ctx context.Context) {
-	for !s.tree.Scan(ctx) && sleep(ctx, time.Minute) {
+	for !s.tree.Scan(ctx) && shim.Sleep(ctx, time.Minute) {
 	}
 }
 
 // settle waits before each round so that many expansions share one sync.
 func (s *Shim) settle(ctx context.Context) {
-	for sleep(ctx, 5*time.Second) {
+	for shim.Sleep(ctx, 5*time.Second) {
 		s.tree.Settle()
 	}
 }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // Flush tells the runtime of every change so far. It fails if there is no runtime.
-func (s *Shim) Flush() error { return s.link.report() }
+func (s *Shim) Flush() error { return s.link.Report() }
 
 // Strip turns the store's files into ordinary ones. They must all be expanded, and the runtime must not contract.
 func (s *Shim) Strip() error { return s.tree.Strip() }
@@ -84,6 +76,6 @@ func (s *Shim) Close() error {
 	s.tree.Graph.Pause()
 	s.server.Close()
 	s.running.Wait()
-	defer s.link.runtime.Close()
+	defer s.link.Close()
 	return s.tree.Close()
 }

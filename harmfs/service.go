@@ -5,14 +5,18 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // service implements wire.Shim. The IDL describes each call.
 type service struct {
-	rpc.Greeting
+	shim.Service
 	tree *tree.Tree
-	link *link
+}
+
+func newService(t *tree.Tree, link *shim.Link) *service {
+	return &service{Service: shim.Service{Graph: t.Graph, Link: link}, tree: t}
 }
 
 func (s *service) Flush(_ context.Context, durable bool) error {
@@ -21,7 +25,7 @@ func (s *service) Flush(_ context.Context, durable bool) error {
 		s.tree.Settle()
 		s.tree.Graph.Sweep()
 	}
-	err := s.link.report()
+	err := s.Link.Report()
 	if err == nil && durable {
 		err = s.tree.Sync()
 	}
@@ -42,14 +46,14 @@ func (s *service) Read(ctx context.Context, item, generation, offset int64, leng
 
 func (s *service) Contract(_ context.Context, proofs []*wire.Proof) ([]*wire.Refusal, error) {
 	refusals := s.tree.Contract(proofs)
-	return refusals, rpc.Fail(s.link.report())
+	return refusals, rpc.Fail(s.Link.Report())
 }
 
 func (s *service) Expand(ctx context.Context, items []int64, wait bool) ([]*wire.Refusal, error) {
 	ctx, cancel := rpc.UntilHangUp(ctx)
 	defer cancel()
 	refusals := s.tree.Expand(ctx, items, wait)
-	return refusals, rpc.Fail(s.link.report())
+	return refusals, rpc.Fail(s.Link.Report())
 }
 
 func (s *service) Browse(_ context.Context, name []byte, recursive bool, after []byte) ([]*wire.Entry, error) {

@@ -72,6 +72,10 @@ struct Report {
   5: optional string unreadable
   /** Bytes that writers are waiting to add. */
   6: i64 wantedBytes
+  /** The part of diskBytes that the shim will free by itself, so that nothing need be contracted for it. */
+  7: i64 garbageBytes
+  /** The shim is freeing that, or is still finding items that could be contracted. */
+  8: bool busy
 }
 
 /** Bounds on the shim's diskBytes. */
@@ -87,6 +91,8 @@ struct Budget {
   5: bool exhausted
   /** How long a read may wait for its bytes. */
   6: i64 readMilliseconds
+  /** The quota, or a very large number. */
+  7: i64 quota
 }
 
 /** A piece of content. Its offset is a multiple of the chunk size. */
@@ -428,6 +434,14 @@ service Runtime {
 
   /** For the shim. A job ends when its caller hangs up. */
   Outcome run(1: Job job) throws (1: Failure failure)
+}
+
+/** The socket of harmonium runtime. */
+service Daemon {
+  void hello(1: i32 version) throws (1: Failure failure)
+
+  /** Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user. */
+  void serve(1: binary store) throws (1: Failure failure)
 }
 
 service Shim {

@@ -82,7 +82,7 @@ func (v *volume) marks() (high, low int64) {
 }
 
 func (v *volume) exhausted() bool {
-	return v.complete && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 && v.squeezed
+	return v.complete && !v.busy && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 && v.squeezed
 }
 
 func (v *volume) budget() *wire.Budget {
@@ -91,7 +91,7 @@ func (v *volume) budget() *wire.Budget {
 	usual := room - v.margin()
 	b := &wire.Budget{
 		Room: usual, Limit: usual, Largest: usual - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted(),
-		ReadMilliseconds: v.config.ReadTimeout.Milliseconds(),
+		ReadMilliseconds: v.config.ReadTimeout.Milliseconds(), Quota: v.quota(),
 	}
 	switch {
 	case b.Hard && spare == 0:

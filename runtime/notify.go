@@ -39,6 +39,7 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 		v.squeezed = false
 	}
 	v.shimBytes, v.wanted, v.unreadable = report.DiskBytes, report.WantedBytes, report.Unreadable
+	v.garbage, v.busy = report.GarbageBytes, report.Busy
 	if v.complete = v.complete || report.Complete; report.Complete && v.unreadable == nil {
 		v.items.sift()
 	}

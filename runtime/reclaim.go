@@ -53,7 +53,7 @@ func (v *volume) squeeze(ctx context.Context) {
 	for more := true; more; {
 		v.mu.Lock()
 		_, low := v.marks()
-		keep := v.local.Bytes() - (v.footprint() - low)
+		keep := v.local.Bytes() - (v.footprint() - v.garbage - low)
 		v.mu.Unlock()
 		more = v.offloadDownTo(ctx, max(keep, 0))
 	}

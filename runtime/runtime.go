@@ -93,6 +93,8 @@ type shimState struct {
 	shimPID    int32
 	shimBytes  int64
 	wanted     int64
+	garbage    int64
+	busy       bool
 	complete   bool
 	unreadable *string
 }

@@ -73,7 +73,7 @@ func (v *volume) step(ctx context.Context) bool {
 	v.measure()
 	v.mu.Lock()
 	v.items.retry(false)
-	complete, footprint := v.complete, v.footprint()
+	complete, footprint := v.complete, v.footprint()-v.garbage
 	high, low := v.marks()
 	nearBytes := v.localShare() / 2
 	resident, free := max(v.items.held[0].DiskBytes, v.quota()), v.diskFree

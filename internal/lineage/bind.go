@@ -30,12 +30,6 @@ func (g *Graph) find(ctx context.Context, name string, account *wire.Account) (*
 
 // resolve completes a new recipe, whose inputs have only names.
 func (g *Graph) resolve(r *wire.Recipe) (err error) {
-	if r.Root = g.host.Mount(); r.Root == "" {
-		return errors.New("the volume is not mounted")
-	}
-	if r.Directory == "" && r.Traits.RunsCommand {
-		r.Directory = r.Root
-	}
 	for _, in := range r.Inputs {
 		if in.Item, err = g.host.Find(r.Account, in.Name, ToRead); err != nil {
 			return inputError(in, err)

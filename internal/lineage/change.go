@@ -110,6 +110,9 @@ func unwritten(r *wire.Recipe) *wire.Recipe {
 // promote lets the entries that were up to date with e, or with what is made from it, follow that, now that they no
 // longer form a circle. It needs mu.
 func (g *Graph) promote(e *entry, before State) (changed []*entry) {
+	if g.echoing == 0 {
+		return nil
+	}
 	for input := range downstream(e) {
 		state := input.State
 		if input == e {

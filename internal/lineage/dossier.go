@@ -5,24 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 
 	"github.com/apache/thrift/lib/go/thrift"
 
-	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 const dossierMagic = "HARMMOTIF\x01"
-
-func (g *Graph) dossierPath(item int64) string {
-	return filepath.Join(g.store.Motifs(), fmt.Sprintf("%016x", item))
-}
 
 func encode(d *wire.Dossier) ([]byte, error) {
 	buffer := &thrift.TMemoryBuffer{Buffer: bytes.NewBufferString(dossierMagic)}
@@ -46,37 +37,24 @@ func decode(data []byte, item int64) (*wire.Dossier, error) {
 	return d, nil
 }
 
-func (g *Graph) load() error {
-	files, err := os.ReadDir(g.store.Motifs())
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
+func (g *Graph) load(item int64, data []byte, err error) {
+	e := g.entry(item)
+	var d *wire.Dossier
+	if e.stored = true; err == nil {
+		d, err = decode(data, item)
 	}
-	for _, file := range files {
-		item, notDossier := strconv.ParseInt(file.Name(), 16, 64)
-		if notDossier != nil {
-			_ = os.Remove(filepath.Join(g.store.Motifs(), file.Name())) // a write that was cut short
-			continue
-		}
-		e := g.entry(item)
-		data, err := os.ReadFile(g.dossierPath(item))
-		var d *wire.Dossier
-		if e.stored = true; err == nil {
-			d, err = decode(data, item)
-		}
-		if err != nil {
-			e.damage = fmt.Errorf("its motifs cannot be read from %s (%w); restore that from a backup and mount again, or replace the file", g.dossierPath(item), err)
-			continue
-		}
-		for _, r := range d.Recipes {
-			e.motifs = append(e.motifs, &motif{recipe: r})
-		}
-		if e.heir, e.heirName = d.Heir, d.HeirName; e.heir != 0 {
-			g.entry(e.heir)
-		}
-		g.rewire(e)
-		e.unsaved = false
+	if err != nil {
+		e.damage = fmt.Errorf("its motifs cannot be read from %s (%w); restore that from a backup and mount again, or replace the file", g.shelf.Place(item), err)
+		return
 	}
-	return err
+	for _, r := range d.Recipes {
+		e.motifs = append(e.motifs, &motif{recipe: r})
+	}
+	if e.heir, e.heirName = d.Heir, d.HeirName; e.heir != 0 {
+		g.entry(e.heir)
+	}
+	g.rewire(e)
+	e.unsaved = false
 }
 
 // save makes the entries' motifs durable. One that fails stays unsaved, and so does not lean, until a later try works.
@@ -90,14 +68,14 @@ func (g *Graph) save(entries ...*entry) (failure error) {
 		if !due {
 			continue
 		}
+		var data []byte
 		var err error
 		empty := len(d.Recipes) == 0 && d.Heir == 0
 		if !empty {
-			err = g.write(d)
-		} else if stored {
-			if err = os.Remove(g.dossierPath(e.id)); err == nil || errors.Is(err, fs.ErrNotExist) {
-				err = disk.SyncDir(g.store.Motifs())
-			}
+			data, err = encode(d)
+		}
+		if err == nil && (!empty || stored) {
+			err = g.shelf.Save(e.id, data)
 		}
 		g.mu.Lock()
 		now := e.dossier()
@@ -119,15 +97,4 @@ func (e *entry) dossier() *wire.Dossier {
 		d.Recipes = append(d.Recipes, m.recipe)
 	}
 	return d
-}
-
-func (g *Graph) write(d *wire.Dossier) error {
-	data, err := encode(d)
-	if err == nil {
-		err = disk.MakeDir(g.store.Motifs())
-	}
-	if err != nil {
-		return err
-	}
-	return disk.WriteFile(g.dossierPath(d.Item), data)
 }

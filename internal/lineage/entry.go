@@ -19,6 +19,8 @@ type entry struct {
 	motifs        []*motif
 	// inputs are the entries that the motifs name, and dependants those that name this one.
 	inputs, dependants set
+	// echoes says that some input is one.
+	echoes bool
 	// damage is why its dossier cannot be read.
 	damage error
 	// stored says that it has a dossier, and unsaved that that is out of date.
@@ -129,12 +131,19 @@ func (g *Graph) rewire(e *entry) {
 	for input := range e.inputs {
 		delete(input.dependants, e)
 	}
-	e.inputs = set{}
+	if e.echoes {
+		g.echoing--
+	}
+	e.inputs, e.echoes = set{}, false
 	for _, m := range e.motifs {
 		for _, in := range m.recipe.Inputs {
+			e.echoes = e.echoes || in.Echo
 			input := g.entry(in.Item)
 			e.inputs[input], input.dependants[e] = struct{}{}, struct{}{}
 		}
+	}
+	if e.echoes {
+		g.echoing++
 	}
 	g.epoch++
 	e.unsaved, e.failure, e.declined = true, nil, false

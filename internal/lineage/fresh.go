@@ -26,6 +26,14 @@ func (g *Graph) Freshen(ctx context.Context, item int64) error {
 	return g.freshen(ctx, e, visits{})
 }
 
+// Fresh reports whether an item is known to have some content, and to need no Freshen.
+func (g *Graph) Fresh(item int64, content object.Content) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	e := g.entries[item]
+	return e != nil && e.has(content) && (e.freshAt == g.epoch || !e.derived())
+}
+
 func (g *Graph) freshen(ctx context.Context, e *entry, seen visits) (err error) {
 	g.mu.Lock()
 	epoch, fresh := g.epoch, e.freshAt == g.epoch || !e.derived()

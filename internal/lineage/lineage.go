@@ -1,6 +1,6 @@
 // Package lineage is the graph of a volume's motifs: which item is made from which, what is stale, and what may be
 // contracted on the strength of a motif alone. It runs in the shim, which alone can hold up a write or a deletion,
-// and has the runtime run the templates.
+// and has a Runner run the templates.
 //
 // An item is *sealed* while its durable record has the hash of its content. It is *leaning* while that record says
 // that only its motifs can bring it back. The graph keeps every leaning item grounded: before content that one needs
@@ -12,14 +12,13 @@ package lineage
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/object"
-	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -115,14 +114,45 @@ type Host interface {
 	Sync() error
 }
 
-// Runner has the runtime run a job. For READ, the range is put in dst.
-type Runner func(ctx context.Context, job *wire.Job, dst []byte) (*wire.Outcome, error)
+// Runner runs jobs.
+type Runner interface {
+	// Run puts the range in dst, for READ.
+	Run(ctx context.Context, job *wire.Job, dst []byte) (*wire.Outcome, error)
+	// Collect takes over the output of a job that was to keep it.
+	Collect(job int64) (Staged, error)
+}
+
+// Staged is an output. Close discards it.
+type Staged interface {
+	io.ReaderAt
+	io.Closer
+}
+
+// Shelf stores dossiers.
+type Shelf interface {
+	Load(each func(item int64, dossier []byte, err error)) error
+	// Save must make the dossier durable no later than anything that the host writes afterwards. nil removes it.
+	Save(item int64, dossier []byte) error
+	// Place says where an item's dossier is.
+	Place(item int64) string
+}
+
+// Options are what a graph works with.
+type Options struct {
+	Host   Host
+	Shelf  Shelf
+	Runner Runner
+	// Rest is how long after an access an item of any output is not contracted unasked.
+	Rest time.Duration
+	Log  *slog.Logger
+}
 
 // Graph is the motifs of one store.
 type Graph struct {
-	store  store.Store
 	host   Host
+	shelf  Shelf
 	runner Runner
+	rest   time.Duration
 	log    *slog.Logger
 
 	ctx     context.Context
@@ -142,6 +172,8 @@ type Graph struct {
 	entries map[int64]*entry
 	// retained are the entries that are, by their content if they are sealed.
 	retained map[object.Content]set
+	// echoing counts the entries that have an echo among their inputs.
+	echoing int
 	// epoch grows whenever an item may have gone stale.
 	epoch    int64
 	locks    map[any]*lock
@@ -161,17 +193,16 @@ type Graph struct {
 }
 
 // Open reads the store's dossiers. The host must then tell of each item that the graph Knows, and call Start.
-func Open(s store.Store, host Host, runner Runner, log *slog.Logger) (*Graph, error) {
+func Open(o Options) (*Graph, error) {
 	g := &Graph{
-		store: s, host: host, runner: runner, log: log, epoch: 1, lastJob: time.Now().UnixNano(),
+		host: o.Host, shelf: o.Shelf, runner: o.Runner, rest: o.Rest, log: o.Log, epoch: 1, lastJob: time.Now().UnixNano(),
 		ready: make(chan struct{}), untidy: make(chan struct{}, 1), unswept: make(chan struct{}, 1), trials: make(chan struct{}, trialsAtOnce),
 		entries: map[int64]*entry{}, retained: map[object.Content]set{}, locks: map[any]*lock{},
 		supplies: map[object.Content]*supply{}, runs: map[int64]*run{}, sessions: map[int]*run{}, owed: set{},
 	}
 	g.ctx, g.stop = context.WithCancel(context.Background())
 	g.background, g.endBackground = context.WithCancel(g.ctx)
-	_ = disk.RemoveTree(s.Staging()) // what a crash left there is of no use
-	return g, g.load()
+	return g, g.shelf.Load(g.load)
 }
 
 // Start finishes what a crash interrupted, and begins the background work.

@@ -14,8 +14,6 @@ const (
 	trialsAtOnce = 4
 	// secondRunAfter keeps a command that prints the time from seeming repeatable.
 	secondRunAfter = 1100 * time.Millisecond
-	// An item of any output is not contracted unasked within restFor of an access, so that stat and open agree.
-	restFor = 5 * time.Second
 	// verdictLasts is how long the checks made for one contraction count.
 	verdictLasts = 30 * time.Second
 )
@@ -75,11 +73,16 @@ func (g *Graph) judge(e *entry) (v verdict) {
 	best := impossible
 	for _, m := range e.motifs {
 		usable, current := !failed(m) && e.trusts(m) && (!m.recipe.AnyOutput || len(e.dependants) == 0), e.Sealed && gives(m.recipe, e.Content)
+		behind := false
 		for _, in := range m.recipe.Inputs {
 			input := g.entry(in.Item)
 			same := input.has(refOf(in).content)
-			usable, current = usable && input.Named && (same || in.Echo), current && same
+			usable, current, behind = usable && input.Named, current && same, behind || !same && !in.Echo
 		}
+		if usable && behind && m.recipe.AnyOutput && m.recipe.Verified && m.recipe.Output != nil {
+			return verdict{motif: m} // its next access would replace its content anyway
+		}
+		usable = usable && !behind
 		if cost := p.total(m); usable && current && cost < best {
 			v.motif, best = m, cost
 		} else if usable && !current && (e.Whole || !e.Leaning) && !m.recipe.AnyOutput {
@@ -93,7 +96,7 @@ func (g *Graph) judge(e *entry) (v verdict) {
 	support, v.placeholders = p.support(v.motif)
 	if i := slices.IndexFunc(support, due); i >= 0 {
 		v.due = support[i]
-	} else if v.motif.recipe.AnyOutput && !e.asked && time.Since(e.askedAt) < restFor {
+	} else if v.motif.recipe.AnyOutput && !e.asked && time.Since(e.askedAt) < g.rest {
 		v.due = v.motif
 	}
 	return v
@@ -192,7 +195,7 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	if m := v.due; m != nil && !m.recipe.Verified {
 		wait = time.Until(m.madeAt.Add(secondRunAfter))
 	} else if m != nil && m.recipe.AnyOutput && !e.asked {
-		wait = min(time.Until(e.askedAt.Add(restFor)), restFor/20)
+		wait = min(time.Until(e.askedAt.Add(g.rest)), g.rest/20)
 	}
 	g.mu.Unlock()
 	if v.due == nil || wait > 0 {

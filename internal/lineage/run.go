@@ -1,10 +1,10 @@
 package lineage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -63,7 +63,7 @@ func (g *Graph) execute(ctx context.Context, r *run, dst []byte) error {
 	r.ID, g.runs[g.lastJob] = g.lastJob, r
 	g.mu.Unlock()
 	r.Mount = g.host.Mount()
-	outcome, err := g.runner(ctx, r.Job, dst)
+	outcome, err := g.runner.Run(ctx, r.Job, dst)
 	g.forget(r)
 	if err == nil {
 		if r.result, r.errors = outcome.Output, outcome.Errors; outcome.Failure != nil {
@@ -72,10 +72,13 @@ func (g *Graph) execute(ctx context.Context, r *run, dst []byte) error {
 			err = errors.New("the runtime gave no result")
 		}
 	}
-	if path := g.store.Staged(r.ID); r.Keep && err == nil {
-		r.release, err = g.stage(r.content(), path)
-	} else if r.Keep {
-		_ = os.Remove(path)
+	if r.Keep {
+		output, missing := g.runner.Collect(r.ID)
+		if err = cmp.Or(err, missing); err == nil {
+			r.release = g.stage(r.content(), output)
+		} else if missing == nil {
+			_ = output.Close()
+		}
 	}
 	if ctx.Err() != nil && err != nil {
 		return ctx.Err()
@@ -258,12 +261,13 @@ func (w *Watcher) Opening(item, edits int64, reads bool) bool {
 	return true
 }
 
-// ReadInput fills dst with a chunk of a job's input.
+// ReadInput fills dst with a chunk of a job's input, or with all of it.
 func (g *Graph) ReadInput(ctx context.Context, job int64, input int, offset int64, dst []byte) error {
 	g.mu.Lock()
 	r := g.runs[job]
 	g.mu.Unlock()
-	if r == nil || input < 0 || input >= len(r.inputs) || offset < 0 || offset%object.ChunkSize != 0 || len(dst) != r.inputs[input].content.ChunkLength(offset) {
+	if r == nil || input < 0 || input >= len(r.inputs) || offset < 0 || offset%object.ChunkSize != 0 ||
+		len(dst) != r.inputs[input].content.ChunkLength(offset) && (offset > 0 || int64(len(dst)) != r.inputs[input].content.Size) {
 		return errors.New("that is no chunk of an input of a job under way")
 	}
 	wanted, err := r.inputs[input], ErrChanged

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"time"
 
@@ -29,7 +28,7 @@ type supply struct {
 	pins   int
 	idleAt time.Time
 	// staged has all of it, and stream gives it chunk by chunk. With neither, it comes from an item or a keeper.
-	staged *os.File
+	staged Staged
 	stream *motif
 	// failure is of the ways of one item, and stands until retryAt.
 	failed  int64
@@ -57,12 +56,8 @@ func (g *Graph) Pin(content object.Content) (release func()) {
 	}
 }
 
-// stage takes over a file that has some content, and pins that.
-func (g *Graph) stage(content object.Content, path string) (release func(), err error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return func() {}, err
-	}
+// stage takes over an output that has some content, and pins that.
+func (g *Graph) stage(content object.Content, f Staged) (release func()) {
 	release = g.Pin(content)
 	g.mu.Lock()
 	s := g.supplies[content]
@@ -72,14 +67,9 @@ func (g *Graph) stage(content object.Content, path string) (release func(), err 
 	}
 	g.mu.Unlock()
 	if !first {
-		unstage(f)
+		_ = f.Close()
 	}
-	return release, nil
-}
-
-func unstage(f *os.File) {
-	_ = f.Close()
-	_ = os.Remove(f.Name())
+	return release
 }
 
 func (g *Graph) sweepUp() {
@@ -99,7 +89,7 @@ func (g *Graph) Sweep() { g.sweep(0) }
 
 // sweep reports whether it has left any that are idle.
 func (g *Graph) sweep(after time.Duration) (left bool) {
-	var files []*os.File
+	var files []Staged
 	g.mu.Lock()
 	room := int64(idleBytes)
 	for _, content := range slices.SortedFunc(maps.Keys(g.supplies), func(a, b object.Content) int { return g.supplies[b].idleAt.Compare(g.supplies[a].idleAt) }) {
@@ -120,7 +110,7 @@ func (g *Graph) sweep(after time.Duration) (left bool) {
 	}
 	g.mu.Unlock()
 	for _, f := range files {
-		unstage(f)
+		_ = f.Close()
 	}
 	return left
 }

@@ -43,6 +43,11 @@ func Shim(path string) *Client[wire.Shim] {
 	return &Client[wire.Shim]{name: "shim", path: path, bind: func(c thrift.TClient) wire.Shim { return wire.NewShimClient(c) }}
 }
 
+// Daemon returns a client of the daemon at the given socket. It connects at the first call.
+func Daemon(path string) *Client[wire.Daemon] {
+	return &Client[wire.Daemon]{name: "runtime", path: path, bind: func(c thrift.TClient) wire.Daemon { return wire.NewDaemonClient(c) }}
+}
+
 // Call returns the result of one call that needs no window.
 func Call[S greeter, T any](ctx context.Context, c *Client[S], call func(S) (T, error)) (result T, err error) {
 	err = c.Do(ctx, func(service S, _ []byte) error {

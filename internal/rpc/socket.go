@@ -44,7 +44,7 @@ func newProtocol(transport thrift.TTransport) thrift.TProtocol {
 	return thrift.NewTBinaryProtocolConf(thrift.NewTFramedTransportConf(transport, limits), limits)
 }
 
-// Greeting implements the hello call of both services.
+// Greeting implements the hello call of every service.
 type Greeting struct{}
 
 // Hello refuses a caller of another protocol version.

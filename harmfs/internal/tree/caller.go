@@ -71,6 +71,17 @@ func (c Caller) await(done <-chan struct{}, timeout <-chan time.Time) bool {
 	}
 }
 
+// admit waits until the quota lets the caller write bytes more.
+func (t *Tree) admit(caller Caller, bytes int64) error {
+	switch {
+	case caller.Writeback:
+		return nil
+	case caller.impatient:
+		return t.Budget.Admit(bytes, nil)
+	}
+	return t.Budget.Admit(bytes, func(answer <-chan struct{}) bool { return caller.await(answer, nil) })
+}
+
 var threadGroup = regexp.MustCompile(`\nTgid:\t(\d+)\n`)
 
 // process returns the process that the calling thread is part of.

@@ -67,7 +67,7 @@ func openNew(flags int) func(backing.Ref, uint32) (int, error) {
 
 // create runs the system call, and takes in what it made. If that returns a descriptor, the node is held.
 func (t *Tree) create(caller Caller, parent *Node, name string, spec Spec, st *backing.Stat, call func(backing.Ref, uint32) (int, error)) (*Node, error) {
-	if err := errors.Join(t.load(parent), t.Budget.admit(caller, entryBytes)); err != nil {
+	if err := errors.Join(t.load(parent), t.admit(caller, entryBytes)); err != nil {
 		return nil, err
 	}
 	dir, err := t.enter(parent)

@@ -56,7 +56,7 @@ func (t *Tree) attach(parent *Node, name string, n *Node) {
 	}
 	d.names[name], d.order = l, append(d.order, l)
 	if n.links = append(n.links, l); len(n.links) == 1 {
-		t.Budget.add(n.counted)
+		t.Budget.Add(n.counted)
 	}
 	t.queue(parent)
 	t.queue(n)
@@ -71,7 +71,7 @@ func (t *Tree) detach(l *link) {
 		d.order = slices.DeleteFunc(d.order, func(l *link) bool { return l.node == nil })
 	}
 	if n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l }); len(n.links) == 0 {
-		t.Budget.add(-n.counted)
+		t.Budget.Add(-n.counted)
 	}
 	t.queue(l.parent)
 	t.queue(n)

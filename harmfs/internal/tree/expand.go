@@ -124,7 +124,7 @@ func (t *Tree) expand(caller Caller, n *Node) error {
 	}
 	content, growth := n.content(), max(0, int64(n.rec.Blocks)-int64(n.blocks))*512
 	n.mu.Unlock()
-	err := t.Budget.admit(caller, growth)
+	err := t.admit(caller, growth)
 	if err == nil {
 		err = t.stream(caller, n, content)
 	}

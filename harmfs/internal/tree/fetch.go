@@ -143,7 +143,7 @@ func (t *Tree) keepSmall(n *Node) {
 
 // keepIfRoom keeps a chunk that a reader has fetched, unless the quota or the disk has no room. Reading never needs any.
 func (t *Tree) keepIfRoom(n *Node, content object.Content, offset int64, chunk []byte) {
-	if n.needs(content, offset) && t.Budget.fits(int64(n.rec.Blocks)*512, int64(content.ChunkLength(offset))) {
+	if n.needs(content, offset) && t.Budget.Fits(int64(n.rec.Blocks)*512, int64(content.ChunkLength(offset))) {
 		_ = t.keep(n, content, offset, chunk)
 	}
 }

@@ -21,12 +21,7 @@ type host struct{ *Tree }
 
 func ownWork(ctx context.Context) Caller { return Caller{Interrupted: ctx.Done()} }
 
-func (h host) Mount() string {
-	if !h.mounted.Load() {
-		return ""
-	}
-	return h.kernel.Path()
-}
+func (h host) Mount() string { return h.Path() }
 
 func (h host) Report(item int64) {
 	if n := h.Node(item); n != nil {

@@ -96,12 +96,12 @@ func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSet
 	}
 	if growth = roundUp(growth); growth > 0 {
 		n.mu.Unlock()
-		err := t.Budget.admit(caller, growth)
+		err := t.admit(caller, growth)
 		n.mu.Lock()
 		if err != nil {
 			return none, err
 		}
-		if t.Budget.hard.Load() {
+		if t.Budget.Hard() {
 			_ = unix.Fallocate(n.fd, unix.FALLOC_FL_KEEP_SIZE, offset, bytes) // an exact allocation forestalls that speculation
 		}
 		t.resized(n, n.blocks+uint64(growth/512))

@@ -114,7 +114,7 @@ func (t *Tree) register(n *Node, st *backing.Stat) {
 	}
 	n.counted = int64(st.Blocks) * 512
 	if n.isTop() {
-		t.Budget.add(n.counted)
+		t.Budget.Add(n.counted)
 	}
 }
 
@@ -188,7 +188,7 @@ func (t *Tree) resized(n *Node, blocks uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(n.links) > 0 || n.isTop() {
-		t.Budget.add(int64(blocks)*512 - n.counted)
+		t.Budget.Add(int64(blocks)*512 - n.counted)
 	}
 	n.counted = int64(blocks) * 512
 	if n.isFile() {

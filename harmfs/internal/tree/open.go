@@ -99,7 +99,7 @@ func (t *Tree) descriptor(n *Node, write bool) (int, error) {
 func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Handle, error) {
 	writer, truncate := flags&unix.O_ACCMODE != unix.O_RDONLY, flags&unix.O_TRUNC != 0
 	if writer {
-		if err := t.Budget.admit(caller, 0); err != nil {
+		if err := t.admit(caller, 0); err != nil {
 			return Handle{}, err
 		}
 	}
@@ -164,7 +164,7 @@ func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 	n.handles++
 	n.usedAt, n.used = time.Now().UnixNano(), true
 	// A hard quota must see every write, and so must the graph. A motif cannot replace what is read past the shim.
-	metered := h.Writer && (n.kin.Load() != nil || t.Budget.hard.Load())
+	metered := h.Writer && (n.kin.Load() != nil || t.Budget.Hard())
 	if first && n.whole() && n.fd != none && (n.mapped || !metered && !t.Derived(n) && (h.Writer || n.size > smallFile)) {
 		n.backingID = t.kernel.Pass(n.fd)
 	}
@@ -225,7 +225,7 @@ func (t *Tree) Release(n *Node, number uint64, writer bool) {
 		t.observe(n)
 	}
 	if writer && n.writers == 0 {
-		t.Budget.closed(int64(n.blocks) * 512)
+		t.Budget.Closed(int64(n.blocks) * 512)
 	}
 	t.unhold(n)
 }

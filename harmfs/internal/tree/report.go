@@ -2,13 +2,13 @@ package tree
 
 import (
 	"bytes"
+	"iter"
 	"maps"
 	"slices"
 
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
-
-const itemsPerReport = 4096
 
 // queue puts a node in the next report. It needs Tree.mu.
 func (t *Tree) queue(n *Node) {
@@ -27,12 +27,15 @@ func (t *Tree) report(n *Node) {
 
 func (t *Tree) signal() {
 	select {
-	case t.Changes <- struct{}{}:
+	case t.changes <- struct{}{}:
 	default:
 	}
 }
 
-// Restart makes the next reports cover every item, for a runtime that knows none, and voids all earlier proofs.
+// Changes implements shim.Items.
+func (t *Tree) Changes() <-chan struct{} { return t.changes }
+
+// Restart implements shim.Items.
 func (t *Tree) Restart() {
 	t.epoch.Store(t.generations.Add(1))
 	t.mu.Lock()
@@ -65,51 +68,29 @@ func (t *Tree) HasChanges() bool {
 	return len(t.changed)+len(t.removed) > 0
 }
 
-// Changeset is what had changed at one moment. It is reported in pages.
-type Changeset struct {
-	tree       *Tree
-	nodes      []*Node
-	removed    []int64
-	scanned    bool
-	unreadable *string
-}
-
-// TakeChanges starts a round of reports. Rounds must not overlap, and after one that is given up comes Restart.
-func (t *Tree) TakeChanges() *Changeset {
+// Reports implements shim.Items.
+func (t *Tree) Reports() iter.Seq[*wire.Report] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	c := &Changeset{tree: t, nodes: t.changed, removed: t.removed}
+	nodes, removed := t.changed, t.removed
 	t.changed, t.removed = nil, nil
-	for _, n := range c.nodes {
+	for _, n := range nodes {
 		n.queued = false
 	}
+	var last wire.Report
 	var failure error
-	if c.scanned, failure = t.scanState(); failure != nil {
-		c.unreadable = new(failure.Error())
+	if last.Complete, failure = t.scanState(); failure != nil {
+		last.Unreadable = new(failure.Error())
 	}
-	return c
-}
-
-// Next returns the next report, and whether more follow. Removals come first, because an identity can come back.
-func (c *Changeset) Next() (report *wire.Report, more bool) {
-	t := c.tree
-	count := min(len(c.removed), 16*itemsPerReport)
-	report = &wire.Report{Removed: c.removed[:count], Unreadable: c.unreadable}
-	c.removed = c.removed[count:]
-	for ; len(c.removed) == 0 && len(c.nodes) > 0 && len(report.Items) < itemsPerReport; c.nodes = c.nodes[1:] {
-		n := c.nodes[0]
+	return shim.Pages(last, removed, nodes, func(n *Node) *wire.Item {
 		n.mu.Lock()
+		defer n.mu.Unlock()
 		if n.dir != nil {
 			t.restat(n)
-		} else if item := t.describe(n); item != nil {
-			report.Items = append(report.Items, item)
+			return nil
 		}
-		n.mu.Unlock()
-	}
-	more = len(c.nodes)+len(c.removed) > 0
-	report.Complete = c.scanned && !more
-	report.DiskBytes, report.WantedBytes = t.Budget.bytes.Load(), t.Budget.wanted.Load()
-	return report, more
+		return t.describe(n)
+	})
 }
 
 // describe returns nil for what is not an item, or no longer. It needs n.mu.

@@ -77,7 +77,7 @@ func (t *Tree) retainCopy(caller Caller, n *Node) error {
 	defer n.mu.Lock()
 	attic, err := t.openAttic(true)
 	if err == nil && whole {
-		err = t.Budget.admit(caller, growth)
+		err = t.admit(caller, growth)
 	}
 	if err != nil {
 		return err

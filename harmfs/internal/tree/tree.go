@@ -9,7 +9,6 @@ package tree
 
 import (
 	"container/list"
-	"context"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -20,14 +19,18 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/memo"
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
-	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // RootID is the identity of the top directory.
 const RootID = 1
+
+// A file of any output is not contracted unasked within restFor of an access, so that stat and open agree.
+const restFor = 5 * time.Second
 
 // Kernel is what the tree asks of a mount.
 type Kernel interface {
@@ -46,14 +49,6 @@ type Kernel interface {
 	Path() string
 }
 
-// Runtime is what the tree asks of the runtime.
-type Runtime interface {
-	// Fetch calls use for each range, in order. data is nil if the range is zeros, and valid only during the call.
-	Fetch(ranges []*wire.Range, use func(i int, data []byte, zeros int64, err error))
-	// Run is a lineage.Runner.
-	Run(ctx context.Context, job *wire.Job, dst []byte) (*wire.Outcome, error)
-}
-
 // Tree is the files of one store.
 type Tree struct {
 	root  *Node
@@ -63,7 +58,7 @@ type Tree struct {
 	syncFD  int
 	modes   *backing.Modes
 	salt    uint64
-	runtime Runtime
+	runtime *shim.Link
 	kernel  Kernel
 	chunks  *memo.Cache[chunkKey]
 	ahead   readAhead
@@ -81,9 +76,8 @@ type Tree struct {
 	naming sync.RWMutex
 
 	// Budget holds writers back.
-	Budget Budget
-	// Changes receives when there is something to report.
-	Changes chan struct{}
+	Budget  *shim.Budget
+	changes chan struct{}
 
 	// generations hands out numbers that never repeat, although identities can. No generation is below epoch, so a
 	// proof made for one runtime is void for the next.
@@ -115,24 +109,24 @@ type inode struct {
 }
 
 // Open returns the tree of a store. It reads directories only as they are needed, until Scan is called.
-func Open(s store.Store, runtime Runtime, log *slog.Logger) (*Tree, error) {
+func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 	modes, err := backing.OpenModes(s.Modes())
 	if err != nil {
 		return nil, err
 	}
 	t := &Tree{
-		store: s, vacancies: map[place]vacancy{}, modes: modes, runtime: runtime, chunks: memo.New[chunkKey](chunkCacheBytes), Changes: make(chan struct{}, 1),
+		store: s, vacancies: map[place]vacancy{}, modes: modes, runtime: runtime, chunks: memo.New[chunkKey](chunkCacheBytes), changes: make(chan struct{}, 1), Budget: runtime.Budget,
 		nodes: map[int64]*Node{}, inodes: map[inode]*Node{}, unloaded: map[*Node]error{},
 		watched: map[*Node]struct{}{}, unsettled: map[*Node]struct{}{},
 	}
-	t.Budget.init()
 	t.ahead.window.Store(2)
 	t.generations.Store(time.Now().UnixNano()) // beyond those of any earlier shim
 	t.buffers.New = func() any { return new([smallFile + 1]byte) }
 	if t.syncFD, err = unix.Open(string(s), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return nil, &os.PathError{Op: "open", Path: string(s), Err: err}
 	}
-	if t.Graph, err = lineage.Open(s, host{t}, runtime.Run, log); err == nil {
+	_ = disk.RemoveTree(s.Staging()) // what a crash left there is of no use
+	if t.Graph, err = lineage.Open(lineage.Options{Host: host{t}, Shelf: shelf(s.Motifs()), Runner: runner{runtime, s}, Rest: restFor, Log: log}); err == nil {
 		t.storeFD, err = openStore(string(s))
 	}
 	if err == nil {
@@ -195,6 +189,14 @@ func openStore(path string) (int, error) {
 func (t *Tree) Mounted(kernel Kernel) {
 	t.kernel = kernel
 	t.mounted.Store(true)
+}
+
+// Path is where programs find the volume, or "".
+func (t *Tree) Path() string {
+	if !t.mounted.Load() {
+		return ""
+	}
+	return t.kernel.Path()
 }
 
 // Node returns the node of an identity, or nil.
