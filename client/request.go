@@ -89,7 +89,7 @@ func (r *request) addInput(path string) error {
 		r.Inputs = append(r.Inputs, name)
 		return err
 	}
-	r.notes = append(r.notes, fmt.Sprintf("the files that %q has now are inputs; after adding one there, run harmonium motif refresh --force", path))
+	r.notes = append(r.notes, fmt.Sprintf("the files that %q has now are inputs; after adding one there, run harmonium motif refresh --force. Deleting one ends the motif", path))
 	return filepath.WalkDir(path+"/", func(below string, entry fs.DirEntry, err error) error {
 		if len(r.Inputs) > job.MostInputs {
 			return fmt.Errorf("input %q has more than %d files, which is the most that a motif may read", path, job.MostInputs)

@@ -287,6 +287,8 @@ struct Output {
   3: i64 nanoseconds
   /** Each chunk's hash, end to end, if the template can give chunks one by one. */
   4: binary chunkHashes
+  /** The command made its output file so. */
+  5: bool executable
 }
 
 /** A motif as it is stored and run. */

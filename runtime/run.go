@@ -120,7 +120,7 @@ func (v *volume) expandJob(ctx context.Context, stop context.CancelCauseFunc, te
 		return nil, err
 	}
 	content, chunks := out.hasher.Finish()
-	result := &wire.Output{Hash: content.Hash[:], Size: content.Size, Nanoseconds: time.Since(began).Nanoseconds()}
+	result := &wire.Output{Hash: content.Hash[:], Size: content.Size, Nanoseconds: time.Since(began).Nanoseconds(), Executable: j.Executable}
 	if known == nil && content.Size >= leastRanged && content.Size <= mostRanged {
 		j.Action, j.Offset = wire.Action_READ, content.Size-1
 		if template.Run(ctx, j, io.Discard, make([]byte, 1)) == nil {

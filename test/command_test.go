@@ -45,6 +45,8 @@ func TestACommandThatWritesAFile(t *testing.T) {
 		v.lean("out", "two")
 		v.sh(`sort in | cmp - out; seq 50 >in; sort in | cmp - out; tac in | cmp - two`)
 		v.says(`^in\nout\ntwo\n$`, `ls`)
+		v.says(`^built\n$`, `harmonium derive program --output program -- sh -c 'echo echo built >program; chmod +x program'; ./program`)
+		v.refuses("name it with --output", `harmonium derive forgot -- cp in forgot`)
 		v.refuses("did not write its output file", `harmonium derive none --output none -- true`)
 		v.refuses("must be inside the volume", `harmonium derive none --output ../none -- touch ../none`)
 	})
@@ -60,15 +62,18 @@ func TestInputsThatNobodyNamedAreFound(t *testing.T) {
 }
 
 func TestOutputThatVariesIsPreserved(t *testing.T) {
+	t.Setenv("TZ", "")
+	must(t, os.Unsetenv("TZ"))
 	v := mounted(t)
 	v.write("in", text(1, 50*kib))
 	v.sh(`harmonium derive random --from in -- sh -c 'cat in; od -N16 /dev/urandom'; harmonium derive seconds --from in -- sh -c 'cat in; date +%s'
+		harmonium derive day --from in -- sh -c 'cat in; date +%F'
 		harmonium derive any --any-output --from in -- sh -c 'cat in; head -c $(($$ % 999)) /dev/zero; date +%N'`)
 	before := v.sh(`sha256sum random seconds`)
 	first := v.sh(`cat any`)
 	v.squeeze()
 	v.remount()
-	if v.leans("random") || v.leans("seconds") || v.sh(`sha256sum random seconds`) != before {
+	if v.leans("random") || v.leans("seconds") || v.leans("day") || v.sh(`sha256sum random seconds`) != before {
 		t.Error("their bytes were dropped")
 	}
 	v.says("differs from run to run", `harmonium explain random`)
@@ -90,6 +95,7 @@ func TestACommandThatStartsToDifferGivesNoWrongBytes(t *testing.T) {
 		v.remount()
 		v.expectEIO("out")
 	}
+	v.refuses("other bytes than before", `harmonium fsck .`)
 	v.says("other bytes than before.*refresh --force", `harmonium explain out`)
 	v.says(`^x\n$`, `harmonium motif refresh --force out; cat out`)
 }

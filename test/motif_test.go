@@ -210,6 +210,8 @@ func TestEveryWayOfChangingAnInputIsFollowed(t *testing.T) {
 		`mv in in~; cp "$new" in; rm in~`,
 		`sed -i -n "1r $new" in`,
 		`sed -i.bak -n "1r $new" in`,
+		`sed -i.orig -n "1r $new" in`,
+		`cp --backup=numbered "$new" in`,
 		`rsync -I "$new" in`,
 		`install -m 644 "$new" in`,
 		`tar -C "$(dirname "$new")" -c in | tar -x`,

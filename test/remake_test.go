@@ -128,3 +128,15 @@ ctypes.memmove(at, b"X", 1)'`)
 	}
 	v.sh(`zcat in.gz | cmp - in`)
 }
+
+func TestAnInputThatIsEditedInTheStoreIsFollowed(t *testing.T) {
+	for _, edit := range []string{`sed -i s/old/new/ in`, `echo new >in`, `rm in; echo new >in`} {
+		v := mounted(t)
+		v.sh(`echo old >in; harmonium derive out -- cat in; harmonium derive resident -- cat in; harmonium pin resident`)
+		v.lean("out")
+		v.unmount()
+		shell(t, v.store+"/files", edit)
+		v.mount()
+		v.says(`^new\nnew\n$`, `cat out resident`)
+	}
+}

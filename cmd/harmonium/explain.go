@@ -81,7 +81,7 @@ func printRecipe(m motifJSON) {
 	}
 	fmt.Printf(row, "", state)
 	for _, input := range m.Dependencies[:min(len(m.Dependencies), mostInputs)] {
-		fmt.Printf(row, "  input", shown(cmp.Or(input, "deleted, and kept until this file no longer needs it")))
+		fmt.Printf(row, "  input", shown(cmp.Or(input, "a deleted file")))
 	}
 	if len(m.Dependencies) > mostInputs {
 		fmt.Printf(row, "", fmt.Sprintf("and %d more", len(m.Dependencies)-mostInputs))

@@ -72,7 +72,7 @@ func (r recipeJSON) String() string {
 func (r recipeJSON) standing(proven, failing bool) string {
 	switch {
 	case failing:
-		return "failing"
+		return "unusable"
 	case r.Stale:
 		return "stale"
 	case proven:

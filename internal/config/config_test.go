@@ -125,9 +125,9 @@ func TestBadRemotesAndRulesAreNamed(t *testing.T) {
 		{"file:///mnt/a%23b", "ftp://host"}:                  "toml:6: url: the URL is not that of a remote",
 		{"file:///mnt/a%23b", "sftp://me:hunter2@host/"}:     "toml:6: url: a URL must not hold credentials",
 		{"file:///mnt/a%23b", "s3://b?secret_key=hunter2"}:   "has no option",
-		{"[[rule]]", "hard = true\n[[rule]]"}:                "move its line above the first [[table]]",
-		{"[[rule]]", "[[rule]]\ncontract = false\n[[rule]]"}: "a rule needs items",
-		{"[[rule]]", "[[rule]]\nitems = 'true'\n[[rule]]"}:   "this rule does nothing",
+		{"[[Rule]]", "hard = true\n[[Rule]]"}:                "move its line above the first [[table]]",
+		{"[[Rule]]", "[[Rule]]\ncontract = false\n[[Rule]]"}: "a rule needs items",
+		{"[[Rule]]", "[[Rule]]\nitems = 'true'\n[[Rule]]"}:   "this rule does nothing",
 		{"[[remote]]", "[remote]"}:                           "toml:4: remote: start each with the line [[remote]]",
 		{`quota = "1G"`, `read_timeout = "soon"`}:            "toml:1: read_timeout: ",
 	} {

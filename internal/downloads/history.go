@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -54,6 +55,9 @@ func Histories(profiles []string) (found []string, err error) {
 	if home, err := os.UserHomeDir(); err == nil && len(profiles) == 0 {
 		for _, dir := range homes {
 			found = append(found, historiesIn(filepath.Join(home, dir), 1)...)
+			if settings, err := os.UserConfigDir(); err == nil && settings != filepath.Join(home, ".config") && strings.HasPrefix(dir, ".config/") {
+				found = append(found, historiesIn(filepath.Join(settings, strings.TrimPrefix(dir, ".config/")), 1)...)
+			}
 		}
 	}
 	for _, profile := range profiles {

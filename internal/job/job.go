@@ -24,6 +24,8 @@ type Job struct {
 	Stderr  io.Writer
 	// MostBytes bounds the output.
 	MostBytes int64
+	// Executable is set by the template, as that of wire.Output.
+	Executable bool
 }
 
 // Shape is all that is known of a template before it runs.

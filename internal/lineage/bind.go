@@ -39,6 +39,9 @@ func (g *Graph) resolve(r *wire.Recipe) (err error) {
 }
 
 func withErrors(err error, r *run) error {
+	if r.Job != nil && r.Recipe.Traits.RunsCommand && r.Recipe.Arguments["output"] != "" {
+		err = fmt.Errorf("%w. A command with an output file sees only its inputs; name them all with --from", err)
+	}
 	if said := strings.TrimSpace(string(r.errors)); said != "" {
 		return fmt.Errorf("%w. It said:\n%s", err, said)
 	}
@@ -65,8 +68,12 @@ func (g *Graph) Create(ctx context.Context, request *wire.MotifRequest, recipe *
 	if err != nil {
 		return 0, withErrors(err, r)
 	}
+	mode := uint32(request.Mode)
+	if r.result.Executable {
+		mode |= mode & 0o444 >> 2
+	}
 	var unlock func()
-	item, err := g.host.Create(request.Name, recipe.Account, uint32(request.Mode), func(item int64) (err error) {
+	item, err := g.host.Create(request.Name, recipe.Account, mode, func(item int64) (err error) {
 		g.mu.Lock()
 		e := g.entry(item)
 		g.mu.Unlock()
@@ -78,7 +85,9 @@ func (g *Graph) Create(ctx context.Context, request *wire.MotifRequest, recipe *
 	if unlock != nil {
 		defer unlock()
 	}
-	if err != nil {
+	if errors.Is(err, fs.ErrExist) && len(r.wrote) > 0 {
+		return 0, errors.New("the command has written it as an ordinary file; delete that, and name it with --output")
+	} else if err != nil {
 		return 0, err
 	}
 	wanted := func() bool { return g.Standing(item).Made } // a user may have written to it already

@@ -215,3 +215,26 @@ func (g *Graph) settleHeirs() {
 		}
 	}
 }
+
+// replaceMissing follows the inputs over which a new version was saved while the shim was not running.
+func (g *Graph) replaceMissing() {
+	missing := map[int64]*wire.Input{}
+	g.mu.Lock()
+	for _, e := range g.entries {
+		for _, m := range e.motifs {
+			for _, in := range m.recipe.Inputs {
+				if e.Named && !g.unreadable && !g.entries[in.Item].present {
+					missing[in.Item] = in
+				}
+			}
+		}
+	}
+	g.mu.Unlock()
+	for item, in := range missing {
+		if heir, err := g.host.Find(nil, in.Name, ToRead); err == nil {
+			if facts, err := g.host.Seal(g.ctx, heir); err == nil && facts.UID == in.UID {
+				g.Inherit(item, heir, in.Name, true)
+			}
+		}
+	}
+}

@@ -141,7 +141,7 @@ func (g *Graph) problem(e *entry, m *motif, stale bool) error {
 	}
 	switch {
 	case m.recipe.Varies:
-		return errors.New("its output differs from run to run, so a copy is kept; any-output=true says that any output will do")
+		return errors.New("its output differs from run to run, or with the time zone, so a copy is kept; any-output=true says that any output will do")
 	case (stale || e.Unmade) && e.failure != nil:
 		return fmt.Errorf("%w; mend that, or keep the last content with harmonium motif detach", e.failure)
 	case m.failure == nil && !m.recipe.Traits.Keeps && !e.trusts(m):
@@ -174,6 +174,7 @@ func (g *Graph) ground(ctx context.Context, item int64, deep bool) (placeholders
 	e := g.entry(item)
 	state, makers, damage := e.State, e.makers(), e.damage
 	stale := slices.ContainsFunc(e.motifs, func(m *motif) bool { return g.behind(m, set{}) })
+	deep = deep || e.failure != nil || e.broken() // what failed last time is not taken on trust
 	p := g.grounding(makers, nil, func(*motif) float64 { return 0 })
 	i := slices.IndexFunc(makers, func(m *motif) bool { return p.total(m) < impossible })
 	if i >= 0 {
@@ -196,6 +197,11 @@ func (g *Graph) ground(ctx context.Context, item int64, deep bool) (placeholders
 		return nil, g.verify(ctx, makers)
 	}
 	return placeholders, nil
+}
+
+// broken reports whether an entry has only its motifs, and they all failed when they last ran. It needs mu.
+func (e *entry) broken() bool {
+	return e.Leaning && !e.Whole && !slices.ContainsFunc(e.motifs, func(m *motif) bool { return m.failure == nil })
 }
 
 // verify fails unless one of the motifs still gives its result.
@@ -222,10 +228,9 @@ func (g *Graph) Backlog() *wire.Backlog {
 	}
 	var failing, stuck []int64
 	for _, e := range g.entries {
-		broken := e.Leaning && !e.Whole && !slices.ContainsFunc(e.motifs, func(m *motif) bool { return m.failure == nil })
 		if e.Named && e.stuck != nil {
 			stuck = append(stuck, e.id)
-		} else if e.Named && (e.failure != nil || e.damage != nil || broken) {
+		} else if e.Named && (e.failure != nil || e.damage != nil || e.broken()) {
 			failing = append(failing, e.id)
 		}
 	}

@@ -208,6 +208,7 @@ func Open(o Options) (*Graph, error) {
 // Start finishes what a crash interrupted, and begins the background work.
 func (g *Graph) Start() {
 	g.settleHeirs()
+	g.replaceMissing()
 	close(g.ready)
 	g.running.Go(g.tidyUp)
 	g.running.Go(g.sweepUp)

@@ -3,6 +3,7 @@ package lineage
 import (
 	"context"
 	"errors"
+	"maps"
 	"os"
 	"slices"
 	"time"
@@ -221,7 +222,7 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	case v.outdated:
 		err = g.proveAgain(ctx, e, m, recipe)
 	default:
-		err = g.reproduce(ctx, m, recipe, false)
+		err = g.reproduce(ctx, m, onAnotherDay(recipe), false)
 	}
 	g.mu.Lock()
 	if err != nil && ctx.Err() == nil {
@@ -234,6 +235,22 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	}
 	g.mu.Unlock()
 	return g.save(e) == nil
+}
+
+// onAnotherDay returns the recipe that verifies one. No process can be given a clock of its own, but it can be given
+// a time zone that is over a day away, which exposes a program that prints the local date.
+func onAnotherDay(r *wire.Recipe) *wire.Recipe {
+	if _, chosen := r.Environment["TZ"]; chosen || r.Verified {
+		return r
+	}
+	r = clone(r)
+	variables := map[string]string{"TZ": "FAR+24:37"}
+	if _, east := time.Now().Zone(); east < 0 {
+		variables["TZ"] = "FAR-24:37"
+	}
+	maps.Copy(variables, r.Environment)
+	r.Environment = variables
+	return r
 }
 
 // proveAgain finds out whether a motif gives an item's content from its inputs as they are now.

@@ -3,6 +3,7 @@ package lineage
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -203,7 +204,7 @@ func (g *Graph) rescue(ctx context.Context) (waiting, failed bool) {
 				in.Echo && input.changing == 0 && !input.has(content) && len(g.retained[content]) > 0 && !m.recipe.Traits.WritesBack
 		})
 	}
-	var due []*entry
+	ending := map[*entry][]string{}
 	g.mu.Lock()
 	for _, e := range g.entries {
 		waiting = waiting || e.Retained && !e.Named && len(e.dependants) > 0 && time.Since(e.leftAt) <= Grace
@@ -213,15 +214,22 @@ func (g *Graph) rescue(ctx context.Context) (waiting, failed bool) {
 		case e.stuck != nil && time.Now().Before(e.rescueAt):
 			failed = true
 		default:
-			due = append(due, e)
+			for _, m := range e.motifs {
+				if lapsed(m) {
+					ending[e] = append(ending[e], fmt.Sprintf("%s %q", m.recipe.Traits.Name, m.recipe.Command))
+				}
+			}
 		}
 	}
 	g.mu.Unlock()
-	for _, e := range due {
+	for e := range ending {
 		began := time.Now()
 		err := g.freshen(ctx, e, visits{})
 		if err == nil {
 			err = g.release(ctx, e, lapsed)
+		}
+		if err == nil {
+			g.log.Info("a motif has ended, because an input of it is gone", "item", g.name(e.id, ""), "motifs", ending[e])
 		}
 		g.mu.Lock()
 		if failed = failed || err != nil; ctx.Err() == nil {

@@ -117,7 +117,7 @@ func (p *Programs) start(ctx context.Context, j *job.Job, s spec, apart bool, ou
 	said, _ := io.ReadAll(io.LimitReader(verdict, 4<<10))
 	if string(said) == noNamespace {
 		return errNoNamespace
-	} else if len(said) > 0 {
+	} else if j.Executable = string(said) == executable; len(said) > 0 && !j.Executable {
 		err = errors.New(strings.TrimSpace(string(said)))
 	}
 	return cmp.Or(context.Cause(ctx), err)

@@ -23,6 +23,8 @@ const (
 	verdictFD, contentFD = 3, 4
 	// noNamespace is the verdict of one that could not hide the volume.
 	noNamespace = "no mount namespace"
+	// executable is the verdict of one that has passed on an output file with that mode.
+	executable = "executable"
 )
 
 type spec struct {
@@ -57,6 +59,9 @@ func Supervise() {
 	if err != nil {
 		fmt.Fprint(os.NewFile(verdictFD, "verdict"), err)
 		os.Exit(1)
+	}
+	if info, err := os.Stat(s.Output); err == nil && info.Mode()&0o100 != 0 {
+		fmt.Fprint(os.NewFile(verdictFD, "verdict"), executable)
 	}
 	os.Exit(0)
 }

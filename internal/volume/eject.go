@@ -46,7 +46,9 @@ func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note
 	}
 	defer lock.Close()
 	if !begun {
-		if err := v.makePlain(ctx, progress, note); err != nil {
+		if err := v.makePlain(ctx, progress, note); err != nil && mounted {
+			return fmt.Errorf("%w\nIt has been unmounted; harmonium mount shows its files again", err)
+		} else if err != nil {
 			return err
 		}
 	}

@@ -7637,11 +7637,13 @@ func (p *Input) String() string {
 //   - Size
 //   - Nanoseconds
 //   - ChunkHashes: Each chunk's hash, end to end, if the template can give chunks one by one.
+//   - Executable: The command made its output file so.
 type Output struct {
 	Hash        []byte `thrift:"hash,1" db:"hash" json:"hash"`
 	Size        int64  `thrift:"size,2" db:"size" json:"size"`
 	Nanoseconds int64  `thrift:"nanoseconds,3" db:"nanoseconds" json:"nanoseconds"`
 	ChunkHashes []byte `thrift:"chunkHashes,4" db:"chunkHashes" json:"chunkHashes"`
+	Executable  bool   `thrift:"executable,5" db:"executable" json:"executable"`
 }
 
 func NewOutput() *Output {
@@ -7662,6 +7664,10 @@ func (p *Output) GetNanoseconds() int64 {
 
 func (p *Output) GetChunkHashes() []byte {
 	return p.ChunkHashes
+}
+
+func (p *Output) GetExecutable() bool {
+	return p.Executable
 }
 func (p *Output) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -7710,6 +7716,16 @@ func (p *Output) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 4:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField5(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -7768,6 +7784,15 @@ func (p *Output) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Output) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Executable = v
+	}
+	return nil
+}
+
 func (p *Output) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Output"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -7783,6 +7808,9 @@ func (p *Output) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7847,6 +7875,19 @@ func (p *Output) writeField4(ctx context.Context, oprot thrift.TProtocol) (err e
 	return err
 }
 
+func (p *Output) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "executable", thrift.BOOL, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:executable: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Executable)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.executable (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:executable: ", p), err)
+	}
+	return err
+}
+
 func (p *Output) Equals(other *Output) bool {
 	if p == other {
 		return true
@@ -7863,6 +7904,9 @@ func (p *Output) Equals(other *Output) bool {
 		return false
 	}
 	if bytes.Compare(p.ChunkHashes, other.ChunkHashes) != 0 {
+		return false
+	}
+	if p.Executable != other.Executable {
 		return false
 	}
 	return true

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -41,7 +42,7 @@ func (h host) Create(name string, account *wire.Account, mode uint32, commit fun
 	dir, err := h.Find(account, name, lineage.ToCreate)
 	parent, base := h.Node(dir), path.Base(name)
 	if err != nil || parent == nil {
-		return 0, errors.Join(err, errGone)
+		return 0, cmp.Or(err, error(errGone))
 	}
 	var st backing.Stat
 	caller := Caller{UID: uint32(account.UID), GID: uint32(account.Gid)}

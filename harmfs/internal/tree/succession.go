@@ -3,6 +3,7 @@ package tree
 import (
 	"maps"
 	"path"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -141,13 +142,13 @@ func (t *Tree) vacate(caller Caller, p place, v vacancy) {
 	t.vacancies[p] = v
 }
 
-// setAside takes note of an input that has been renamed as editors and sed name their backups.
+// setAside takes note of an input that has been renamed as editors, sed and patch name their backups.
 func (t *Tree) setAside(caller Caller, n *Node, from, to place) {
 	switch {
 	case from.dir != to.dir || !t.isInput(n):
 	case to.name == from.name+"~":
 		t.vacate(caller, from, vacancy{node: n})
-	case to.name == from.name+".bak":
+	case strings.HasPrefix(to.name, from.name+"."):
 		t.vacate(caller, from, vacancy{node: n, process: caller.process()})
 	}
 }
