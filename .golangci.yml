@@ -36,6 +36,11 @@ linters:
           deny:
             - pkg: github.com/harmonium-fs/harmonium/runtime
               desc: shims know the runtime only through Thrift
+        harmkv:
+          files: ["**/harmkv/**", "!**/harmkv/runtime.go"]
+          deny:
+            - pkg: github.com/harmonium-fs/harmonium/runtime
+              desc: only runtime.go starts one, and the rest knows it through Thrift
   exclusions:
     generated: lax
     presets:

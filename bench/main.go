@@ -1,4 +1,5 @@
-// Command bench measures HarmFS beside the plain disk, go-fuse's loopback example and rclone mount.
+// Command bench measures HarmFS beside the plain disk, go-fuse's loopback example and rclone mount, and HarmKV
+// beside goleveldb and gonum.
 // It needs root, and harmonium, loopback, rclone and versitygw on its PATH. docs/benchmarks.md has the method.
 package main
 
@@ -24,18 +25,20 @@ const scratchVariable = "HARMONIUM_BENCH_SCRATCH"
 type options struct {
 	scratch string
 	rounds  int
+	roads   string
 	targets *regexp.Regexp
 }
 
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
 	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
-	suites := flag.String("suites", "resident,tree,remote,stream,motifs", "the suites to run")
+	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
 	workload := flag.String("workload", "", "run one workload on the path in -dir, and print its rate")
+	roads := flag.String("roads", "", "an edge list of two-way roads, in place of a generated one")
 	flag.Parse()
 	var err error
-	switch o := (options{scratch: os.Getenv(scratchVariable), rounds: max(*rounds, 1)}); {
+	switch o := (options{scratch: os.Getenv(scratchVariable), rounds: max(*rounds, 1), roads: *roads}); {
 	case *workload != "":
 		err = runWorkload(*workload, *dir)
 	case o.scratch == "":
@@ -85,7 +88,10 @@ func runSuites(o options, names []string) error {
 		return err
 	}
 	for _, name := range names {
-		suite := map[string]func(options) error{"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite, "motifs": motifSuite}[name]
+		suite := map[string]func(options) error{
+			"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite, "motifs": motifSuite,
+			"kv": kvSuite, "routes": routeSuite,
+		}[name]
 		if suite == nil {
 			return fmt.Errorf("there is no suite %q", name)
 		}

@@ -104,5 +104,8 @@ func (v *volume) budget() *wire.Budget {
 	default:
 		b.Limit = floor + roomierBatch
 	}
+	if !b.Hard && !v.busy && b.Limit < unlimited {
+		b.Limit += v.garbage // waiting would not free it
+	}
 	return b
 }

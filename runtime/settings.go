@@ -70,6 +70,7 @@ func (v *volume) edit(edit config.Edit) error {
 
 // SetQuota implements wire.Runtime.
 func (v *volume) SetQuota(ctx context.Context, quota string) error {
+	_ = v.flush(ctx, false) // what was used last must be known before the first victim is chosen
 	err := v.edit(config.Set(map[string]any{config.Quota: quota}))
 	v.mu.Lock()
 	v.items.retry(true)

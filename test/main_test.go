@@ -29,7 +29,7 @@ func TestMain(m *testing.M) {
 		}
 		os.Exit(code)
 	}
-	if os.Geteuid() == 0 {
+	if os.Geteuid() == 0 && os.Getenv(writerVariable) == "" {
 		if err := rig.ShareFUSEDevice(sandbox); err != nil {
 			fmt.Fprintln(os.Stderr, err)
 			os.Exit(1)

@@ -88,7 +88,7 @@ func contractCommand() *cobra.Command {
 			clear(left)
 		}
 		for _, reason := range slices.Sorted(maps.Keys(left)) {
-			fmt.Printf("%s: left resident: %s\n", shown(t.typed), heldFiles(left[reason], reason))
+			fmt.Printf("%s: left resident: %s\n", shown(t.typed), t.held(left[reason], reason))
 		}
 		return errors.Join(err, t.failures(refused, "not contracted"))
 	})

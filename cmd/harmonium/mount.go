@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 
@@ -93,6 +94,18 @@ func ejectCommand() *cobra.Command {
 		})
 	})
 	storeFlag(command, &storePath)
+	return command
+}
+
+func runtimeCommand() *cobra.Command {
+	var socket string
+	command := newCommand("runtime --socket SOCKET", "Be the runtime of the databases that name its socket", cobra.NoArgs, func(command *cobra.Command, _ []string) error {
+		if socket == "" {
+			return usageError{errors.New("--socket is missing")}
+		}
+		return volume.ServeShared(command.Context(), socket)
+	})
+	command.Flags().StringVar(&socket, "socket", "", "the `PATH` to listen at")
 	return command
 }
 

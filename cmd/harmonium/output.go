@@ -2,10 +2,12 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/vbauerster/mpb/v8"
@@ -56,8 +58,15 @@ type target struct {
 	typed, name string
 }
 
-// withTarget runs use on a path in a mounted volume.
+// withTarget runs use on a path in a mounted volume, or on a database.
 func withTarget(path string, use func(target) error) error {
+	if db, ok := volume.FindDatabase(path); ok {
+		conn, err := db.Open(false)
+		if err != nil {
+			return err
+		}
+		return errors.Join(use(target{Conn: conn, typed: path, name: "."}), conn.Close())
+	}
 	v, name, err := volume.Find(path)
 	if err != nil {
 		return err
@@ -70,8 +79,19 @@ func withTarget(path string, use func(target) error) error {
 	return use(t)
 }
 
-// path spells a name at or below the target as the user would.
+// noun is what the target's items are called.
+func (t target) noun() string {
+	if t.Database {
+		return "value"
+	}
+	return "file"
+}
+
+// path spells a name at or below the target as the user would. For a database that is the key.
 func (t target) path(name string) string {
+	if t.Database {
+		return strings.TrimPrefix(name, "./")
+	}
 	relative, err := filepath.Rel(t.name, name)
 	if err != nil || relative == "." {
 		return t.typed
@@ -81,13 +101,23 @@ func (t target) path(name string) string {
 
 // withProgress runs work with a progress bar, if standard error is a terminal.
 func withProgress(label string, work func(volume.Progress) error) error {
+	return withBar(label, work, decor.CountersKibiByte("% .1f / % .1f"), decor.AverageSpeed(decor.SizeB1024(0), "  % .1f  "))
+}
+
+// withShare is withProgress for work that is not counted in bytes.
+func withShare(label string, work func(progress func(share float64)) error) error {
+	const whole = 1000
+	return withBar(label, func(progress volume.Progress) error {
+		return work(func(share float64) { progress(int64(share*whole), whole) })
+	}, decor.NewPercentage("%d  "))
+}
+
+func withBar(label string, work func(volume.Progress) error, figures ...decor.Decorator) error {
 	if !term.IsTerminal(int(os.Stderr.Fd())) {
 		return work(func(_, _ int64) {})
 	}
 	display := mpb.New(mpb.WithOutput(os.Stderr), mpb.WithWidth(40))
-	bar := display.AddBar(0, mpb.PrependDecorators(decor.Name(label+" ")), mpb.AppendDecorators(
-		decor.CountersKibiByte("% .1f / % .1f"), decor.AverageSpeed(decor.SizeB1024(0), "  % .1f  "),
-		decor.AverageETA(decor.ET_STYLE_GO), decor.Name(" left")))
+	bar := display.AddBar(0, mpb.PrependDecorators(decor.Name(label+" ")), mpb.AppendDecorators(append(figures, decor.AverageETA(decor.ET_STYLE_GO), decor.Name(" left"))...))
 	defer display.Wait()
 	defer bar.Abort(true)
 	return work(func(done, total int64) {

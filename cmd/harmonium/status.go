@@ -63,7 +63,7 @@ func summarize(t target, s *wire.Status) statusJSON {
 	if !s.Complete {
 		report.Attention = append(report.Attention, "the store is still being scanned, so these figures are too low")
 	} else if s.ExcessBytes > 0 {
-		report.Attention = append([]string{excess(s)}, report.Attention...)
+		report.Attention = append([]string{excess(t, s)}, report.Attention...)
 	}
 	return report
 }
@@ -77,29 +77,29 @@ func bookkeeping(s *wire.Status) int64 {
 	return rest
 }
 
-// heldFiles words a number of files that stay resident for a reason.
-func heldFiles(n int64, reason wire.Reason) string {
+// held words a number of items that stay resident for a reason.
+func (t target) held(n int64, reason wire.Reason) string {
 	switch reason {
 	case wire.Reason_RULE:
-		return count(n, "file") + " that a rule keeps resident"
+		return count(n, t.noun()) + " that a rule keeps resident"
 	case wire.Reason_PROVING:
-		return count(n, "file") + " whose motifs are being tried"
+		return count(n, t.noun()) + " whose motifs are being tried"
 	case wire.Reason_UNREACHABLE:
-		return count(n, "file") + " waiting for a remote"
+		return count(n, t.noun()) + " waiting for a remote"
 	}
 	adjectives := map[wire.Reason]string{
 		wire.Reason_PINNED: "pinned", wire.Reason_OPEN: "open", wire.Reason_NO_GAIN: "incompressible", wire.Reason_CHANGED: "changing",
 	}
-	return count(n, cmp.Or(adjectives[reason], "failing")+" file")
+	return count(n, cmp.Or(adjectives[reason], "failing")+" "+t.noun())
 }
 
 // excess says by how much a volume is over its limit, and what stands in the way.
-func excess(s *wire.Status) string {
+func excess(t target, s *wire.Status) string {
 	what, remedy := "the quota is exceeded by "+size.Format(s.ExcessBytes), "Raise the quota"
 	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
 		what, remedy = "the free space is "+size.Format(s.ExcessBytes)+" short of min-free", "Lower min-free"
 	}
-	if s.ContractibleBytes > 0 || s.Held[wire.Reason_PROVING] != nil || !s.Exhausted && s.ObjectBytes > 0 && len(s.Remotes) > 0 {
+	if s.ContractibleBytes > 0 || s.Held[wire.Reason_PROVING] != nil || !s.Exhausted && (t.Database || s.ObjectBytes > 0 && len(s.Remotes) > 0) {
 		return what + "; contraction is catching up"
 	}
 	if len(s.Remotes) == 0 {
@@ -107,14 +107,17 @@ func excess(s *wire.Status) string {
 	}
 	var causes []string
 	for _, reason := range slices.Sorted(maps.Keys(s.Held)) {
-		causes = append(causes, fmt.Sprintf("%s (%s)", heldFiles(s.Held[reason].Items, reason), size.Format(s.Held[reason].DiskBytes)))
+		causes = append(causes, fmt.Sprintf("%s (%s)", t.held(s.Held[reason].Items, reason), size.Format(s.Held[reason].DiskBytes)))
 	}
 	if s.ObjectBytes > 0 {
 		causes = append(causes, "compressed copies ("+size.Format(s.ObjectBytes)+")")
 	}
-	causes = append(causes, "directories, catalog and reserve ("+size.Format(bookkeeping(s))+")")
-	return what + ", and nothing more can be contracted. What remains: " + strings.Join(causes, ", ") +
-		". " + remedy + ", or delete, close or unpin files"
+	if t.Database {
+		causes, remedy = append(causes, "keys, placeholders and values under 1 KiB"), remedy+", or delete values"
+	} else {
+		causes, remedy = append(causes, "directories, catalog and reserve ("+size.Format(bookkeeping(s))+")"), remedy+", or delete, close or unpin files"
+	}
+	return what + ", and nothing more can be contracted. What remains: " + strings.Join(causes, ", ") + ". " + remedy
 }
 
 func limitsText(s *wire.Status) string {
@@ -131,21 +134,37 @@ func limitsText(s *wire.Status) string {
 	return limits
 }
 
-func printStatus(report statusJSON, s *wire.Status) {
-	fmt.Printf("%s: %s on disk (%s), holding %s in %s\n\n", shown(report.Dir), size.Format(report.FootprintBytes), limitsText(s),
-		size.Format(report.LogicalBytes), count(report.Items, "file"))
-	const row = "  %-18s %9v %11s %11s\n"
-	fmt.Printf(row, "", "files", "size", "on disk")
-	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
-		if tally := report.States[stateName(state)]; tally.Items > 0 || state != wire.State_PARTIAL {
-			fmt.Printf(row, stateName(state), tally.Items, size.Format(tally.LogicalBytes), size.Format(tally.DiskBytes))
+func printStatus(t target, report statusJSON, s *wire.Status) {
+	held := count(report.Items, "file")
+	if t.Database {
+		held = count(report.Items, "value") + " that can be contracted"
+	}
+	fmt.Printf("%s: %s on disk (%s), holding %s in %s\n\n", shown(report.Dir), size.Format(report.FootprintBytes), limitsText(s), size.Format(report.LogicalBytes), held)
+	row := func(label string, items any, logical, onDisk string) {
+		fmt.Println(strings.TrimRight(fmt.Sprintf("  %-18s %9v %11s %11s", label, items, logical, onDisk), " "))
+	}
+	tally := func(label string, tally tallyJSON) {
+		if t.Database { // LevelDB keeps no account of one value's disk
+			row(label, tally.Items, size.Format(tally.LogicalBytes), "")
+		} else {
+			row(label, tally.Items, size.Format(tally.LogicalBytes), size.Format(tally.DiskBytes))
 		}
 	}
-	if old := report.Retained; old.Items > 0 {
-		fmt.Printf(row, "old inputs, kept", old.Items, size.Format(old.LogicalBytes), size.Format(old.DiskBytes))
+	row("", t.noun()+"s", "size", "on disk")
+	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
+		if report.States[stateName(state)].Items > 0 || state != wire.State_PARTIAL {
+			tally(stateName(state), report.States[stateName(state)])
+		}
 	}
-	fmt.Printf(row, "compressed copies", "", "", size.Format(report.ObjectBytes))
-	fmt.Printf(row, "bookkeeping", "", "", size.Format(bookkeeping(s)))
+	if report.Retained.Items > 0 {
+		tally("old inputs, kept", report.Retained)
+	}
+	row("compressed copies", "", "", size.Format(report.ObjectBytes))
+	if t.Database {
+		row("LevelDB and others", "", "", size.Format(report.FootprintBytes-report.ObjectBytes))
+	} else {
+		row("bookkeeping", "", "", size.Format(bookkeeping(s)))
+	}
 	if len(report.Remotes) > 0 {
 		fmt.Println()
 		printRemotes(report.Remotes)
@@ -168,7 +187,7 @@ func statusCommand() *cobra.Command {
 			if wantsJSON(command) {
 				return printJSON(os.Stdout, summarize(t, s))
 			}
-			printStatus(summarize(t, s), s)
+			printStatus(t, summarize(t, s), s)
 			return nil
 		})
 	})

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bufio"
 	"fmt"
 	"io"
 	"os"
@@ -27,16 +28,26 @@ func ReadText(path string) (string, error) {
 	if len(raw) > maxFileBytes {
 		return "", fmt.Errorf("%s is larger than the limit of 1 MiB; shorten it", path)
 	}
-	unmarked := unicode.UTF8
-	switch {
-	case len(raw) > 1 && raw[0] != 0 && raw[1] == 0:
-		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	case len(raw) > 1 && raw[0] == 0 && raw[1] != 0:
-		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	}
-	text, _, err := transform.String(unicode.BOMOverride(unmarked.NewDecoder()), string(raw))
+	text, _, err := transform.String(decoder(raw, unicode.UTF8.NewDecoder()), string(raw))
 	if err != nil {
 		return "", fmt.Errorf("%s is not text (%w); save it as UTF-8", path, err)
 	}
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), nil
+}
+
+// decoder follows a byte-order mark, or the zero bytes of UTF-16 without one. Any other text goes through otherwise.
+func decoder(start []byte, otherwise transform.Transformer) transform.Transformer {
+	switch {
+	case len(start) > 1 && start[0] != 0 && start[1] == 0:
+		otherwise = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	case len(start) > 1 && start[0] == 0 && start[1] != 0:
+		otherwise = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	}
+	return unicode.BOMOverride(otherwise)
+}
+
+// Unmarked returns text without its byte-order mark, and UTF-16 as UTF-8. Other bytes stay as they are.
+func Unmarked(text *bufio.Reader) io.Reader {
+	start, _ := text.Peek(2)
+	return transform.NewReader(text, decoder(start, transform.Nop))
 }

@@ -32,7 +32,7 @@ func (g *Graph) find(ctx context.Context, name string, account *wire.Account) (*
 func (g *Graph) resolve(r *wire.Recipe) (err error) {
 	for _, in := range r.Inputs {
 		if in.Item, err = g.host.Find(r.Account, in.Name, ToRead); err != nil {
-			return inputError(in, err)
+			return InputError(in, err)
 		}
 	}
 	return nil
@@ -54,7 +54,7 @@ func (g *Graph) Create(ctx context.Context, request *wire.MotifRequest, recipe *
 		return 0, err
 	}
 	if _, err := g.host.Find(recipe.Account, request.Name, ToCreate); errors.Is(err, fs.ErrExist) {
-		return 0, errors.New("it exists; delete it first, or give it the motif with harmonium motif attach")
+		return 0, fmt.Errorf("%w; delete it first, or give it the motif with harmonium motif attach", fs.ErrExist)
 	} else if err != nil {
 		return 0, err
 	}
@@ -106,7 +106,7 @@ func (g *Graph) add(e *entry, m *motif) error {
 	for _, in := range m.recipe.Inputs {
 		if input := g.entry(in.Item); !input.Named || input.changing > 0 {
 			g.mu.Unlock()
-			return inputError(in, ErrChanged)
+			return InputError(in, ErrChanged)
 		}
 	}
 	if len(others) >= mostMotifs {
@@ -215,7 +215,7 @@ func (g *Graph) prove(ctx context.Context, e *entry, m *motif, subject ref) erro
 	if got := r.content(); recipe.AnyOutput {
 		recipe.Output.Hash, recipe.Output.Size, recipe.Output.ChunkHashes = subject.content.Hash[:], subject.content.Size, nil
 	} else if got != subject.content {
-		return fmt.Errorf("the motif gives other bytes (%s) than the file has (%s), so it was not attached", size.Format(got.Size), size.Format(subject.content.Size))
+		return fmt.Errorf("the motif gives other bytes (%s) than it has (%s), so it was not attached", size.Format(got.Size), size.Format(subject.content.Size))
 	}
 	m.recipe, m.errors, m.madeAt = recipe, r.errors, time.Now()
 	return nil

@@ -107,7 +107,7 @@ func (g *Graph) describe(ctx context.Context, e *entry, account *wire.Account) (
 			d.Nanoseconds = r.Output.Nanoseconds
 		}
 		problem := g.problem(e, m, d.Stale)
-		if d.Proven = problem == nil && r.Verified && !d.Stale && (e.Unmade || gives(r, e.Content)); problem != nil {
+		if d.Proven = problem == nil && r.Verified && !d.Stale && (e.Unmade || Gives(r, e.Content)); problem != nil {
 			d.Problem = new(problem.Error())
 		}
 		described = append(described, d)
@@ -137,7 +137,7 @@ func (g *Graph) behind(m *motif, seen set) bool {
 // problem needs mu.
 func (g *Graph) problem(e *entry, m *motif, stale bool) error {
 	if i := slices.IndexFunc(m.recipe.Inputs, func(in *wire.Input) bool { return !g.entry(in.Item).present }); i >= 0 {
-		return inputError(m.recipe.Inputs[i], errMissing)
+		return InputError(m.recipe.Inputs[i], errMissing)
 	}
 	switch {
 	case m.recipe.Varies:
@@ -149,7 +149,7 @@ func (g *Graph) problem(e *entry, m *motif, stale bool) error {
 	case m.failure != nil && !m.recipe.Verified && m.recipe.Traits.RunsCommand && m.recipe.Output != nil:
 		return fmt.Errorf("it does not run with only its inputs in sight, so a copy is kept: %w", m.failure)
 	case m.failure != nil:
-		return motifError(m.recipe, m.failure)
+		return MotifError(m.recipe, m.failure)
 	}
 	return nil
 }
@@ -214,7 +214,7 @@ func (g *Graph) verify(ctx context.Context, motifs []*motif) (failure error) {
 		if err == nil {
 			return nil
 		}
-		failure = cmp.Or(failure, motifError(recipe, err))
+		failure = cmp.Or(failure, MotifError(recipe, err))
 	}
 	return failure
 }

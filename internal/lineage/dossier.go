@@ -37,6 +37,15 @@ func decode(data []byte, item int64) (*wire.Dossier, error) {
 	return d, nil
 }
 
+// Recipes returns those in an item's stored dossier.
+func Recipes(dossier []byte, item int64) ([]*wire.Recipe, error) {
+	d, err := decode(dossier, item)
+	if err != nil {
+		return nil, fmt.Errorf("its motifs cannot be read: %w", err)
+	}
+	return d.Recipes, nil
+}
+
 func (g *Graph) load(item int64, data []byte, err error) {
 	e := g.entry(item)
 	var d *wire.Dossier

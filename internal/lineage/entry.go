@@ -67,9 +67,13 @@ func contentOf(hash []byte, size int64) object.Content {
 	return c
 }
 
-func refOf(in *wire.Input) ref { return ref{in.Item, contentOf(in.Hash, in.Size)} }
+// Recorded is the content that an input had when its motif last ran.
+func Recorded(in *wire.Input) object.Content { return contentOf(in.Hash, in.Size) }
 
-func gives(r *wire.Recipe, content object.Content) bool {
+func refOf(in *wire.Input) ref { return ref{in.Item, Recorded(in)} }
+
+// Gives reports whether some content is what a recipe gave for its recorded inputs.
+func Gives(r *wire.Recipe, content object.Content) bool {
 	return r.Output != nil && contentOf(r.Output.Hash, r.Output.Size) == content
 }
 
@@ -95,7 +99,7 @@ func (e *entry) has(content object.Content) bool {
 
 // makers are the motifs that are known to give the entry's content.
 func (e *entry) makers() []*motif {
-	return slices.DeleteFunc(slices.Clone(e.motifs), func(m *motif) bool { return !e.Sealed || !gives(m.recipe, e.Content) })
+	return slices.DeleteFunc(slices.Clone(e.motifs), func(m *motif) bool { return !e.Sealed || !Gives(m.recipe, e.Content) })
 }
 
 // derived reports whether the entry's content can change without a write to it.

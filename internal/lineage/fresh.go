@@ -97,32 +97,50 @@ func (g *Graph) staleMotifs(ctx context.Context, e *entry, seen visits) (stale [
 	g.mu.Lock()
 	motifs, recipes, unmade, damage := slices.Clone(e.motifs), e.dossier().Recipes, e.Unmade, e.damage
 	g.mu.Unlock()
-	var unchanged []*motif
-	for i, r := range recipes {
+	due, err := Stale(recipes, unmade, func(in *wire.Input) (object.Content, bool, error) {
+		content, err := g.current(ctx, in.Item, seen)
+		if inputs = append(inputs, content); errors.Is(err, errMissing) {
+			return content, false, nil
+		}
+		return content, true, err
+	})
+	for _, r := range due {
+		stale = append(stale, motifs[slices.Index(recipes, r)])
+	}
+	if err != nil {
+		return nil, nil, cmp.Or(damage, err)
+	}
+	return stale, inputs, nil
+}
+
+// Stale returns the recipes that are to make an item anew, given what each input is once that is up to date.
+func Stale(recipes []*wire.Recipe, unmade bool, current func(*wire.Input) (_ object.Content, present bool, _ error)) (stale []*wire.Recipe, _ error) {
+	var unchanged []*wire.Recipe
+	for _, r := range recipes {
 		var changed, missing bool
 		for _, in := range r.Inputs {
 			if in.Echo {
 				continue
 			}
-			content, err := g.current(ctx, in.Item, seen)
-			if err != nil && !errors.Is(err, errMissing) {
-				return nil, nil, inputError(in, err)
+			content, present, err := current(in)
+			if err != nil {
+				return nil, InputError(in, err)
 			}
-			changed, missing, inputs = changed || content != refOf(in).content, missing || err != nil, append(inputs, content)
+			changed, missing = changed || content != Recorded(in), missing || !present
 		}
 		if changed && (!missing || unmade) {
-			stale = append(stale, motifs[i])
+			stale = append(stale, r)
 		} else if r.Output != nil {
-			unchanged = append(unchanged, motifs[i])
+			unchanged = append(unchanged, r)
 		}
 	}
 	if unmade && len(stale) == 0 { // beside one whose input has changed, these would bring the old content back
 		stale = unchanged
 	}
 	if unmade && len(stale) == 0 {
-		return nil, nil, cmp.Or(damage, errors.New("it has no motif to make it; replace the file"))
+		return nil, errors.New("it has no motif to make it; replace it")
 	}
-	return stale, inputs, nil
+	return stale, nil
 }
 
 // makeAnew gives an item what the quickest of its stale motifs gives now. Motifs that force accepts count as stale.
@@ -170,7 +188,7 @@ func (g *Graph) remake(ctx context.Context, e *entry, m *motif, stale []*motif) 
 	before := m.recipe
 	g.mu.Unlock()
 	if err := g.host.Permit(before.Account, e.id, ToWrite); err != nil {
-		return motifError(before, err)
+		return MotifError(before, err)
 	}
 	if err := g.host.Replaceable(ctx, e.id); err != nil {
 		return err
@@ -183,7 +201,7 @@ func (g *Graph) remake(ctx context.Context, e *entry, m *motif, stale []*motif) 
 	same, leaning := err == nil && e.has(r.content()) && !e.Unmade, e.Leaning
 	g.mu.Unlock()
 	if err != nil {
-		return motifError(before, err)
+		return MotifError(before, err)
 	}
 	wanted := func() bool {
 		g.mu.Lock()
@@ -224,7 +242,7 @@ func (g *Graph) adopt(e *entry, m *motif, before, recipe *wire.Recipe, stale []*
 	m.recipe, m.madeAt = recipe, time.Now()
 	for _, other := range e.motifs {
 		behind, known := slices.Contains(stale, other), other.recipe.Output
-		outdated := known != nil && !other.recipe.AnyOutput && !gives(recipe, contentOf(known.Hash, known.Size))
+		outdated := known != nil && !other.recipe.AnyOutput && !Gives(recipe, contentOf(known.Hash, known.Size))
 		if other == m || !behind && !outdated {
 			continue
 		}

@@ -73,7 +73,7 @@ func (g *Graph) judge(e *entry) (v verdict) {
 	var outdated *motif
 	best := impossible
 	for _, m := range e.motifs {
-		usable, current := !failed(m) && e.trusts(m) && (!m.recipe.AnyOutput || len(e.dependants) == 0), e.Sealed && gives(m.recipe, e.Content)
+		usable, current := !failed(m) && e.trusts(m) && (!m.recipe.AnyOutput || len(e.dependants) == 0), e.Sealed && Gives(m.recipe, e.Content)
 		behind := false
 		for _, in := range m.recipe.Inputs {
 			input := g.entry(in.Item)
@@ -228,8 +228,8 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	if err != nil && ctx.Err() == nil {
 		m.failure, m.failedAt = err, time.Now()
 	}
-	same := m.recipe.Output != nil && recipe.Output != nil && gives(m.recipe, contentOf(recipe.Output.Hash, recipe.Output.Size)) && m.madeAt.Before(began)
-	if stillDue && !v.outdated && same && !recipe.Verified && (err == nil || errors.Is(err, errDiffers)) {
+	same := m.recipe.Output != nil && recipe.Output != nil && Gives(m.recipe, contentOf(recipe.Output.Hash, recipe.Output.Size)) && m.madeAt.Before(began)
+	if stillDue && !v.outdated && same && !recipe.Verified && (err == nil || errors.Is(err, ErrDiffers)) {
 		m.edit(func(r *wire.Recipe) { r.Verified, r.Varies = err == nil, err != nil })
 		g.rewire(e)
 	}

@@ -76,7 +76,7 @@ func (g *Graph) gather(ctx context.Context, recipe *wire.Recipe, inputs []*wire.
 			facts, err = g.host.Seal(ctx, in.Item)
 		}
 		if err != nil {
-			return nil, inputError(in, err)
+			return nil, InputError(in, err)
 		}
 		describe(in, facts)
 		edits[in.Item] = facts.Edits

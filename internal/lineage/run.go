@@ -15,7 +15,8 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-var errDiffers = errors.New("it gave other bytes than before")
+// ErrDiffers says that a motif has not given its result again.
+var ErrDiffers = errors.New("it gave other bytes than before")
 
 // A run is a job under way. Once it has begun it is under Graph.mu.
 type run struct {
@@ -53,7 +54,7 @@ func (g *Graph) execute(ctx context.Context, r *run, dst []byte) error {
 	for i, input := range r.inputs {
 		defer g.Pin(input.content)()
 		if err := g.obtain(ctx, input, false); err != nil && i < len(r.Recipe.Inputs) {
-			return inputError(r.Recipe.Inputs[i], err)
+			return InputError(r.Recipe.Inputs[i], err)
 		} else if err != nil {
 			return err
 		}
@@ -95,7 +96,11 @@ type upstream struct {
 func (u upstream) Error() string { return fmt.Sprintf("input %q: %v", u.name, u.cause) }
 func (u upstream) Unwrap() error { return u.cause }
 
-func inputError(in *wire.Input, err error) error {
+// InputError says that an input has failed. It passes nil through.
+func InputError(in *wire.Input, err error) error {
+	if err == nil {
+		return nil
+	}
 	if further, ok := errors.AsType[upstream](err); ok {
 		return further
 	}
@@ -174,8 +179,8 @@ func (g *Graph) reproduce(ctx context.Context, m *motif, recipe *wire.Recipe, ke
 		r := newRun(wire.Action_EXPAND, recipe, 0)
 		r.Paths, r.Keep = paths, keep
 		err := g.execute(ctx, r, nil)
-		if r.release(); err == nil && !gives(recipe, r.content()) && (keep || !recipe.AnyOutput) {
-			err = errDiffers
+		if r.release(); err == nil && !Gives(recipe, r.content()) && (keep || !recipe.AnyOutput) {
+			err = ErrDiffers
 		}
 		return r, err
 	}

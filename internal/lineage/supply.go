@@ -194,7 +194,7 @@ func (g *Graph) obtain(ctx context.Context, r ref, afresh bool) error {
 		}
 		circled = circled || errors.Is(err, errCircle)
 		if w.motif != nil {
-			err = motifError(w.recipe, err)
+			err = MotifError(w.recipe, err)
 		}
 		if w.motif != nil && (failure == nil || errors.Is(failure, errCircle)) {
 			failure = err
@@ -211,11 +211,12 @@ func (g *Graph) obtain(ctx context.Context, r ref, afresh bool) error {
 	return failure
 }
 
-func motifError(r *wire.Recipe, err error) error {
+// MotifError says that a motif has failed.
+func MotifError(r *wire.Recipe, err error) error {
 	if _, further := errors.AsType[upstream](err); further {
 		return err
 	}
-	if errors.Is(err, errDiffers) {
+	if errors.Is(err, ErrDiffers) && r.Root != "" {
 		return fmt.Errorf("motif %s: %w; harmonium motif refresh --force takes what it gives now", r.Traits.Name, err)
 	}
 	return fmt.Errorf("motif %s: %w", r.Traits.Name, err)
@@ -241,7 +242,7 @@ func (g *Graph) Read(ctx context.Context, content object.Content, offset int64, 
 	}
 	g.mu.Lock()
 	var recipe *wire.Recipe
-	if s := g.supplies[content]; s != nil && s.stream != nil && gives(s.stream.recipe, content) {
+	if s := g.supplies[content]; s != nil && s.stream != nil && Gives(s.stream.recipe, content) {
 		recipe = s.stream.recipe
 	}
 	twins := slices.Collect(maps.Keys(g.retained[content]))
@@ -276,7 +277,7 @@ func (g *Graph) readRange(ctx context.Context, recipe *wire.Recipe, offset int64
 	at, hashes := offset/object.ChunkSize*hashBytes, recipe.Output.ChunkHashes
 	for chunk := range slices.Chunk(dst, object.ChunkSize) {
 		if at+hashBytes > int64(len(hashes)) || object.Sum(chunk) != object.Hash(hashes[at:]) {
-			return errDiffers
+			return ErrDiffers
 		}
 		at += hashBytes
 	}

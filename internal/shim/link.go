@@ -38,13 +38,13 @@ type Items interface {
 
 // Link is a shim's side of its dealings with the runtime.
 type Link struct {
-	Budget *Budget
+	Runtime *rpc.Client[wire.Runtime]
+	Budget  *Budget
 	// Items must be set before the first report.
 	Items Items
 
-	ctx     context.Context
-	runtime *rpc.Client[wire.Runtime]
-	log     *slog.Logger
+	ctx context.Context
+	log *slog.Logger
 
 	// reporting keeps reports in order.
 	reporting sync.Mutex
@@ -53,11 +53,11 @@ type Link struct {
 
 // NewLink returns a link to a store's runtime. Its calls end with ctx.
 func NewLink(ctx context.Context, s store.Store, log *slog.Logger) *Link {
-	return &Link{Budget: NewBudget(), ctx: ctx, runtime: rpc.Runtime(s.RuntimeSocket()), log: log}
+	return &Link{Budget: NewBudget(), ctx: ctx, Runtime: rpc.Runtime(s.RuntimeSocket()), log: log}
 }
 
 // Close ends the connections.
-func (l *Link) Close() { l.runtime.Close() }
+func (l *Link) Close() { l.Runtime.Close() }
 
 // Keep reports changes in batches, until the link's context ends.
 func (l *Link) Keep() {
@@ -130,7 +130,7 @@ func (l *Link) send() error {
 func (l *Link) call(do func(wire.Runtime) error) error {
 	silence := time.AfterFunc(patience, func() { l.Budget.set(nil) })
 	defer silence.Stop()
-	return l.runtime.Do(l.ctx, func(runtime wire.Runtime, _ []byte) error { return do(runtime) })
+	return l.Runtime.Do(l.ctx, func(runtime wire.Runtime, _ []byte) error { return do(runtime) })
 }
 
 // Fetch calls use for each range, in order. data is nil if the range is zeros, and valid only during the call.
@@ -158,9 +158,9 @@ func (l *Link) Fetch(ranges []*wire.Range, use func(i int, data []byte, zeros in
 		}
 		return nil
 	}
-	err := l.runtime.Do(ctx, fetch)
+	err := l.Runtime.Do(ctx, fetch)
 	for errors.Is(err, rpc.ErrUnreachable) && Sleep(ctx, 20*time.Millisecond) {
-		err = l.runtime.Do(ctx, fetch)
+		err = l.Runtime.Do(ctx, fetch)
 	}
 	if err != nil {
 		l.log.Error("a contracted item could not be read", "cause", err)
@@ -176,7 +176,7 @@ func (l *Link) Run(ctx context.Context, job *wire.Job, dst []byte) (outcome *wir
 	var deadline time.Time
 	for tries := 0; ; {
 		began := time.Now()
-		err = l.runtime.Do(ctx, func(runtime wire.Runtime, window []byte) (err error) {
+		err = l.Runtime.Do(ctx, func(runtime wire.Runtime, window []byte) (err error) {
 			if outcome, err = runtime.Run(ctx, job); err == nil {
 				copy(dst, window)
 			}

@@ -112,15 +112,16 @@ func (s Store) Check() error {
 		return fmt.Errorf("cannot read the store: %w; check its owner and permissions, or name another with --store", err)
 	}
 	defer f.Close()
+	var kind string
 	var version int
-	if _, err := fmt.Fscanf(io.LimitReader(f, 256), "harmonium store format %d", &version); err != nil || version < 1 {
+	if _, err := fmt.Fscanf(io.LimitReader(f, 256), "harmonium %s format %d", &kind, &version); err != nil || version < 1 || kind != "store" && kind != databaseKind {
 		return fmt.Errorf("%s does not name a store format; restore it from a backup (format 1 has the one line %q)",
 			s.format(), fmt.Sprintf(formatLine, 1))
 	}
 	if version > formatVersion {
 		return fmt.Errorf("store %s has format %d, and this harmonium reads up to format %d; upgrade harmonium", s, version, formatVersion)
 	}
-	if _, err := unix.Getxattr(s.format(), canary, nil); err != nil {
+	if _, err := unix.Getxattr(s.format(), canary, nil); err != nil && kind != databaseKind {
 		return fmt.Errorf("store %s has lost its extended attributes, so its contracted files would read as zeros; "+
 			"copy it again from the original with cp -a or rsync -aHXS", s)
 	}

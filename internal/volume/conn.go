@@ -41,6 +41,9 @@ func (v Volume) Connect() *Conn {
 func (v Volume) Open(mounted bool) (*Conn, error) {
 	if mounted {
 		return v.Connect(), nil
+	} else if v.Database {
+		c, _, err := v.openDatabase()
+		return c, err
 	}
 	if err := v.CheckExists(); err != nil {
 		return nil, err

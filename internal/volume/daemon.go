@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 	"time"
 
@@ -157,4 +158,16 @@ func ServeRuntime(path string) error {
 		fmt.Print(err)
 	}
 	return err
+}
+
+// ServeShared is a runtime on a socket, until the process is told to end.
+func ServeShared(ctx context.Context, socket string) error {
+	log := becomeDaemon("runtime")
+	ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM)
+	defer stop()
+	socket, err := filepath.Abs(socket)
+	if err != nil {
+		return err
+	}
+	return runtime.Serve(ctx, socket, func(store string) runtime.Options { return runtimeOptions(store, log.With("store", store)) })
 }

@@ -22,6 +22,9 @@ import (
 //
 // Until the Ejecting mark is written the store is a volume like any other. After it, only Eject will touch it.
 func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note func(string)) error {
+	if v.Database {
+		return v.ejectDatabase()
+	}
 	if mounted {
 		c := v.Connect()
 		_, err := c.checkEjection(ctx)

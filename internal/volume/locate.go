@@ -28,6 +28,8 @@ var ErrNotMounted = errors.New("is not in a mounted volume")
 type Volume struct {
 	Dir   string
 	Store store.Store
+	// Database says that Dir is a HarmKV database, which is never mounted.
+	Database bool
 }
 
 // mount is one line of the kernel's table. root is the directory of the file system that shows at dir.
@@ -153,6 +155,9 @@ func Locate(dir, storePath string) (v Volume, mounted bool, err error) {
 	if err != nil {
 		return v, false, err
 	}
+	if db, ok := database(v.Dir); ok && storePath == "" && (!m.isVolume() || m.dir != v.Dir) {
+		return db, false, nil
+	}
 	if m.isVolume() && m.dir == v.Dir {
 		if mounted = !dead(v.Dir); mounted && storePath != "" && storePath != m.source {
 			return v, false, fmt.Errorf("%s is already mounted, from store %s; unmount it first, or leave out --store", dir, m.source)
@@ -196,6 +201,9 @@ func (v Volume) rememberStore() {
 func (v Volume) Check() error {
 	if exists(v.Store.Ejecting()) || exists(v.Store.Ejected()) {
 		return fmt.Errorf("an eject of %s was interrupted; run harmonium eject on it again to finish", v.Dir)
+	}
+	if v.Store.IsDatabase() {
+		return fmt.Errorf("%s is the store of a HarmKV database, and not of a volume", v.Store)
 	}
 	return v.Store.Check()
 }

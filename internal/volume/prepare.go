@@ -34,6 +34,9 @@ func Prepare(request MountRequest) (Volume, *os.File, error) {
 	if err != nil {
 		return v, nil, err
 	}
+	if v.Database {
+		return v, nil, fmt.Errorf("%s is a HarmKV database, which programs open themselves; name another mount point", v.Dir)
+	}
 	if mounted {
 		return v, nil, fmt.Errorf("%s is already mounted; use harmonium quota or edit %s, or unmount it first", request.Dir, v.Store.Config())
 	}

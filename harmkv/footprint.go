@@ -1,0 +1,234 @@
+package harmkv
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/syndtr/goleveldb/leveldb"
+	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/shim"
+)
+
+const (
+	upkeepEvery = 100 * time.Millisecond
+	// Up to smallDatabase, a compaction is so quick that any garbage is worth one if somebody asks.
+	smallDatabase = 64 << 20
+)
+
+// footprint is LevelDB's own files. Replacing a value frees nothing there until a compaction, which rewrites
+// everything, so the runtime is told how much is garbage and a compaction waits until it is worth its cost.
+type footprint struct {
+	// written counts the bytes that programs write, each of which may replace as many.
+	written atomic.Int64
+
+	mu        sync.Mutex
+	bytes     int64
+	measureAt time.Time
+	// remains is the garbage that contraction has left, in the order of the views that can still see it.
+	remains []remains
+	// compacted says that there has been a compaction, which began at so many bytes, and with so many written.
+	compacted, compacting  bool
+	bytesThen, writtenThen int64
+	// asked says that somebody is looking at the footprint, and lowered that the quota has gone down.
+	asked, lowered bool
+	// heldUpTo is the last view that may have kept garbage in the lowest level, where no compaction would look again.
+	heldUpTo int64
+}
+
+type remains struct{ tick, bytes int64 }
+
+func (f *footprint) leave(tick, bytes int64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if last := len(f.remains) - 1; last >= 0 && f.remains[last].tick == tick {
+		f.remains[last].bytes += bytes
+	} else if bytes > 0 {
+		f.remains = append(f.remains, remains{tick, bytes})
+	}
+}
+
+// tally returns the garbage that no open view can see, as the first entry, and the rest. It needs mu.
+func (f *footprint) tally(oldest int64) (free, held int64) {
+	count := 0
+	for _, r := range f.remains {
+		if r.tick < oldest {
+			free, count = free+r.bytes, count+1
+		} else {
+			held += r.bytes
+		}
+	}
+	if count > 1 {
+		f.remains = f.remains[count-1:]
+		f.remains[0].bytes = free
+	}
+	return free, held
+}
+
+// measure looks at the disk, unless that is not needed now and would take over a twentieth of the time.
+// It reports whether the figure has changed.
+func (db *DB) measure(now bool) bool {
+	f, began := db.disk, time.Now()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !now && began.Before(f.measureAt) {
+		return false
+	}
+	before, counted := f.bytes, db.link.Budget.Bytes()
+	f.bytes = disk.Usage(db.dir, string(db.store))
+	f.measureAt = began.Add(20 * time.Since(began))
+	db.link.Budget.Add(f.bytes - counted)
+	return f.bytes != before
+}
+
+// garbage is that of wire.Report. A compaction's output comes before its input goes, and is no reason to contract.
+func (db *DB) garbage() int64 {
+	f, oldest := db.disk, db.views.oldest()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	free, held := f.tally(oldest)
+	if f.compacting {
+		free += f.bytes - f.bytesThen - (f.written.Load() - f.writtenThen)
+	}
+	return max(0, min(free+held, f.bytes))
+}
+
+func (db *DB) compactionDue() bool {
+	f, oldest, budget := db.disk, db.views.oldest(), db.link.Budget
+	room := budget.Room()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	free, _ := f.tally(oldest)
+	written, released := f.written.Load()-f.writtenThen, f.heldUpTo != 0 && f.heldUpTo < oldest
+	switch {
+	case f.compacting:
+		return true
+	case !db.bytewise: // goleveldb picks the tables of a compaction by bytes, whatever the comparer, and can then lose values
+		return false
+	case db.writable() != nil || db.transaction.Load() != nil:
+		return false
+	case f.bytes <= room-room/12:
+		f.asked, f.lowered = false, false
+		return free > f.bytes/4
+	case f.bytes > room && (f.lowered || released):
+		return true
+	case f.bytes > room && (f.asked || budget.Hard() && budget.Waiting()):
+		f.asked = !f.compacted || free+written > f.bytes/100 || free+written > 0 && f.bytes < smallDatabase
+		return f.asked
+	}
+	return free > f.bytes/32 || written > max(f.bytes/2, 1<<20)
+}
+
+// busy is that of wire.Report.
+func (db *DB) busy() bool {
+	return db.compactionDue() || isClosed(db.items.surveying) && !isClosed(db.items.surveyed)
+}
+
+func (db *DB) compact() error {
+	f, oldest, newest := db.disk, db.views.oldest(), db.views.now()
+	db.measure(true)
+	f.mu.Lock()
+	free, _ := f.tally(oldest)
+	again := f.heldUpTo != 0 || !f.compacted
+	if f.heldUpTo = 0; oldest <= newest {
+		f.heldUpTo = newest
+	}
+	f.compacting, f.asked, f.lowered, f.bytesThen, f.writtenThen = true, false, false, f.bytes, f.written.Load()
+	f.mu.Unlock()
+	var err error
+	if again {
+		err = db.touchEnds()
+	}
+	if err == nil {
+		err = db.level.CompactRange(util.Range{})
+	}
+	shim.Sleep(db.ctx, 20*time.Millisecond) // LevelDB deletes the old tables in the background
+	db.measure(true)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.compacting, f.compacted = false, true; free > 0 {
+		f.remains[0].bytes -= free
+	}
+	return err
+}
+
+// touchEnds writes the first and the last key again, so that a compaction has cause to rewrite all that lies between.
+func (db *DB) touchEnds() error {
+	return db.update(func(c *change) error {
+		all := db.level.NewIterator(nil, nil)
+		defer all.Release()
+		c.batch.Delete(nil) // if that key exists it is the first, and is put back
+		c.batch.Delete(layout.Own().Limit)
+		for _, move := range []func() bool{all.First, all.Last} {
+			if move() {
+				c.batch.Put(all.Key(), all.Value())
+			}
+		}
+		return all.Error()
+	})
+}
+
+// keepUp follows the quota, from the given one, until the database is closed.
+func (db *DB) keepUp(quota int64) {
+	budget, cool := db.link.Budget, func() {}
+	defer func() { cool() }()
+	var restUntil time.Time
+	for shim.Sleep(db.ctx, upkeepEvery) {
+		limited := budget.Room() < 1<<60
+		if limited {
+			db.items.needSurvey()
+		}
+		if now := budget.Quota(); now != quota {
+			cool()
+			db.disk.mu.Lock()
+			db.disk.lowered = db.disk.lowered || now < quota
+			db.disk.mu.Unlock()
+			if now > quota {
+				ctx, cancel := context.WithCancel(db.ctx)
+				cool = cancel
+				go db.warm(ctx)
+			}
+			quota = now
+		}
+		err := db.flushShelf()
+		if began := time.Now(); err == nil && db.compactionDue() && (began.After(restUntil) || budget.Waiting()) {
+			db.items.signal()
+			err = db.compact()
+			restUntil = time.Now().Add(time.Since(began))
+			db.items.signal()
+		} else if limited && db.measure(false) || db.views.lapsed() {
+			db.items.signal()
+		}
+		if err != nil && !db.closed.Load() && !errors.Is(err, leveldb.ErrReadOnly) {
+			db.log.Warn("the database could not be compacted", "cause", err)
+			shim.Sleep(db.ctx, 5*time.Second)
+		}
+	}
+}
+
+// sync makes every write so far durable. A write with Sync would cover only LevelDB's newest journal, and would have
+// to wait for a transaction.
+func (db *DB) sync() error {
+	files, err := os.ReadDir(db.dir)
+	for _, file := range files {
+		if err != nil || filepath.Ext(file.Name()) != ".log" {
+			continue
+		}
+		var journal *os.File
+		if journal, err = os.Open(filepath.Join(db.dir, file.Name())); err == nil {
+			err = errors.Join(journal.Sync(), journal.Close())
+		} else if errors.Is(err, fs.ErrNotExist) {
+			err = nil // it has become a table, which is synced
+		}
+	}
+	return cmp.Or(err, disk.SyncDir(db.dir))
+}

@@ -1,0 +1,119 @@
+package harmkv
+
+import (
+	"bytes"
+	"errors"
+	"time"
+
+	"github.com/syndtr/goleveldb/leveldb"
+	"github.com/syndtr/goleveldb/leveldb/opt"
+	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
+	"github.com/harmonium-fs/harmonium/internal/lineage"
+)
+
+// surveyStep is how many bytes one iterator of a survey reads, since it keeps compactions from freeing anything.
+const surveyStep = 16 << 20
+
+// load finds the indexed items, and starts the graph. The values are the truth: goleveldb alone may have changed them.
+func (db *DB) load() (err error) {
+	db.shelf = &shelf{level: db.level, pending: map[int64][]byte{}}
+	if db.graph, err = lineage.Open(lineage.Options{Host: host{db}, Shelf: db.shelf, Runner: db.runner, Log: db.log}); err != nil {
+		return err
+	}
+	err = db.update(func(c *change) error {
+		own := db.level.NewIterator(&util.Range{Start: layout.Index.Range().Start, Limit: layout.Retained.Range().Limit}, &opt.ReadOptions{DontFillCache: true})
+		defer own.Release()
+		for own.Next() {
+			if err := c.load(own.Key(), own.Value()); err != nil {
+				return err
+			}
+		}
+		return own.Error()
+	})
+	if err != nil {
+		return err
+	}
+	for _, item := range db.shelf.loaded {
+		if n, s, _ := db.items.get(item); n == nil {
+			db.graph.Gone(item)
+		} else if !s.Made && !s.damaged {
+			db.graph.Written(item, s.forGraph())
+		}
+	}
+	db.shelf.loaded = nil
+	db.graph.Start()
+	return nil
+}
+
+// load takes in an entry of the index, or a retained value.
+func (c *change) load(key, stored []byte) (err error) {
+	n, s := &node{id: layout.DecodeID(layout.Name(key))}, state{leftAt: time.Now().UnixNano()}
+	if layout.Index.Has(key) {
+		n, s = &node{id: layout.DecodeID(stored), key: string(layout.Name(key))}, state{}
+		stored, err = c.db.level.Get(storedKey(n, s), &opt.ReadOptions{DontFillCache: true})
+	}
+	if errors.Is(err, leveldb.ErrNotFound) {
+		c.batch.Delete(key)
+		return nil
+	}
+	var v version
+	if err == nil {
+		v, err = decodeVersion(n.id, stored)
+	}
+	s.Record, s.hashed, s.damaged = v.Record, err == nil, err != nil
+	if s.bound = s.retained() || v.Made || c.db.graph.Knows(n.id); s.indexed() {
+		c.become(n, s, s)
+	} else {
+		c.batch.Delete(key)
+	}
+	return nil
+}
+
+// needSurvey has all the large plain values found, which takes a read of the whole database. Until there is a quota
+// or somebody asks, nothing needs them.
+func (is *items) needSurvey() {
+	is.mu.Lock()
+	defer is.mu.Unlock()
+	if !isClosed(is.surveying) {
+		close(is.surveying)
+	}
+}
+
+func (db *DB) survey() {
+	is := db.items
+	if !db.await(is.surveying) {
+		return
+	}
+	for from, more := []byte(nil), true; more && db.ctx.Err() == nil; {
+		values := db.level.NewIterator(&util.Range{Start: from}, &opt.ReadOptions{DontFillCache: true})
+		for read := 0; read < surveyStep && values.Next(); read += len(values.Key()) + len(values.Value()) + 64 {
+			if rec, value, _ := layout.Decode(values.Value()); len(value) >= leastItem && rec.Item == 0 && !layout.IsOwn(values.Key()) {
+				is.found(layout.ProgramKey(values.Key()), len(value))
+			}
+		}
+		if more = values.Next(); values.Error() != nil {
+			db.log.Warn("some values could not be found, and stay resident", "cause", values.Error())
+		}
+		from = bytes.Clone(values.Key())
+		values.Release()
+	}
+	is.mu.Lock()
+	defer is.mu.Unlock()
+	close(is.surveyed)
+	for _, n := range is.byID {
+		if !n.reported {
+			is.queue(n)
+		}
+	}
+	is.signal()
+}
+
+func (is *items) found(key []byte, size int) {
+	is.mu.Lock()
+	defer is.mu.Unlock()
+	if is.byKey[string(key)] == nil {
+		is.queue(is.addLoose(key, size, 0))
+	}
+}

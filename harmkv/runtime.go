@@ -1,0 +1,112 @@
+package harmkv
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/syndtr/goleveldb/leveldb"
+
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs/compress"
+	"github.com/harmonium-fs/harmonium/motifs/remote"
+	"github.com/harmonium-fs/harmonium/runtime"
+)
+
+// runtimePatience is how long a runtime may take to start, or to end.
+const runtimePatience = 30 * time.Second
+
+func (db *DB) runInProcess(ctx context.Context, passive bool) error {
+	return runtime.Run(ctx, runtime.Options{Store: string(db.store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Passive: passive, Log: db.log})
+}
+
+func (db *DB) runInDaemon(ctx context.Context, socket string) error {
+	daemon := rpc.Daemon(socket)
+	defer daemon.Close()
+	err := daemon.Do(ctx, func(d wire.Daemon, _ []byte) error { return d.Serve(ctx, []byte(db.store)) })
+	if errors.Is(err, rpc.ErrUnreachable) {
+		return fmt.Errorf("%w; start it with harmonium runtime --socket %s", err, socket)
+	}
+	return err
+}
+
+// startRuntime returns once a runtime has had the first report. One that ends later is asked for again.
+func (db *DB) startRuntime(socket string) error {
+	ctx, stop := context.WithCancel(context.Background())
+	failed := make(chan error, 1)
+	var running sync.WaitGroup
+	running.Go(func() {
+		for more := true; more; more = shim.Sleep(ctx, 200*time.Millisecond) {
+			var err error
+			if socket == "" {
+				err = db.runInProcess(ctx, false)
+			} else {
+				err = db.runInDaemon(ctx, socket)
+			}
+			select {
+			case failed <- err:
+			default:
+			}
+		}
+	})
+	db.atClose(func() error {
+		stop()
+		running.Wait()
+		if lock, err := db.store.LockRuntime(runtimePatience); err == nil { // a daemon has only been told to let go
+			lock.Close()
+		}
+		return nil
+	})
+	for deadline := time.After(runtimePatience); db.link.Report() != nil; {
+		select {
+		case err := <-failed:
+			return fmt.Errorf("its runtime cannot start: %w", err)
+		case <-deadline:
+			return fmt.Errorf("its runtime has not answered within %v", runtimePatience)
+		case <-time.After(time.Millisecond):
+		}
+	}
+	return nil
+}
+
+// startReading is for a read-only database. It has no graph, and gets a runtime only when a keeper's copy is needed.
+// Of several readers one has the store's runtime at a time, and serves the others.
+func (db *DB) startReading() {
+	db.fail(leveldb.ErrReadOnly)
+	db.openLink()
+	var once sync.Once
+	var running sync.WaitGroup
+	db.needRuntime = func() {
+		once.Do(func() {
+			running.Go(func() {
+				for db.ctx.Err() == nil {
+					if lock, err := db.store.LockRuntime(0); err == nil {
+						lock.Close()
+						_ = db.runInProcess(db.ctx, true) // the read that needs it fails
+					}
+					shim.Sleep(db.ctx, 200*time.Millisecond)
+				}
+			})
+		})
+	}
+	db.atClose(func() error {
+		once.Do(func() {})
+		running.Wait()
+		return nil
+	})
+}
+
+// ask makes a call to the runtime.
+func ask[T any](ctx context.Context, db *DB, call func(wire.Runtime) (T, error)) (result T, err error) {
+	if db.closed.Load() {
+		return result, leveldb.ErrClosed
+	} else if db.graph == nil {
+		return result, leveldb.ErrReadOnly
+	}
+	result, err = rpc.Call(ctx, db.link.Runtime, call)
+	return result, wrap(err)
+}
