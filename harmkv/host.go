@@ -141,13 +141,15 @@ func (h host) Install(ctx context.Context, item int64, i lineage.Installation) e
 }
 
 func (h host) Expand(ctx context.Context, item int64) error {
-	rec, value, err := h.db.stored(item)
-	if err == nil && rec.Contracted {
-		if value, err = h.db.obtain(ctx, rec); err == nil {
-			err = h.db.keep(item, rec.Content, value)
-		}
+	rec, _, err := h.db.stored(item)
+	if err != nil || !rec.Contracted {
+		return err
 	}
-	return err
+	value, err := h.db.obtain(ctx, rec)
+	if err != nil {
+		return err
+	}
+	return h.db.keep(item, rec.Content, value)
 }
 
 // Derived makes a value's record say whether it has motifs.

@@ -155,9 +155,10 @@ func writeUntilKilled(t *testing.T, dir string) {
 		var batch leveldb.Batch
 		batch.Put(familyKey("step", family), fmt.Append(nil, step))
 		batch.Put(familyKey("root", family), stepValue(family, step))
-		if step%5 == 3 {
+		switch step % 5 {
+		case 3:
 			batch.Put(familyKey("middle", family), stepValue(family, step+500_001))
-		} else if step%5 == 4 {
+		case 4:
 			batch.Delete(familyKey("middle", family))
 			batch.Delete(familyKey("end", family))
 		}

@@ -40,6 +40,9 @@ func TestEveryFormGivesTheSameEdges(t *testing.T) {
 		"Length\tTarget\tSource node\tname\tlanes\n0.5\t2\t1\tHigh Street\t2\n10\t3\t2\t\t\n",
 		"sep=;\nvon;nach;km\n1;2;0,5;\n2;3;10;\n",
 		"1\t2\t0,5\n2 3 10\n",
+		"\tfrom\tto\tweight\n0\t1.0\t2.0\t0.5\n1\t2.0\t3.0\t10.0\n",
+		"1,,2,0.5\n2,,3,10\n",
+		"1\t\t2\t0.5\n2\t3\t\t10\n",
 		"1 2 0,5\n2 3 10\n",
 	} {
 		for _, file := range saved(text) {
@@ -78,6 +81,7 @@ func TestABadLineIsNamed(t *testing.T) {
 		"c d x\nc d x\n":                        "line 2: the weight",
 		"p sp 2 2\na 1 2 3\n":                   "line 1: it promises 2 arcs, and the file has 1",
 		"p sp 2 1\ne 1 2 3\n":                   "line 2: \"e 1 2 3\" is not an arc",
+		"1 2 1,200\n":                           "line 1: the comma in the weight",
 		"from to weight\n":                      "it has no edges",
 		"1 2 3\n" + strings.Repeat("9", 70_000): "line 2: it is longer than",
 		"1 2 3\n1 " + strings.Repeat("9", 300) + " 1": "line 2: a vertex's name has over",
