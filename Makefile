@@ -21,7 +21,7 @@ demo: build
 
 test:
 	@scripts/setup test
-	CGO_ENABLED=1 go test -race -count=1 -timeout 40m $(TESTFLAGS) ./...
+	CGO_ENABLED=1 go test -race -count=1 -timeout 75m $(TESTFLAGS) ./...
 
 lint:
 	@scripts/setup lint

@@ -2,6 +2,7 @@ package harmkv
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
@@ -53,12 +54,15 @@ func (db *DB) apply(wo *opt.WriteOptions, build func(*change) error) error {
 // finish writes the change, unless building it has failed.
 func (c *change) finish(err error, write func(*leveldb.Batch) error) error {
 	db := c.db
-	if err == nil && (c.leans || c.relies && db.unleaned) {
-		err = db.sync()
-		db.unleaned = db.unleaned && err != nil
+	if err == nil {
+		dossiers := db.shelf.moveTo(&c.batch)
+		if c.told = c.told || len(dossiers) > 0; c.needsSync(dossiers) {
+			if err = db.sync(); err == nil {
+				clear(db.unleaned)
+			}
+		}
 	}
 	if err == nil {
-		c.told = db.shelf.moveTo(&c.batch) || c.told
 		err = write(&c.batch)
 	}
 	if err == nil {
@@ -72,6 +76,13 @@ func (c *change) finish(err error, write func(*leveldb.Batch) error) error {
 	return err
 }
 
+// needsSync reports whether a power cut that kept the change, but not an earlier write, could strand a placeholder.
+func (c *change) needsSync(dossiers []int64) bool {
+	const mostUnleaned = 1 << 14
+	unleaned := c.db.unleaned
+	return c.leans || c.relies && len(unleaned) > 0 || len(unleaned) > mostUnleaned || slices.ContainsFunc(dossiers, func(item int64) bool { return unleaned[item] })
+}
+
 func (c *change) publish() {
 	db := c.db
 	db.link.Budget.Add(int64(len(c.batch.Dump())))
@@ -82,7 +93,9 @@ func (c *change) publish() {
 		if n.before.Kept() && (!n.after.Kept() || n.after.gone) {
 			db.views.spare(n.before.Content)
 		}
-		db.unleaned = db.unleaned || n.before.Leaning && (!n.after.Leaning || n.after.gone)
+		if n.before.Leaning && !n.after.Leaning {
+			db.unleaned[n.node.id] = true
+		}
 	}
 	db.items.mu.Lock()
 	for _, n := range c.next {
@@ -118,6 +131,9 @@ func (c *change) store(n *node, before, after state, value []byte) {
 	} else {
 		c.batch.Put(storedKey(n, after), layout.Plain(value))
 	}
+	if before.indexed() && after.indexed() && !after.retained() { // a power cut may take the write that first put it there
+		c.batch.Put(layout.Index.Key([]byte(n.key)), layout.EncodeID(n.id))
+	}
 	c.become(n, before, after)
 }
 
@@ -139,6 +155,12 @@ func (db *DB) valueOf(n *node, s state) ([]byte, error) {
 	}
 	_, value, err := layout.Decode(stored)
 	return value, err
+}
+
+// countEdit comes, once, before a change alters what a derived value is to be.
+func (c *change) countEdit() {
+	c.db.edits.Add(1)
+	c.done = append(c.done, func() { c.db.edits.Add(1) })
 }
 
 // changing comes before a bound node loses its content or its key.

@@ -7,6 +7,7 @@ import (
 	"github.com/golang/snappy"
 	"github.com/syndtr/goleveldb/leveldb"
 
+	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -53,6 +54,7 @@ func (db *DB) contract(proofs []*wire.Proof) (refusals []*wire.Refusal) {
 			if db.ejecting.Load() {
 				return errors.New("the database is being ejected")
 			}
+			c.batch.Put(layout.Garbage.Key(nil), nil)
 			for bytes := int64(0); len(rest) > 0 && bytes < contractStep; rest = rest[1:] {
 				size, err := c.contract(rest[0])
 				if bytes += size; err != nil {

@@ -34,12 +34,17 @@ func (db *DB) about(key []byte, err error) error {
 
 func (db *DB) fail(err error) { db.failure.CompareAndSwap(nil, &err) }
 
-// writable returns why nothing may be written, if so.
-func (db *DB) writable() error {
-	if failure := db.failure.Load(); failure != nil && db.closed.Load() {
-		return leveldb.ErrClosed
-	} else if failure != nil {
+func (db *DB) failed() error {
+	if failure := db.failure.Load(); failure != nil {
 		return *failure
 	}
 	return nil
+}
+
+// writable returns why nothing may be written, if so.
+func (db *DB) writable() error {
+	if db.closed.Load() {
+		return leveldb.ErrClosed
+	}
+	return db.failed()
 }

@@ -1,12 +1,8 @@
 package harmkv
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,7 +24,7 @@ const (
 // footprint is LevelDB's own files. Replacing a value frees nothing there until a compaction, which rewrites
 // everything, so the runtime is told how much is garbage and a compaction waits until it is worth its cost.
 type footprint struct {
-	// written counts the bytes that programs write, each of which may replace as many.
+	// written counts the bytes that programs write, each of which may replace as many, and those known to be deleted.
 	written atomic.Int64
 
 	mu        sync.Mutex
@@ -39,7 +35,8 @@ type footprint struct {
 	// compacted says that there has been a compaction, which began at so many bytes, and with so many written.
 	compacted, compacting  bool
 	bytesThen, writtenThen int64
-	// asked says that somebody is looking at the footprint, and lowered that the quota has gone down.
+	// asked says that somebody is looking at the footprint, and lowered that the quota has gone down, or that
+	// the last program to open the database left garbage.
 	asked, lowered bool
 	// heldUpTo is the last view that may have kept garbage in the lowest level, where no compaction would look again.
 	heldUpTo int64
@@ -92,6 +89,9 @@ func (db *DB) measure(now bool) bool {
 
 // garbage is that of wire.Report. A compaction's output comes before its input goes, and is no reason to contract.
 func (db *DB) garbage() int64 {
+	if db.link.Budget.Hard() && db.link.Budget.Waiting() && !db.compactionDue() {
+		return 0 // a writer needs that disk, and will not get it
+	}
 	f, oldest := db.disk, db.views.oldest()
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -109,6 +109,7 @@ func (db *DB) compactionDue() bool {
 	defer f.mu.Unlock()
 	free, _ := f.tally(oldest)
 	written, released := f.written.Load()-f.writtenThen, f.heldUpTo != 0 && f.heldUpTo < oldest
+	worthwhile := !f.compacted || free+written > f.bytes/100 || free+written > 0 && f.bytes < smallDatabase
 	switch {
 	case f.compacting:
 		return true
@@ -116,14 +117,16 @@ func (db *DB) compactionDue() bool {
 		return false
 	case db.writable() != nil || db.transaction.Load() != nil:
 		return false
+	case budget.Hard() && budget.Waiting():
+		return worthwhile || released
 	case f.bytes <= room-room/12:
 		f.asked, f.lowered = false, false
 		return free > f.bytes/4
 	case f.bytes > room && (f.lowered || released):
 		return true
-	case f.bytes > room && (f.asked || budget.Hard() && budget.Waiting()):
-		f.asked = !f.compacted || free+written > f.bytes/100 || free+written > 0 && f.bytes < smallDatabase
-		return f.asked
+	case f.bytes > room && f.asked:
+		f.asked = worthwhile
+		return worthwhile
 	}
 	return free > f.bytes/32 || written > max(f.bytes/2, 1<<20)
 }
@@ -137,10 +140,12 @@ func (db *DB) compact() error {
 	f, oldest, newest := db.disk, db.views.oldest(), db.views.now()
 	db.measure(true)
 	f.mu.Lock()
-	free, _ := f.tally(oldest)
+	free, held := f.tally(oldest)
 	again := f.heldUpTo != 0 || !f.compacted
-	if f.heldUpTo = 0; oldest <= newest {
+	if oldest <= newest && held+f.written.Load()-f.writtenThen > f.bytes/32 {
 		f.heldUpTo = newest
+	} else if f.heldUpTo < oldest {
+		f.heldUpTo = 0
 	}
 	f.compacting, f.asked, f.lowered, f.bytesThen, f.writtenThen = true, false, false, f.bytes, f.written.Load()
 	f.mu.Unlock()
@@ -154,11 +159,21 @@ func (db *DB) compact() error {
 	shim.Sleep(db.ctx, 20*time.Millisecond) // LevelDB deletes the old tables in the background
 	db.measure(true)
 	f.mu.Lock()
-	defer f.mu.Unlock()
 	if f.compacting, f.compacted = false, true; free > 0 {
 		f.remains[0].bytes -= free
 	}
-	return err
+	f.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return db.update(func(c *change) error {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if free, held := f.tally(0); free+held == 0 && f.heldUpTo == 0 {
+			c.batch.Delete(layout.Garbage.Key(nil))
+		}
+		return nil
+	})
 }
 
 // touchEnds writes the first and the last key again, so that a compaction has cause to rewrite all that lies between.
@@ -213,22 +228,4 @@ func (db *DB) keepUp(quota int64) {
 			shim.Sleep(db.ctx, 5*time.Second)
 		}
 	}
-}
-
-// sync makes every write so far durable. A write with Sync would cover only LevelDB's newest journal, and would have
-// to wait for a transaction.
-func (db *DB) sync() error {
-	files, err := os.ReadDir(db.dir)
-	for _, file := range files {
-		if err != nil || filepath.Ext(file.Name()) != ".log" {
-			continue
-		}
-		var journal *os.File
-		if journal, err = os.Open(filepath.Join(db.dir, file.Name())); err == nil {
-			err = errors.Join(journal.Sync(), journal.Close())
-		} else if errors.Is(err, fs.ErrNotExist) {
-			err = nil // it has become a table, which is synced
-		}
-	}
-	return cmp.Or(err, disk.SyncDir(db.dir))
 }

@@ -61,6 +61,8 @@ type DB struct {
 
 	// needRuntime is set for a read-only database, whose runtime starts late.
 	needRuntime func()
+	// unlink ends the calls that are waiting for a runtime.
+	unlink func()
 
 	link   *shim.Link
 	graph  *lineage.Graph
@@ -78,8 +80,8 @@ type DB struct {
 	transaction atomic.Pointer[Transaction]
 	// edits grows before and after each write of a program to a key in the index.
 	edits atomic.Int64
-	// unleaned says that an item has stopped leaning since the last sync. It is under writing.
-	unleaned bool
+	// unleaned are the items that have stopped leaning since the last sync. It is under writing.
+	unleaned map[int64]bool
 	// failure is set for good once the graph is ahead of the disk, or the database is read-only. It ends all writes.
 	failure  atomic.Pointer[error]
 	ejecting atomic.Bool
@@ -111,11 +113,13 @@ func open(path string, o Options, openLevel func(string, *opt.Options) (*leveldb
 		options = *o.LevelDB
 	}
 	options.Comparer = layout.Comparer(options.Comparer)
-	options.BlockCacheEvictRemoved = true // goleveldb can give a removed table's number to a new one, and would then read the old blocks
+	options.BlockCacheEvictRemoved = true       // goleveldb can give a removed table's number to a new one, and would then read the old blocks
+	options.DisableLargeBatchTransaction = true // see awaitFlush
 	db := &DB{
 		dir: dir, store: store.InDatabase(dir), snappy: options.GetCompression() == opt.SnappyCompression, log: slog.New(slog.DiscardHandler),
-		bytewise: options.GetComparer().Name() == comparer.DefaultComparer.Name(), items: newItems(), views: newViews(), disk: &footprint{},
+		bytewise: options.GetComparer().Name() == comparer.DefaultComparer.Name(), views: newViews(), disk: &footprint{}, unleaned: map[int64]bool{},
 	}
+	db.items = newItems(&db.disk.written)
 	if db.level, err = openLevel(path, &options); err != nil {
 		return nil, err
 	}
@@ -135,7 +139,7 @@ func (db *DB) atClose(closer func() error) { db.closers = append(db.closers, clo
 func (db *DB) openLink() {
 	ctx, stop := context.WithCancel(context.Background()) // it outlasts the runtime, which asks for a last report
 	db.link = shim.NewLink(ctx, db.store, db.log)
-	db.link.Items = reporter{db}
+	db.link.Items, db.unlink = reporter{db}, stop
 	db.atClose(func() error {
 		stop()
 		db.link.Close()
@@ -195,7 +199,9 @@ func (db *DB) close(last func() error) (err error) {
 	}
 	db.stop()
 	db.running.Wait()
+	db.writing.Lock() // no change comes after this, so the runtime's last report is exact
 	db.views.end()
+	db.writing.Unlock()
 	for i := len(db.closers) - 1; i >= 0; i-- {
 		err = errors.Join(err, db.closers[i]())
 	}

@@ -88,6 +88,7 @@ func (h host) Create(key string, _ *wire.Account, _ uint32, commit func(item int
 		}
 		c.store(n, state{}, state{Record: layout.Record{Made: true, Contracted: true, Leaning: true, Unmade: true}, bound: true}, nil)
 		if old, s := h.db.items.find([]byte(key)); s.awaitsHeir() {
+			c.countEdit()
 			c.succeed(old, n)
 		}
 		return nil
@@ -199,9 +200,7 @@ func (h host) Release(item int64, _ bool) error {
 		if n, s, _ := h.db.items.get(item); s.retained() {
 			c.batch.Delete(storedKey(n, s))
 			c.become(n, s, state{gone: true})
-			if c.relies = true; !s.Contracted {
-				h.db.disk.written.Add(s.Content.Size)
-			}
+			c.relies = true
 		}
 		return nil
 	})

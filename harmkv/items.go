@@ -72,6 +72,8 @@ func newNode(key string) *node { return &node{id: newID(), key: key} }
 type items struct {
 	// keyed is len(byKey), for the writes that need not look.
 	keyed atomic.Int64
+	// written is that of the footprint.
+	written *atomic.Int64
 	// changes receives when there is something to report.
 	changes chan struct{}
 
@@ -89,9 +91,9 @@ type items struct {
 	surveying, surveyed chan struct{}
 }
 
-func newItems() *items {
+func newItems(written *atomic.Int64) *items {
 	return &items{
-		changes: make(chan struct{}, 1), byKey: map[string]*node{}, byID: map[int64]*node{}, generations: time.Now().UnixNano(),
+		written: written, changes: make(chan struct{}, 1), byKey: map[string]*node{}, byID: map[int64]*node{}, generations: time.Now().UnixNano(),
 		surveying: make(chan struct{}), surveyed: make(chan struct{}),
 	}
 }
@@ -195,6 +197,9 @@ func (is *items) set(n *node, s state) {
 	if s.Content != n.Content || !s.hashed {
 		is.generations++
 		n.generation = is.generations
+	}
+	if shrunk := n.Content.Size - s.Content.Size; shrunk > 0 && !n.Contracted {
+		is.written.Add(shrunk)
 	}
 	if n.state = s; s.gone {
 		if delete(is.byID, n.id); is.byKey[n.key] == n {

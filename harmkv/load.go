@@ -43,6 +43,7 @@ func (db *DB) load() (err error) {
 		}
 	}
 	db.shelf.loaded = nil
+	db.disk.lowered, _ = db.level.Has(layout.Garbage.Key(nil), nil) // if it cannot be read, neither can the rest
 	db.graph.Start()
 	return nil
 }

@@ -261,3 +261,48 @@ func TestCloseDoesNotWaitForATemplateOrATransaction(t *testing.T) {
 		t.Error("the transaction outlasted its database")
 	}
 }
+
+func TestASnapshotDoesNotSeeAnInputsLaterHeir(t *testing.T) {
+	d := open(t, harmkv.Options{})
+	d.put("in", []byte("a"))
+	d.put("other", []byte("x"))
+	d.derive("out", shifting(1, "in"))
+	must(t, d.Delete([]byte("in"), nil))
+	snapshot, err := d.GetSnapshot()
+	must(t, err)
+	defer snapshot.Release()
+	d.derive("in", shifting(0, "other"))
+	if got, err := snapshot.Get([]byte("out"), nil); string(got) != "b" {
+		t.Errorf("%q, %v", got, err)
+	}
+	d.expect("out", []byte("y"))
+}
+
+func TestASnapshotKeepsItsValueOfAnyOutput(t *testing.T) {
+	var runs atomic.Uint64
+	d := open(t, harmkv.Options{Templates: map[string]harmkv.Template{
+		"varies": func(context.Context, []byte, [][]byte) ([]byte, error) { return text(runs.Add(1), 9000), nil },
+	}})
+	d.derive("any", harmkv.Motif{Template: "varies", AnyOutput: true})
+	snapshot, err := d.GetSnapshot()
+	must(t, err)
+	defer snapshot.Release()
+	first, _ := snapshot.Get([]byte("any"), nil)
+	d.contract("any")
+	if second, err := snapshot.Get([]byte("any"), nil); !bytes.Equal(first, second) {
+		t.Errorf("%.10q, and then %.10q, %v", first, second, err)
+	}
+}
+
+func TestNothingIsDroppedForATemplateThatIsNotRegistered(t *testing.T) {
+	d := open(t, harmkv.Options{Templates: map[string]harmkv.Template{
+		"old": func(context.Context, []byte, [][]byte) ([]byte, error) { return text(1, 9000), nil },
+	}})
+	d.derive("any", harmkv.Motif{Template: "old", AnyOutput: true})
+	delete(d.options.Templates, "old")
+	d.reopen()
+	d.expect("any", text(1, 9000))
+	d.settle("0")
+	d.contract("any")
+	d.expect("any", text(1, 9000))
+}

@@ -121,8 +121,7 @@ func TestAWriterIsNotHeldForEverByItsOwnSnapshot(t *testing.T) {
 
 func TestAHardQuotaRefusesWritesButNotDeletions(t *testing.T) {
 	d := open(t, harmkv.Options{})
-	must(t, os.WriteFile(d.dir+"/harmonium/harmonium.toml", []byte("quota = '3M'\nhard = true\n"), 0o600))
-	d.reopen()
+	d.harden("3M")
 	var err error
 	count := 0
 	for ; err == nil && count < 9000; count++ {

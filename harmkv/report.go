@@ -74,7 +74,7 @@ func (r reporter) Reports() iter.Seq[*wire.Report] {
 	}
 	db.measure(false)
 	common := wire.Report{Complete: true, GarbageBytes: db.garbage(), Busy: db.busy()}
-	if err := db.writable(); err != nil {
+	if err := db.failed(); err != nil {
 		common.Unreadable = new("the database takes no writes: " + err.Error())
 	}
 	return shim.Pages(common, append(removed, lapsed...), changed, db.describe)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"math/rand/v2"
+	"os"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -143,3 +144,17 @@ func eventually(t *testing.T, what string, holds func() bool) {
 		}
 	}
 }
+
+func noise(seed byte, length int) []byte {
+	data := make([]byte, length)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
+	return data
+}
+
+// configure reopens the database with other settings.
+func (d *database) configure(settings string) {
+	must(d.t, os.WriteFile(d.dir+"/harmonium/harmonium.toml", []byte(settings), 0o600))
+	d.reopen()
+}
+
+func (d *database) harden(quota string) { d.configure("hard = true\nquota = '" + quota + "'") }

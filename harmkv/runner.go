@@ -25,6 +25,8 @@ func unregistered(name string) error {
 	return fmt.Errorf("template %.70q is not registered; open the database with it in Options.Templates", name)
 }
 
+func (r *runner) Lacks(template string) bool { return r.templates[template] == nil }
+
 func (r *runner) Run(ctx context.Context, job *wire.Job, _ []byte) (*wire.Outcome, error) {
 	began := time.Now()
 	output, err := r.call(ctx, job.Recipe, func(i int) ([]byte, error) {

@@ -59,6 +59,7 @@ func (db *DB) startRuntime(socket string) error {
 		if lock, err := db.store.LockRuntime(runtimePatience); err == nil { // a daemon has only been told to let go
 			lock.Close()
 		}
+		db.unlink()
 		return nil
 	})
 	for deadline := time.After(runtimePatience); db.link.Report() != nil; {

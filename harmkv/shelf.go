@@ -38,25 +38,24 @@ func (s *shelf) Save(item int64, dossier []byte) error {
 	return nil
 }
 
-// moveTo reports whether any dossier was waiting.
-func (s *shelf) moveTo(batch *leveldb.Batch) bool {
+// moveTo returns the items whose dossiers were waiting.
+func (s *shelf) moveTo(batch *leveldb.Batch) (items []int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for item, dossier := range s.pending {
-		if dossier == nil {
+		if items = append(items, item); dossier == nil {
 			batch.Delete(layout.Dossiers.Item(item))
 		} else {
 			batch.Put(layout.Dossiers.Item(item), dossier)
 		}
 	}
-	some := len(s.pending) > 0
 	clear(s.pending)
-	return some
+	return items
 }
 
-// flushShelf writes the dossiers that no change has come for.
+// flushShelf writes the dossiers that no change has come for, also while the database is closing.
 func (db *DB) flushShelf() error {
-	if db.writable() != nil {
+	if db.failure.Load() != nil {
 		return nil
 	}
 	db.shelf.mu.Lock()
@@ -65,5 +64,7 @@ func (db *DB) flushShelf() error {
 	if waiting == 0 {
 		return nil
 	}
-	return db.update(func(*change) error { return nil })
+	db.writing.Lock()
+	defer db.writing.Unlock()
+	return (&change{db: db}).finish(db.failed(), func(batch *leveldb.Batch) error { return db.level.Write(batch, nil) })
 }

@@ -39,6 +39,11 @@ func (db *DB) OpenTransaction() (*Transaction, error) {
 	if err == nil {
 		tr.level, err = db.level.OpenTransaction()
 	}
+	if err == nil {
+		if err = db.awaitFlush(); err != nil {
+			tr.level.Discard()
+		}
+	}
 	if err != nil {
 		db.writing.Unlock()
 		db.live.Unlock()
@@ -63,7 +68,8 @@ func (tr *Transaction) Has(key []byte, ro *opt.ReadOptions) (bool, error) {
 	return tr.level.Has(layout.Key(key), ro)
 }
 
-// NewIterator is as for a DB. A derived value follows what the transaction has written when Value is called.
+// NewIterator is as for a DB. A derived value follows what the transaction has written when Value is called,
+// and gives an error once that has ended.
 func (tr *Transaction) NewIterator(slice *util.Range, ro *opt.ReadOptions) iterator.Iterator {
 	if !tr.view.acquire() {
 		return tr.level.NewIterator(slice, ro) // it has the error

@@ -82,6 +82,12 @@ func (v *view) current() bool {
 	return v.latest || v.edits%2 == 0 && v.db.edits.Load() == v.edits
 }
 
+// agrees reports false if the graph may have made anew a value of any output that the view has.
+func (v *view) agrees(rec layout.Record) bool {
+	_, now, _ := v.db.items.get(rec.Item)
+	return v.latest || rec.Unmade || !now.Unmade && now.Content == rec.Content
+}
+
 // resolve returns the value that a key has, given what is stored under it.
 func (v *view) resolve(key, stored []byte) ([]byte, error) {
 	db := v.db
@@ -97,7 +103,7 @@ func (v *view) resolve(key, stored []byte) ([]byte, error) {
 				_ = db.keep(rec.Item, rec.Content, value) // reading needs no write
 			}
 			return value, db.about(key, err)
-		case v.current() && (!rec.Unmade || db.hasRoom(rec.Content.Size)):
+		case v.current() && v.agrees(rec) && (!rec.Unmade || db.hasRoom(rec.Content.Size)):
 			value, err = db.expand(db.ctx, rec.Item, false)
 			if !errors.Is(err, lineage.ErrChanged) && db.writable() == nil && (err == nil && v.current() || db.edits.Load() == v.edits && v.edits%2 == 0) {
 				return value, db.about(key, err)

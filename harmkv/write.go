@@ -166,8 +166,7 @@ func (db *DB) translate(batch, stored *leveldb.Batch, found edits) {
 }
 
 func (c *change) edit(found edits) (err error) {
-	c.db.edits.Add(1)
-	c.done = append(c.done, func() { c.db.edits.Add(1) })
+	c.countEdit()
 	for key, e := range found {
 		if n, s := c.db.items.find([]byte(key)); e.deleted {
 			err = c.remove(n, s)

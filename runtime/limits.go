@@ -85,6 +85,11 @@ func (v *volume) exhausted() bool {
 	return v.complete && !v.busy && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 && v.squeezed
 }
 
+// heldByShim reports whether all that is over the ceiling is garbage that the shim cannot free now.
+func (v *volume) heldByShim() bool {
+	return v.garbage > 0 && !v.busy && v.footprint() > v.ceiling() && v.footprint()-v.garbage <= v.ceiling()
+}
+
 func (v *volume) budget() *wire.Budget {
 	spare := v.items.held[0].DiskBytes
 	room, floor := v.ceiling()-(v.footprint()-v.shimBytes), v.shimBytes-spare

@@ -158,7 +158,8 @@ func survive(t *testing.T, v *vol, rounds int, strike, recover func()) {
 	ledgers := []*ledger{newLedger(t, v, 0, &frozen), newLedger(t, v, 1, &frozen), newLedger(t, v, 2, &frozen)}
 	r := rand.New(rand.NewPCG(*seed, 99))
 	contracted := 0
-	for round := range rounds * *effort {
+	// A slow machine gets more rounds.
+	for round := 0; round < rounds**effort || round < 8*rounds && min(ledgers[0].synced, contracted) < rounds; round++ {
 		harmonium(t, "quota", v.dir, []string{"0", "none", "5M"}[round%3])
 		frozen.Store(false)
 		stop := v.churn()
@@ -173,7 +174,7 @@ func survive(t *testing.T, v *vol, rounds int, strike, recover func()) {
 				}
 			})
 		}
-		time.Sleep(time.Duration(200+r.IntN(900)) * time.Millisecond)
+		time.Sleep(time.Duration(200+r.IntN(900)+round/(rounds**effort)*500) * time.Millisecond)
 		frozen.Store(true)
 		strike()
 		writers.Wait()

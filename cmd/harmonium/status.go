@@ -99,6 +99,9 @@ func excess(t target, s *wire.Status) string {
 	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
 		what, remedy = "the free space is "+size.Format(s.ExcessBytes)+" short of min-free", "Lower min-free"
 	}
+	if t.Database && s.Exhausted && s.ContractibleBytes > 0 {
+		return what + ", until the program releases its snapshots and iterators"
+	}
 	if s.ContractibleBytes > 0 || s.Held[wire.Reason_PROVING] != nil || !s.Exhausted && (t.Database || s.ObjectBytes > 0 && len(s.Remotes) > 0) {
 		return what + "; contraction is catching up"
 	}

@@ -164,10 +164,20 @@ func (p *parser) layOut(text string) (header bool, err error) {
 			return heading.MatchString(strings.NewReplacer("_", "", " ", "", "-", "").Replace(strings.ToLower(field)))
 		})
 	}
-	if header && !slices.Contains(named[:], -1) {
+	if unnamed := slices.Index(named[:], -1); len(filled) == 3 && unnamed >= 0 {
+		if rest := slices.DeleteFunc(slices.Clone(filled), func(i int) bool { return slices.Contains(named[:], i) }); len(rest) == 1 {
+			named[unnamed] = rest[0]
+		}
+	}
+	if n := len(filled); header && !slices.Contains(named[:], -1) {
 		p.from, p.to, p.weight = named[0], named[1], named[2]
-	} else if n := len(filled); n == 3 || n == 4 {
+	} else if n == 3 || n == 4 {
 		p.from, p.to, p.weight = filled[n-3], filled[n-2], filled[n-1]
+		for i, column := range named {
+			if header && column >= 0 && column != filled[n-3+i] {
+				return false, fmt.Errorf("the header %.60q does not say which columns to take; name them from, to and weight", text)
+			}
+		}
 	} else {
 		return false, fmt.Errorf(`%.60q is neither "from to weight" nor "id from to weight", nor a header that names those columns`, text)
 	}

@@ -31,7 +31,25 @@ func (g *Graph) Fresh(item int64, content object.Content) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	e := g.entries[item]
-	return e != nil && e.has(content) && (e.freshAt == g.epoch || !e.derived())
+	return e != nil && e.has(content) && g.evidentlyFresh(e, 64)
+}
+
+// evidentlyFresh needs no I/O, and looks only so far upstream. It needs mu.
+func (g *Graph) evidentlyFresh(e *entry, depth int) bool {
+	if e.freshAt == g.epoch {
+		return true
+	} else if e.Unmade || !e.Sealed || depth == 0 {
+		return false
+	}
+	for _, m := range e.motifs {
+		for _, in := range m.recipe.Inputs {
+			if input := g.entries[in.Item]; !in.Echo && (input == nil || !input.has(Recorded(in)) || !g.evidentlyFresh(input, depth-1)) {
+				return false
+			}
+		}
+	}
+	e.freshAt, e.failure = g.epoch, nil
+	return true
 }
 
 func (g *Graph) freshen(ctx context.Context, e *entry, seen visits) (err error) {

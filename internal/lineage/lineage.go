@@ -118,6 +118,8 @@ type Host interface {
 type Runner interface {
 	// Run puts the range in dst, for READ.
 	Run(ctx context.Context, job *wire.Job, dst []byte) (*wire.Outcome, error)
+	// Lacks reports whether a template is known not to be there.
+	Lacks(template string) bool
 	// Collect takes over the output of a job that was to keep it.
 	Collect(job int64) (Staged, error)
 }

@@ -60,7 +60,9 @@ func (g *Graph) judge(e *entry) (v verdict) {
 	due := func(m *motif) bool {
 		return !m.recipe.Verified || m.recipe.Traits.Perishable && m.checkedAt.Before(e.wantedAt)
 	}
-	failed := func(m *motif) bool { return m.recipe.Varies || !m.failedAt.Before(e.wantedAt) }
+	failed := func(m *motif) bool {
+		return m.recipe.Varies || !m.failedAt.Before(e.wantedAt) || g.runner.Lacks(m.recipe.Traits.Name)
+	}
 	p := g.grounding(e.motifs, e, func(m *motif) float64 {
 		switch own := slices.Contains(e.motifs, m); {
 		case failed(m), !own && (!m.recipe.Verified || m.recipe.AnyOutput):

@@ -55,6 +55,8 @@ type runner struct {
 	store store.Store
 }
 
+func (runner) Lacks(string) bool { return false }
+
 func (r runner) Collect(job int64) (lineage.Staged, error) {
 	f, err := os.Open(r.store.Staged(job))
 	if err != nil {

@@ -23,6 +23,8 @@ const (
 	Dossiers Kind = 'd'
 	Index    Kind = 'i'
 	Retained Kind = 'r'
+	// Garbage has one key, without a name, from a contraction until the compaction that frees its disk.
+	Garbage Kind = 'g'
 )
 
 // IsReserved reports whether a key, a program's or a stored one, has the reserved prefix.
