@@ -2,6 +2,7 @@ package harmkv_test
 
 import (
 	"context"
+	"os"
 	"sync"
 	"testing"
 	"time"
@@ -30,6 +31,7 @@ func TestATransactionDuringACompactionLosesNothing(t *testing.T) {
 	d := open(t, harmkv.Options{LevelDB: &opt.Options{WriteBuffer: 64 * mib}})
 	for round := range byte(3) {
 		d.put("journal", noise(round, 30*mib))
+		must(t, os.WriteFile(d.dir+"/000000.log", nil, 0o644))
 		var compacting sync.WaitGroup
 		compacting.Go(func() { _ = d.CompactRange(util.Range{}) })
 		time.Sleep(5 * time.Millisecond)

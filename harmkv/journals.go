@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
@@ -49,8 +50,9 @@ func (db *DB) sync() error {
 // being written out, as at the start of a compaction, and then loses one of the two at the next open.
 func (db *DB) awaitFlush() error {
 	for deadline := time.Now().Add(flushPatience); ; {
-		switch paths, err := db.journals(); {
-		case err != nil || len(paths) <= 1:
+		paths, err := db.journals()
+		switch {
+		case err != nil || len(paths) <= 1 || !slices.ContainsFunc(paths, hasWrites): // goleveldb can leave an empty one behind
 			return err
 		case time.Now().After(deadline):
 			return errors.New("harmkv: LevelDB cannot write out its journal; see whether the disk is full")
@@ -58,4 +60,9 @@ func (db *DB) awaitFlush() error {
 			return leveldb.ErrClosed
 		}
 	}
+}
+
+func hasWrites(journal string) bool {
+	info, err := os.Stat(journal)
+	return err == nil && info.Size() > 0
 }

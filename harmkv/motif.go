@@ -10,7 +10,6 @@ import (
 
 	"github.com/syndtr/goleveldb/leveldb"
 
-	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -64,10 +63,10 @@ func (db *DB) throughGraph(key []byte, exists bool, call func() error) error {
 	if err := db.writable(); err != nil {
 		return err
 	}
-	if has, err := db.level.Has(layout.Key(key), nil); err != nil {
-		return err
-	} else if exists && !has {
-		return leveldb.ErrNotFound
+	if exists {
+		if has, err := db.Has(key, nil); err != nil || !has {
+			return cmp.Or(err, leveldb.ErrNotFound)
+		}
 	}
 	defer db.graph.Sweep()
 	err := call()
