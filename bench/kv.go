@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"runtime"
-	"slices"
 	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
@@ -41,8 +40,7 @@ var valueShapes = []valueShape{
 
 const (
 	plainLevelDB = "goleveldb"
-	// getsPerTurn is short, so that the machine's moods fall on all alike.
-	getsPerTurn, turns = 5000, 20
+	gets         = 200_000
 )
 
 // valueOf is half noise and half repeats, as in LevelDB's own benchmark.
@@ -71,11 +69,19 @@ func kvSuite(o options) error {
 			rows = append(rows, "Put, "+shape.name)
 		}
 		rows = append(rows, "Get, "+shape.name)
-		for round := range o.rounds {
-			first := round % len(columns)
-			if err := shape.measure(o.scratch, slices.Concat(columns[first:], columns[:first]), results); err != nil {
-				return err
+		keys, values := make([][]byte, shape.count), make([][]byte, shape.count)
+		for i, n := range rand.Perm(shape.count) {
+			keys[i] = fmt.Appendf(nil, "%016d", n)
+			values[i] = valueOf(keys[i], shape.size)
+		}
+		for turn := range o.rounds * len(columns) {
+			name := columns[(turn+turn/len(columns))%len(columns)]
+			putRate, getRate, err := shape.measure(o.scratch, name, keys, values)
+			if err != nil {
+				return fmt.Errorf("%s: %w", name, err)
 			}
+			results.add("Put, "+shape.name, name, putRate)
+			results.add("Get, "+shape.name, name, getRate)
 		}
 	}
 	printTable("per second", rows, columns, func(row, column string) string {
@@ -88,52 +94,37 @@ func kvSuite(o options) error {
 	return nil
 }
 
-func (shape valueShape) measure(scratch string, names []string, results samples) (err error) {
-	keys, values := make([][]byte, shape.count), make([][]byte, shape.count)
-	for i, n := range rand.Perm(shape.count) {
-		keys[i] = fmt.Appendf(nil, "%016d", n)
-		values[i] = valueOf(keys[i], shape.size)
+// measure has only one database open, so that none pays for another's memory or background work.
+func (shape valueShape) measure(scratch, name string, keys, values [][]byte) (putRate, getRate float64, err error) {
+	dir, err := os.MkdirTemp(scratch, "kv")
+	if err != nil {
+		return 0, 0, err
 	}
-	dbs := map[string]keyValues{}
-	for _, name := range names {
-		dir, failure := os.MkdirTemp(scratch, "kv")
-		if failure != nil {
-			return failure
-		}
-		defer os.RemoveAll(dir)
-		db, failure := openKeyValues(name, dir, shape.size)
-		if failure != nil {
-			return failure
-		}
-		defer func() { err = errors.Join(err, db.Close()) }()
+	defer os.RemoveAll(dir)
+	db, err := openKeyValues(name, dir, shape.size)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer func() { err = errors.Join(err, db.Close()) }()
+	rate := func(count int, work func() error) float64 {
 		unix.Sync()
 		runtime.GC()
 		began := time.Now()
-		if err := shape.fill(db, keys, values); err != nil {
-			return err
-		}
-		results.add("Put, "+shape.name, name, float64(shape.count)/time.Since(began).Seconds())
-		if dbs[name] = db; db.CompactRange(util.Range{}) != nil {
-			return errors.New(name + " cannot be compacted")
-		}
+		err = errors.Join(err, work())
+		return float64(count) / time.Since(began).Seconds()
 	}
-	took := map[string]time.Duration{}
-	for range turns {
-		for _, name := range names {
-			began := time.Now()
-			for range getsPerTurn {
-				i := rand.IntN(shape.count)
-				if got, err := dbs[name].Get(keys[i], nil); err != nil || !bytes.Equal(got, values[i]) {
-					return errors.Join(err, errors.New(name+" gave a wrong value"))
-				}
+	putRate = rate(len(keys), func() error { return shape.fill(db, keys, values) })
+	err = errors.Join(err, db.CompactRange(util.Range{}))
+	getRate = rate(gets, func() error {
+		for range gets {
+			i := rand.IntN(len(keys))
+			if got, err := db.Get(keys[i], nil); err != nil || !bytes.Equal(got, values[i]) {
+				return errors.Join(err, errors.New("a value is wrong"))
 			}
-			took[name] += time.Since(began)
 		}
-	}
-	for name, total := range took {
-		results.add("Get, "+shape.name, name, turns*getsPerTurn/total.Seconds())
-	}
-	return nil
+		return nil
+	})
+	return putRate, getRate, err
 }
 
 func (shape valueShape) fill(db keyValues, keys, values [][]byte) error {

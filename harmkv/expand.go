@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
-	"time"
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/object"
-	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -126,30 +123,4 @@ func (db *DB) keep(item int64, content object.Content, value []byte) error {
 		}
 		return nil
 	})
-}
-
-// warm makes the derived values that have been read resident, the most read first, for as long as they fit.
-// It takes half of one core.
-func (db *DB) warm(ctx context.Context) {
-	type candidate struct{ item, hits, size int64 }
-	var all []candidate
-	db.items.mu.Lock()
-	for _, n := range db.items.byID {
-		if n.Leaning && n.hits > 0 && !n.retained() {
-			all = append(all, candidate{n.id, n.hits, n.Content.Size})
-		}
-	}
-	db.items.mu.Unlock()
-	slices.SortFunc(all, func(a, b candidate) int { return cmp.Compare(b.hits, a.hits) })
-	for _, c := range all {
-		began := time.Now()
-		if _, s, _ := db.items.get(c.item); s.Leaning && db.hasRoom(c.size+db.link.Budget.Room()/8) && db.live.TryRLock() {
-			_, _ = db.expand(ctx, c.item, false) // the motif has the cause
-			db.live.RUnlock()
-			shim.Sleep(ctx, time.Since(began))
-		}
-		if ctx.Err() != nil {
-			return
-		}
-	}
 }

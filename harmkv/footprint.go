@@ -1,13 +1,10 @@
 package harmkv
 
 import (
-	"context"
-	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/syndtr/goleveldb/leveldb"
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
@@ -16,7 +13,6 @@ import (
 )
 
 const (
-	upkeepEvery = 100 * time.Millisecond
 	// Up to smallDatabase, a compaction is so quick that any garbage is worth one if somebody asks.
 	smallDatabase = 64 << 20
 )
@@ -190,42 +186,4 @@ func (db *DB) touchEnds() error {
 		}
 		return all.Error()
 	})
-}
-
-// keepUp follows the quota, from the given one, until the database is closed.
-func (db *DB) keepUp(quota int64) {
-	budget, cool := db.link.Budget, func() {}
-	defer func() { cool() }()
-	var restUntil time.Time
-	for shim.Sleep(db.ctx, upkeepEvery) {
-		limited := budget.Room() < 1<<60
-		if limited {
-			db.items.needSurvey()
-		}
-		if now := budget.Quota(); now != quota {
-			cool()
-			db.disk.mu.Lock()
-			db.disk.lowered = db.disk.lowered || now < quota
-			db.disk.mu.Unlock()
-			if now > quota {
-				ctx, cancel := context.WithCancel(db.ctx)
-				cool = cancel
-				go db.warm(ctx)
-			}
-			quota = now
-		}
-		err := db.flushShelf()
-		if began := time.Now(); err == nil && db.compactionDue() && (began.After(restUntil) || budget.Waiting()) {
-			db.items.signal()
-			err = db.compact()
-			restUntil = time.Now().Add(time.Since(began))
-			db.items.signal()
-		} else if limited && db.measure(false) || db.views.lapsed() {
-			db.items.signal()
-		}
-		if err != nil && !db.closed.Load() && !errors.Is(err, leveldb.ErrReadOnly) {
-			db.log.Warn("the database could not be compacted", "cause", err)
-			shim.Sleep(db.ctx, 5*time.Second)
-		}
-	}
 }

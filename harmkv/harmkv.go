@@ -83,8 +83,9 @@ type DB struct {
 	// unleaned are the items that have stopped leaning since the last sync. It is under writing.
 	unleaned map[int64]bool
 	// failure is set for good once the graph is ahead of the disk, or the database is read-only. It ends all writes.
-	failure  atomic.Pointer[error]
-	ejecting atomic.Bool
+	failure   atomic.Pointer[error]
+	ejecting  atomic.Bool
+	freshness freshness
 }
 
 // OpenFile is leveldb.OpenFile.

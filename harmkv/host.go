@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"io/fs"
-	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
 
@@ -77,7 +76,9 @@ func (h host) Find(account *wire.Account, key string, access lineage.Access) (it
 
 func (h host) Create(key string, _ *wire.Account, _ uint32, commit func(item int64) error) (int64, error) {
 	n := newNode(key)
-	n.usedAt = time.Now().UnixNano()
+	h.db.items.mu.Lock()
+	n.usedAt = h.db.items.now()
+	h.db.items.mu.Unlock()
 	return n.id, h.db.update(func(c *change) error {
 		if err := h.checkVacant(key); err != nil {
 			return err

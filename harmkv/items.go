@@ -87,6 +87,9 @@ type items struct {
 	restarted bool
 	// generations never repeat, and none is below epoch.
 	generations, epoch int64
+	clock              int64
+	// reads are the accesses to records that the nodes do not have yet.
+	reads []access
 	// surveying is closed once somebody needs all the loose nodes, and surveyed once they are there.
 	surveying, surveyed chan struct{}
 }
@@ -94,7 +97,7 @@ type items struct {
 func newItems(written *atomic.Int64) *items {
 	return &items{
 		written: written, changes: make(chan struct{}, 1), byKey: map[string]*node{}, byID: map[int64]*node{}, generations: time.Now().UnixNano(),
-		surveying: make(chan struct{}), surveyed: make(chan struct{}),
+		clock: time.Now().UnixNano(), surveying: make(chan struct{}), surveyed: make(chan struct{}),
 	}
 }
 
@@ -145,22 +148,6 @@ func (is *items) report(id int64) {
 	}
 }
 
-// read takes note of an access to a key whose value may be an item's. plain is the size of a plain value, or 0.
-func (is *items) read(key []byte, plain int) {
-	now := time.Now().UnixNano()
-	is.mu.Lock()
-	defer is.mu.Unlock()
-	n := is.byKey[string(key)]
-	if n == nil {
-		is.addLoose(key, plain, now)
-		return
-	}
-	if n.usedAt, n.hits = now, n.hits+1; n.reported && !n.touched {
-		n.touched, is.used = true, append(is.used, n)
-		is.signal()
-	}
-}
-
 // wrote takes note of a plain value of some size, or for 0 of none, under a key that is not indexed.
 func (is *items) wrote(key []byte, size int) {
 	if size < leastItem && is.keyed.Load() == 0 {
@@ -169,9 +156,9 @@ func (is *items) wrote(key []byte, size int) {
 	is.mu.Lock()
 	defer is.mu.Unlock()
 	if n := is.byKey[string(key)]; n == nil {
-		is.addLoose(key, size, time.Now().UnixNano())
+		is.addLoose(key, size, is.now())
 	} else if !n.indexed() {
-		n.usedAt = time.Now().UnixNano()
+		n.usedAt = is.now()
 		is.set(n, loose(size))
 	}
 }

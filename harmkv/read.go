@@ -23,7 +23,7 @@ func (db *DB) Get(key []byte, ro *opt.ReadOptions) ([]byte, error) {
 		db.items.read(key, len(value))
 		return value, nil
 	}
-	if db.items.read(key, 0); !rec.Contracted && db.graph != nil && db.graph.Fresh(rec.Item, rec.Content) && db.failure.Load() == nil {
+	if db.items.readRecord(rec.Item); !rec.Contracted && db.failure.Load() == nil && db.fresh(rec) {
 		return value, nil
 	}
 	v, err := db.openView()

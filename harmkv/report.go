@@ -9,7 +9,7 @@ import (
 )
 
 // readsPerRound bounds the accesses in a report that nobody has asked for, so that reading stays cheap.
-const readsPerRound = 2048
+const readsPerRound = 1024
 
 // reporter implements shim.Items.
 type reporter struct{ db *DB }
@@ -35,6 +35,7 @@ func (r reporter) Restart() {
 
 // queueReads puts up to so many accesses in the next report.
 func (is *items) queueReads(most int) {
+	is.catchUp()
 	is.mu.Lock()
 	defer is.mu.Unlock()
 	for ; len(is.used) > 0 && most > 0; is.used, most = is.used[1:], most-1 {
@@ -66,6 +67,8 @@ func (r reporter) Reports() iter.Seq[*wire.Report] {
 		case <-is.changes:
 		default:
 		}
+	} else {
+		is.signal()
 	}
 	is.mu.Unlock()
 	ghosts, lapsed := db.views.news(restarted) // after the nodes, so that none that they need is left out

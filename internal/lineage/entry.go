@@ -149,7 +149,7 @@ func (g *Graph) rewire(e *entry) {
 	if e.echoes {
 		g.echoing++
 	}
-	g.epoch++
+	g.epoch.Add(1)
 	e.unsaved, e.failure, e.declined = true, nil, false
 	g.owe(e)
 	g.host.Report(e.id)
@@ -236,7 +236,7 @@ func (g *Graph) Note(item int64, s State) {
 	if known && before.Sealed == s.Sealed && before.Content == s.Content && before.Unmade == s.Unmade {
 		return
 	}
-	g.epoch++
+	g.epoch.Add(1)
 	// Content that no motif gave was written by a user: in the store, or just before a crash.
 	if s.Sealed && !s.Unmade && (!s.Leaning || s.Content.Size == 0) && len(e.makers()) == 0 {
 		g.endDerivation(e)

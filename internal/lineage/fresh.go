@@ -26,6 +26,9 @@ func (g *Graph) Freshen(ctx context.Context, item int64) error {
 	return g.freshen(ctx, e, visits{})
 }
 
+// Epoch stays the same for as long as every item that was Fresh still is.
+func (g *Graph) Epoch() int64 { return g.epoch.Load() }
+
 // Fresh reports whether an item is known to have some content, and to need no Freshen.
 func (g *Graph) Fresh(item int64, content object.Content) bool {
 	g.mu.Lock()
@@ -36,7 +39,7 @@ func (g *Graph) Fresh(item int64, content object.Content) bool {
 
 // evidentlyFresh needs no I/O, and looks only so far upstream. It needs mu.
 func (g *Graph) evidentlyFresh(e *entry, depth int) bool {
-	if e.freshAt == g.epoch {
+	if e.freshAt == g.epoch.Load() {
 		return true
 	} else if e.Unmade || !e.Sealed || depth == 0 {
 		return false
@@ -48,13 +51,13 @@ func (g *Graph) evidentlyFresh(e *entry, depth int) bool {
 			}
 		}
 	}
-	e.freshAt, e.failure = g.epoch, nil
+	e.freshAt, e.failure = g.epoch.Load(), nil
 	return true
 }
 
 func (g *Graph) freshen(ctx context.Context, e *entry, seen visits) (err error) {
 	g.mu.Lock()
-	epoch, fresh := g.epoch, e.freshAt == g.epoch || !e.derived()
+	epoch, fresh := g.epoch.Load(), e.freshAt == g.epoch.Load() || !e.derived()
 	e.askedAt = time.Now()
 	g.mu.Unlock()
 	if err, again := seen[e]; fresh || again {
@@ -70,7 +73,7 @@ func (g *Graph) freshen(ctx context.Context, e *entry, seen visits) (err error) 
 	defer g.mu.Unlock()
 	switch {
 	case errors.Is(err, ErrBusy) && !e.Unmade:
-		g.epoch++ // nothing downstream is known to be fresh either
+		g.epoch.Add(1) // nothing downstream is known to be fresh either
 		return nil
 	case err == nil:
 		e.freshAt, e.failure = epoch, nil

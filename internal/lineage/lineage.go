@@ -169,15 +169,15 @@ type Graph struct {
 	saving sync.Mutex
 	// sessionCount is len(sessions), for those who must not wait for mu.
 	sessionCount atomic.Int32
+	// epoch grows, under mu, whenever an item may have gone stale.
+	epoch atomic.Int64
 
 	mu      sync.Mutex
 	entries map[int64]*entry
 	// retained are the entries that are, by their content if they are sealed.
 	retained map[object.Content]set
 	// echoing counts the entries that have an echo among their inputs.
-	echoing int
-	// epoch grows whenever an item may have gone stale.
-	epoch    int64
+	echoing  int
 	locks    map[any]*lock
 	supplies map[object.Content]*supply
 	runs     map[int64]*run
@@ -197,11 +197,12 @@ type Graph struct {
 // Open reads the store's dossiers. The host must then tell of each item that the graph Knows, and call Start.
 func Open(o Options) (*Graph, error) {
 	g := &Graph{
-		host: o.Host, shelf: o.Shelf, runner: o.Runner, rest: o.Rest, log: o.Log, epoch: 1, lastJob: time.Now().UnixNano(),
+		host: o.Host, shelf: o.Shelf, runner: o.Runner, rest: o.Rest, log: o.Log, lastJob: time.Now().UnixNano(),
 		ready: make(chan struct{}), untidy: make(chan struct{}, 1), unswept: make(chan struct{}, 1), trials: make(chan struct{}, trialsAtOnce),
 		entries: map[int64]*entry{}, retained: map[object.Content]set{}, locks: map[any]*lock{},
 		supplies: map[object.Content]*supply{}, runs: map[int64]*run{}, sessions: map[int]*run{}, owed: set{},
 	}
+	g.epoch.Store(1)
 	g.ctx, g.stop = context.WithCancel(context.Background())
 	g.background, g.endBackground = context.WithCancel(g.ctx)
 	return g, g.shelf.Load(g.load)
