@@ -23,22 +23,23 @@ import (
 const scratchVariable = "HARMONIUM_BENCH_SCRATCH"
 
 type options struct {
-	scratch string
-	rounds  int
-	roads   string
-	targets *regexp.Regexp
+	scratch     string
+	rounds      int
+	roads, plot string
+	targets     *regexp.Regexp
 }
 
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
 	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
-	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes", "the suites to run")
+	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes,elastic,costs,scale", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
 	workload := flag.String("workload", "", "run one workload on the path in -dir, and print its rate")
 	roads := flag.String("roads", "", "an edge list of two-way roads, in place of a generated one")
+	plot := flag.String("plot", "bin/elastic.svg", "where the elastic suite draws its run")
 	flag.Parse()
 	var err error
-	switch o := (options{scratch: os.Getenv(scratchVariable), rounds: max(*rounds, 1), roads: *roads}); {
+	switch o := (options{scratch: os.Getenv(scratchVariable), rounds: max(*rounds, 1), roads: *roads, plot: *plot}); {
 	case *workload != "":
 		err = runWorkload(*workload, *dir)
 	case o.scratch == "":
@@ -90,7 +91,7 @@ func runSuites(o options, names []string) error {
 	for _, name := range names {
 		suite := map[string]func(options) error{
 			"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite, "motifs": motifSuite,
-			"kv": kvSuite, "routes": routeSuite,
+			"kv": kvSuite, "routes": routeSuite, "elastic": elasticSuite, "costs": costSuite, "scale": scaleSuite,
 		}[name]
 		if suite == nil {
 			return fmt.Errorf("there is no suite %q", name)

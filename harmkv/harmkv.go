@@ -26,7 +26,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
-	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -39,7 +38,10 @@ type Options struct {
 	Templates map[string]Template
 	// Quota is like 0, 500M, 25% or none, and is stored. If it is empty, the stored one stands.
 	Quota string
-	// Runtime is the socket of a harmonium runtime. If it is empty, a runtime runs in this process.
+	// Settings are other keys of harmonium.toml, such as policy, min_share and weight. They are stored too.
+	Settings map[string]string
+	// Runtime is the socket of a harmonium runtime, whose budget the database then shares. If it is empty, a runtime
+	// runs in this process.
 	Runtime string
 }
 
@@ -100,10 +102,13 @@ func RecoverFile(path string, o *opt.Options) (*DB, error) {
 func Open(path string, o Options) (*DB, error) { return open(path, o, leveldb.OpenFile) }
 
 func open(path string, o Options, openLevel func(string, *opt.Options) (*leveldb.DB, error)) (*DB, error) {
-	if o.Quota != "" {
-		if _, err := size.Parse(o.Quota); err != nil {
-			return nil, wrap(err)
-		}
+	given := map[string]string{}
+	if maps.Copy(given, o.Settings); o.Quota != "" {
+		given[config.Quota] = o.Quota
+	}
+	settings, err := config.Changes(given)
+	if err != nil {
+		return nil, wrap(err)
 	}
 	dir, err := filepath.Abs(path)
 	if err != nil {
@@ -128,7 +133,7 @@ func open(path string, o Options, openLevel func(string, *opt.Options) (*leveldb
 	db.runner = &runner{db: db, templates: maps.Clone(o.Templates), outputs: map[int64][]byte{}}
 	if options.ReadOnly {
 		db.startReading()
-	} else if err := db.start(o); err != nil {
+	} else if err := db.start(settings, o.Runtime); err != nil {
 		_ = db.Close()
 		return nil, wrap(err)
 	}
@@ -148,7 +153,7 @@ func (db *DB) openLink() {
 	})
 }
 
-func (db *DB) start(o Options) error {
+func (db *DB) start(settings map[string]any, socket string) error {
 	if err := db.store.EnsureInDatabase(); err != nil {
 		return err
 	}
@@ -156,8 +161,8 @@ func (db *DB) start(o Options) error {
 		db.log = slog.New(slog.NewTextHandler(store.BoundedLog(log), nil))
 		db.atClose(log.Close)
 	}
-	if o.Quota != "" {
-		if err := config.Set(map[string]any{config.Quota: o.Quota}).Apply(db.store.Config()); err != nil {
+	if len(settings) > 0 {
+		if err := config.Set(settings).Apply(db.store.Config()); err != nil {
 			return err
 		}
 	}
@@ -178,7 +183,7 @@ func (db *DB) start(o Options) error {
 		server.Close()
 		return nil
 	})
-	if err := db.startRuntime(o.Runtime); err != nil {
+	if err := db.startRuntime(socket); err != nil {
 		return err
 	}
 	go db.link.Keep()

@@ -26,7 +26,8 @@ type node struct {
 	// The rest is under items.mu.
 	state
 	generation, usedAt int64
-	hits               int64
+	// hits counts all its reads, and told those that have been reported.
+	hits, told int64
 	// reported says that the runtime may know of it. queued and touched say which lists it is in.
 	reported, queued, touched bool
 }

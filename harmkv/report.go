@@ -47,7 +47,7 @@ func (is *items) queueReads(most int) {
 // news is an item as it was when a round of reports began.
 type news struct {
 	state
-	id, generation, usedAt int64
+	id, generation, usedAt, uses int64
 }
 
 func (r reporter) Reports() iter.Seq[*wire.Report] {
@@ -57,7 +57,9 @@ func (r reporter) Reports() iter.Seq[*wire.Report] {
 	changed := make([]news, 0, len(is.changed))
 	for _, n := range is.changed {
 		if n.queued = false; !n.gone {
-			changed = append(changed, is.newsOf(n))
+			item := is.newsOf(n)
+			item.uses, n.told = n.hits-n.told, n.hits
+			changed = append(changed, item)
 		}
 	}
 	removed, restarted := is.removed, is.restarted
@@ -92,6 +94,7 @@ func (db *DB) describe(n news) *wire.Item {
 	item := &wire.Item{
 		ID: n.id, Generation: n.generation, State: wire.State_RESIDENT, Size: n.Content.Size, ResidentBytes: n.Content.Size,
 		Placeholder: n.Kept(), Leaning: n.Leaning, Retained: n.retained(), UsedAt: n.usedAt, UsedAtGuessed: n.usedAt == 0,
+		Uses: int32(min(n.uses, 1<<30)),
 	}
 	if n.Contracted {
 		item.State = wire.State_CONTRACTED
@@ -103,7 +106,7 @@ func (db *DB) describe(n news) *wire.Item {
 	}
 	if n.bound {
 		standing := db.graph.Standing(n.id)
-		item.Offered, item.Proving = standing.Offered, standing.Proving
+		item.Offered, item.Proving, item.ExpandNanoseconds = standing.Offered, standing.Proving, standing.Nanoseconds
 	}
 	if n.damaged {
 		item.State, item.Damage = wire.State_CONTRACTED, new(layout.ErrRecord.Error())

@@ -2,8 +2,8 @@ package harmkv
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -17,36 +17,30 @@ import (
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
-// runtimePatience is how long a runtime may take to start, or to end.
+// runtimePatience is how long a runtime may take to start.
 const runtimePatience = 30 * time.Second
 
-func (db *DB) runInProcess(ctx context.Context, passive bool) error {
-	return runtime.Run(ctx, runtime.Options{Store: string(db.store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Passive: passive, Log: db.log})
-}
-
-func (db *DB) runInDaemon(ctx context.Context, socket string) error {
-	daemon := rpc.Daemon(socket)
-	defer daemon.Close()
-	err := daemon.Do(ctx, func(d wire.Daemon, _ []byte) error { return d.Serve(ctx, []byte(db.store)) })
-	if errors.Is(err, rpc.ErrUnreachable) {
-		return fmt.Errorf("%w; start it with harmonium runtime --socket %s", err, socket)
-	}
-	return err
+func (db *DB) runInProcess(ctx context.Context, passive bool, socket string) error {
+	return runtime.Run(ctx, runtime.Options{
+		Store: string(db.store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Passive: passive, Shared: socket, Log: db.log,
+	})
 }
 
 // startRuntime returns once a runtime has had the first report. One that ends later is asked for again.
-func (db *DB) startRuntime(socket string) error {
+func (db *DB) startRuntime(socket string) (err error) {
+	if socket != "" {
+		if socket, err = filepath.Abs(socket); err != nil {
+			return err
+		} else if err := shim.CheckShared(socket); err != nil {
+			return fmt.Errorf("its runtime cannot start: %w", err)
+		}
+	}
 	ctx, stop := context.WithCancel(context.Background())
 	failed := make(chan error, 1)
 	var running sync.WaitGroup
 	running.Go(func() {
 		for more := true; more; more = shim.Sleep(ctx, 200*time.Millisecond) {
-			var err error
-			if socket == "" {
-				err = db.runInProcess(ctx, false)
-			} else {
-				err = db.runInDaemon(ctx, socket)
-			}
+			err := shim.RunRuntime(ctx, db.store, socket, func(ctx context.Context) error { return db.runInProcess(ctx, false, socket) })
 			select {
 			case failed <- err:
 			default:
@@ -56,9 +50,6 @@ func (db *DB) startRuntime(socket string) error {
 	db.atClose(func() error {
 		stop()
 		running.Wait()
-		if lock, err := db.store.LockRuntime(runtimePatience); err == nil { // a daemon has only been told to let go
-			lock.Close()
-		}
 		db.unlink()
 		return nil
 	})
@@ -87,7 +78,7 @@ func (db *DB) startReading() {
 				for db.ctx.Err() == nil {
 					if lock, err := db.store.LockRuntime(0); err == nil {
 						lock.Close()
-						_ = db.runInProcess(db.ctx, true) // the read that needs it fails
+						_ = db.runInProcess(db.ctx, true, "") // the read that needs it fails
 					}
 					shim.Sleep(db.ctx, 200*time.Millisecond)
 				}

@@ -170,7 +170,7 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 	}
 	for _, it := range v.snapshot(ids...) {
 		if it.damaged {
-			found = append(found, &wire.Refusal{Item: it.id, Reason: wire.Reason_FAILED, Message: it.setback.message})
+			found = append(found, &wire.Refusal{Item: it.ID, Reason: wire.Reason_FAILED, Message: it.setback.message})
 		}
 		if !it.placeholder || it.state == wire.State_RESIDENT {
 			continue
@@ -181,15 +181,15 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 		}
 		v.moved.Add(it.residentBytes)
 		if err != nil {
-			found = append(found, refusal(it.id, err))
+			found = append(found, refusal(it.ID, err))
 			v.recordUnreadable(found[len(found)-1])
 			continue
 		}
 		if len(flaws) > 0 {
-			found = append(found, &wire.Refusal{Item: it.id, Reason: wire.Reason_DEGRADED, Message: flaws[0].Error()})
+			found = append(found, &wire.Refusal{Item: it.ID, Reason: wire.Reason_DEGRADED, Message: flaws[0].Error()})
 		}
 		v.mu.Lock()
-		v.items.change(it.id, func(it *item) { it.setback = nil })
+		v.items.change(it.ID, func(it *item) { it.setback = nil })
 		v.mu.Unlock()
 	}
 	return found, nil

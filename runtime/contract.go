@@ -55,7 +55,7 @@ func (v *volume) contractOnFullDisk(ctx context.Context, items []item, nearBytes
 	if len(items) == 1 {
 		return v.giveUp(items, full), nil
 	}
-	slices.SortFunc(items, func(a, b item) int { return cmp.Compare(a.diskBytes, b.diskBytes) })
+	slices.SortFunc(items, func(a, b item) int { return cmp.Compare(a.Bytes, b.Bytes) })
 	smaller, larger := items[:len(items)/2], items[len(items)/2:]
 	first, err := v.contractBatch(ctx, smaller, 0)
 	if err == nil {
@@ -127,7 +127,7 @@ func (v *volume) contractAll(ctx context.Context, ids []int64) ([]*wire.Refusal,
 	compressed := slices.DeleteFunc(v.snapshot(all...), func(it item) bool {
 		return it.state != wire.State_CONTRACTED || !it.placeholder || !v.local.Knows(it.content)
 	})
-	_, err := v.offload(ctx, compressed, unlimited)
+	_, err := v.offload(ctx, idsOf(compressed), unlimited)
 	return final, rpc.Fail(err)
 }
 
@@ -143,11 +143,11 @@ func (v *volume) contractNow(ctx context.Context, ids []int64) (refusals []*wire
 			switch it := v.items.byID[ids[0]]; {
 			case it == nil:
 				refusals = append(refusals, &wire.Refusal{Item: ids[0], Reason: wire.Reason_GONE, Message: "it has been deleted"})
-			case seen[it.id] || !it.hasBytes() && (!it.convertible() || it.pinned || it.open):
+			case seen[it.ID] || !it.hasBytes() && (!it.convertible() || it.pinned || it.open):
 			case it.pinned || it.open || it.hindrance() == wire.Reason_NO_GAIN:
-				refusals = append(refusals, &wire.Refusal{Item: it.id, Reason: it.hindrance(), Message: it.whyResident()})
+				refusals = append(refusals, &wire.Refusal{Item: it.ID, Reason: it.hindrance(), Message: it.whyResident()})
 			default:
-				items, bytes = append(items, *it), bytes+it.diskBytes
+				items, bytes = append(items, *it), bytes+it.Bytes
 			}
 			seen[ids[0]] = true
 		}

@@ -27,7 +27,11 @@ func (v *volume) Fetch(ctx context.Context, ranges []*wire.Range) ([]*wire.Span,
 		}
 		reads[i], window = &motifs.Read{Content: content, Offset: r.Offset, Dst: window[:r.Length]}, window[r.Length:]
 	}
+	began := time.Now()
 	v.read(ctx, reads)
+	if !slices.ContainsFunc(reads, func(read *motifs.Read) bool { return read.Err != nil }) {
+		v.timeFetch(ranges, time.Since(began))
+	}
 	spans := make([]*wire.Span, len(ranges))
 	for i, read := range reads {
 		if spans[i] = (&wire.Span{Zeros: read.Zeros}); read.Err != nil {

@@ -13,6 +13,7 @@ namespace py harmonium
 
 const i32 PROTOCOL_VERSION = 1
 const i32 WINDOW_BYTES = 4194304
+const i32 MOST_GAINS = 128
 
 /** Says what failed and what to do about it. */
 exception Failure {
@@ -58,6 +59,10 @@ struct Item {
   18: bool leaning
   /** It has no name, and is kept only because other items are made from it. */
   19: bool retained
+  /** The accesses since the last report that needed its content. Creating or replacing it only moves usedAt. */
+  20: i32 uses
+  /** How long its own motifs took to make it, if it would come back through them. */
+  21: i64 expandNanoseconds
 }
 
 /** The opens, closes and changes since the last report, as the present state of the items concerned. */
@@ -174,6 +179,61 @@ struct RemoteStatus {
   9: i64 downloadLimit
 }
 
+/** What would be expanded with some quota, by the accesses so far. */
+struct Forecast {
+  1: i64 quotaBytes
+  2: i64 bytesPerDay
+  3: double secondsPerDay
+}
+
+struct Advice {
+  /** What it rests on. Older accesses count for less. */
+  1: i64 accesses
+  2: double seconds
+  /** At half of today's ceiling, at that, and at twice that. Without one, the footprint takes its place. */
+  3: list<Forecast> forecasts
+}
+
+/** A volume's part of a shared budget. */
+struct Share {
+  /** Both are unset if the runtime has no budget. */
+  1: optional i64 bytes
+  2: optional i64 budgetBytes
+  /** More is due, once other volumes have made room. */
+  3: bool growing
+}
+
+/** The waiting that a share would save, in seconds a second. */
+struct Gain {
+  1: i64 share
+  2: double saves
+}
+
+struct Claim {
+  /** The store's path. It is shown only to the same user. */
+  1: binary store
+  2: i64 footprint
+  /** The share that it cannot shrink below, and that in which it could keep all that it has. */
+  3: i64 floor
+  4: i64 held
+  5: i64 minimum
+  6: i64 maximum
+  7: double weight
+  /** At most MOST_GAINS, in rising order. */
+  8: list<Gain> gains
+}
+
+struct Member {
+  1: Claim claim
+  2: optional i64 shareBytes
+}
+
+struct Members {
+  1: optional i64 budgetBytes
+  2: list<Member> own
+  3: i32 runtimePid
+}
+
 struct Status {
   1: optional i64 quotaBytes
   2: optional i64 minFreeBytes
@@ -198,6 +258,8 @@ struct Status {
   16: list<RemoteStatus> remotes
   /** Deleted and overwritten inputs that derived items still need. They are in none of the states. */
   17: Tally retained
+  18: optional Advice advice
+  19: optional Share share
 }
 
 struct Motif {
@@ -397,6 +459,8 @@ service Runtime {
   i64 moved() throws (1: Failure failure)
   /** Sets and stores the quota, spelled as on the command line. */
   void setQuota(1: string quota) throws (1: Failure failure)
+  /** Sets and stores keys of harmonium.toml, all or none. */
+  void configure(1: map<string, string> settings) throws (1: Failure failure)
   /** Hurries contraction, and returns when the quota is met, nothing more can be done, or the time is up. */
   Status settle(1: i32 milliseconds) throws (1: Failure failure)
   list<Refusal> contract(1: list<i64> items) throws (1: Failure failure)
@@ -442,8 +506,20 @@ service Runtime {
 service Daemon {
   void hello(1: i32 version) throws (1: Failure failure)
 
+  /** Whether serve would do for the caller: it must be the daemon's user, and have this inode for /proc/self/ns/mnt. */
+  bool hosts(1: i64 mountNamespace) throws (1: Failure failure)
   /** Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user. */
   void serve(1: binary store) throws (1: Failure failure)
+
+  /**
+   * A connection is one volume, of any user. Its runtime claims several times a second, and keeps to each answer
+   * before it claims again.
+   */
+  Share claim(1: Claim claim) throws (1: Failure failure)
+  /** The caller's own volumes. */
+  Members members() throws (1: Failure failure)
+  /** For the daemon's user. The budget is spelled as on the command line. */
+  void setBudget(1: string budget) throws (1: Failure failure)
 }
 
 service Shim {

@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -13,21 +14,24 @@ import (
 
 // item is the runtime's copy of what the shim last reported, and what the runtime has found out itself.
 type item struct {
-	id, generation           int64
-	content                  motifs.Content
-	diskBytes, residentBytes int64
-	usedAt, modifiedAt       int64
-	state                    wire.State
-	hashed, proven           bool
-	placeholder              bool
-	open, pinned, damaged    bool
+	optimizer.Item
+	generation                int64
+	content                   motifs.Content
+	residentBytes, modifiedAt int64
+	state                     wire.State
+	hashed, proven            bool
+	placeholder               bool
+	open, pinned, damaged     bool
 	// These are those of wire.Item. unconverted says that its motifs were offered in place of its copy, in vain.
 	offered, proving, leaning, retained bool
 	unconverted                         bool
-	// noGain is set, to the keeper's fingerprint, while this content is known not to shrink.
-	noGain uint64
-	// homebound says that no remote will take it either.
+	// timed says that Cost was measured on this very item, and vanished that it is a placeholder that was taken out of
+	// the store while that was not mounted.
+	timed, vanished bool
+	// noGain is set, to the keeper's fingerprint, while this content is known not to shrink. homebound says that no
+	// remote will take it either.
 	homebound bool
+	noGain    uint64
 	// setback is the last failure to contract or expand it.
 	setback *setback
 }
@@ -60,21 +64,21 @@ func (it *item) hindrance() wire.Reason {
 }
 
 func (it *item) hasBytes() bool {
-	return it.state != wire.State_CONTRACTED && it.content.Size > 0 && (it.diskBytes > 0 || it.state == wire.State_PARTIAL)
+	return it.state != wire.State_CONTRACTED && it.content.Size > 0 && (it.Bytes > 0 || it.state == wire.State_PARTIAL)
 }
-
-func (it *item) contractible() bool { return it.hasBytes() && it.hindrance() == 0 }
 
 // stateRetained is where retained items are tallied, whatever their state.
 const stateRetained wire.State = 0
 
 // inventory is a volume's items, with their sums and their order. It is under volume.mu.
 type inventory struct {
-	byID   map[int64]*item
-	policy optimizer.Policy
-	states map[wire.State]wire.Tally
+	byID       map[int64]*item
+	policy     *optimizer.Policy
+	policyName string
+	states     map[wire.State]wire.Tally
 	// held tallies the items that have bytes, by hindrance. Under 0 are those that can be contracted.
-	held map[wire.Reason]wire.Tally
+	held         map[wire.Reason]wire.Tally
+	placeholders int64
 	// released is an upper bound on the content that has lost its item since the last reclaim.
 	released int64
 	// noGain finds an item by its fingerprint.
@@ -85,21 +89,64 @@ type inventory struct {
 	convertible map[*item]struct{}
 	hasRemotes  bool
 	memory
+	usage
 }
 
-func newInventory(policy string, table catalog.Table) (*inventory, error) {
-	order, err := optimizer.New(policy)
-	return &inventory{
-		byID: map[int64]*item{}, policy: order, states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
+func newInventory(c *catalog.Catalog) *inventory {
+	inv := &inventory{
+		byID: map[int64]*item{}, states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
 		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{},
-		convertible: map[*item]struct{}{}, memory: loadMemory(table),
-	}, err
+		convertible: map[*item]struct{}{}, memory: loadMemory(c.Table("item")),
+	}
+	inv.usage.load(c.Table("usage"))
+	return inv
+}
+
+// follow hands the items to the policy of a name that has been checked, unless they are in it.
+func (inv *inventory) follow(name string) {
+	if name == inv.policyName {
+		return
+	}
+	old := inv.policy
+	inv.policyName = name
+	inv.policy, _ = optimizer.New(name)
+	for _, it := range inv.byRecency() {
+		old.Forget(&it.Item)
+		inv.place(it, 0)
+	}
+}
+
+// byRecency returns all the items, the least recently used first.
+func (inv *inventory) byRecency() []*item {
+	type used struct {
+		at   int64
+		item *item
+	}
+	order := make([]used, 0, len(inv.byID))
+	for _, it := range inv.byID {
+		order = append(order, used{it.UsedAt, it})
+	}
+	slices.SortFunc(order, func(a, b used) int { return cmp.Compare(a.at, b.at) })
+	items := make([]*item, len(order))
+	for i := range order {
+		items[i] = order[i].item
+	}
+	return items
+}
+
+// place tells the policy how an item stands, which took so many bytes before.
+func (inv *inventory) place(it *item, took int64) {
+	if !it.hasBytes() {
+		inv.policy.Leave(&it.Item, took)
+	} else if inv.policy.Admit(&it.Item); it.hindrance() != 0 {
+		inv.policy.Withhold(&it.Item)
+	}
 }
 
 func addTo[K comparable](tallies map[K]wire.Tally, key K, it *item, sign int64) {
 	t := tallies[key]
 	tallies[key] = wire.Tally{
-		Items: t.Items + sign, LogicalBytes: t.LogicalBytes + sign*it.content.Size, DiskBytes: t.DiskBytes + sign*it.diskBytes,
+		Items: t.Items + sign, LogicalBytes: t.LogicalBytes + sign*it.content.Size, DiskBytes: t.DiskBytes + sign*it.Bytes,
 	}
 }
 
@@ -122,6 +169,9 @@ func (inv *inventory) count(it *item, sign int64) {
 	if it.hasBytes() {
 		addTo(inv.held, it.hindrance(), it, sign)
 	}
+	if inv.usage.count(it, sign); it.placeholder {
+		inv.placeholders += sign
+	}
 	include(inv.setbacks, it, sign > 0 && it.setback != nil)
 	include(inv.absent, it, sign > 0 && it.pinned && it.state != wire.State_RESIDENT)
 	if sign > 0 && it.noGain != 0 && it.homebound {
@@ -138,38 +188,47 @@ func (inv *inventory) change(id int64, alter func(*item)) {
 		return
 	}
 	before := *it
+	inv.policy.Withhold(&it.Item)
 	inv.count(it, -1)
 	alter(it)
 	inv.count(it, +1)
-	if it.usedAt != before.usedAt || it.noGain != before.noGain || it.placeholder != before.placeholder {
+	inv.place(it, before.Bytes)
+	if it.UsedAt != before.UsedAt || it.Hits != before.Hits || it.timed && it.Cost != before.Cost || it.noGain != before.noGain || it.placeholder != before.placeholder {
 		inv.unsaved[id] = struct{}{}
 	}
 	if before.hashed && (!it.hashed || it.content != before.content || before.placeholder && it.leaning) {
 		inv.released += before.content.Size
 	}
-	if key := optimizer.Key(id); it.contractible() {
-		inv.policy.Admit(key, it.diskBytes, it.usedAt)
-		inv.policy.Touch(key, it.usedAt)
-	} else {
-		inv.policy.Remove(key)
-	}
 }
 
-func (inv *inventory) update(reported *wire.Item) {
-	if inv.byID[reported.ID] == nil {
-		it := &item{id: reported.ID, generation: reported.Generation, state: wire.State_RESIDENT, usedAt: reported.UsedAt, homebound: !inv.hasRemotes}
-		inv.recall(it, reported)
-		inv.byID[it.id] = it
+// update takes in what the shim says of an item. It returns the item if that has been used since the last time.
+func (inv *inventory) update(reported *wire.Item) *item {
+	it, hits := inv.byID[reported.ID], uint32(max(reported.Uses, 0))
+	used := !reported.UsedAtGuessed && (it == nil || hits > 0 || reported.UsedAt != it.UsedAt)
+	if it == nil {
+		it = inv.recall(reported)
+		it.generation, it.state, it.homebound = reported.Generation, wire.State_RESIDENT, !inv.hasRemotes
+		inv.byID[it.ID] = it
 		inv.count(it, +1)
+	} else if hits > 0 {
+		if inv.usage.accessed(it); !it.hasBytes() {
+			hits--
+		}
 	}
 	inv.change(reported.ID, func(it *item) {
 		if it.generation != reported.Generation {
-			it.noGain, it.setback = 0, nil
+			it.noGain, it.setback, it.timed = 0, nil, it.timed && it.content.Size == reported.Size
 		} else if it.state != reported.State && reported.State != wire.State_PARTIAL {
 			it.setback = nil
 		}
-		if !reported.UsedAtGuessed {
-			it.usedAt = reported.UsedAt
+		if used {
+			it.UsedAt, inv.lastUse = reported.UsedAt, max(inv.lastUse, reported.UsedAt)
+			inv.policy.Use(&it.Item, it.UsedAt, 0)
+		}
+		if reported.ExpandNanoseconds > 0 {
+			it.Cost, it.timed = float32(time.Duration(reported.ExpandNanoseconds).Seconds()), false
+		} else if !it.timed {
+			it.Cost = inv.pace.cost(reported.Size)
 		}
 		if s := it.setback; s != nil && !s.reading && (it.proving && !reported.Proving || it.offered != reported.Offered) {
 			it.setback = nil
@@ -177,7 +236,7 @@ func (inv *inventory) update(reported *wire.Item) {
 		it.unconverted = it.unconverted && reported.Offered && it.state == reported.State
 		it.offered, it.proving, it.leaning, it.retained = reported.Offered, reported.Proving, reported.Leaning, reported.Retained
 		it.generation, it.state, it.modifiedAt = reported.Generation, reported.State, reported.ModifiedAt
-		it.diskBytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
+		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
 		it.content = motifs.Content{Size: reported.Size}
 		it.hashed = copy(it.content.Hash[:], reported.Hash) == len(it.content.Hash)
 		it.proven, it.placeholder = it.hashed && reported.Proven, it.hashed && reported.Placeholder
@@ -186,6 +245,12 @@ func (inv *inventory) update(reported *wire.Item) {
 			it.setback = &setback{reason: wire.Reason_FAILED, message: *reported.Damage, reading: true}
 		}
 	})
+	if !used {
+		return nil
+	} else if hits > 0 {
+		inv.policy.Use(&it.Item, it.UsedAt, hits)
+	}
+	return it
 }
 
 // remove forgets an item. With deleted it is gone for good, and otherwise only until it is reported again.
@@ -198,10 +263,10 @@ func (inv *inventory) remove(id int64, deleted bool) {
 		return
 	}
 	inv.count(it, -1)
-	inv.policy.Remove(optimizer.Key(id))
+	inv.policy.Forget(&it.Item)
 	delete(inv.byID, id)
 	if !deleted {
-		inv.remembered[id] = noteOf(it)
+		inv.remembered[id] = noteOf(it).item(id)
 	} else if it.hashed {
 		inv.released += it.content.Size
 	}
@@ -227,7 +292,7 @@ func (inv *inventory) retry(all bool) {
 	var due []int64
 	for it := range inv.setbacks {
 		if until := it.setback.until; !until.IsZero() && (all || time.Now().After(until)) {
-			due = append(due, it.id)
+			due = append(due, it.ID)
 		}
 	}
 	for _, id := range due {
@@ -242,7 +307,7 @@ func (inv *inventory) retry(all bool) {
 func (inv *inventory) forgive(reason wire.Reason) {
 	for _, it := range slices.Collect(maps.Keys(inv.setbacks)) {
 		if last := *it.setback; last.reason == reason {
-			inv.change(it.id, func(it *item) {
+			inv.change(it.ID, func(it *item) {
 				if it.setback = nil; last.reading {
 					it.setback = &setback{reason: reason, message: last.message, reading: true}
 				}

@@ -19,7 +19,7 @@ func (v *volume) offer(ctx context.Context, p *proving, items []item, routes []r
 	for i, it := range items {
 		r := routes[i]
 		if it.leaning && it.state != wire.State_RESIDENT || it.offered && r.err == nil && !r.stay && (!r.every || len(r.remotes) == 0) {
-			ids = append(ids, it.id)
+			ids = append(ids, it.ID)
 		}
 	}
 	answers := map[int64]*wire.Grounds{}
@@ -34,13 +34,13 @@ func (v *volume) offer(ctx context.Context, p *proving, items []item, routes []r
 	}
 	kept := 0
 	for i, it := range items {
-		switch answer := answers[it.id]; {
+		switch answer := answers[it.ID]; {
 		case answer != nil && answer.Refusal == nil && v.checkGrounds(p.checkers, answer) == nil:
-			p.proofs = append(p.proofs, &wire.Proof{Item: it.id, Generation: it.generation, Leaning: true})
+			p.proofs = append(p.proofs, &wire.Proof{Item: it.ID, Generation: it.generation, Leaning: true})
 		case answer != nil && answer.Refusal != nil && answer.Refusal.Reason == wire.Reason_PROVING:
 			p.refusals = append(p.refusals, answer.Refusal)
 		case it.convertible():
-			p.unconverted = append(p.unconverted, it.id)
+			p.unconverted = append(p.unconverted, it.ID)
 		default:
 			items[kept], routes[kept] = it, routes[i]
 			kept++

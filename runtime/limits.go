@@ -63,16 +63,29 @@ func (v *volume) quota() int64 {
 	return unlimited
 }
 
-// ceiling is the footprint to keep under, for the quota and for the free space.
-func (v *volume) ceiling() int64 {
-	if minFree, _ := v.config.MinFree.Bytes(v.diskBytes); minFree > 0 && !v.passive {
-		return min(v.quota(), v.reachable)
+// allowance is the quota or, if that is less, the share of a budget.
+func (v *volume) allowance() int64 {
+	if share := v.sharing.answer.Bytes; share != nil {
+		return min(v.quota(), *share)
 	}
 	return v.quota()
 }
 
+// ceiling is the footprint to keep under, for the allowance and for the free space.
+func (v *volume) ceiling() int64 {
+	if minFree, _ := v.config.MinFree.Bytes(v.diskBytes); minFree > 0 && !v.passive {
+		return min(v.allowance(), v.reachable)
+	}
+	return v.allowance()
+}
+
 // margin is kept free below the ceiling for the packs that are written before the files shrink.
-func (v *volume) margin() int64 { return min(max(0, v.ceiling()/24), batchBytes) }
+func (v *volume) margin() int64 { return marginOf(v.ceiling()) }
+
+func marginOf(ceiling int64) int64 { return min(max(0, ceiling/24), batchBytes) }
+
+// ceilingFor returns the ceiling whose low mark is a footprint.
+func ceilingFor(footprint int64) int64 { return footprint + 3*min(footprint/21, batchBytes) }
 
 // marks returns the footprint at which contraction starts, and that at which it stops. Starting before writers
 // must wait spares them most waits.
@@ -82,7 +95,8 @@ func (v *volume) marks() (high, low int64) {
 }
 
 func (v *volume) exhausted() bool {
-	return v.complete && !v.busy && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 && v.squeezed
+	return v.complete && !v.busy && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 &&
+		v.squeezed && !v.mayGrow()
 }
 
 // heldByShim reports whether all that is over the ceiling is garbage that the shim cannot free now.

@@ -1,18 +1,20 @@
 package runtime
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 
 	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/optimizer"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
 // memory is the part of the inventory that outlasts the runtime, in the catalog.
 type memory struct {
 	table catalog.Table
-	// remembered has the notes on items that the shim has not reported yet.
-	remembered map[int64]note
+	// remembered has the items that the shim has not reported yet, with only what a note holds.
+	remembered map[int64]*item
 	unsaved    map[int64]struct{}
 	// exact says that the notes were saved at a clean unmount, and so name every placeholder that there was.
 	exact bool
@@ -20,65 +22,88 @@ type memory struct {
 	sifted bool
 }
 
-// A note is when an item was used and, if it does not shrink, its fingerprint and which version that was.
+// A note is how an item has been used and, if it does not shrink, its fingerprint and which version that was.
 type note struct {
-	usedAt  int64
-	flags   byte
-	noGain  uint64
-	version int64
+	usedAt             int64
+	flags              byte
+	hits, microseconds uint64
+	noGain             uint64
+	version            int64
 }
 
 const (
 	notePlaceholder = 1 << 0
-	// noteVanished marks a placeholder that was taken out of the store while it was not mounted.
-	noteVanished = 1 << 1
+	noteVanished    = 1 << 1
 )
 
 func noteOf(it *item) note {
-	n := note{usedAt: it.usedAt, noGain: it.noGain, version: it.modifiedAt ^ it.content.Size}
+	n := note{usedAt: it.UsedAt, hits: uint64(it.Hits), noGain: it.noGain, version: it.modifiedAt ^ it.content.Size}
 	if it.placeholder {
-		n.flags = notePlaceholder
+		n.flags |= notePlaceholder
+	}
+	if it.vanished {
+		n.flags |= noteVanished
+	}
+	if it.timed {
+		n.microseconds = uint64(it.Cost*1e6) + 1
 	}
 	return n
 }
 
+func (n note) item(id int64) *item {
+	return &item{
+		Item:        optimizer.Item{ID: id, UsedAt: n.usedAt, Hits: uint32(n.hits), Cost: float32(n.microseconds) / 1e6},
+		placeholder: n.flags&notePlaceholder != 0, vanished: n.flags&noteVanished != 0, timed: n.microseconds > 0,
+		noGain: n.noGain, modifiedAt: n.version,
+	}
+}
+
 func (n note) encode() []byte {
 	data := append(binary.LittleEndian.AppendUint64(nil, uint64(n.usedAt)), n.flags)
+	data = binary.AppendUvarint(binary.AppendUvarint(data, n.hits), n.microseconds)
 	if n.noGain != 0 {
 		data = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(data, n.noGain), uint64(n.version))
 	}
 	return data
 }
 
+func decodeNote(data []byte) note {
+	n, rest := note{usedAt: int64(binary.LittleEndian.Uint64(data)), flags: data[8]}, data[9:]
+	for _, field := range []*uint64{&n.hits, &n.microseconds} {
+		value, length := binary.Uvarint(rest)
+		*field, rest = value, rest[max(length, 0):]
+	}
+	if len(rest) >= 16 {
+		n.noGain, n.version = binary.LittleEndian.Uint64(rest), int64(binary.LittleEndian.Uint64(rest[8:]))
+	}
+	return n
+}
+
 func loadMemory(table catalog.Table) memory {
-	m := memory{table: table, remembered: map[int64]note{}, unsaved: map[int64]struct{}{}}
+	m := memory{table: table, remembered: map[int64]*item{}, unsaved: map[int64]struct{}{}}
 	for key, value := range table.All() {
-		if len(key) != 8 || len(value) < 9 {
-			continue
+		if len(key) == 8 && len(value) >= 9 {
+			id := int64(binary.BigEndian.Uint64([]byte(key)))
+			m.remembered[id] = decodeNote(value).item(id)
 		}
-		n := note{usedAt: int64(binary.LittleEndian.Uint64(value)), flags: value[8]}
-		if len(value) >= 25 {
-			n.noGain, n.version = binary.LittleEndian.Uint64(value[9:]), int64(binary.LittleEndian.Uint64(value[17:]))
-		}
-		m.remembered[int64(binary.BigEndian.Uint64([]byte(key)))] = n
 	}
 	return m
 }
 
-// recall applies the note on an item that is new to the inventory.
-func (m *memory) recall(it *item, reported *wire.Item) {
-	n, ok := m.remembered[it.id]
-	delete(m.remembered, it.id)
-	it.placeholder = n.flags == notePlaceholder
-	if !reported.UsedAtGuessed || n.flags&noteVanished != 0 {
-		m.unsaved[it.id] = struct{}{}
+// recall returns an item that is new to the inventory, with what is remembered of it.
+func (m *memory) recall(reported *wire.Item) *item {
+	it := m.remembered[reported.ID]
+	if delete(m.remembered, reported.ID); it == nil {
+		it = &item{Item: optimizer.Item{ID: reported.ID}}
 	}
-	if ok {
-		it.usedAt = max(it.usedAt, n.usedAt)
+	if !reported.UsedAtGuessed || it.vanished {
+		m.unsaved[it.ID] = struct{}{}
 	}
-	if n.version == reported.ModifiedAt^reported.Size {
-		it.noGain = n.noGain
+	if it.modifiedAt != reported.ModifiedAt^reported.Size {
+		it.noGain = 0
 	}
+	it.UsedAt, it.placeholder, it.vanished = max(it.UsedAt, reported.UsedAt), it.placeholder && !it.vanished, false
+	return it
 }
 
 // sift is for when the shim has reported all that it has. It forgets the other items, except placeholders that
@@ -87,11 +112,10 @@ func (m *memory) sift() {
 	if m.sifted {
 		return
 	}
-	vanished := map[int64]note{}
-	for id, n := range m.remembered {
-		if m.unsaved[id] = struct{}{}; n.flags&noteVanished != 0 || m.exact && n.flags&notePlaceholder != 0 {
-			n.flags |= noteVanished
-			vanished[id] = n
+	vanished := map[int64]*item{}
+	for id, it := range m.remembered {
+		if m.unsaved[id] = struct{}{}; it.vanished || m.exact && it.placeholder {
+			it.vanished, vanished[id] = true, it
 		}
 	}
 	m.remembered, m.exact, m.sifted = vanished, false, true
@@ -127,6 +151,7 @@ func (v *volume) takeExactMark() (exact bool) {
 // saveAtEnd marks the notes as exact if they have the shim's last word, and that is durable.
 func (v *volume) saveAtEnd(flushed bool) {
 	v.save()
+	v.saveUsage()
 	v.mu.Lock()
 	exact := v.items.exact || flushed && v.items.sifted
 	exact = exact && len(v.items.unsaved) == 0
@@ -145,15 +170,16 @@ func (v *volume) save() int {
 		inv := v.items
 		for id := range inv.unsaved {
 			var value []byte
-			if it := inv.byID[id]; it != nil {
+			if it := cmp.Or(inv.byID[id], inv.remembered[id]); it != nil {
 				value = noteOf(it).encode()
-			} else if n, ok := inv.remembered[id]; ok {
-				value = n.encode()
 			}
 			delete(inv.unsaved, id)
 			if entries[string(binary.BigEndian.AppendUint64(nil, uint64(id)))] = value; len(entries) == perWrite {
 				break
 			}
+		}
+		if len(inv.unsaved) == 0 {
+			inv.unsaved = map[int64]struct{}{} // a map never shrinks
 		}
 		v.mu.Unlock()
 		if !inv.table.Write(entries) {

@@ -1,7 +1,9 @@
 package runtime
 
 import (
+	"cmp"
 	"context"
+	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -16,6 +18,7 @@ func (v *volume) Attach(_ context.Context, pid int32) error {
 	}
 	v.shimState = shimState{shimPID: pid}
 	v.attachments++
+	v.items.stack, v.sharing.informed = nil, false
 	v.items.sifted, v.stranded.counted = false, false
 	v.items.released++ // what was deleted before is unknown, so one reclaim is due
 	return nil
@@ -32,14 +35,21 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 	for _, id := range report.Removed {
 		v.items.remove(id, true)
 	}
+	slices.SortStableFunc(report.Items, func(a, b *wire.Item) int { return cmp.Compare(a.UsedAt, b.UsedAt) })
+	v.items.age()
 	for _, reported := range report.Items {
-		v.items.update(reported)
+		if it := v.items.update(reported); it != nil {
+			v.recorder.add(it, reported.Uses)
+		}
 	}
 	if v.items.released > released || v.items.held[wire.Reason_PINNED].Items > pinned {
 		v.squeezed = false
 	}
 	v.shimBytes, v.wanted, v.unreadable = report.DiskBytes, report.WantedBytes, report.Unreadable
 	v.garbage, v.busy = report.GarbageBytes, report.Busy
+	if report.Complete && !v.complete {
+		v.items.restack()
+	}
 	if v.complete = v.complete || report.Complete; report.Complete && v.unreadable == nil {
 		v.items.sift()
 	}

@@ -34,19 +34,38 @@ func (v *volume) anyUsableRemote() bool {
 	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.unusable() == nil })
 }
 
-// away returns copies of the items that lack some of their bytes, the least recently used first.
-func (v *volume) away(want func(*item) bool) []item {
+// away returns the items that lack some of their bytes and whose content is wanted, the least recently used first.
+// It also adds up what they take when resident.
+func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64) {
 	v.mu.Lock()
-	var items []item
-	for _, it := range v.items.byID {
-		if it.placeholder && it.state != wire.State_RESIDENT {
-			items = append(items, *it)
+	all := v.items.byRecency()
+	v.mu.Unlock()
+	for some := range slices.Chunk(all, batchItems) {
+		var items []item
+		v.mu.Lock()
+		for _, it := range some {
+			if it.placeholder && it.state != wire.State_RESIDENT {
+				items = append(items, *it)
+			}
+		}
+		v.mu.Unlock()
+		for i := range items {
+			if it := &items[i]; want(it.content) {
+				ids, bytes = append(ids, it.ID), bytes+it.residentBytes
+			}
 		}
 	}
-	v.mu.Unlock()
-	items = slices.DeleteFunc(items, func(it item) bool { return !want(&it) })
-	slices.SortFunc(items, func(a, b item) int { return cmp.Compare(a.usedAt, b.usedAt) })
-	return items
+	return ids, bytes
+}
+
+// nextPlaceholders splits off a batch of those of some items that are still placeholders.
+func (v *volume) nextPlaceholders(ids []int64) (batch []item, rest []int64) {
+	n := min(len(ids), batchItems)
+	batch, left := nextBatch(slices.DeleteFunc(v.snapshot(ids[:n]...), func(it item) bool { return !it.placeholder }))
+	if len(left) > 0 {
+		n = slices.Index(ids, left[0].ID)
+	}
+	return batch, ids[n:]
 }
 
 // nextBatch splits off as many items as share a pack and a sync.
@@ -75,9 +94,9 @@ func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, ro
 			continue
 		}
 		if err == nil {
-			placements[it.id], err = spread(p, keepers, every, &copySource{ctx: ctx, volume: v, content: it.content, buffer: buffer}, &it.content)
+			placements[it.ID], err = spread(p, keepers, every, &copySource{ctx: ctx, volume: v, content: it.content, buffer: buffer}, &it.content)
 		}
-		results[it.id] = cmp.Or(err, ctx.Err())
+		results[it.ID] = cmp.Or(err, ctx.Err())
 	}
 	p.commit()
 	for id, placed := range placements {
@@ -100,21 +119,21 @@ func toRemotes(_ *item, r route) ([]motifs.Keeper, bool, error) {
 // It returns why any could not. It needs work.
 //
 // That an item's copy may go is not remembered beyond this call, in which its remote copy has just been checked.
-func (v *volume) offload(ctx context.Context, items []item, bytes int64) ([]*wire.Refusal, error) {
+func (v *volume) offload(ctx context.Context, ids []int64, bytes int64) ([]*wire.Refusal, error) {
 	var refusals []*wire.Refusal
 	moved := map[int64]bool{}
-	for len(items) > 0 && bytes > 0 && v.anyUsableRemote() {
+	for len(ids) > 0 && bytes > 0 && v.anyUsableRemote() {
 		var batch []item
-		batch, items = nextBatch(items)
+		batch, ids = v.nextPlaceholders(ids)
 		results, err := v.copyTo(ctx, batch, toRemotes)
 		if err != nil {
 			return refusals, err
 		}
 		for _, it := range batch {
-			if err, tried := results[it.id]; err != nil {
-				refusals = append(refusals, refusal(it.id, err))
+			if err, tried := results[it.ID]; err != nil {
+				refusals = append(refusals, refusal(it.ID, err))
 			} else if tried {
-				moved[it.id], bytes = true, bytes-it.residentBytes
+				moved[it.ID], bytes = true, bytes-it.residentBytes
 			}
 		}
 	}
@@ -130,13 +149,9 @@ func (v *volume) offloadDownTo(ctx context.Context, keep int64) bool {
 	if before <= keep || !v.anyUsableRemote() {
 		return false
 	}
-	items := v.away(func(it *item) bool { return v.local.Knows(it.content) })
-	var total float64
-	for i := range items {
-		total += float64(items[i].residentBytes)
-	}
+	ids, total := v.away(v.local.Knows)
 	// What each copy takes is not known, so all are taken to have shrunk alike.
-	refusals, err := v.offload(ctx, items, 1+int64(total*float64(min(before-keep, offloadBytes))/float64(before)))
+	refusals, err := v.offload(ctx, ids, 1+int64(float64(total)*float64(min(before-keep, offloadBytes))/float64(before)))
 	for _, r := range refusals {
 		if err == nil && r.Reason != wire.Reason_UNREACHABLE && r.Reason != wire.Reason_CHANGED {
 			err = errors.New(r.Message)
@@ -169,18 +184,17 @@ func (v *volume) replenish(ctx context.Context) bool {
 	v.replenishDue = false
 	v.mu.Unlock()
 	if due && len(remotes) > 1 {
-		v.upkeep.replenish = idsOf(v.away(func(it *item) bool {
-			return slices.ContainsFunc(remotes, func(r *remote) bool { return r.Health().Writing == nil && r.Holds(it.content) }) &&
-				slices.ContainsFunc(remotes, func(r *remote) bool { return r.unusable() == nil && !r.Holds(it.content) })
-		}))
+		v.upkeep.replenish, _ = v.away(func(content motifs.Content) bool {
+			return slices.ContainsFunc(remotes, func(r *remote) bool { return r.Health().Writing == nil && r.Holds(content) }) &&
+				slices.ContainsFunc(remotes, func(r *remote) bool { return r.unusable() == nil && !r.Holds(content) })
+		})
 	}
 	queue := v.upkeep.replenish
 	if len(queue) == 0 {
 		return false
 	}
-	n := min(len(queue), batchItems)
-	batch, rest := nextBatch(slices.DeleteFunc(v.snapshot(queue[:n]...), func(it item) bool { return !it.placeholder }))
-	v.upkeep.replenish = append(idsOf(rest), queue[n:]...)
+	batch, rest := v.nextPlaceholders(queue)
+	v.upkeep.replenish = rest
 	results, err := v.copyTo(ctx, batch, func(it *item, r route) ([]motifs.Keeper, bool, error) {
 		r.every = false
 		keepers, _, _ := toRemotes(it, r)

@@ -151,7 +151,7 @@ func refusal(id int64, err error) *wire.Refusal {
 func refuseAll(items []item, err error) []*wire.Refusal {
 	refusals := make([]*wire.Refusal, len(items))
 	for i := range items {
-		refusals[i] = refusal(items[i].id, err)
+		refusals[i] = refusal(items[i].ID, err)
 	}
 	return refusals
 }

@@ -35,7 +35,7 @@ func (s *source) Size() int64 { return s.item.content.Size }
 func (s *source) Chunk(offset int64) (chunk []byte, zeros int64, err error) {
 	length := s.item.content.ChunkLength(offset)
 	if s.last == nil || s.offset != offset {
-		if s.last, err = s.shim.Read(s.ctx, s.item.id, s.item.generation, offset, int32(length)); err != nil {
+		if s.last, err = s.shim.Read(s.ctx, s.item.ID, s.item.generation, offset, int32(length)); err != nil {
 			return nil, 0, err
 		}
 		s.offset = offset
@@ -94,9 +94,9 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 	p.commit()
 	for i, placed := range placements {
 		if err := cmp.Or(failures[i], p.verdict(placed)); err != nil {
-			p.refusals = append(p.refusals, refusal(items[i].id, err))
+			p.refusals = append(p.refusals, refusal(items[i].ID, err))
 		} else {
-			p.proofs = append(p.proofs, &wire.Proof{Item: items[i].id, Generation: items[i].generation, Hash: placed.content.Hash[:]})
+			p.proofs = append(p.proofs, &wire.Proof{Item: items[i].ID, Generation: items[i].generation, Hash: placed.content.Hash[:]})
 		}
 	}
 	return p, p.failed[v.local]
@@ -119,7 +119,7 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 		known = &it.content
 	}
 	targets, unreachable := r.targets()
-	far := len(targets) > 0 && (it.diskBytes > p.nearBytes || it.noGain != 0 || it.proven && !slices.ContainsFunc(targets, func(t *remote) bool { return !t.Holds(it.content) }))
+	far := len(targets) > 0 && (it.Bytes > p.nearBytes || it.noGain != 0 || it.proven && !slices.ContainsFunc(targets, func(t *remote) bool { return !t.Holds(it.content) }))
 	if !far {
 		if it.proven && p.has(v.local, it.content) {
 			return placement{content: it.content, on: []motifs.Keeper{v.local}}, nil
@@ -139,7 +139,7 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 func (v *volume) compress(p *proving, s *source, homebound bool) (content motifs.Content, err error) {
 	it := s.item
 	if it.noGain == 0 {
-		content, err = p.add(v.local, s, min(it.diskBytes, (it.content.Size+blockBytes-1)&^(blockBytes-1)))
+		content, err = p.add(v.local, s, min(it.Bytes, (it.content.Size+blockBytes-1)&^(blockBytes-1)))
 		verdict, ok := errors.AsType[motifs.NoGain](err)
 		if !ok {
 			return content, err
@@ -156,11 +156,11 @@ func (v *volume) compress(p *proving, s *source, homebound bool) (content motifs
 		twin = v.items.noGain[it.noGain]
 		v.mu.Unlock()
 	}
-	if twin == nil || twin.id == it.id {
+	if twin == nil || twin.ID == it.ID {
 		p.noGain[it.noGain] = it
 		return content, motifs.NoGain{}
 	}
-	it.noGain, p.twins = 0, append(p.twins, twin.id)
+	it.noGain, p.twins = 0, append(p.twins, twin.ID)
 	return p.add(v.local, s, 0)
 }
 
@@ -169,7 +169,7 @@ func (v *volume) record(p *proving) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, judged := range p.judged {
-		v.items.change(judged.id, func(it *item) {
+		v.items.change(judged.ID, func(it *item) {
 			if it.generation == judged.generation {
 				it.noGain, it.homebound = judged.noGain, judged.homebound
 			}

@@ -82,19 +82,18 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	for _, r := range remotes {
 		r.dirty = r.dirty || released
 	}
-	placeholders, copies, err := v.census(ctx, eager)
+	all, err := v.census(ctx, eager)
 	if err == nil {
-		var localCopies []motifs.Content
-		if !eager {
-			localCopies = contentsOf(slices.DeleteFunc(slices.Clone(copies), func(it item) bool { return it.leaning }))
+		live := v.live(v.local, all.placeholders, moved, all.copies)
+		if eager {
+			live = v.live(v.local, all.placeholders, moved)
 		}
-		live := v.live(v.local, slices.DeleteFunc(slices.Clone(placeholders), func(it item) bool { return moved[it.id] }), localCopies)
 		err = v.withReserve(func() error { return v.local.Reclaim(ctx, live, eager) })
 	}
 	if err == nil && !eager {
 		for _, r := range remotes {
 			if r.needsReclaim() {
-				failure := r.Reclaim(ctx, v.live(r, placeholders, contentsOf(copies)), false)
+				failure := r.Reclaim(ctx, v.live(r, all.placeholders, nil, all.copies, all.leaning), false)
 				if _, r.dirty = errors.AsType[*motifs.Unreachable](failure); !r.dirty && failure != nil {
 					err = blame(r, failure)
 				}
@@ -112,78 +111,4 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	if err != nil {
 		v.upkeep.nextReclaim = time.Now().Add(reclaimAfter)
 	}
-}
-
-func contentsOf(items []item) []motifs.Content {
-	contents := make([]motifs.Content, len(items))
-	for i := range items {
-		contents[i] = items[i].content
-	}
-	return contents
-}
-
-// live sorts content by whether a keeper may be all that there is of it.
-func (v *volume) live(k motifs.Keeper, placeholders []item, copies []motifs.Content) motifs.Live {
-	live, keepers := motifs.Live{Wanted: slices.Clone(copies)}, v.keepers()
-	// A remote that is out of reach may claim to know anything.
-	certain := slices.DeleteFunc(slices.Clone(keepers), func(other motifs.Keeper) bool {
-		r, isRemote := other.(*remote)
-		return isRemote && r.Health().Writing != nil
-	})
-	for i := range placeholders {
-		content := placeholders[i].content
-		if slices.ContainsFunc(keepers, func(other motifs.Keeper) bool { return other.Holds(content) }) ||
-			!k.Knows(content) && slices.ContainsFunc(certain, func(other motifs.Keeper) bool { return other.Knows(content) }) {
-			live.Wanted = append(live.Wanted, content)
-		} else {
-			live.Needed = append(live.Needed, content)
-		}
-	}
-	return live
-}
-
-// census returns the items that are placeholders, now or after a power cut, and the others that may have
-// copies. With settle, expansions are first made final. It needs work, so that there are no new placeholders.
-func (v *volume) census(ctx context.Context, settle bool) (placeholders, copies []item, err error) {
-	if err := v.flush(ctx, settle); err != nil {
-		return nil, nil, err
-	}
-	v.mu.Lock()
-	attachments := v.attachments
-	switch {
-	case !v.complete:
-		err = errors.New("the shim has not reported every item yet")
-	case v.unreadable != nil:
-		err = errors.New("no objects are given up while " + *v.unreadable)
-	case v.items.missing() > 0:
-		err = errHeld
-	}
-	for _, it := range v.items.byID {
-		switch {
-		case it.damaged:
-			err = errors.New("no objects are given up while a file's record is damaged; harmonium fsck names it")
-		case it.placeholder:
-			placeholders = append(placeholders, *it)
-		case it.hashed:
-			copies = append(copies, *it)
-		}
-	}
-	v.mu.Unlock()
-	if err != nil {
-		return nil, nil, err
-	}
-	// A deletion that is not yet durable could be undone by a power cut, and bring its placeholder back.
-	err = v.flush(ctx, true)
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if err == nil && attachments != v.attachments {
-		err = errors.New("the shim started anew meanwhile")
-	}
-	// The retained copy of a placeholder can be reported after the news that the original was overwritten.
-	for _, it := range v.items.byID {
-		if it.retained && it.placeholder {
-			placeholders = append(placeholders, *it)
-		}
-	}
-	return placeholders, copies, err
 }

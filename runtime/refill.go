@@ -1,7 +1,6 @@
 package runtime
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"strconv"
@@ -25,9 +24,9 @@ func (v *volume) expandPinned(ctx context.Context) bool {
 	v.mu.Lock()
 	free := v.diskFree
 	for it := range v.items.absent {
-		need := it.residentBytes - it.diskBytes
+		need := it.residentBytes - it.Bytes
 		if need <= free && !it.damaged && (it.setback == nil || it.setback.until.IsZero()) && len(ids) < refillItems {
-			ids, free = append(ids, it.id), free-need
+			ids, free = append(ids, it.ID), free-need
 		}
 	}
 	v.mu.Unlock()
@@ -43,8 +42,8 @@ func (v *volume) refill(ctx context.Context) bool {
 	room := min(low-v.footprint(), v.diskFree-refillFree)
 	for rest := &v.upkeep.refill; len(*rest) > 0 && len(ids) < refillItems && bytes < refillBytes; *rest = (*rest)[1:] {
 		it := v.items.byID[(*rest)[0]]
-		if it != nil && it.state != wire.State_RESIDENT && it.residentBytes-it.diskBytes <= room-bytes {
-			ids, bytes = append(ids, it.id), bytes+it.residentBytes-it.diskBytes
+		if it != nil && it.state != wire.State_RESIDENT && it.residentBytes-it.Bytes <= room-bytes {
+			ids, bytes = append(ids, it.ID), bytes+it.residentBytes-it.Bytes
 		}
 	}
 	v.mu.Unlock()
@@ -92,11 +91,10 @@ func (v *volume) loadQuota() {
 
 func (inv *inventory) absentByRecency() []int64 {
 	var ids []int64
-	for id, it := range inv.byID {
+	for _, it := range slices.Backward(inv.byRecency()) {
 		if it.state != wire.State_RESIDENT && !it.damaged && !it.leaning && !it.retained { // no motif runs unasked
-			ids = append(ids, id)
+			ids = append(ids, it.ID)
 		}
 	}
-	slices.SortFunc(ids, func(a, b int64) int { return cmp.Compare(inv.byID[b].usedAt, inv.byID[a].usedAt) })
 	return ids
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
 // mostRounds bounds how often items are moved off a remote. More than one round is for those that became
@@ -122,21 +123,24 @@ func (v *volume) elsewhere(it *item, r route) ([]motifs.Keeper, bool, error) {
 // dependants returns the placeholders, now or after a power cut, of which only the remote may have a sound copy.
 // One that no keeper has whole counts too, because some of it may be there.
 func (v *volume) dependants(ctx context.Context, r *remote, others []checker) ([]item, error) {
-	placeholders, _, err := v.census(ctx, true)
+	all, err := v.census(ctx, true)
 	if err != nil {
 		return nil, err
 	}
+	var items []item
 	fullyKnown := len(r.Problems()) == 0
-	placeholders = slices.DeleteFunc(placeholders, func(it item) bool {
-		if fullyKnown && !r.Knows(it.content) && slices.ContainsFunc(others, func(c checker) bool { return c.keeper.Holds(it.content) }) {
-			return true
+	for _, p := range all.placeholders {
+		if fullyKnown && !r.Knows(p.content) && slices.ContainsFunc(others, func(c checker) bool { return c.keeper.Holds(p.content) }) ||
+			slices.ContainsFunc(others, func(c checker) bool {
+				_, err := c.Check(p.content)
+				return err == nil
+			}) {
+			continue
 		}
-		return slices.ContainsFunc(others, func(c checker) bool {
-			_, err := c.Check(it.content)
-			return err == nil
-		})
-	})
-	return placeholders, ctx.Err()
+		// One that has been deleted since counts until the next census has made that durable.
+		items = append(items, append(v.snapshot(p.id), item{Item: optimizer.Item{ID: p.id}})[0])
+	}
+	return items, ctx.Err()
 }
 
 // checkRoom fails if what would come back into the store cannot fit there.

@@ -55,7 +55,7 @@ func (v *volume) routes(ctx context.Context, items []item) ([]route, error) {
 			}
 		}
 		for i := range page {
-			routes = append(routes, routeOf(&page[i], names[page[i].id], rules, remotes))
+			routes = append(routes, routeOf(&page[i], names[page[i].ID], rules, remotes))
 		}
 	}
 	return routes, nil
@@ -64,7 +64,7 @@ func (v *volume) routes(ctx context.Context, items []item) ([]route, error) {
 func idsOf(items []item) []int64 {
 	ids := make([]int64, len(items))
 	for i := range items {
-		ids[i] = items[i].id
+		ids[i] = items[i].ID
 	}
 	return ids
 }
@@ -77,7 +77,7 @@ func routeOf(it *item, names [][]byte, rules []config.Rule, remotes []*remote) r
 	for _, r := range rules {
 		for _, name := range names {
 			selected, err := r.Items.Selects(rule.Item{
-				Path: string(name), Size: it.content.Size, Modified: time.Unix(0, it.modifiedAt), Used: time.Unix(0, it.usedAt),
+				Path: string(name), Size: it.content.Size, Modified: time.Unix(0, it.modifiedAt), Used: time.Unix(0, it.UsedAt),
 			}, time.Now())
 			switch {
 			case err != nil:

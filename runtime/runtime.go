@@ -38,6 +38,8 @@ type Options struct {
 	// Templates run in the runtime's own process, under these names. Programs has the others, and may be nil.
 	Templates map[string]motifs.Template
 	Programs  job.Finder
+	// Shared is the socket of a runtime whose budget the store shares, if any.
+	Shared string
 	// Passive only answers calls. It contracts, expands and reclaims nothing of its own accord, and has no quota.
 	Passive bool
 	Log     *slog.Logger
@@ -68,6 +70,8 @@ type volume struct {
 	reserve reserve
 	upkeep  upkeep
 
+	recorder recorder
+
 	mu      sync.Mutex
 	items   *inventory
 	remotes []*remote
@@ -84,6 +88,7 @@ type volume struct {
 	// settlers counts the callers that are waiting for the quota to be met.
 	settlers int
 	limits
+	sharing sharing
 	// troubles are what went wrong last in each kind of background work, until that works again.
 	troubles map[string]error
 }
@@ -125,12 +130,12 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	v.loadQuota()
+	v.loadShare(options.Shared)
+	v.items = newInventory(v.catalog)
 	v.recallSettings()
+	v.items.follow(v.config.Policy)
 	v.follow()
 	v.measure()
-	if v.items, err = newInventory(v.config.Policy, v.catalog.Table("item")); err != nil {
-		return err
-	}
 	v.applySettings("")
 	defer func() {
 		for _, r := range v.remotes {
@@ -149,6 +154,7 @@ func Run(ctx context.Context, options Options) error {
 	defer cancel()
 	flushed := v.flush(last, true) == nil
 	server.Close()
+	v.writeTrace()
 	v.saveAtEnd(flushed)
 	return nil
 }

@@ -3,10 +3,12 @@ package runtime
 import (
 	"context"
 	"os"
+	"path/filepath"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/trace"
 )
 
 // recallSettings takes the last good settings, for a runtime that starts while their file has a bad line.
@@ -34,6 +36,8 @@ func (v *volume) follow() bool {
 		var fresh config.Config
 		if fresh, err = config.Load(v.store.Config()); err == nil {
 			v.config, v.squeezed, v.settingsChanged = fresh, false, true
+			v.items.follow(fresh.Policy)
+			v.recorder.follow(fresh.Trace)
 			v.catalog.Table("settings").Put("last", []byte(fresh.Text))
 			for _, r := range v.remotes { // at once, since a slow upload may be holding work
 				settings, _ := fresh.Remote(r.settings.Name)
@@ -70,8 +74,21 @@ func (v *volume) edit(edit config.Edit) error {
 
 // SetQuota implements wire.Runtime.
 func (v *volume) SetQuota(ctx context.Context, quota string) error {
+	return v.Configure(ctx, map[string]string{config.Quota: quota})
+}
+
+// Configure implements wire.Runtime.
+func (v *volume) Configure(ctx context.Context, settings map[string]string) error {
+	changes, err := config.Changes(settings)
+	if path, ok := changes[config.Trace].(string); ok && filepath.IsAbs(path) {
+		err = trace.Append(path, nil)
+	}
+	if err != nil {
+		return rpc.Fail(err)
+	}
 	_ = v.flush(ctx, false) // what was used last must be known before the first victim is chosen
-	err := v.edit(config.Set(map[string]any{config.Quota: quota}))
+	err = v.edit(config.Set(changes))
+	v.writeTrace()
 	v.mu.Lock()
 	v.items.retry(true)
 	v.mu.Unlock()

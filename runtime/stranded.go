@@ -26,10 +26,10 @@ func (v *volume) countStranded() {
 		return
 	}
 	keepers := v.keepers()
-	items := v.away(func(it *item) bool {
+	items, _ := v.away(func(content motifs.Content) bool {
 		return !slices.ContainsFunc(keepers, func(k motifs.Keeper) bool {
 			r, isRemote := k.(*remote)
-			return k.Holds(it.content) || isRemote && r.Health().Writing != nil && r.Knows(it.content)
+			return k.Holds(content) || isRemote && r.Health().Writing != nil && r.Knows(content)
 		})
 	})
 	remedy := v.remedy()

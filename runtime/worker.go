@@ -3,6 +3,7 @@ package runtime
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -12,8 +13,8 @@ const (
 	// idleEvery is how often an idle runtime looks at its settings and at the free space.
 	idleEvery = 2 * time.Second
 	// pause lets closed files gather into a batch, unless someone is waiting.
-	pause     = 250 * time.Millisecond
-	saveEvery = 30 * time.Second
+	pause                     = 250 * time.Millisecond
+	saveEvery, saveUsageEvery = 30 * time.Second, 10 * time.Minute
 )
 
 // upkeep is the worker's own state. It is under volume.work.
@@ -27,7 +28,7 @@ type upkeep struct {
 	nextOffload time.Time
 	// nextReclaim keeps reclaims to a small share of the time, and releasedAt is when garbage was first seen.
 	nextReclaim, releasedAt time.Time
-	savedAt                 time.Time
+	savedAt, usageSavedAt   time.Time
 	// churn counts the catalog's writes since it was compacted.
 	churn int
 	// quota is the one last seen, and savedQuota the one in the catalog.
@@ -39,7 +40,12 @@ func (v *volume) run(ctx context.Context) {
 	_ = v.flush(ctx, false) // a shim that was there first attaches now; any other does so when it starts
 	if v.passive {
 		<-ctx.Done()
+		return
 	}
+	var beside sync.WaitGroup
+	defer beside.Wait()
+	beside.Go(func() { v.keepShare(ctx) })
+	beside.Go(func() { v.keepTrace(ctx) })
 	for ctx.Err() == nil {
 		if v.step(ctx) {
 			continue
@@ -70,13 +76,17 @@ func (v *volume) step(ctx context.Context) bool {
 	if time.Since(v.upkeep.savedAt) > saveEvery {
 		v.upkeep.savedAt, v.upkeep.churn = time.Now(), v.upkeep.churn+v.save()
 	}
+	if time.Since(v.upkeep.usageSavedAt) > saveUsageEvery {
+		v.upkeep.usageSavedAt = time.Now()
+		v.saveUsage()
+	}
 	v.measure()
 	v.mu.Lock()
 	v.items.retry(false)
-	complete, footprint := v.complete, v.footprint()-v.garbage
+	complete, footprint := v.complete && v.sharing.known(), v.footprint()-v.garbage
 	high, low := v.marks()
 	nearBytes := v.localShare() / 2
-	resident, free := max(v.items.held[0].DiskBytes, v.quota()), v.diskFree
+	resident, free := max(v.items.held[0].DiskBytes, v.allowance()), v.diskFree
 	v.mu.Unlock()
 	if !complete || v.awaitingRemotes() {
 		return false
@@ -118,12 +128,12 @@ func (v *volume) victims(excess int64) (items []item, more bool) {
 	}
 	want = max(want, leastBatch/4)
 	for bytes := int64(0); bytes < want && len(items) < batchItems; {
-		key, ok := v.items.policy.Evict()
-		if !ok {
+		victim := v.items.policy.Evict()
+		if victim == nil {
 			return items, false
 		}
-		it := v.items.byID[int64(key)]
-		items, bytes = append(items, *it), bytes+it.diskBytes
+		it := v.items.byID[victim.ID]
+		items, bytes = append(items, *it), bytes+it.Bytes
 	}
 	return items, true
 }

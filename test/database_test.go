@@ -95,15 +95,9 @@ func TestADatabaseWithARuntimeOnASocket(t *testing.T) {
 	if _, err := harmkv.Open(dir, harmkv.Options{Runtime: socket}); err == nil || !strings.Contains(err.Error(), "harmonium runtime --socket") {
 		t.Fatal(err)
 	}
-	start := func() *exec.Cmd {
-		_ = os.Remove(socket)
-		daemon := exec.Command("harmonium", "runtime", "--socket", socket)
-		must(t, daemon.Start())
-		t.Cleanup(func() { _, _ = daemon.Process.Kill(), daemon.Wait() })
-		eventually(t, "it listens", func() bool { _, err := os.Stat(socket); return err == nil })
-		return daemon
-	}
-	daemon := start()
+	shared := &shared{t: t, socket: socket, budget: "none"}
+	shared.start()
+	daemon := shared.daemon
 	refused(t, "in use", "runtime", "--socket", socket)
 	refused(t, "not a socket", "runtime", "--socket", dir)
 	db := openDatabase(t, dir, harmkv.Options{Runtime: socket})
@@ -115,19 +109,20 @@ func TestADatabaseWithARuntimeOnASocket(t *testing.T) {
 		t.Fatalf("%+v", s)
 	}
 
-	// Without the daemon resident values work, and contracted ones wait for the next.
+	// Without the daemon the program is its own runtime.
 	must(t, daemon.Process.Kill(), db.Put([]byte("resident"), text(1, mib), nil))
 	_ = daemon.Wait()
 	if got, err := db.Get([]byte("resident"), nil); err != nil || len(got) != mib {
 		t.Fatal(err)
 	}
-	daemon = start()
 	if got, err := db.Get([]byte("derived"), nil); err != nil || !bytes.Equal(got, reversed(text(0, 100*kib))) {
 		t.Fatal(err)
 	}
+	shared.start()
+	eventually(t, "it is back there", func() bool { return (&vol{t: t, dir: dir}).status().RuntimePID == shared.daemon.Process.Pid })
 	must(t, db.Close())
 	expectDatabase(t, openDatabase(t, dir, harmkv.Options{}), 50, text)
-	must(t, daemon.Process.Signal(os.Interrupt), daemon.Wait())
+	must(t, shared.daemon.Process.Signal(os.Interrupt), shared.daemon.Wait())
 }
 
 // Each family is a root and a chain of two derived values. Its step n writes a root, ends the chain by a write to

@@ -210,6 +210,11 @@ func (v *vol) expect(name string, want []byte) {
 	}
 }
 
+type forecast struct {
+	Quota       int64   `json:"quota_bytes"`
+	BytesPerDay float64 `json:"expanded_bytes_per_day"`
+}
+
 type status struct {
 	Quota      *int64 `json:"quota_bytes"`
 	Footprint  int64  `json:"footprint_bytes"`
@@ -218,7 +223,14 @@ type status struct {
 	Items      int
 	Contracted int `json:"contracted_items"`
 	Attention  []string
-	Remotes    []struct {
+	Policy     string
+	Share      *int64 `json:"share_bytes"`
+	Budget     *int64 `json:"budget_bytes"`
+	Advice     *struct {
+		Seconds            float64 `json:"observed_seconds"`
+		Half, Today, Twice forecast
+	}
+	Remotes []struct {
 		Reachable bool
 		Stored    int64 `json:"stored_bytes"`
 		Shared    int64 `json:"shared_bytes"`

@@ -29,7 +29,7 @@ type fsckJSON struct {
 
 func fsckCommand() *cobra.Command {
 	var deep, repair bool
-	command := volumeCommand("fsck DIR", "Check that every file can come back, mounted or not", 1, func(command *cobra.Command, c *volume.Conn, args []string) error {
+	command := volumeCommand("fsck DIR", "Check that every file can come back, mounted or not", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, args []string) error {
 		report, err := fsck(command.Context(), target{Conn: c, typed: args[0], name: "."}, deep, repair)
 		if err != nil {
 			return err

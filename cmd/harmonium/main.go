@@ -32,9 +32,9 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 	}
 	root.PersistentFlags().Bool("json", false, "print any report as JSON")
 	cobra.EnableCommandSorting = false
-	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), statusCommand(), lsCommand(), explainCommand(),
+	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), setCommand(), statusCommand(), lsCommand(), explainCommand(),
 		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand(),
-		deriveCommand(), motifCommand(), importCommand(), remoteCommand(), keyCommand(), graphCommand(), runtimeCommand())
+		deriveCommand(), motifCommand(), importCommand(), remoteCommand(), keyCommand(), graphCommand(), runtimeCommand(), simulateCommand())
 	root.AddCommand(daemonCommands()...)
 	if len(os.Args) == 1 {
 		root.SetOut(os.Stderr)
@@ -102,9 +102,9 @@ func group(use, short string, commands ...*cobra.Command) *cobra.Command {
 }
 
 // volumeCommand is a command on the volume at its first argument, mounted or not.
-func volumeCommand(use, short string, args int, run func(*cobra.Command, *volume.Conn, []string) error) *cobra.Command {
+func volumeCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Command, *volume.Conn, []string) error) *cobra.Command {
 	var storePath string
-	command := newCommand(use, short, cobra.ExactArgs(args), func(command *cobra.Command, args []string) error {
+	command := newCommand(use, short, args, func(command *cobra.Command, args []string) error {
 		v, mounted, err := volume.Locate(args[0], storePath)
 		if err != nil {
 			return err

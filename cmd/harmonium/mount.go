@@ -1,9 +1,11 @@
 package main
 
 import (
-	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/program"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/volume"
+	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
 func mountCommand() *cobra.Command {
@@ -33,6 +36,9 @@ func mountCommand() *cobra.Command {
 		if cwd, _ := os.Getwd(); cwd == v.Dir {
 			fmt.Fprintln(os.Stderr, `harmonium: this shell is in the directory beneath the mount; run cd "$PWD" to enter the volume`)
 		}
+		if err := v.CheckShared(); err != nil {
+			fmt.Fprintf(os.Stderr, "harmonium: %v. Until then the volume has a runtime of its own, and keeps to its last share\n", err)
+		}
 		if foreground {
 			return v.Serve(func() { fmt.Fprintf(os.Stderr, "%s is mounted; ^C unmounts it\n", shown(v.Dir)) })
 		}
@@ -46,7 +52,10 @@ func mountCommand() *cobra.Command {
 	flags.String("quota", "", "the footprint to keep under, as a `SIZE`")
 	flags.String("min-free", "", "the free space to leave on the disk, as a `SIZE`")
 	flags.Bool("hard", false, "fail writes with EDQUOT when nothing more can be contracted")
-	flags.String("policy", "", "the `NAME` of the policy that chooses what to contract (default lru)")
+	flags.String("policy", "", "the `NAME` of the policy that chooses what to contract: "+strings.Join(optimizer.Names(), ", ")+" (default lru)")
+	flags.String("runtime", "", "the `SOCKET` of a harmonium runtime whose budget to share, or none")
+	flags.String("min-share", "", "the least of that budget to be given, as a `SIZE`")
+	flags.String("weight", "", "a `NUMBER` for how much its waiting counts there (default 1)")
 	flags.Bool("allow-other", false, "let other users use the volume")
 	flags.Bool("no-passthrough", false, "send all reads and writes through the daemon")
 	return command
@@ -55,19 +64,17 @@ func mountCommand() *cobra.Command {
 // givenSettings returns the settings that the flags change.
 func givenSettings(command *cobra.Command) (map[string]any, error) {
 	flags, settings := command.Flags(), map[string]any{}
-	for flag, key := range map[string]string{
-		"quota": config.Quota, "min-free": config.MinFree, "policy": config.Policy,
-		"hard": config.Hard, "allow-other": config.AllowOther, "no-passthrough": config.Passthrough,
-	} {
+	for _, flag := range []string{"quota", "min-free", "policy", "runtime", "min-share", "weight", "hard", "allow-other", "no-passthrough"} {
 		if !flags.Changed(flag) {
 			continue
 		}
-		settings[key] = flags.Lookup(flag).Value.String()
-		if on, err := flags.GetBool(flag); err == nil {
-			settings[key] = on != (key == config.Passthrough)
+		key, text := flag, flags.Lookup(flag).Value.String()
+		if flag == "no-passthrough" {
+			key, text = config.Passthrough, strconv.FormatBool(text != "true")
 		}
-		if err := new(config.Config).Set(key, settings[key]); err != nil {
-			return nil, fmt.Errorf("--%s: %w", flag, err)
+		change, err := config.Changes(map[string]string{key: text})
+		if maps.Copy(settings, change); err != nil {
+			return nil, fmt.Errorf("--%w", err)
 		}
 	}
 	return settings, nil
@@ -97,24 +104,12 @@ func ejectCommand() *cobra.Command {
 	return command
 }
 
-func runtimeCommand() *cobra.Command {
-	var socket string
-	command := newCommand("runtime --socket SOCKET", "Be the runtime of the databases that name its socket", cobra.NoArgs, func(command *cobra.Command, _ []string) error {
-		if socket == "" {
-			return usageError{errors.New("--socket is missing")}
-		}
-		return volume.ServeShared(command.Context(), socket)
-	})
-	command.Flags().StringVar(&socket, "socket", "", "the `PATH` to listen at")
-	return command
-}
-
 func daemonCommands() []*cobra.Command {
 	shim := newCommand(volume.ShimCommand+" DIR STORE", "", cobra.ExactArgs(2), func(_ *cobra.Command, args []string) error {
 		return volume.Volume{Dir: args[0], Store: store.Store(args[1])}.ServeStarted()
 	})
-	runtime := newCommand(volume.RuntimeCommand+" STORE", "", cobra.ExactArgs(1), func(_ *cobra.Command, args []string) error {
-		return volume.ServeRuntime(args[0])
+	runtime := newCommand(volume.RuntimeCommand+" STORE SOCKET", "", cobra.ExactArgs(2), func(_ *cobra.Command, args []string) error {
+		return volume.ServeRuntime(args[0], args[1])
 	})
 	supervisor := newCommand(volume.ProgramCommand, "", cobra.NoArgs, func(*cobra.Command, []string) error {
 		program.Supervise()

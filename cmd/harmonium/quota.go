@@ -27,6 +27,11 @@ func quotaCommand() *cobra.Command {
 				return usageError{err}
 			}
 		}
+		if isSocket(args[0]) && wait {
+			return usageError{errors.New("--wait is for a volume, and not for a shared runtime")}
+		} else if isSocket(args[0]) {
+			return showShared(ctx, args[0], strings.Join(args[1:], ""), wantsJSON(command))
+		}
 		return withTarget(args[0], func(t target) error {
 			if len(args) == 2 {
 				if _, err := volume.Ask(ctx, t.Conn, func(r wire.Runtime) (any, error) { return nil, r.SetQuota(ctx, args[1]) }); err != nil {

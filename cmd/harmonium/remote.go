@@ -41,7 +41,7 @@ func limitFlags(command *cobra.Command) func() (map[string]string, error) {
 
 func remoteAddCommand() *cobra.Command {
 	var settings map[string]string
-	command := volumeCommand("add DIR NAME URL", "Check and add a remote, or renew the credentials of one", 3, func(command *cobra.Command, c *volume.Conn, args []string) error {
+	command := volumeCommand("add DIR NAME URL", "Check and add a remote, or renew the credentials of one", cobra.ExactArgs(3), func(command *cobra.Command, c *volume.Conn, args []string) error {
 		before, _ := config.Load(c.Store.Config())
 		if err := c.AddRemote(command.Context(), args[1], settings); err != nil || wantsJSON(command) && len(before.Remotes) > 0 {
 			return err
@@ -78,7 +78,7 @@ S3 credentials come from the usual AWS_* variables or files, and SFTP uses your 
 
 func remoteLimitCommand() *cobra.Command {
 	var settings map[string]string
-	command := volumeCommand("limit DIR NAME", "Limit the bandwidth of a remote", 2, func(command *cobra.Command, c *volume.Conn, args []string) error {
+	command := volumeCommand("limit DIR NAME", "Limit the bandwidth of a remote", cobra.ExactArgs(2), func(command *cobra.Command, c *volume.Conn, args []string) error {
 		ctx := command.Context()
 		_, err := volume.Ask(ctx, c, func(r wire.Runtime) (any, error) { return nil, r.LimitRemote(ctx, args[1], settings) })
 		return err
@@ -137,7 +137,7 @@ func printRemotes(remotes []remoteJSON) {
 }
 
 func remoteListCommand() *cobra.Command {
-	return volumeCommand("list DIR", "List the remotes, with what they hold and how they are", 1, func(command *cobra.Command, c *volume.Conn, _ []string) error {
+	return volumeCommand("list DIR", "List the remotes, with what they hold and how they are", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 		s, err := c.Status(command.Context())
 		if err != nil {
 			return err
@@ -161,7 +161,7 @@ func remoteListCommand() *cobra.Command {
 
 func remoteRemoveCommand() *cobra.Command {
 	var force bool
-	command := volumeCommand("remove DIR NAME", "Move or bring back what depends on a remote, then remove it", 2, func(command *cobra.Command, c *volume.Conn, args []string) error {
+	command := volumeCommand("remove DIR NAME", "Move or bring back what depends on a remote, then remove it", cobra.ExactArgs(2), func(command *cobra.Command, c *volume.Conn, args []string) error {
 		var notes []string
 		defer func() { warn(notes) }()
 		return withProgress("moving", func(progress volume.Progress) (err error) {
@@ -174,7 +174,7 @@ func remoteRemoveCommand() *cobra.Command {
 }
 
 func remoteTakeoverCommand() *cobra.Command {
-	command := volumeCommand("takeover DIR NAME", "Own the objects that this store shares with copies of itself that are gone", 2, func(command *cobra.Command, c *volume.Conn, args []string) error {
+	command := volumeCommand("takeover DIR NAME", "Own the objects that this store shares with copies of itself that are gone", cobra.ExactArgs(2), func(command *cobra.Command, c *volume.Conn, args []string) error {
 		ctx := command.Context()
 		_, err := volume.Ask(ctx, c, func(r wire.Runtime) (any, error) { return nil, r.TakeOverRemote(ctx, args[1]) })
 		return err
@@ -191,7 +191,7 @@ func remoteTakeoverCommand() *cobra.Command {
 
 func keyCommand() *cobra.Command {
 	return group("key", "The key that the remotes' objects are encrypted with",
-		volumeCommand("export DIR", "Print the key that a recovery needs", 1, func(command *cobra.Command, c *volume.Conn, _ []string) error {
+		volumeCommand("export DIR", "Print the key that a recovery needs", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 			ctx := command.Context()
 			key, err := volume.Ask(ctx, c, func(r wire.Runtime) (string, error) { return r.ExportKey(ctx) })
 			if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
 type tallyJSON struct {
@@ -25,6 +26,8 @@ type statusJSON struct {
 	Store           string               `json:"store"`
 	QuotaBytes      *int64               `json:"quota_bytes"`
 	MinFreeBytes    *int64               `json:"min_free_bytes"`
+	ShareBytes      *int64               `json:"share_bytes"`
+	BudgetBytes     *int64               `json:"budget_bytes"`
 	Hard            bool                 `json:"hard"`
 	Policy          string               `json:"policy"`
 	FootprintBytes  int64                `json:"footprint_bytes"`
@@ -36,6 +39,7 @@ type statusJSON struct {
 	States          map[string]tallyJSON `json:"states"`
 	Retained        tallyJSON            `json:"retained"`
 	Remotes         []remoteJSON         `json:"remotes"`
+	Advice          *adviceJSON          `json:"advice"`
 	Scanning        bool                 `json:"scanning"`
 	Attention       []string             `json:"attention"`
 	MountPID        int32                `json:"mount_pid"`
@@ -49,6 +53,9 @@ func summarize(t target, s *wire.Status) statusJSON {
 		Dir: t.Dir, Store: string(t.Store), QuotaBytes: s.QuotaBytes, MinFreeBytes: s.MinFreeBytes, Hard: s.Hard, Policy: s.Policy,
 		FootprintBytes: s.FootprintBytes, ExcessBytes: s.ExcessBytes, ObjectBytes: s.ObjectBytes, States: map[string]tallyJSON{},
 		Retained: tallyJSON(*s.Retained), Remotes: describeRemotes(s), Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
+	}
+	if report.Advice = describeAdvice(s.Advice); s.Share != nil {
+		report.ShareBytes, report.BudgetBytes = s.Share.Bytes, s.Share.BudgetBytes
 	}
 	for state := wire.State_RESIDENT; state <= wire.State_CONTRACTED; state++ {
 		var tally tallyJSON
@@ -96,7 +103,12 @@ func (t target) held(n int64, reason wire.Reason) string {
 // excess says by how much a volume is over its limit, and what stands in the way.
 func excess(t target, s *wire.Status) string {
 	what, remedy := "the quota is exceeded by "+size.Format(s.ExcessBytes), "Raise the quota"
-	if s.QuotaBytes == nil || s.FootprintBytes-*s.QuotaBytes < s.ExcessBytes {
+	binds := func(limit *int64) bool { return limit != nil && s.FootprintBytes-*limit >= s.ExcessBytes }
+	switch {
+	case binds(s.QuotaBytes):
+	case s.Share != nil && binds(s.Share.Bytes):
+		what, remedy = "its share of the budget is exceeded by "+size.Format(s.ExcessBytes), "Raise the budget"
+	default:
 		what, remedy = "the free space is "+size.Format(s.ExcessBytes)+" short of min-free", "Lower min-free"
 	}
 	if t.Database && s.Exhausted && s.ContractibleBytes > 0 {
@@ -128,11 +140,19 @@ func limitsText(s *wire.Status) string {
 	if s.QuotaBytes != nil {
 		limits = "quota " + size.Format(*s.QuotaBytes)
 	}
+	if s.Share != nil && s.Share.Bytes != nil {
+		if limits += ", share " + size.Format(*s.Share.Bytes); s.Share.BudgetBytes != nil {
+			limits += " of " + size.Format(*s.Share.BudgetBytes)
+		}
+	}
 	if s.MinFreeBytes != nil {
 		limits += ", min-free " + size.Format(*s.MinFreeBytes)
 	}
 	if s.Hard {
 		limits += ", hard"
+	}
+	if s.Policy != optimizer.Names()[0] {
+		limits += ", policy " + s.Policy
 	}
 	return limits
 }
@@ -172,6 +192,9 @@ func printStatus(t target, report statusJSON, s *wire.Status) {
 		fmt.Println()
 		printRemotes(report.Remotes)
 	}
+	if report.Advice != nil {
+		printAdvice(report.Advice)
+	}
 	if len(report.Attention) > 0 {
 		fmt.Println("\nNeeds attention:")
 	}
@@ -182,6 +205,9 @@ func printStatus(t target, report statusJSON, s *wire.Status) {
 
 func statusCommand() *cobra.Command {
 	return newCommand("status DIR", "Show the footprint against the quota, and what needs attention", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
+		if isSocket(args[0]) {
+			return showShared(command.Context(), args[0], "", wantsJSON(command))
+		}
 		return withTarget(args[0], func(t target) error {
 			s, err := t.Status(command.Context())
 			if err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -24,6 +25,10 @@ const (
 	AllowOther  = "allow_other"
 	Passthrough = "passthrough"
 	ReadTimeout = "read_timeout"
+	Runtime     = "runtime"
+	MinShare    = "min_share"
+	Weight      = "weight"
+	Trace       = "trace"
 )
 
 // Config is a volume's settings.
@@ -36,14 +41,22 @@ type Config struct {
 	Passthrough bool
 	// ReadTimeout is how long a read waits for a contracted item before it fails.
 	ReadTimeout time.Duration
-	Remotes     []Remote
-	Rules       []Rule
+	// Runtime is the socket of a shared runtime, if any. MinShare and Weight are for its budget.
+	Runtime  string
+	MinShare size.Limit
+	Weight   float64
+	// Trace is the file to record accesses in, if any.
+	Trace   string
+	Remotes []Remote
+	Rules   []Rule
 	// Text is what these were read from.
 	Text string
 }
 
 // Default is the configuration of a volume that sets nothing.
-func Default() Config { return Config{Policy: "lru", Passthrough: true, ReadTimeout: 30 * time.Second} }
+func Default() Config {
+	return Config{Policy: "lru", Passthrough: true, ReadTimeout: 30 * time.Second, Weight: 1}
+}
 
 // Load reads the file at path. A missing file gives the defaults.
 func Load(path string) (Config, error) {
@@ -113,12 +126,60 @@ func (c *Config) Set(key string, value any) (err error) {
 	case ReadTimeout:
 		c.ReadTimeout, err = parseTimeout(text)
 	case Policy:
-		c.Policy = strings.ToLower(text)
-		_, err = optimizer.New(text)
+		c.Policy, err = optimizer.Name(text)
+	case Runtime:
+		c.Runtime, err = parsePath(text)
+	case MinShare:
+		c.MinShare, err = size.Parse(text)
+	case Weight:
+		c.Weight, err = parseWeight(text)
+	case Trace:
+		c.Trace, err = parsePath(text)
 	default:
-		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, "[[remote]]", "[[rule]]")
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]")
 	}
 	return err
+}
+
+// Changes checks settings that came as text, and gives them the spelling and the types that they have in the file.
+// Paths are made absolute.
+func Changes(given map[string]string) (map[string]any, error) {
+	changes := map[string]any{}
+	for spelled, text := range given {
+		key, value := canonical(spelled), any(text)
+		switch key {
+		case Runtime, Trace:
+			if path, err := filepath.Abs(text); err == nil && text != "" && !strings.EqualFold(text, "none") {
+				value = path
+			}
+		case Hard, AllowOther, Passthrough:
+			if on, err := parseBool(text); err == nil {
+				value = on
+			}
+		}
+		if err := new(Config).Set(key, value); err != nil {
+			return nil, fmt.Errorf("%.40s: %w", spelled, err)
+		}
+		changes[key] = value
+	}
+	return changes, nil
+}
+
+// parsePath returns "" for none.
+func parsePath(text string) (string, error) {
+	if strings.EqualFold(text, "none") {
+		return "", nil
+	} else if !filepath.IsAbs(text) || len(text) > 4096 || strings.ContainsAny(text, "\x00\ufffd") {
+		return "", fmt.Errorf("%.80q is neither none nor an absolute path, of up to 4,096 bytes of UTF-8", text)
+	}
+	return text, nil
+}
+
+func parseWeight(text string) (float64, error) {
+	if weight, err := strconv.ParseFloat(text, 64); err == nil && weight >= 0.001 && weight <= 1000 {
+		return weight, nil
+	}
+	return 0, fmt.Errorf("%.40q is not a number from 0.001 to 1000", text)
 }
 
 func parseBool(text string) (bool, error) {

@@ -48,7 +48,7 @@ func TestBadLinesAreNamed(t *testing.T) {
 		"\n\nquota = \"lots\"\n":         `harmonium.toml:3: quota: "lots" is not a size`,
 		"qouta = \"1G\"\n":               "harmonium.toml:1: qouta: there is no such setting",
 		"hard = \"maybe\"\n":             "neither true nor false",
-		"policy = \"best\"\n":            "use lru",
+		"policy = \"best\"\n":            "use one of lru",
 		"quota = 1\nQuota = 2\n":         "set twice",
 		strings.Repeat("# ...\n", 1<<18): "limit of 1 MiB",
 	} {

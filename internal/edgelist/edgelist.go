@@ -2,7 +2,6 @@
 package edgelist
 
 import (
-	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
@@ -12,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/harmkv/graph"
+	"github.com/harmonium-fs/harmonium/internal/lines"
 )
 
 // mostEdges bounds a file's edges, which are all in memory at once.
@@ -33,19 +33,17 @@ func ReadFile(path string, undirected bool) ([]graph.Edge, error) {
 
 // Read is ReadFile for a file that is open.
 func Read(file io.Reader, name string, undirected bool) ([]graph.Edge, error) {
-	l, err := newLines(file)
+	unpacked, err := lines.Unpack(file)
 	if err != nil {
 		return nil, fmt.Errorf("%s cannot be read: %w", name, err)
 	}
-	p := &parser{names: map[string]string{}}
-	for err == nil && l.Scan() {
-		err = p.line(l.text(), l.number)
+	l, p := lines.NewReader(unpacked), &parser{names: map[string]string{}}
+	for err == nil && l.Next() {
+		err = p.line(l.Text(), l.Number)
 	}
 	switch bad, atLine := errors.AsType[lineError](err); {
-	case errors.Is(l.Err(), bufio.ErrTooLong):
-		return nil, fmt.Errorf("%s: line %d: it is longer than the limit of 64 KiB", name, l.number+1)
-	case l.Err() != nil:
-		return nil, fmt.Errorf("%s cannot be read after line %d: %w", name, l.number, l.Err())
+	case l.Err(name) != nil:
+		return nil, l.Err(name)
 	case atLine:
 		return nil, fmt.Errorf("%s: %w", name, bad)
 	}

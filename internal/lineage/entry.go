@@ -199,6 +199,8 @@ type Standing struct {
 	Input bool
 	// Offered and Proving are those of wire.Item.
 	Offered, Proving bool
+	// Nanoseconds is the measured time of its quickest motif, if it would come back through one.
+	Nanoseconds int64
 }
 
 // Standing describes an item.
@@ -209,10 +211,16 @@ func (g *Graph) Standing(item int64) Standing {
 	if e == nil {
 		return Standing{}
 	}
-	return Standing{
+	s := Standing{
 		Made: len(e.motifs) > 0, Derived: e.derived(), Input: len(e.dependants) > 0,
 		Offered: e.offered() && (e.Whole || !e.declined && !e.Leaning), Proving: e.proving != nil,
 	}
+	for _, m := range e.motifs {
+		if out := m.recipe.Output; out != nil && (s.Offered || e.Leaning) && (s.Nanoseconds == 0 || out.Nanoseconds < s.Nanoseconds) {
+			s.Nanoseconds = out.Nanoseconds
+		}
+	}
+	return s
 }
 
 // Note takes in an item's state.

@@ -256,6 +256,31 @@ func TestRepairRestoresAPacksOwnIndex(t *testing.T) {
 	}
 }
 
+func needing(contents ...Content) Live {
+	live := map[Content]bool{}
+	for _, content := range contents {
+		live[content] = true
+	}
+	return maps.All(live)
+}
+
+func TestTheIndexTellsBlobsOfOnePrefixApart(t *testing.T) {
+	x, packs := newIndex(), make([]*pack, 3)
+	for i := range packs {
+		packs[i] = &pack{}
+		packs[i].frames = []*frame{{pack: packs[i], blobs: []blob{{Hash{31: byte(i)}, 5}, {Hash{31: 9}, 7}}}}
+		x.add(packs[i])
+	}
+	x.remove(packs[2])
+	for last, want := range map[byte][]place{
+		0: {{packs[0].frames[0], 0, 5}}, 2: nil, 9: {{packs[1].frames[0], 5, 7}, {packs[0].frames[0], 5, 7}},
+	} {
+		if got := x.places(Hash{31: last}); !slices.Equal(got, want) {
+			t.Errorf("blob %d is at %v, not %v", last, got, want)
+		}
+	}
+}
+
 func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 	random := rand.New(rand.NewPCG(7, 7))
 	r, live := open(t, t.TempDir(), memoryIndexes{}), map[Content]sparse{}
@@ -275,7 +300,7 @@ func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 		for content := range live {
 			needed = append(needed, content)
 		}
-		if err := r.Reclaim(t.Context(), Live{Needed: needed}, round%2 == 0); err != nil {
+		if err := r.Reclaim(t.Context(), needing(needed...), round%2 == 0); err != nil {
 			t.Fatal(err)
 		}
 		for content, source := range live {
@@ -284,10 +309,10 @@ func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 			}
 		}
 	}
-	if err := r.Reclaim(t.Context(), Live{}, false); err != nil {
+	if err := r.Reclaim(t.Context(), needing(), false); err != nil {
 		t.Fatal(err)
 	}
-	if left, _ := os.ReadDir(string(r.Store.(directory.Store))); len(left) > 0 || r.Bytes() != 0 || len(r.newest)+len(r.older) > 0 {
+	if left, _ := os.ReadDir(string(r.Store.(directory.Store))); len(left) > 0 || r.Bytes() != 0 || len(r.index.newest)+len(r.index.older) > 0 {
 		t.Errorf("left: %v, %d bytes", left, r.Bytes())
 	}
 }
@@ -295,7 +320,7 @@ func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 func TestReclaimRemovesNothingWhileNeededContentCannotBeTraced(t *testing.T) {
 	r := open(t, t.TempDir(), memoryIndexes{})
 	store(t, r, dense(text(1, 5000)))
-	err := r.Reclaim(t.Context(), Live{Needed: []Content{{Size: 2 * ChunkSize}}}, true)
+	err := r.Reclaim(t.Context(), needing(Content{Size: 2 * ChunkSize}), true)
 	if !errors.Is(err, ErrDamaged) || r.Bytes() == 0 {
 		t.Errorf("%v, with %d bytes left", err, r.Bytes())
 	}
@@ -370,7 +395,7 @@ func TestNothingReliesOnAPackWhoseDeletionIsOnItsWay(t *testing.T) {
 	}
 	r := restart()
 	store(t, r, source)
-	if r.Reclaim(t.Context(), Live{}, false) == nil {
+	if r.Reclaim(t.Context(), needing(), false) == nil {
 		t.Fatal("the delete did not fail")
 	}
 	content := store(t, restart(), source)[0]

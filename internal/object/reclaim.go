@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 )
 
@@ -18,13 +19,9 @@ const (
 	farRounds = 8
 )
 
-// Live is the content that must outlast a reclaim.
-type Live struct {
-	// Needed content is whole nowhere else. If some of it cannot be traced, nothing is reclaimed.
-	Needed []Content
-	// Wanted content is kept as far as it is there.
-	Wanted []Content
-}
+// Live is the content that must outlast a reclaim, and whether each is needed, which means whole nowhere else. If some
+// of that cannot be traced, nothing is reclaimed. The rest is kept as far as it is there.
+type Live = iter.Seq2[Content, bool]
 
 // usage is the part of a pack that is live.
 type usage struct {
@@ -99,31 +96,30 @@ func (r *Repo) unclaimed(ctx context.Context, packs []usage) ([]usage, error) {
 	return slices.DeleteFunc(packs, func(u usage) bool { return claimed[u.pack.name] }), nil
 }
 
-func (r *Repo) mark(live Live) (map[Hash]struct{}, error) {
-	marked := map[Hash]struct{}{}
+// mark returns the live blobs. A dead one that has the prefix of a live one merely stays.
+func (r *Repo) mark(live Live) (map[prefix]struct{}, error) {
+	marked := map[prefix]struct{}{}
 	visit := func(hash Hash, _ int) error {
-		marked[hash] = struct{}{}
+		marked[prefixOf(hash)] = struct{}{}
 		return nil
 	}
-	for _, content := range live.Needed {
-		if err := r.nodes().walk(content, visit); err != nil {
+	for content, needed := range live {
+		// That reads no pack, so a failure means that the content is not whole here.
+		if err := r.nodes().walk(content, visit); err != nil && needed {
 			return nil, err
 		}
-	}
-	for _, content := range live.Wanted {
-		_ = r.nodes().walk(content, visit) // that reads no pack, so a failure means that the content is not whole here
 	}
 	return marked, nil
 }
 
 // usage counts a blob with several copies as live only in its first sound one, or in all if the store
 // owns none that is sound.
-func (r *Repo) usage(p *pack, marked map[Hash]struct{}, checker *Checker) usage {
+func (r *Repo) usage(p *pack, marked map[prefix]struct{}, checker *Checker) usage {
 	u := usage{pack: p}
 	for _, f := range p.frames {
 		decoded := int64(max(1, f.decodedLength()))
 		for hash, at := range f.places() {
-			_, live := marked[hash]
+			_, live := marked[prefixOf(hash)]
 			if live && len(r.places(hash)) > 1 {
 				best, err := checker.find(hash, f.codec == codecInline)
 				live = err != nil || best == at

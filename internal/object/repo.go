@@ -61,9 +61,7 @@ type Repo struct {
 
 	mu    sync.RWMutex
 	packs map[string]*pack
-	// newest and older together hold every place of every blob. Most blobs have one.
-	newest map[Hash]place
-	older  map[Hash][]place
+	index index
 	// unreadable are the packs whose index is lost. They are never removed.
 	unreadable map[string]unreadablePack
 	// doomed has the packs that are never to be relied on again, and is true for those that may still exist.
@@ -94,7 +92,7 @@ func Open(o Options) (*Repo, error) {
 	}
 	r := &Repo{
 		Options: o, codec: codec, workers: workers, decoded: memo.New[*frame](decodedCacheBytes),
-		packs: map[string]*pack{}, newest: map[Hash]place{}, older: map[Hash][]place{}, doomed: map[string]bool{},
+		packs: map[string]*pack{}, index: newIndex(), doomed: map[string]bool{},
 	}
 	for _, name := range o.Doomed {
 		r.doomed[name] = true
@@ -140,14 +138,7 @@ func (r *Repo) add(p *pack) {
 	if r.diskBytes += p.diskBytes; p.diskBytes < smallPack {
 		r.smallPacks++
 	}
-	for _, f := range p.frames {
-		for hash, at := range f.places() {
-			if earlier, ok := r.newest[hash]; ok {
-				r.older[hash] = append(r.older[hash], earlier)
-			}
-			r.newest[hash] = at
-		}
-	}
+	r.index.add(p)
 }
 
 // learn adds a pack, and keeps a copy of its index.
@@ -166,25 +157,13 @@ func (r *Repo) forget(p *pack) {
 	}
 	delete(r.packs, p.name)
 	r.diskBytes -= p.diskBytes
-	for _, f := range p.frames {
-		for _, b := range f.blobs {
-			rest := slices.DeleteFunc(r.placesLocked(b.hash), func(at place) bool { return at.frame.pack == p })
-			delete(r.newest, b.hash)
-			delete(r.older, b.hash)
-			if len(rest) > 0 {
-				r.newest[b.hash] = rest[0]
-			}
-			if len(rest) > 1 {
-				r.older[b.hash] = rest[1:]
-			}
-		}
-	}
+	r.index.remove(p)
 }
 
 // places lists where a blob is: copies in this store's own packs first, and among those the newest.
 func (r *Repo) places(hash Hash) []place {
 	r.mu.RLock()
-	places := r.placesLocked(hash)
+	places := r.index.places(hash)
 	r.mu.RUnlock()
 	if len(places) > 1 && r.Sharing != nil {
 		foreign := func(at place) bool { return !r.owns(at.frame.pack.name) }
@@ -192,14 +171,6 @@ func (r *Repo) places(hash Hash) []place {
 		return append(own, slices.DeleteFunc(places, func(at place) bool { return !foreign(at) })...)
 	}
 	return places
-}
-
-func (r *Repo) placesLocked(hash Hash) []place {
-	newest, ok := r.newest[hash]
-	if !ok {
-		return nil
-	}
-	return append([]place{newest}, r.older[hash]...)
 }
 
 // nodes finds nodes in the indexes.
@@ -257,8 +228,7 @@ func (r *Repo) Problems() []error {
 func (r *Repo) Knows(content Content) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	_, ok := r.newest[content.Hash]
-	return ok
+	return len(r.index.places(content.Hash)) > 0
 }
 
 // Holds reports whether the indexes have every blob of the content, in frames not known to be damaged.

@@ -27,6 +27,9 @@ func UntilHangUp(ctx context.Context) (context.Context, context.CancelFunc) {
 	return ctx, cancel
 }
 
+// Connection returns a channel that is the same for every call on one connection, and is closed when that ends.
+func Connection(ctx context.Context) <-chan struct{} { return ctx.Value(connKey{}).(*serverConn).ended }
+
 func (c *serverConn) hungUp() (gone bool) {
 	raw, err := c.SyscallConn()
 	if err == nil {

@@ -6,15 +6,14 @@ import (
 	"net"
 	"os"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sys/unix"
 )
 
-// mostShared bounds the connections to a socket that any user can reach.
-const mostShared = 128
+// mostOfOthers bounds the connections of each user but the server's own.
+const mostOfOthers = 128
 
 // Server answers calls on one socket.
 type Server struct {
@@ -22,6 +21,9 @@ type Server struct {
 	listener *net.UnixListener
 	stop     context.CancelFunc
 	running  sync.WaitGroup
+
+	mu   sync.Mutex
+	open map[int32]int
 }
 
 // Serve replaces whatever is at path with a socket, and answers calls on it until Close.
@@ -36,9 +38,8 @@ func Serve(path string, processor thrift.TProcessor) (*Server, error) {
 	}
 	listener.SetUnlinkOnClose(false)
 	ctx, stop := context.WithCancel(context.Background())
-	s := &Server{path: path, listener: listener, stop: stop}
+	s := &Server{path: path, listener: listener, stop: stop, open: map[int32]int{}}
 	s.running.Go(func() {
-		var open atomic.Int32
 		for {
 			conn, err := listener.AcceptUnix()
 			if errors.Is(err, net.ErrClosed) {
@@ -47,16 +48,28 @@ func Serve(path string, processor thrift.TProcessor) (*Server, error) {
 				time.Sleep(50 * time.Millisecond) // out of descriptors, for now
 				continue
 			}
-			if open.Add(1) > mostShared && isShared(path) {
+			caller, err := peerOf(conn)
+			if err != nil {
+				conn.Close()
+				continue
+			}
+			if s.count(caller.UID, +1) > mostOfOthers && int(uint32(caller.UID)) != os.Geteuid() {
 				conn.Close()
 			}
 			s.running.Go(func() {
-				defer open.Add(-1)
+				defer s.count(caller.UID, -1)
 				answer(ctx, &serverConn{UnixConn: conn}, processor)
 			})
 		}
 	})
 	return s, nil
+}
+
+func (s *Server) count(uid int32, change int) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.open[uid] += change
+	return s.open[uid]
 }
 
 // Close cancels the calls under way, and waits for them.
@@ -76,6 +89,7 @@ func remove(path string) {
 func answer(ctx context.Context, c *serverConn, processor thrift.TProcessor) {
 	ctx, cancel := context.WithCancel(context.WithValue(ctx, connKey{}, c))
 	defer cancel()
+	c.ended = ctx.Done()
 	context.AfterFunc(ctx, func() { c.Close() })
 	protocol := newProtocol(thrift.NewStreamTransportRW(c))
 	for more := true; more && ctx.Err() == nil; {
@@ -89,6 +103,7 @@ func answer(ctx context.Context, c *serverConn, processor thrift.TProcessor) {
 // serverConn takes the window from the first bytes of a connection.
 type serverConn struct {
 	*net.UnixConn
+	ended   <-chan struct{}
 	started bool
 	window  []byte
 }

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 	"time"
 
@@ -45,6 +44,7 @@ func self(args ...string) *exec.Cmd {
 func becomeDaemon(role string) *slog.Logger {
 	_ = os.WriteFile("/proc/self/comm", []byte("harmonium"), 0)
 	runtime.TuneThrift()
+	tuneCollector()
 	return slog.New(slog.NewTextHandler(store.BoundedLog(os.Stderr), nil)).With("daemon", role)
 }
 
@@ -106,7 +106,7 @@ func (v Volume) Serve(ready func()) error {
 	if err != nil {
 		return err
 	}
-	supervised := supervise(v.Store, log)
+	supervised := supervise(v.Store, settings.Runtime, log)
 	var ended <-chan struct{}
 	if err = awaitRuntime(shim, supervised.failed); err == nil {
 		ended, err = shim.Mount(v.Dir, harmfs.MountOptions{AllowOther: settings.AllowOther, Passthrough: settings.Passthrough})
@@ -145,7 +145,7 @@ func awaitRuntime(shim *harmfs.Shim, failed <-chan error) error {
 
 // ServeRuntime is the process that a shim supervises. It ends when its standard input does, and so with the shim.
 // Why it failed goes to standard output, for the shim to pass on.
-func ServeRuntime(path string) error {
+func ServeRuntime(path, socket string) error {
 	log := becomeDaemon("runtime")
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT, unix.SIGTERM)
 	defer stop()
@@ -153,21 +153,13 @@ func ServeRuntime(path string) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		stop()
 	}()
-	err := runtime.Run(ctx, runtimeOptions(path, log))
+	options := runtimeOptions(path, log)
+	if socket != noSocket {
+		options.Shared = socket
+	}
+	err := runtime.Run(ctx, options)
 	if err != nil {
 		fmt.Print(err)
 	}
 	return err
-}
-
-// ServeShared is a runtime on a socket, until the process is told to end.
-func ServeShared(ctx context.Context, socket string) error {
-	log := becomeDaemon("runtime")
-	ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM)
-	defer stop()
-	socket, err := filepath.Abs(socket)
-	if err != nil {
-		return err
-	}
-	return runtime.Serve(ctx, socket, func(store string) runtime.Options { return runtimeOptions(store, log.With("store", store)) })
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
@@ -148,6 +149,9 @@ func (v Volume) checkSetup(settings map[string]any) error {
 	c, err := config.Load(v.Store.Config())
 	for key, value := range settings {
 		err = cmp.Or(err, c.Set(key, value))
+	}
+	if _, named := settings[config.Runtime]; err == nil && named && c.Runtime != "" {
+		err = shim.CheckShared(c.Runtime)
 	}
 	if err == nil {
 		err = checkFUSE(c.AllowOther)

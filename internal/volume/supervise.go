@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,11 +11,14 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 // stopPatience is how long a runtime gets to end by itself. Killing it loses nothing but recency.
 const stopPatience = 5 * time.Second
+
+const noSocket = "none"
 
 // supervisor keeps a store's runtime running.
 type supervisor struct {
@@ -24,14 +28,15 @@ type supervisor struct {
 	done   chan struct{}
 }
 
-func supervise(s store.Store, log *slog.Logger) *supervisor {
+// supervise takes the socket of a shared runtime, or "".
+func supervise(s store.Store, socket string, log *slog.Logger) *supervisor {
 	ctx, cancel := context.WithCancel(context.Background())
 	sup := &supervisor{failed: make(chan error, 1), cancel: cancel, done: make(chan struct{})}
 	go func() {
 		defer close(sup.done)
 		for delay := time.Duration(0); ; {
 			started := time.Now()
-			err := runRuntime(ctx, s)
+			err := shim.RunRuntime(ctx, s, socket, func(ctx context.Context) error { return runRuntime(ctx, s, socket) })
 			if ctx.Err() != nil {
 				return
 			}
@@ -59,9 +64,9 @@ func (s *supervisor) stop() {
 }
 
 // runRuntime returns why the runtime ended.
-func runRuntime(ctx context.Context, s store.Store) error {
+func runRuntime(ctx context.Context, s store.Store, socket string) error {
 	var said strings.Builder
-	command := self(RuntimeCommand, string(s))
+	command := self(RuntimeCommand, string(s), cmp.Or(socket, noSocket))
 	command.Stdout, command.Stderr = &said, os.Stderr
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // so that ^C reaches only the shim, which ends things in order
 	lifeline, err := command.StdinPipe()

@@ -21,6 +21,7 @@ var _ = bytes.Equal
 
 const PROTOCOL_VERSION = 1
 const WINDOW_BYTES = 4194304
+const MOST_GAINS = 128
 
 func init() {
 }

@@ -8,9 +8,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"time"
-
 	thrift "github.com/apache/thrift/lib/go/thrift"
+	"time"
 )
 
 // (needed to ensure safety because of naive import list construction.)
@@ -400,26 +399,30 @@ var _ thrift.TException = (*Failure)(nil)
 //   - Proving: Those motifs are being tried.
 //   - Leaning: It is contracted on the strength of those motifs, and so is no placeholder that a keeper must cover.
 //   - Retained: It has no name, and is kept only because other items are made from it.
+//   - Uses: The accesses since the last report that needed its content. Creating or replacing it only moves usedAt.
+//   - ExpandNanoseconds: How long its own motifs took to make it, if it would come back through them.
 type Item struct {
-	ID            int64   `thrift:"id,1" db:"id" json:"id"`
-	Generation    int64   `thrift:"generation,2" db:"generation" json:"generation"`
-	State         State   `thrift:"state,3" db:"state" json:"state"`
-	Size          int64   `thrift:"size,4" db:"size" json:"size"`
-	DiskBytes     int64   `thrift:"diskBytes,5" db:"diskBytes" json:"diskBytes"`
-	ResidentBytes int64   `thrift:"residentBytes,6" db:"residentBytes" json:"residentBytes"`
-	Hash          []byte  `thrift:"hash,7" db:"hash" json:"hash,omitempty"`
-	Proven        bool    `thrift:"proven,8" db:"proven" json:"proven"`
-	Placeholder   bool    `thrift:"placeholder,9" db:"placeholder" json:"placeholder"`
-	Open          bool    `thrift:"open,10" db:"open" json:"open"`
-	Pinned        bool    `thrift:"pinned,11" db:"pinned" json:"pinned"`
-	UsedAt        int64   `thrift:"usedAt,12" db:"usedAt" json:"usedAt"`
-	ModifiedAt    int64   `thrift:"modifiedAt,13" db:"modifiedAt" json:"modifiedAt"`
-	UsedAtGuessed bool    `thrift:"usedAtGuessed,14" db:"usedAtGuessed" json:"usedAtGuessed"`
-	Damage        *string `thrift:"damage,15" db:"damage" json:"damage,omitempty"`
-	Offered       bool    `thrift:"offered,16" db:"offered" json:"offered"`
-	Proving       bool    `thrift:"proving,17" db:"proving" json:"proving"`
-	Leaning       bool    `thrift:"leaning,18" db:"leaning" json:"leaning"`
-	Retained      bool    `thrift:"retained,19" db:"retained" json:"retained"`
+	ID                int64   `thrift:"id,1" db:"id" json:"id"`
+	Generation        int64   `thrift:"generation,2" db:"generation" json:"generation"`
+	State             State   `thrift:"state,3" db:"state" json:"state"`
+	Size              int64   `thrift:"size,4" db:"size" json:"size"`
+	DiskBytes         int64   `thrift:"diskBytes,5" db:"diskBytes" json:"diskBytes"`
+	ResidentBytes     int64   `thrift:"residentBytes,6" db:"residentBytes" json:"residentBytes"`
+	Hash              []byte  `thrift:"hash,7" db:"hash" json:"hash,omitempty"`
+	Proven            bool    `thrift:"proven,8" db:"proven" json:"proven"`
+	Placeholder       bool    `thrift:"placeholder,9" db:"placeholder" json:"placeholder"`
+	Open              bool    `thrift:"open,10" db:"open" json:"open"`
+	Pinned            bool    `thrift:"pinned,11" db:"pinned" json:"pinned"`
+	UsedAt            int64   `thrift:"usedAt,12" db:"usedAt" json:"usedAt"`
+	ModifiedAt        int64   `thrift:"modifiedAt,13" db:"modifiedAt" json:"modifiedAt"`
+	UsedAtGuessed     bool    `thrift:"usedAtGuessed,14" db:"usedAtGuessed" json:"usedAtGuessed"`
+	Damage            *string `thrift:"damage,15" db:"damage" json:"damage,omitempty"`
+	Offered           bool    `thrift:"offered,16" db:"offered" json:"offered"`
+	Proving           bool    `thrift:"proving,17" db:"proving" json:"proving"`
+	Leaning           bool    `thrift:"leaning,18" db:"leaning" json:"leaning"`
+	Retained          bool    `thrift:"retained,19" db:"retained" json:"retained"`
+	Uses              int32   `thrift:"uses,20" db:"uses" json:"uses"`
+	ExpandNanoseconds int64   `thrift:"expandNanoseconds,21" db:"expandNanoseconds" json:"expandNanoseconds"`
 }
 
 func NewItem() *Item {
@@ -507,6 +510,14 @@ func (p *Item) GetLeaning() bool {
 
 func (p *Item) GetRetained() bool {
 	return p.Retained
+}
+
+func (p *Item) GetUses() int32 {
+	return p.Uses
+}
+
+func (p *Item) GetExpandNanoseconds() int64 {
+	return p.ExpandNanoseconds
 }
 func (p *Item) IsSetHash() bool {
 	return p.Hash != nil
@@ -720,6 +731,26 @@ func (p *Item) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 20:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField20(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 21:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField21(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -907,6 +938,24 @@ func (p *Item) ReadField19(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Item) ReadField20(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 20: ", err)
+	} else {
+		p.Uses = v
+	}
+	return nil
+}
+
+func (p *Item) ReadField21(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 21: ", err)
+	} else {
+		p.ExpandNanoseconds = v
+	}
+	return nil
+}
+
 func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Item"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -967,6 +1016,12 @@ func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField19(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField20(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField21(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1230,6 +1285,32 @@ func (p *Item) writeField19(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Item) writeField20(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "uses", thrift.I32, 20); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 20:uses: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Uses)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.uses (20) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 20:uses: ", p), err)
+	}
+	return err
+}
+
+func (p *Item) writeField21(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "expandNanoseconds", thrift.I64, 21); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 21:expandNanoseconds: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ExpandNanoseconds)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.expandNanoseconds (21) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 21:expandNanoseconds: ", p), err)
+	}
+	return err
+}
+
 func (p *Item) Equals(other *Item) bool {
 	if p == other {
 		return true
@@ -1296,6 +1377,12 @@ func (p *Item) Equals(other *Item) bool {
 		return false
 	}
 	if p.Retained != other.Retained {
+		return false
+	}
+	if p.Uses != other.Uses {
+		return false
+	}
+	if p.ExpandNanoseconds != other.ExpandNanoseconds {
 		return false
 	}
 	return true
@@ -3934,6 +4021,1684 @@ func (p *RemoteStatus) String() string {
 	return fmt.Sprintf("RemoteStatus(%+v)", *p)
 }
 
+// What would be expanded with some quota, by the accesses so far.
+//
+// Attributes:
+//   - QuotaBytes
+//   - BytesPerDay
+//   - SecondsPerDay
+type Forecast struct {
+	QuotaBytes    int64   `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes"`
+	BytesPerDay   int64   `thrift:"bytesPerDay,2" db:"bytesPerDay" json:"bytesPerDay"`
+	SecondsPerDay float64 `thrift:"secondsPerDay,3" db:"secondsPerDay" json:"secondsPerDay"`
+}
+
+func NewForecast() *Forecast {
+	return &Forecast{}
+}
+
+func (p *Forecast) GetQuotaBytes() int64 {
+	return p.QuotaBytes
+}
+
+func (p *Forecast) GetBytesPerDay() int64 {
+	return p.BytesPerDay
+}
+
+func (p *Forecast) GetSecondsPerDay() float64 {
+	return p.SecondsPerDay
+}
+func (p *Forecast) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Forecast) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.QuotaBytes = v
+	}
+	return nil
+}
+
+func (p *Forecast) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.BytesPerDay = v
+	}
+	return nil
+}
+
+func (p *Forecast) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.SecondsPerDay = v
+	}
+	return nil
+}
+
+func (p *Forecast) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Forecast"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Forecast) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "quotaBytes", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:quotaBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.QuotaBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.quotaBytes (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:quotaBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Forecast) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "bytesPerDay", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:bytesPerDay: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.BytesPerDay)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.bytesPerDay (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:bytesPerDay: ", p), err)
+	}
+	return err
+}
+
+func (p *Forecast) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "secondsPerDay", thrift.DOUBLE, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:secondsPerDay: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.SecondsPerDay)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.secondsPerDay (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:secondsPerDay: ", p), err)
+	}
+	return err
+}
+
+func (p *Forecast) Equals(other *Forecast) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.QuotaBytes != other.QuotaBytes {
+		return false
+	}
+	if p.BytesPerDay != other.BytesPerDay {
+		return false
+	}
+	if p.SecondsPerDay != other.SecondsPerDay {
+		return false
+	}
+	return true
+}
+
+func (p *Forecast) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Forecast(%+v)", *p)
+}
+
+// Attributes:
+//   - Accesses: What it rests on. Older accesses count for less.
+//   - Seconds
+//   - Forecasts: At half of today's ceiling, at that, and at twice that. Without one, the footprint takes its place.
+type Advice struct {
+	Accesses  int64       `thrift:"accesses,1" db:"accesses" json:"accesses"`
+	Seconds   float64     `thrift:"seconds,2" db:"seconds" json:"seconds"`
+	Forecasts []*Forecast `thrift:"forecasts,3" db:"forecasts" json:"forecasts"`
+}
+
+func NewAdvice() *Advice {
+	return &Advice{}
+}
+
+func (p *Advice) GetAccesses() int64 {
+	return p.Accesses
+}
+
+func (p *Advice) GetSeconds() float64 {
+	return p.Seconds
+}
+
+func (p *Advice) GetForecasts() []*Forecast {
+	return p.Forecasts
+}
+func (p *Advice) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Advice) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Accesses = v
+	}
+	return nil
+}
+
+func (p *Advice) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Seconds = v
+	}
+	return nil
+}
+
+func (p *Advice) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Forecast, 0, size)
+	p.Forecasts = tSlice
+	for i := 0; i < size; i++ {
+		_elem4 := &Forecast{}
+		if err := _elem4.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem4), err)
+		}
+		p.Forecasts = append(p.Forecasts, _elem4)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Advice) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Advice"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Advice) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "accesses", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:accesses: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Accesses)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.accesses (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:accesses: ", p), err)
+	}
+	return err
+}
+
+func (p *Advice) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "seconds", thrift.DOUBLE, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:seconds: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Seconds)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.seconds (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:seconds: ", p), err)
+	}
+	return err
+}
+
+func (p *Advice) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "forecasts", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:forecasts: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Forecasts)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Forecasts {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:forecasts: ", p), err)
+	}
+	return err
+}
+
+func (p *Advice) Equals(other *Advice) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Accesses != other.Accesses {
+		return false
+	}
+	if p.Seconds != other.Seconds {
+		return false
+	}
+	if len(p.Forecasts) != len(other.Forecasts) {
+		return false
+	}
+	for i, _tgt := range p.Forecasts {
+		_src5 := other.Forecasts[i]
+		if !_tgt.Equals(_src5) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Advice) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Advice(%+v)", *p)
+}
+
+// A volume's part of a shared budget.
+//
+// Attributes:
+//   - Bytes: Both are unset if the runtime has no budget.
+//   - BudgetBytes
+//   - Growing: More is due, once other volumes have made room.
+type Share struct {
+	Bytes       *int64 `thrift:"bytes,1" db:"bytes" json:"bytes,omitempty"`
+	BudgetBytes *int64 `thrift:"budgetBytes,2" db:"budgetBytes" json:"budgetBytes,omitempty"`
+	Growing     bool   `thrift:"growing,3" db:"growing" json:"growing"`
+}
+
+func NewShare() *Share {
+	return &Share{}
+}
+
+var Share_Bytes_DEFAULT int64
+
+func (p *Share) GetBytes() int64 {
+	if !p.IsSetBytes() {
+		return Share_Bytes_DEFAULT
+	}
+	return *p.Bytes
+}
+
+var Share_BudgetBytes_DEFAULT int64
+
+func (p *Share) GetBudgetBytes() int64 {
+	if !p.IsSetBudgetBytes() {
+		return Share_BudgetBytes_DEFAULT
+	}
+	return *p.BudgetBytes
+}
+
+func (p *Share) GetGrowing() bool {
+	return p.Growing
+}
+func (p *Share) IsSetBytes() bool {
+	return p.Bytes != nil
+}
+
+func (p *Share) IsSetBudgetBytes() bool {
+	return p.BudgetBytes != nil
+}
+
+func (p *Share) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Share) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Bytes = &v
+	}
+	return nil
+}
+
+func (p *Share) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.BudgetBytes = &v
+	}
+	return nil
+}
+
+func (p *Share) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Growing = v
+	}
+	return nil
+}
+
+func (p *Share) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Share"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Share) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBytes() {
+		if err := oprot.WriteFieldBegin(ctx, "bytes", thrift.I64, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bytes: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Bytes)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.bytes (1) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bytes: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Share) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBudgetBytes() {
+		if err := oprot.WriteFieldBegin(ctx, "budgetBytes", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:budgetBytes: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.BudgetBytes)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.budgetBytes (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:budgetBytes: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Share) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "growing", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:growing: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Growing)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.growing (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:growing: ", p), err)
+	}
+	return err
+}
+
+func (p *Share) Equals(other *Share) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Bytes != other.Bytes {
+		if p.Bytes == nil || other.Bytes == nil {
+			return false
+		}
+		if (*p.Bytes) != (*other.Bytes) {
+			return false
+		}
+	}
+	if p.BudgetBytes != other.BudgetBytes {
+		if p.BudgetBytes == nil || other.BudgetBytes == nil {
+			return false
+		}
+		if (*p.BudgetBytes) != (*other.BudgetBytes) {
+			return false
+		}
+	}
+	if p.Growing != other.Growing {
+		return false
+	}
+	return true
+}
+
+func (p *Share) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Share(%+v)", *p)
+}
+
+// The waiting that a share would save, in seconds a second.
+//
+// Attributes:
+//   - Share
+//   - Saves
+type Gain struct {
+	Share int64   `thrift:"share,1" db:"share" json:"share"`
+	Saves float64 `thrift:"saves,2" db:"saves" json:"saves"`
+}
+
+func NewGain() *Gain {
+	return &Gain{}
+}
+
+func (p *Gain) GetShare() int64 {
+	return p.Share
+}
+
+func (p *Gain) GetSaves() float64 {
+	return p.Saves
+}
+func (p *Gain) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Gain) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Share = v
+	}
+	return nil
+}
+
+func (p *Gain) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Saves = v
+	}
+	return nil
+}
+
+func (p *Gain) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Gain"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Gain) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "share", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:share: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Share)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.share (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:share: ", p), err)
+	}
+	return err
+}
+
+func (p *Gain) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "saves", thrift.DOUBLE, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:saves: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Saves)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.saves (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:saves: ", p), err)
+	}
+	return err
+}
+
+func (p *Gain) Equals(other *Gain) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Share != other.Share {
+		return false
+	}
+	if p.Saves != other.Saves {
+		return false
+	}
+	return true
+}
+
+func (p *Gain) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Gain(%+v)", *p)
+}
+
+// Attributes:
+//   - Store: The store's path. It is shown only to the same user.
+//   - Footprint
+//   - Floor: The share that it cannot shrink below, and that in which it could keep all that it has.
+//   - Held
+//   - Minimum
+//   - Maximum
+//   - Weight
+//   - Gains: At most MOST_GAINS, in rising order.
+type Claim struct {
+	Store     []byte  `thrift:"store,1" db:"store" json:"store"`
+	Footprint int64   `thrift:"footprint,2" db:"footprint" json:"footprint"`
+	Floor     int64   `thrift:"floor,3" db:"floor" json:"floor"`
+	Held      int64   `thrift:"held,4" db:"held" json:"held"`
+	Minimum   int64   `thrift:"minimum,5" db:"minimum" json:"minimum"`
+	Maximum   int64   `thrift:"maximum,6" db:"maximum" json:"maximum"`
+	Weight    float64 `thrift:"weight,7" db:"weight" json:"weight"`
+	Gains     []*Gain `thrift:"gains,8" db:"gains" json:"gains"`
+}
+
+func NewClaim() *Claim {
+	return &Claim{}
+}
+
+func (p *Claim) GetStore() []byte {
+	return p.Store
+}
+
+func (p *Claim) GetFootprint() int64 {
+	return p.Footprint
+}
+
+func (p *Claim) GetFloor() int64 {
+	return p.Floor
+}
+
+func (p *Claim) GetHeld() int64 {
+	return p.Held
+}
+
+func (p *Claim) GetMinimum() int64 {
+	return p.Minimum
+}
+
+func (p *Claim) GetMaximum() int64 {
+	return p.Maximum
+}
+
+func (p *Claim) GetWeight() float64 {
+	return p.Weight
+}
+
+func (p *Claim) GetGains() []*Gain {
+	return p.Gains
+}
+func (p *Claim) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Claim) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Store = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Footprint = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Floor = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Held = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Minimum = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Maximum = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Weight = v
+	}
+	return nil
+}
+
+func (p *Claim) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Gain, 0, size)
+	p.Gains = tSlice
+	for i := 0; i < size; i++ {
+		_elem6 := &Gain{}
+		if err := _elem6.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem6), err)
+		}
+		p.Gains = append(p.Gains, _elem6)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Claim) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Claim"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Claim) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "store", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:store: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Store); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.store (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:store: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "footprint", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:footprint: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Footprint)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.footprint (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:footprint: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "floor", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:floor: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Floor)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.floor (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:floor: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "held", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:held: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Held)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.held (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:held: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "minimum", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:minimum: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Minimum)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.minimum (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:minimum: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "maximum", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:maximum: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Maximum)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.maximum (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:maximum: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "weight", thrift.DOUBLE, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:weight: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Weight)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.weight (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:weight: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "gains", thrift.LIST, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:gains: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Gains)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Gains {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:gains: ", p), err)
+	}
+	return err
+}
+
+func (p *Claim) Equals(other *Claim) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Store, other.Store) != 0 {
+		return false
+	}
+	if p.Footprint != other.Footprint {
+		return false
+	}
+	if p.Floor != other.Floor {
+		return false
+	}
+	if p.Held != other.Held {
+		return false
+	}
+	if p.Minimum != other.Minimum {
+		return false
+	}
+	if p.Maximum != other.Maximum {
+		return false
+	}
+	if p.Weight != other.Weight {
+		return false
+	}
+	if len(p.Gains) != len(other.Gains) {
+		return false
+	}
+	for i, _tgt := range p.Gains {
+		_src7 := other.Gains[i]
+		if !_tgt.Equals(_src7) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Claim) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Claim(%+v)", *p)
+}
+
+// Attributes:
+//   - Claim
+//   - ShareBytes
+type Member struct {
+	Claim      *Claim `thrift:"claim,1" db:"claim" json:"claim"`
+	ShareBytes *int64 `thrift:"shareBytes,2" db:"shareBytes" json:"shareBytes,omitempty"`
+}
+
+func NewMember() *Member {
+	return &Member{}
+}
+
+var Member_Claim_DEFAULT *Claim
+
+func (p *Member) GetClaim() *Claim {
+	if !p.IsSetClaim() {
+		return Member_Claim_DEFAULT
+	}
+	return p.Claim
+}
+
+var Member_ShareBytes_DEFAULT int64
+
+func (p *Member) GetShareBytes() int64 {
+	if !p.IsSetShareBytes() {
+		return Member_ShareBytes_DEFAULT
+	}
+	return *p.ShareBytes
+}
+func (p *Member) IsSetClaim() bool {
+	return p.Claim != nil
+}
+
+func (p *Member) IsSetShareBytes() bool {
+	return p.ShareBytes != nil
+}
+
+func (p *Member) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Member) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Claim = &Claim{}
+	if err := p.Claim.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Claim), err)
+	}
+	return nil
+}
+
+func (p *Member) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.ShareBytes = &v
+	}
+	return nil
+}
+
+func (p *Member) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Member"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Member) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "claim", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:claim: ", p), err)
+	}
+	if err := p.Claim.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Claim), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:claim: ", p), err)
+	}
+	return err
+}
+
+func (p *Member) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetShareBytes() {
+		if err := oprot.WriteFieldBegin(ctx, "shareBytes", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:shareBytes: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.ShareBytes)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.shareBytes (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:shareBytes: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Member) Equals(other *Member) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Claim.Equals(other.Claim) {
+		return false
+	}
+	if p.ShareBytes != other.ShareBytes {
+		if p.ShareBytes == nil || other.ShareBytes == nil {
+			return false
+		}
+		if (*p.ShareBytes) != (*other.ShareBytes) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Member) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Member(%+v)", *p)
+}
+
+// Attributes:
+//   - BudgetBytes
+//   - Own
+//   - RuntimePid
+type Members struct {
+	BudgetBytes *int64    `thrift:"budgetBytes,1" db:"budgetBytes" json:"budgetBytes,omitempty"`
+	Own         []*Member `thrift:"own,2" db:"own" json:"own"`
+	RuntimePid  int32     `thrift:"runtimePid,3" db:"runtimePid" json:"runtimePid"`
+}
+
+func NewMembers() *Members {
+	return &Members{}
+}
+
+var Members_BudgetBytes_DEFAULT int64
+
+func (p *Members) GetBudgetBytes() int64 {
+	if !p.IsSetBudgetBytes() {
+		return Members_BudgetBytes_DEFAULT
+	}
+	return *p.BudgetBytes
+}
+
+func (p *Members) GetOwn() []*Member {
+	return p.Own
+}
+
+func (p *Members) GetRuntimePid() int32 {
+	return p.RuntimePid
+}
+func (p *Members) IsSetBudgetBytes() bool {
+	return p.BudgetBytes != nil
+}
+
+func (p *Members) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Members) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.BudgetBytes = &v
+	}
+	return nil
+}
+
+func (p *Members) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Member, 0, size)
+	p.Own = tSlice
+	for i := 0; i < size; i++ {
+		_elem8 := &Member{}
+		if err := _elem8.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem8), err)
+		}
+		p.Own = append(p.Own, _elem8)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Members) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.RuntimePid = v
+	}
+	return nil
+}
+
+func (p *Members) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Members"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Members) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBudgetBytes() {
+		if err := oprot.WriteFieldBegin(ctx, "budgetBytes", thrift.I64, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:budgetBytes: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.BudgetBytes)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.budgetBytes (1) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:budgetBytes: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Members) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "own", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:own: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Own)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Own {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:own: ", p), err)
+	}
+	return err
+}
+
+func (p *Members) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "runtimePid", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:runtimePid: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.RuntimePid)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.runtimePid (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:runtimePid: ", p), err)
+	}
+	return err
+}
+
+func (p *Members) Equals(other *Members) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.BudgetBytes != other.BudgetBytes {
+		if p.BudgetBytes == nil || other.BudgetBytes == nil {
+			return false
+		}
+		if (*p.BudgetBytes) != (*other.BudgetBytes) {
+			return false
+		}
+	}
+	if len(p.Own) != len(other.Own) {
+		return false
+	}
+	for i, _tgt := range p.Own {
+		_src9 := other.Own[i]
+		if !_tgt.Equals(_src9) {
+			return false
+		}
+	}
+	if p.RuntimePid != other.RuntimePid {
+		return false
+	}
+	return true
+}
+
+func (p *Members) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Members(%+v)", *p)
+}
+
 // Attributes:
 //   - QuotaBytes
 //   - MinFreeBytes
@@ -3952,6 +5717,8 @@ func (p *RemoteStatus) String() string {
 //   - ContractibleBytes: What the policy may still contract.
 //   - Remotes
 //   - Retained: Deleted and overwritten inputs that derived items still need. They are in none of the states.
+//   - Advice
+//   - Share
 type Status struct {
 	QuotaBytes        *int64            `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes,omitempty"`
 	MinFreeBytes      *int64            `thrift:"minFreeBytes,2" db:"minFreeBytes" json:"minFreeBytes,omitempty"`
@@ -3970,6 +5737,8 @@ type Status struct {
 	ContractibleBytes int64             `thrift:"contractibleBytes,15" db:"contractibleBytes" json:"contractibleBytes"`
 	Remotes           []*RemoteStatus   `thrift:"remotes,16" db:"remotes" json:"remotes"`
 	Retained          *Tally            `thrift:"retained,17" db:"retained" json:"retained"`
+	Advice            *Advice           `thrift:"advice,18" db:"advice" json:"advice,omitempty"`
+	Share             *Share            `thrift:"share,19" db:"share" json:"share,omitempty"`
 }
 
 func NewStatus() *Status {
@@ -4058,6 +5827,24 @@ func (p *Status) GetRetained() *Tally {
 	}
 	return p.Retained
 }
+
+var Status_Advice_DEFAULT *Advice
+
+func (p *Status) GetAdvice() *Advice {
+	if !p.IsSetAdvice() {
+		return Status_Advice_DEFAULT
+	}
+	return p.Advice
+}
+
+var Status_Share_DEFAULT *Share
+
+func (p *Status) GetShare() *Share {
+	if !p.IsSetShare() {
+		return Status_Share_DEFAULT
+	}
+	return p.Share
+}
 func (p *Status) IsSetQuotaBytes() bool {
 	return p.QuotaBytes != nil
 }
@@ -4068,6 +5855,14 @@ func (p *Status) IsSetMinFreeBytes() bool {
 
 func (p *Status) IsSetRetained() bool {
 	return p.Retained != nil
+}
+
+func (p *Status) IsSetAdvice() bool {
+	return p.Advice != nil
+}
+
+func (p *Status) IsSetShare() bool {
+	return p.Share != nil
 }
 
 func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -4254,6 +6049,26 @@ func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 18:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField18(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 19:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField19(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -4331,18 +6146,18 @@ func (p *Status) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[State]*Tally, size)
 	p.States = tMap
 	for i := 0; i < size; i++ {
-		var _key4 State
+		var _key10 State
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := State(v)
-			_key4 = temp
+			_key10 = temp
 		}
-		_val5 := &Tally{}
-		if err := _val5.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val5), err)
+		_val11 := &Tally{}
+		if err := _val11.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val11), err)
 		}
-		p.States[_key4] = _val5
+		p.States[_key10] = _val11
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -4358,18 +6173,18 @@ func (p *Status) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[Reason]*Tally, size)
 	p.Held = tMap
 	for i := 0; i < size; i++ {
-		var _key6 Reason
+		var _key12 Reason
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Reason(v)
-			_key6 = temp
+			_key12 = temp
 		}
-		_val7 := &Tally{}
-		if err := _val7.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val7), err)
+		_val13 := &Tally{}
+		if err := _val13.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val13), err)
 		}
-		p.Held[_key6] = _val7
+		p.Held[_key12] = _val13
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -4412,13 +6227,13 @@ func (p *Status) ReadField12(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]string, 0, size)
 	p.Attention = tSlice
 	for i := 0; i < size; i++ {
-		var _elem8 string
+		var _elem14 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem8 = v
+			_elem14 = v
 		}
-		p.Attention = append(p.Attention, _elem8)
+		p.Attention = append(p.Attention, _elem14)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4461,11 +6276,11 @@ func (p *Status) ReadField16(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*RemoteStatus, 0, size)
 	p.Remotes = tSlice
 	for i := 0; i < size; i++ {
-		_elem9 := &RemoteStatus{}
-		if err := _elem9.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem9), err)
+		_elem15 := &RemoteStatus{}
+		if err := _elem15.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
 		}
-		p.Remotes = append(p.Remotes, _elem9)
+		p.Remotes = append(p.Remotes, _elem15)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4477,6 +6292,22 @@ func (p *Status) ReadField17(ctx context.Context, iprot thrift.TProtocol) error 
 	p.Retained = &Tally{}
 	if err := p.Retained.Read(ctx, iprot); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Retained), err)
+	}
+	return nil
+}
+
+func (p *Status) ReadField18(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Advice = &Advice{}
+	if err := p.Advice.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Advice), err)
+	}
+	return nil
+}
+
+func (p *Status) ReadField19(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Share = &Share{}
+	if err := p.Share.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Share), err)
 	}
 	return nil
 }
@@ -4535,6 +6366,12 @@ func (p *Status) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField17(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField18(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField19(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4810,6 +6647,36 @@ func (p *Status) writeField17(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Status) writeField18(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAdvice() {
+		if err := oprot.WriteFieldBegin(ctx, "advice", thrift.STRUCT, 18); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 18:advice: ", p), err)
+		}
+		if err := p.Advice.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Advice), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 18:advice: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Status) writeField19(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetShare() {
+		if err := oprot.WriteFieldBegin(ctx, "share", thrift.STRUCT, 19); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 19:share: ", p), err)
+		}
+		if err := p.Share.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Share), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 19:share: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Status) Equals(other *Status) bool {
 	if p == other {
 		return true
@@ -4848,8 +6715,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for k, _tgt := range p.States {
-		_src10 := other.States[k]
-		if !_tgt.Equals(_src10) {
+		_src16 := other.States[k]
+		if !_tgt.Equals(_src16) {
 			return false
 		}
 	}
@@ -4857,8 +6724,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for k, _tgt := range p.Held {
-		_src11 := other.Held[k]
-		if !_tgt.Equals(_src11) {
+		_src17 := other.Held[k]
+		if !_tgt.Equals(_src17) {
 			return false
 		}
 	}
@@ -4875,8 +6742,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for i, _tgt := range p.Attention {
-		_src12 := other.Attention[i]
-		if _tgt != _src12 {
+		_src18 := other.Attention[i]
+		if _tgt != _src18 {
 			return false
 		}
 	}
@@ -4893,12 +6760,18 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for i, _tgt := range p.Remotes {
-		_src13 := other.Remotes[i]
-		if !_tgt.Equals(_src13) {
+		_src19 := other.Remotes[i]
+		if !_tgt.Equals(_src19) {
 			return false
 		}
 	}
 	if !p.Retained.Equals(other.Retained) {
+		return false
+	}
+	if !p.Advice.Equals(other.Advice) {
+		return false
+	}
+	if !p.Share.Equals(other.Share) {
 		return false
 	}
 	return true
@@ -5224,13 +7097,13 @@ func (p *Motif) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Copies = tSlice
 	for i := 0; i < size; i++ {
-		var _elem14 string
+		var _elem20 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem14 = v
+			_elem20 = v
 		}
-		p.Copies = append(p.Copies, _elem14)
+		p.Copies = append(p.Copies, _elem20)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5246,13 +7119,13 @@ func (p *Motif) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]int64, 0, size)
 	p.Dependencies = tSlice
 	for i := 0; i < size; i++ {
-		var _elem15 int64
+		var _elem21 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem15 = v
+			_elem21 = v
 		}
-		p.Dependencies = append(p.Dependencies, _elem15)
+		p.Dependencies = append(p.Dependencies, _elem21)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5286,19 +7159,19 @@ func (p *Motif) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Arguments = tMap
 	for i := 0; i < size; i++ {
-		var _key16 string
+		var _key22 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key16 = v
+			_key22 = v
 		}
-		var _val17 string
+		var _val23 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val17 = v
+			_val23 = v
 		}
-		p.Arguments[_key16] = _val17
+		p.Arguments[_key22] = _val23
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -5314,13 +7187,13 @@ func (p *Motif) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Command = tSlice
 	for i := 0; i < size; i++ {
-		var _elem18 string
+		var _elem24 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem18 = v
+			_elem24 = v
 		}
-		p.Command = append(p.Command, _elem18)
+		p.Command = append(p.Command, _elem24)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5336,13 +7209,13 @@ func (p *Motif) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([][]byte, 0, size)
 	p.Inputs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem19 []byte
+		var _elem25 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem19 = v
+			_elem25 = v
 		}
-		p.Inputs = append(p.Inputs, _elem19)
+		p.Inputs = append(p.Inputs, _elem25)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5696,8 +7569,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Copies {
-		_src20 := other.Copies[i]
-		if _tgt != _src20 {
+		_src26 := other.Copies[i]
+		if _tgt != _src26 {
 			return false
 		}
 	}
@@ -5705,8 +7578,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Dependencies {
-		_src21 := other.Dependencies[i]
-		if _tgt != _src21 {
+		_src27 := other.Dependencies[i]
+		if _tgt != _src27 {
 			return false
 		}
 	}
@@ -5725,8 +7598,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for k, _tgt := range p.Arguments {
-		_src22 := other.Arguments[k]
-		if _tgt != _src22 {
+		_src28 := other.Arguments[k]
+		if _tgt != _src28 {
 			return false
 		}
 	}
@@ -5734,8 +7607,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Command {
-		_src23 := other.Command[i]
-		if _tgt != _src23 {
+		_src29 := other.Command[i]
+		if _tgt != _src29 {
 			return false
 		}
 	}
@@ -5743,8 +7616,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Inputs {
-		_src24 := other.Inputs[i]
-		if bytes.Compare(_tgt, _src24) != 0 {
+		_src30 := other.Inputs[i]
+		if bytes.Compare(_tgt, _src30) != 0 {
 			return false
 		}
 	}
@@ -5978,13 +7851,13 @@ func (p *Traits) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.InputKeys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem25 string
+		var _elem31 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem25 = v
+			_elem31 = v
 		}
-		p.InputKeys = append(p.InputKeys, _elem25)
+		p.InputKeys = append(p.InputKeys, _elem31)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6229,8 +8102,8 @@ func (p *Traits) Equals(other *Traits) bool {
 		return false
 	}
 	for i, _tgt := range p.InputKeys {
-		_src26 := other.InputKeys[i]
-		if _tgt != _src26 {
+		_src32 := other.InputKeys[i]
+		if _tgt != _src32 {
 			return false
 		}
 	}
@@ -6470,19 +8343,19 @@ func (p *MotifRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tMap := make(map[string]string, size)
 	p.Arguments = tMap
 	for i := 0; i < size; i++ {
-		var _key27 string
+		var _key33 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key27 = v
+			_key33 = v
 		}
-		var _val28 string
+		var _val34 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val28 = v
+			_val34 = v
 		}
-		p.Arguments[_key27] = _val28
+		p.Arguments[_key33] = _val34
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -6498,13 +8371,13 @@ func (p *MotifRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Command = tSlice
 	for i := 0; i < size; i++ {
-		var _elem29 string
+		var _elem35 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem29 = v
+			_elem35 = v
 		}
-		p.Command = append(p.Command, _elem29)
+		p.Command = append(p.Command, _elem35)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6520,13 +8393,13 @@ func (p *MotifRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Inputs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem30 string
+		var _elem36 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem30 = v
+			_elem36 = v
 		}
-		p.Inputs = append(p.Inputs, _elem30)
+		p.Inputs = append(p.Inputs, _elem36)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6551,19 +8424,19 @@ func (p *MotifRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol) e
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key31 string
+		var _key37 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key31 = v
+			_key37 = v
 		}
-		var _val32 string
+		var _val38 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val32 = v
+			_val38 = v
 		}
-		p.Environment[_key31] = _val32
+		p.Environment[_key37] = _val38
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -6802,8 +8675,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for k, _tgt := range p.Arguments {
-		_src33 := other.Arguments[k]
-		if _tgt != _src33 {
+		_src39 := other.Arguments[k]
+		if _tgt != _src39 {
 			return false
 		}
 	}
@@ -6811,8 +8684,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Command {
-		_src34 := other.Command[i]
-		if _tgt != _src34 {
+		_src40 := other.Command[i]
+		if _tgt != _src40 {
 			return false
 		}
 	}
@@ -6820,8 +8693,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Inputs {
-		_src35 := other.Inputs[i]
-		if _tgt != _src35 {
+		_src41 := other.Inputs[i]
+		if _tgt != _src41 {
 			return false
 		}
 	}
@@ -6832,8 +8705,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for k, _tgt := range p.Environment {
-		_src36 := other.Environment[k]
-		if _tgt != _src36 {
+		_src42 := other.Environment[k]
+		if _tgt != _src42 {
 			return false
 		}
 	}
@@ -6963,13 +8836,13 @@ func (p *Account) ReadField3(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]int32, 0, size)
 	p.Groups = tSlice
 	for i := 0; i < size; i++ {
-		var _elem37 int32
+		var _elem43 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem37 = v
+			_elem43 = v
 		}
-		p.Groups = append(p.Groups, _elem37)
+		p.Groups = append(p.Groups, _elem43)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7064,8 +8937,8 @@ func (p *Account) Equals(other *Account) bool {
 		return false
 	}
 	for i, _tgt := range p.Groups {
-		_src38 := other.Groups[i]
-		if _tgt != _src38 {
+		_src44 := other.Groups[i]
+		if _tgt != _src44 {
 			return false
 		}
 	}
@@ -8192,19 +10065,19 @@ func (p *Recipe) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Arguments = tMap
 	for i := 0; i < size; i++ {
-		var _key39 string
+		var _key45 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key39 = v
+			_key45 = v
 		}
-		var _val40 string
+		var _val46 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val40 = v
+			_val46 = v
 		}
-		p.Arguments[_key39] = _val40
+		p.Arguments[_key45] = _val46
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -8220,13 +10093,13 @@ func (p *Recipe) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Command = tSlice
 	for i := 0; i < size; i++ {
-		var _elem41 string
+		var _elem47 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem41 = v
+			_elem47 = v
 		}
-		p.Command = append(p.Command, _elem41)
+		p.Command = append(p.Command, _elem47)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8251,19 +10124,19 @@ func (p *Recipe) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key42 string
+		var _key48 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key42 = v
+			_key48 = v
 		}
-		var _val43 string
+		var _val49 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val43 = v
+			_val49 = v
 		}
-		p.Environment[_key42] = _val43
+		p.Environment[_key48] = _val49
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -8296,11 +10169,11 @@ func (p *Recipe) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*Input, 0, size)
 	p.Inputs = tSlice
 	for i := 0; i < size; i++ {
-		_elem44 := &Input{}
-		if err := _elem44.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem44), err)
+		_elem50 := &Input{}
+		if err := _elem50.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
 		}
-		p.Inputs = append(p.Inputs, _elem44)
+		p.Inputs = append(p.Inputs, _elem50)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8603,8 +10476,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for k, _tgt := range p.Arguments {
-		_src45 := other.Arguments[k]
-		if _tgt != _src45 {
+		_src51 := other.Arguments[k]
+		if _tgt != _src51 {
 			return false
 		}
 	}
@@ -8612,8 +10485,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for i, _tgt := range p.Command {
-		_src46 := other.Command[i]
-		if _tgt != _src46 {
+		_src52 := other.Command[i]
+		if _tgt != _src52 {
 			return false
 		}
 	}
@@ -8624,8 +10497,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for k, _tgt := range p.Environment {
-		_src47 := other.Environment[k]
-		if _tgt != _src47 {
+		_src53 := other.Environment[k]
+		if _tgt != _src53 {
 			return false
 		}
 	}
@@ -8639,8 +10512,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for i, _tgt := range p.Inputs {
-		_src48 := other.Inputs[i]
-		if !_tgt.Equals(_src48) {
+		_src54 := other.Inputs[i]
+		if !_tgt.Equals(_src54) {
 			return false
 		}
 	}
@@ -8785,11 +10658,11 @@ func (p *Dossier) ReadField2(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*Recipe, 0, size)
 	p.Recipes = tSlice
 	for i := 0; i < size; i++ {
-		_elem49 := &Recipe{}
-		if err := _elem49.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem49), err)
+		_elem55 := &Recipe{}
+		if err := _elem55.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem55), err)
 		}
-		p.Recipes = append(p.Recipes, _elem49)
+		p.Recipes = append(p.Recipes, _elem55)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8915,8 +10788,8 @@ func (p *Dossier) Equals(other *Dossier) bool {
 		return false
 	}
 	for i, _tgt := range p.Recipes {
-		_src50 := other.Recipes[i]
-		if !_tgt.Equals(_src50) {
+		_src56 := other.Recipes[i]
+		if !_tgt.Equals(_src56) {
 			return false
 		}
 	}
@@ -9169,13 +11042,13 @@ func (p *Job) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Paths = tSlice
 	for i := 0; i < size; i++ {
-		var _elem51 string
+		var _elem57 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem51 = v
+			_elem57 = v
 		}
-		p.Paths = append(p.Paths, _elem51)
+		p.Paths = append(p.Paths, _elem57)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9408,8 +11281,8 @@ func (p *Job) Equals(other *Job) bool {
 		return false
 	}
 	for i, _tgt := range p.Paths {
-		_src52 := other.Paths[i]
-		if _tgt != _src52 {
+		_src58 := other.Paths[i]
+		if _tgt != _src58 {
 			return false
 		}
 	}
@@ -9780,13 +11653,13 @@ func (p *Grounds) ReadField3(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]int64, 0, size)
 	p.Placeholders = tSlice
 	for i := 0; i < size; i++ {
-		var _elem53 int64
+		var _elem59 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem53 = v
+			_elem59 = v
 		}
-		p.Placeholders = append(p.Placeholders, _elem53)
+		p.Placeholders = append(p.Placeholders, _elem59)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9883,8 +11756,8 @@ func (p *Grounds) Equals(other *Grounds) bool {
 		return false
 	}
 	for i, _tgt := range p.Placeholders {
-		_src54 := other.Placeholders[i]
-		if _tgt != _src54 {
+		_src60 := other.Placeholders[i]
+		if _tgt != _src60 {
 			return false
 		}
 	}
@@ -9983,13 +11856,13 @@ func (p *Backlog) ReadField2(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]string, 0, size)
 	p.Attention = tSlice
 	for i := 0; i < size; i++ {
-		var _elem55 string
+		var _elem61 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem55 = v
+			_elem61 = v
 		}
-		p.Attention = append(p.Attention, _elem55)
+		p.Attention = append(p.Attention, _elem61)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10065,8 +11938,8 @@ func (p *Backlog) Equals(other *Backlog) bool {
 		return false
 	}
 	for i, _tgt := range p.Attention {
-		_src56 := other.Attention[i]
-		if _tgt != _src56 {
+		_src62 := other.Attention[i]
+		if _tgt != _src62 {
 			return false
 		}
 	}
@@ -10215,11 +12088,11 @@ func (p *Explanation) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*Motif, 0, size)
 	p.Motifs = tSlice
 	for i := 0; i < size; i++ {
-		_elem57 := &Motif{}
-		if err := _elem57.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem57), err)
+		_elem63 := &Motif{}
+		if err := _elem63.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem63), err)
 		}
-		p.Motifs = append(p.Motifs, _elem57)
+		p.Motifs = append(p.Motifs, _elem63)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10357,8 +12230,8 @@ func (p *Explanation) Equals(other *Explanation) bool {
 		return false
 	}
 	for i, _tgt := range p.Motifs {
-		_src58 := other.Motifs[i]
-		if !_tgt.Equals(_src58) {
+		_src64 := other.Motifs[i]
+		if !_tgt.Equals(_src64) {
 			return false
 		}
 	}
@@ -10632,6 +12505,11 @@ type Runtime interface {
 	// Parameters:
 	//  - Quota
 	SetQuota(ctx context.Context, quota string) (_err error)
+	// Sets and stores keys of harmonium.toml, all or none.
+	//
+	// Parameters:
+	//  - Settings
+	Configure(ctx context.Context, settings map[string]string) (_err error)
 	// Hurries contraction, and returns when the quota is met, nothing more can be done, or the time is up.
 	//
 	// Parameters:
@@ -10754,18 +12632,18 @@ func (p *RuntimeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args59 RuntimeHelloArgs
-	_args59.Version = version
-	var _result61 RuntimeHelloResult
-	var _meta60 thrift.ResponseMeta
-	_meta60, _err = p.Client_().Call(ctx, "hello", &_args59, &_result61)
-	p.SetLastResponseMeta_(_meta60)
+	var _args65 RuntimeHelloArgs
+	_args65.Version = version
+	var _result67 RuntimeHelloResult
+	var _meta66 thrift.ResponseMeta
+	_meta66, _err = p.Client_().Call(ctx, "hello", &_args65, &_result67)
+	p.SetLastResponseMeta_(_meta66)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result61.Failure != nil:
-		return _result61.Failure
+	case _result67.Failure != nil:
+		return _result67.Failure
 	}
 
 	return nil
@@ -10776,18 +12654,18 @@ func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Pid
 func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
-	var _args62 RuntimeAttachArgs
-	_args62.Pid = pid
-	var _result64 RuntimeAttachResult
-	var _meta63 thrift.ResponseMeta
-	_meta63, _err = p.Client_().Call(ctx, "attach", &_args62, &_result64)
-	p.SetLastResponseMeta_(_meta63)
+	var _args68 RuntimeAttachArgs
+	_args68.Pid = pid
+	var _result70 RuntimeAttachResult
+	var _meta69 thrift.ResponseMeta
+	_meta69, _err = p.Client_().Call(ctx, "attach", &_args68, &_result70)
+	p.SetLastResponseMeta_(_meta69)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result64.Failure != nil:
-		return _result64.Failure
+	case _result70.Failure != nil:
+		return _result70.Failure
 	}
 
 	return nil
@@ -10798,22 +12676,22 @@ func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
 // Parameters:
 //   - Report
 func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget, _err error) {
-	var _args65 RuntimeNotifyArgs
-	_args65.Report = report
-	var _result67 RuntimeNotifyResult
-	var _meta66 thrift.ResponseMeta
-	_meta66, _err = p.Client_().Call(ctx, "notify", &_args65, &_result67)
-	p.SetLastResponseMeta_(_meta66)
+	var _args71 RuntimeNotifyArgs
+	_args71.Report = report
+	var _result73 RuntimeNotifyResult
+	var _meta72 thrift.ResponseMeta
+	_meta72, _err = p.Client_().Call(ctx, "notify", &_args71, &_result73)
+	p.SetLastResponseMeta_(_meta72)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result67.Failure != nil:
-		return _r, _result67.Failure
+	case _result73.Failure != nil:
+		return _r, _result73.Failure
 	}
 
-	if _ret68 := _result67.GetSuccess(); _ret68 != nil {
-		return _ret68, nil
+	if _ret74 := _result73.GetSuccess(); _ret74 != nil {
+		return _ret74, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "notify failed: unknown result")
 }
@@ -10823,59 +12701,59 @@ func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget,
 // Parameters:
 //   - Ranges
 func (p *RuntimeClient) Fetch(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args69 RuntimeFetchArgs
-	_args69.Ranges = ranges
-	var _result71 RuntimeFetchResult
-	var _meta70 thrift.ResponseMeta
-	_meta70, _err = p.Client_().Call(ctx, "fetch", &_args69, &_result71)
-	p.SetLastResponseMeta_(_meta70)
+	var _args75 RuntimeFetchArgs
+	_args75.Ranges = ranges
+	var _result77 RuntimeFetchResult
+	var _meta76 thrift.ResponseMeta
+	_meta76, _err = p.Client_().Call(ctx, "fetch", &_args75, &_result77)
+	p.SetLastResponseMeta_(_meta76)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result71.Failure != nil:
-		return _r, _result71.Failure
+	case _result77.Failure != nil:
+		return _r, _result77.Failure
 	}
 
-	return _result71.GetSuccess(), nil
+	return _result77.GetSuccess(), nil
 }
 
 func (p *RuntimeClient) Status(ctx context.Context) (_r *Status, _err error) {
-	var _args72 RuntimeStatusArgs
-	var _result74 RuntimeStatusResult
-	var _meta73 thrift.ResponseMeta
-	_meta73, _err = p.Client_().Call(ctx, "status", &_args72, &_result74)
-	p.SetLastResponseMeta_(_meta73)
+	var _args78 RuntimeStatusArgs
+	var _result80 RuntimeStatusResult
+	var _meta79 thrift.ResponseMeta
+	_meta79, _err = p.Client_().Call(ctx, "status", &_args78, &_result80)
+	p.SetLastResponseMeta_(_meta79)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result74.Failure != nil:
-		return _r, _result74.Failure
+	case _result80.Failure != nil:
+		return _r, _result80.Failure
 	}
 
-	if _ret75 := _result74.GetSuccess(); _ret75 != nil {
-		return _ret75, nil
+	if _ret81 := _result80.GetSuccess(); _ret81 != nil {
+		return _ret81, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
 
 // The bytes of items that this runtime has stored or regenerated so far. It shows the progress of another call.
 func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
-	var _args76 RuntimeMovedArgs
-	var _result78 RuntimeMovedResult
-	var _meta77 thrift.ResponseMeta
-	_meta77, _err = p.Client_().Call(ctx, "moved", &_args76, &_result78)
-	p.SetLastResponseMeta_(_meta77)
+	var _args82 RuntimeMovedArgs
+	var _result84 RuntimeMovedResult
+	var _meta83 thrift.ResponseMeta
+	_meta83, _err = p.Client_().Call(ctx, "moved", &_args82, &_result84)
+	p.SetLastResponseMeta_(_meta83)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result78.Failure != nil:
-		return _r, _result78.Failure
+	case _result84.Failure != nil:
+		return _r, _result84.Failure
 	}
 
-	return _result78.GetSuccess(), nil
+	return _result84.GetSuccess(), nil
 }
 
 // Sets and stores the quota, spelled as on the command line.
@@ -10883,18 +12761,40 @@ func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Quota
 func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error) {
-	var _args79 RuntimeSetQuotaArgs
-	_args79.Quota = quota
-	var _result81 RuntimeSetQuotaResult
-	var _meta80 thrift.ResponseMeta
-	_meta80, _err = p.Client_().Call(ctx, "setQuota", &_args79, &_result81)
-	p.SetLastResponseMeta_(_meta80)
+	var _args85 RuntimeSetQuotaArgs
+	_args85.Quota = quota
+	var _result87 RuntimeSetQuotaResult
+	var _meta86 thrift.ResponseMeta
+	_meta86, _err = p.Client_().Call(ctx, "setQuota", &_args85, &_result87)
+	p.SetLastResponseMeta_(_meta86)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result81.Failure != nil:
-		return _result81.Failure
+	case _result87.Failure != nil:
+		return _result87.Failure
+	}
+
+	return nil
+}
+
+// Sets and stores keys of harmonium.toml, all or none.
+//
+// Parameters:
+//   - Settings
+func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]string) (_err error) {
+	var _args88 RuntimeConfigureArgs
+	_args88.Settings = settings
+	var _result90 RuntimeConfigureResult
+	var _meta89 thrift.ResponseMeta
+	_meta89, _err = p.Client_().Call(ctx, "configure", &_args88, &_result90)
+	p.SetLastResponseMeta_(_meta89)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result90.Failure != nil:
+		return _result90.Failure
 	}
 
 	return nil
@@ -10905,22 +12805,22 @@ func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error)
 // Parameters:
 //   - Milliseconds
 func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Status, _err error) {
-	var _args82 RuntimeSettleArgs
-	_args82.Milliseconds = milliseconds
-	var _result84 RuntimeSettleResult
-	var _meta83 thrift.ResponseMeta
-	_meta83, _err = p.Client_().Call(ctx, "settle", &_args82, &_result84)
-	p.SetLastResponseMeta_(_meta83)
+	var _args91 RuntimeSettleArgs
+	_args91.Milliseconds = milliseconds
+	var _result93 RuntimeSettleResult
+	var _meta92 thrift.ResponseMeta
+	_meta92, _err = p.Client_().Call(ctx, "settle", &_args91, &_result93)
+	p.SetLastResponseMeta_(_meta92)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result84.Failure != nil:
-		return _r, _result84.Failure
+	case _result93.Failure != nil:
+		return _r, _result93.Failure
 	}
 
-	if _ret85 := _result84.GetSuccess(); _ret85 != nil {
-		return _ret85, nil
+	if _ret94 := _result93.GetSuccess(); _ret94 != nil {
+		return _ret94, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "settle failed: unknown result")
 }
@@ -10928,42 +12828,42 @@ func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Sta
 // Parameters:
 //   - Items
 func (p *RuntimeClient) Contract(ctx context.Context, items []int64) (_r []*Refusal, _err error) {
-	var _args86 RuntimeContractArgs
-	_args86.Items = items
-	var _result88 RuntimeContractResult
-	var _meta87 thrift.ResponseMeta
-	_meta87, _err = p.Client_().Call(ctx, "contract", &_args86, &_result88)
-	p.SetLastResponseMeta_(_meta87)
+	var _args95 RuntimeContractArgs
+	_args95.Items = items
+	var _result97 RuntimeContractResult
+	var _meta96 thrift.ResponseMeta
+	_meta96, _err = p.Client_().Call(ctx, "contract", &_args95, &_result97)
+	p.SetLastResponseMeta_(_meta96)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result88.Failure != nil:
-		return _r, _result88.Failure
+	case _result97.Failure != nil:
+		return _r, _result97.Failure
 	}
 
-	return _result88.GetSuccess(), nil
+	return _result97.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanation, _err error) {
-	var _args89 RuntimeExplainArgs
-	_args89.Item = item
-	var _result91 RuntimeExplainResult
-	var _meta90 thrift.ResponseMeta
-	_meta90, _err = p.Client_().Call(ctx, "explain", &_args89, &_result91)
-	p.SetLastResponseMeta_(_meta90)
+	var _args98 RuntimeExplainArgs
+	_args98.Item = item
+	var _result100 RuntimeExplainResult
+	var _meta99 thrift.ResponseMeta
+	_meta99, _err = p.Client_().Call(ctx, "explain", &_args98, &_result100)
+	p.SetLastResponseMeta_(_meta99)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result91.Failure != nil:
-		return _r, _result91.Failure
+	case _result100.Failure != nil:
+		return _r, _result100.Failure
 	}
 
-	if _ret92 := _result91.GetSuccess(); _ret92 != nil {
-		return _ret92, nil
+	if _ret101 := _result100.GetSuccess(); _ret101 != nil {
+		return _ret101, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "explain failed: unknown result")
 }
@@ -10974,103 +12874,30 @@ func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanatio
 //   - Items
 //   - Deep
 func (p *RuntimeClient) Check(ctx context.Context, items []int64, deep bool) (_r []*Refusal, _err error) {
-	var _args93 RuntimeCheckArgs
-	_args93.Items = items
-	_args93.Deep = deep
-	var _result95 RuntimeCheckResult
-	var _meta94 thrift.ResponseMeta
-	_meta94, _err = p.Client_().Call(ctx, "check", &_args93, &_result95)
-	p.SetLastResponseMeta_(_meta94)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result95.Failure != nil:
-		return _r, _result95.Failure
-	}
-
-	return _result95.GetSuccess(), nil
-}
-
-// Rebuilds the catalog from the objects and the shim's items, and says what it did.
-func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args96 RuntimeRepairArgs
-	var _result98 RuntimeRepairResult
-	var _meta97 thrift.ResponseMeta
-	_meta97, _err = p.Client_().Call(ctx, "repair", &_args96, &_result98)
-	p.SetLastResponseMeta_(_meta97)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result98.Failure != nil:
-		return _r, _result98.Failure
-	}
-
-	return _result98.GetSuccess(), nil
-}
-
-// Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
-// table in harmonium.toml, and environment has the caller's variables that say how to log in.
-//
-// Parameters:
-//   - Name
-//   - Settings
-//   - Environment
-func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args99 RuntimeAddRemoteArgs
-	_args99.Name = name
-	_args99.Settings = settings
-	_args99.Environment = environment
-	var _result101 RuntimeAddRemoteResult
-	var _meta100 thrift.ResponseMeta
-	_meta100, _err = p.Client_().Call(ctx, "addRemote", &_args99, &_result101)
-	p.SetLastResponseMeta_(_meta100)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result101.Failure != nil:
-		return _result101.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - Name
-//   - Settings
-func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings map[string]string) (_err error) {
-	var _args102 RuntimeLimitRemoteArgs
-	_args102.Name = name
-	_args102.Settings = settings
-	var _result104 RuntimeLimitRemoteResult
+	var _args102 RuntimeCheckArgs
+	_args102.Items = items
+	_args102.Deep = deep
+	var _result104 RuntimeCheckResult
 	var _meta103 thrift.ResponseMeta
-	_meta103, _err = p.Client_().Call(ctx, "limitRemote", &_args102, &_result104)
+	_meta103, _err = p.Client_().Call(ctx, "check", &_args102, &_result104)
 	p.SetLastResponseMeta_(_meta103)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result104.Failure != nil:
-		return _result104.Failure
+		return _r, _result104.Failure
 	}
 
-	return nil
+	return _result104.GetSuccess(), nil
 }
 
-// First gives whatever depends on it another keeper. It returns what the user should know.
-//
-// Parameters:
-//   - Name
-//   - Force
-func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force bool) (_r []string, _err error) {
-	var _args105 RuntimeRemoveRemoteArgs
-	_args105.Name = name
-	_args105.Force = force
-	var _result107 RuntimeRemoveRemoteResult
+// Rebuilds the catalog from the objects and the shim's items, and says what it did.
+func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
+	var _args105 RuntimeRepairArgs
+	var _result107 RuntimeRepairResult
 	var _meta106 thrift.ResponseMeta
-	_meta106, _err = p.Client_().Call(ctx, "removeRemote", &_args105, &_result107)
+	_meta106, _err = p.Client_().Call(ctx, "repair", &_args105, &_result107)
 	p.SetLastResponseMeta_(_meta106)
 	if _err != nil {
 		return
@@ -11083,16 +12910,21 @@ func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force boo
 	return _result107.GetSuccess(), nil
 }
 
-// Declares that the stores with which this one shares objects there are gone.
+// Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
+// table in harmonium.toml, and environment has the caller's variables that say how to log in.
 //
 // Parameters:
 //   - Name
-func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err error) {
-	var _args108 RuntimeTakeOverRemoteArgs
+//   - Settings
+//   - Environment
+func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
+	var _args108 RuntimeAddRemoteArgs
 	_args108.Name = name
-	var _result110 RuntimeTakeOverRemoteResult
+	_args108.Settings = settings
+	_args108.Environment = environment
+	var _result110 RuntimeAddRemoteResult
 	var _meta109 thrift.ResponseMeta
-	_meta109, _err = p.Client_().Call(ctx, "takeOverRemote", &_args108, &_result110)
+	_meta109, _err = p.Client_().Call(ctx, "addRemote", &_args108, &_result110)
 	p.SetLastResponseMeta_(_meta109)
 	if _err != nil {
 		return
@@ -11105,34 +12937,40 @@ func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err e
 	return nil
 }
 
-func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
-	var _args111 RuntimeExportKeyArgs
-	var _result113 RuntimeExportKeyResult
+// Parameters:
+//   - Name
+//   - Settings
+func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings map[string]string) (_err error) {
+	var _args111 RuntimeLimitRemoteArgs
+	_args111.Name = name
+	_args111.Settings = settings
+	var _result113 RuntimeLimitRemoteResult
 	var _meta112 thrift.ResponseMeta
-	_meta112, _err = p.Client_().Call(ctx, "exportKey", &_args111, &_result113)
+	_meta112, _err = p.Client_().Call(ctx, "limitRemote", &_args111, &_result113)
 	p.SetLastResponseMeta_(_meta112)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result113.Failure != nil:
-		return _r, _result113.Failure
+		return _result113.Failure
 	}
 
-	return _result113.GetSuccess(), nil
+	return nil
 }
 
-// On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
-// A motif belongs to the user at the other end of the connection, and runs as that user.
+// First gives whatever depends on it another keeper. It returns what the user should know.
 //
 // Parameters:
-//   - Only
-func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
-	var _args114 RuntimeTemplatesArgs
-	_args114.Only = only
-	var _result116 RuntimeTemplatesResult
+//   - Name
+//   - Force
+func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force bool) (_r []string, _err error) {
+	var _args114 RuntimeRemoveRemoteArgs
+	_args114.Name = name
+	_args114.Force = force
+	var _result116 RuntimeRemoveRemoteResult
 	var _meta115 thrift.ResponseMeta
-	_meta115, _err = p.Client_().Call(ctx, "templates", &_args114, &_result116)
+	_meta115, _err = p.Client_().Call(ctx, "removeRemote", &_args114, &_result116)
 	p.SetLastResponseMeta_(_meta115)
 	if _err != nil {
 		return
@@ -11145,26 +12983,88 @@ func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Trait
 	return _result116.GetSuccess(), nil
 }
 
-// Runs the motif, and makes a new item of its output. It returns what the user should know.
+// Declares that the stores with which this one shares objects there are gone.
 //
 // Parameters:
-//   - Request
-func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
-	var _args117 RuntimeCreateMotifArgs
-	_args117.Request = request
-	var _result119 RuntimeCreateMotifResult
+//   - Name
+func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err error) {
+	var _args117 RuntimeTakeOverRemoteArgs
+	_args117.Name = name
+	var _result119 RuntimeTakeOverRemoteResult
 	var _meta118 thrift.ResponseMeta
-	_meta118, _err = p.Client_().Call(ctx, "createMotif", &_args117, &_result119)
+	_meta118, _err = p.Client_().Call(ctx, "takeOverRemote", &_args117, &_result119)
 	p.SetLastResponseMeta_(_meta118)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result119.Failure != nil:
-		return _r, _result119.Failure
+		return _result119.Failure
 	}
 
-	return _result119.GetSuccess(), nil
+	return nil
+}
+
+func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
+	var _args120 RuntimeExportKeyArgs
+	var _result122 RuntimeExportKeyResult
+	var _meta121 thrift.ResponseMeta
+	_meta121, _err = p.Client_().Call(ctx, "exportKey", &_args120, &_result122)
+	p.SetLastResponseMeta_(_meta121)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result122.Failure != nil:
+		return _r, _result122.Failure
+	}
+
+	return _result122.GetSuccess(), nil
+}
+
+// On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
+// A motif belongs to the user at the other end of the connection, and runs as that user.
+//
+// Parameters:
+//   - Only
+func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
+	var _args123 RuntimeTemplatesArgs
+	_args123.Only = only
+	var _result125 RuntimeTemplatesResult
+	var _meta124 thrift.ResponseMeta
+	_meta124, _err = p.Client_().Call(ctx, "templates", &_args123, &_result125)
+	p.SetLastResponseMeta_(_meta124)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result125.Failure != nil:
+		return _r, _result125.Failure
+	}
+
+	return _result125.GetSuccess(), nil
+}
+
+// Runs the motif, and makes a new item of its output. It returns what the user should know.
+//
+// Parameters:
+//   - Request
+func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
+	var _args126 RuntimeCreateMotifArgs
+	_args126.Request = request
+	var _result128 RuntimeCreateMotifResult
+	var _meta127 thrift.ResponseMeta
+	_meta127, _err = p.Client_().Call(ctx, "createMotif", &_args126, &_result128)
+	p.SetLastResponseMeta_(_meta127)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result128.Failure != nil:
+		return _r, _result128.Failure
+	}
+
+	return _result128.GetSuccess(), nil
 }
 
 // Fails unless the motif gives the very bytes that the item has.
@@ -11172,18 +13072,18 @@ func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) 
 // Parameters:
 //   - Request
 func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) (_err error) {
-	var _args120 RuntimeAttachMotifArgs
-	_args120.Request = request
-	var _result122 RuntimeAttachMotifResult
-	var _meta121 thrift.ResponseMeta
-	_meta121, _err = p.Client_().Call(ctx, "attachMotif", &_args120, &_result122)
-	p.SetLastResponseMeta_(_meta121)
+	var _args129 RuntimeAttachMotifArgs
+	_args129.Request = request
+	var _result131 RuntimeAttachMotifResult
+	var _meta130 thrift.ResponseMeta
+	_meta130, _err = p.Client_().Call(ctx, "attachMotif", &_args129, &_result131)
+	p.SetLastResponseMeta_(_meta130)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result122.Failure != nil:
-		return _result122.Failure
+	case _result131.Failure != nil:
+		return _result131.Failure
 	}
 
 	return nil
@@ -11195,19 +13095,19 @@ func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) 
 //   - Name
 //   - Template
 func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template string) (_err error) {
-	var _args123 RuntimeDetachMotifArgs
-	_args123.Name = name
-	_args123.Template = template
-	var _result125 RuntimeDetachMotifResult
-	var _meta124 thrift.ResponseMeta
-	_meta124, _err = p.Client_().Call(ctx, "detachMotif", &_args123, &_result125)
-	p.SetLastResponseMeta_(_meta124)
+	var _args132 RuntimeDetachMotifArgs
+	_args132.Name = name
+	_args132.Template = template
+	var _result134 RuntimeDetachMotifResult
+	var _meta133 thrift.ResponseMeta
+	_meta133, _err = p.Client_().Call(ctx, "detachMotif", &_args132, &_result134)
+	p.SetLastResponseMeta_(_meta133)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result125.Failure != nil:
-		return _result125.Failure
+	case _result134.Failure != nil:
+		return _result134.Failure
 	}
 
 	return nil
@@ -11219,19 +13119,19 @@ func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template s
 //   - Name
 //   - Force
 func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_err error) {
-	var _args126 RuntimeRefreshArgs
-	_args126.Name = name
-	_args126.Force = force
-	var _result128 RuntimeRefreshResult
-	var _meta127 thrift.ResponseMeta
-	_meta127, _err = p.Client_().Call(ctx, "refresh", &_args126, &_result128)
-	p.SetLastResponseMeta_(_meta127)
+	var _args135 RuntimeRefreshArgs
+	_args135.Name = name
+	_args135.Force = force
+	var _result137 RuntimeRefreshResult
+	var _meta136 thrift.ResponseMeta
+	_meta136, _err = p.Client_().Call(ctx, "refresh", &_args135, &_result137)
+	p.SetLastResponseMeta_(_meta136)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result128.Failure != nil:
-		return _result128.Failure
+	case _result137.Failure != nil:
+		return _result137.Failure
 	}
 
 	return nil
@@ -11243,22 +13143,22 @@ func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_
 //   - Name
 //   - After
 func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byte) (_r []*Motif, _err error) {
-	var _args129 RuntimeListMotifsArgs
-	_args129.Name = name
-	_args129.After = after
-	var _result131 RuntimeListMotifsResult
-	var _meta130 thrift.ResponseMeta
-	_meta130, _err = p.Client_().Call(ctx, "listMotifs", &_args129, &_result131)
-	p.SetLastResponseMeta_(_meta130)
+	var _args138 RuntimeListMotifsArgs
+	_args138.Name = name
+	_args138.After = after
+	var _result140 RuntimeListMotifsResult
+	var _meta139 thrift.ResponseMeta
+	_meta139, _err = p.Client_().Call(ctx, "listMotifs", &_args138, &_result140)
+	p.SetLastResponseMeta_(_meta139)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result131.Failure != nil:
-		return _r, _result131.Failure
+	case _result140.Failure != nil:
+		return _r, _result140.Failure
 	}
 
-	return _result131.GetSuccess(), nil
+	return _result140.GetSuccess(), nil
 }
 
 // For the shim. A job ends when its caller hangs up.
@@ -11266,22 +13166,22 @@ func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byt
 // Parameters:
 //   - Job
 func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err error) {
-	var _args132 RuntimeRunArgs
-	_args132.Job = job
-	var _result134 RuntimeRunResult
-	var _meta133 thrift.ResponseMeta
-	_meta133, _err = p.Client_().Call(ctx, "run", &_args132, &_result134)
-	p.SetLastResponseMeta_(_meta133)
+	var _args141 RuntimeRunArgs
+	_args141.Job = job
+	var _result143 RuntimeRunResult
+	var _meta142 thrift.ResponseMeta
+	_meta142, _err = p.Client_().Call(ctx, "run", &_args141, &_result143)
+	p.SetLastResponseMeta_(_meta142)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result134.Failure != nil:
-		return _r, _result134.Failure
+	case _result143.Failure != nil:
+		return _r, _result143.Failure
 	}
 
-	if _ret135 := _result134.GetSuccess(); _ret135 != nil {
-		return _ret135, nil
+	if _ret144 := _result143.GetSuccess(); _ret144 != nil {
+		return _ret144, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "run failed: unknown result")
 }
@@ -11306,32 +13206,33 @@ func (p *RuntimeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewRuntimeProcessor(handler Runtime) *RuntimeProcessor {
 
-	self136 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self136.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
-	self136.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
-	self136.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
-	self136.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
-	self136.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
-	self136.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
-	self136.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
-	self136.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
-	self136.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
-	self136.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
-	self136.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
-	self136.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
-	self136.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
-	self136.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
-	self136.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
-	self136.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
-	self136.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
-	self136.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
-	self136.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
-	self136.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
-	self136.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
-	self136.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
-	self136.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
-	self136.processorMap["run"] = &runtimeProcessorRun{handler: handler}
-	return self136
+	self145 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self145.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
+	self145.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
+	self145.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
+	self145.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
+	self145.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
+	self145.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
+	self145.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
+	self145.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
+	self145.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
+	self145.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
+	self145.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
+	self145.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
+	self145.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
+	self145.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
+	self145.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
+	self145.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
+	self145.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
+	self145.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
+	self145.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
+	self145.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
+	self145.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
+	self145.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
+	self145.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
+	self145.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
+	self145.processorMap["run"] = &runtimeProcessorRun{handler: handler}
+	return self145
 }
 
 func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -11344,12 +13245,12 @@ func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x137 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x146 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x137.Write(ctx, oprot)
+	x146.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x137
+	return false, x146
 
 }
 
@@ -11358,7 +13259,7 @@ type runtimeProcessorHello struct {
 }
 
 func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err138 error
+	var _write_err147 error
 	args := RuntimeHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11408,40 +13309,40 @@ func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc139 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc148 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc139.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := _exc148.Write(ctx, oprot); _write_err147 == nil && err2 != nil {
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err147 == nil && err2 != nil {
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err147 == nil && err2 != nil {
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if _write_err138 != nil {
-				return false, thrift.WrapTException(_write_err138)
+			if _write_err147 != nil {
+				return false, thrift.WrapTException(_write_err147)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err147 == nil && err2 != nil {
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err147 == nil && err2 != nil {
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err147 == nil && err2 != nil {
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if _write_err138 != nil {
-		return false, thrift.WrapTException(_write_err138)
+	if _write_err147 != nil {
+		return false, thrift.WrapTException(_write_err147)
 	}
 	return true, err
 }
@@ -11451,7 +13352,7 @@ type runtimeProcessorAttach struct {
 }
 
 func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err140 error
+	var _write_err149 error
 	args := RuntimeAttachArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11501,40 +13402,40 @@ func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc141 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
+			_exc150 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc141.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := _exc150.Write(ctx, oprot); _write_err149 == nil && err2 != nil {
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err149 == nil && err2 != nil {
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err149 == nil && err2 != nil {
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if _write_err140 != nil {
-				return false, thrift.WrapTException(_write_err140)
+			if _write_err149 != nil {
+				return false, thrift.WrapTException(_write_err149)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.REPLY, seqId); err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err149 == nil && err2 != nil {
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err149 == nil && err2 != nil {
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err149 == nil && err2 != nil {
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if _write_err140 != nil {
-		return false, thrift.WrapTException(_write_err140)
+	if _write_err149 != nil {
+		return false, thrift.WrapTException(_write_err149)
 	}
 	return true, err
 }
@@ -11544,7 +13445,7 @@ type runtimeProcessorNotify struct {
 }
 
 func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err142 error
+	var _write_err151 error
 	args := RuntimeNotifyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11594,21 +13495,21 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc143 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
+			_exc152 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc143.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := _exc152.Write(ctx, oprot); _write_err151 == nil && err2 != nil {
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err151 == nil && err2 != nil {
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err151 == nil && err2 != nil {
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if _write_err142 != nil {
-				return false, thrift.WrapTException(_write_err142)
+			if _write_err151 != nil {
+				return false, thrift.WrapTException(_write_err151)
 			}
 			return true, err
 		}
@@ -11617,19 +13518,19 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.REPLY, seqId); err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err151 == nil && err2 != nil {
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err151 == nil && err2 != nil {
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err151 == nil && err2 != nil {
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if _write_err142 != nil {
-		return false, thrift.WrapTException(_write_err142)
+	if _write_err151 != nil {
+		return false, thrift.WrapTException(_write_err151)
 	}
 	return true, err
 }
@@ -11639,7 +13540,7 @@ type runtimeProcessorFetch struct {
 }
 
 func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err144 error
+	var _write_err153 error
 	args := RuntimeFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11689,21 +13590,21 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc145 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc154 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc145.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := _exc154.Write(ctx, oprot); _write_err153 == nil && err2 != nil {
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err153 == nil && err2 != nil {
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err153 == nil && err2 != nil {
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if _write_err144 != nil {
-				return false, thrift.WrapTException(_write_err144)
+			if _write_err153 != nil {
+				return false, thrift.WrapTException(_write_err153)
 			}
 			return true, err
 		}
@@ -11712,19 +13613,19 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err153 == nil && err2 != nil {
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err153 == nil && err2 != nil {
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err153 == nil && err2 != nil {
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if _write_err144 != nil {
-		return false, thrift.WrapTException(_write_err144)
+	if _write_err153 != nil {
+		return false, thrift.WrapTException(_write_err153)
 	}
 	return true, err
 }
@@ -11734,7 +13635,7 @@ type runtimeProcessorStatus struct {
 }
 
 func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err146 error
+	var _write_err155 error
 	args := RuntimeStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11784,21 +13685,21 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc147 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc156 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc147.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := _exc156.Write(ctx, oprot); _write_err155 == nil && err2 != nil {
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err155 == nil && err2 != nil {
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err155 == nil && err2 != nil {
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if _write_err146 != nil {
-				return false, thrift.WrapTException(_write_err146)
+			if _write_err155 != nil {
+				return false, thrift.WrapTException(_write_err155)
 			}
 			return true, err
 		}
@@ -11807,19 +13708,19 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err155 == nil && err2 != nil {
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err155 == nil && err2 != nil {
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err155 == nil && err2 != nil {
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if _write_err146 != nil {
-		return false, thrift.WrapTException(_write_err146)
+	if _write_err155 != nil {
+		return false, thrift.WrapTException(_write_err155)
 	}
 	return true, err
 }
@@ -11829,7 +13730,7 @@ type runtimeProcessorMoved struct {
 }
 
 func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err148 error
+	var _write_err157 error
 	args := RuntimeMovedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11879,21 +13780,21 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc149 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
+			_exc158 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+				_write_err157 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc149.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := _exc158.Write(ctx, oprot); _write_err157 == nil && err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err157 == nil && err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err157 == nil && err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
 			}
-			if _write_err148 != nil {
-				return false, thrift.WrapTException(_write_err148)
+			if _write_err157 != nil {
+				return false, thrift.WrapTException(_write_err157)
 			}
 			return true, err
 		}
@@ -11902,19 +13803,19 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.REPLY, seqId); err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+		_write_err157 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err157 == nil && err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err157 == nil && err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err157 == nil && err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
 	}
-	if _write_err148 != nil {
-		return false, thrift.WrapTException(_write_err148)
+	if _write_err157 != nil {
+		return false, thrift.WrapTException(_write_err157)
 	}
 	return true, err
 }
@@ -11924,7 +13825,7 @@ type runtimeProcessorSetQuota struct {
 }
 
 func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err150 error
+	var _write_err159 error
 	args := RuntimeSetQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11974,40 +13875,133 @@ func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
+			_exc160 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+				_write_err159 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := _exc160.Write(ctx, oprot); _write_err159 == nil && err2 != nil {
+				_write_err159 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err159 == nil && err2 != nil {
+				_write_err159 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err159 == nil && err2 != nil {
+				_write_err159 = thrift.WrapTException(err2)
 			}
-			if _write_err150 != nil {
-				return false, thrift.WrapTException(_write_err150)
+			if _write_err159 != nil {
+				return false, thrift.WrapTException(_write_err159)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.REPLY, seqId); err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+		_write_err159 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err159 == nil && err2 != nil {
+		_write_err159 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err159 == nil && err2 != nil {
+		_write_err159 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err159 == nil && err2 != nil {
+		_write_err159 = thrift.WrapTException(err2)
 	}
-	if _write_err150 != nil {
-		return false, thrift.WrapTException(_write_err150)
+	if _write_err159 != nil {
+		return false, thrift.WrapTException(_write_err159)
+	}
+	return true, err
+}
+
+type runtimeProcessorConfigure struct {
+	handler Runtime
+}
+
+func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err161 error
+	args := RuntimeConfigureArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "configure", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := RuntimeConfigureResult{}
+	if err2 := p.handler.Configure(ctx, args.Settings); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc162 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err161 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc162.Write(ctx, oprot); _write_err161 == nil && err2 != nil {
+				_write_err161 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err161 == nil && err2 != nil {
+				_write_err161 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err161 == nil && err2 != nil {
+				_write_err161 = thrift.WrapTException(err2)
+			}
+			if _write_err161 != nil {
+				return false, thrift.WrapTException(_write_err161)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.REPLY, seqId); err2 != nil {
+		_write_err161 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err161 == nil && err2 != nil {
+		_write_err161 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err161 == nil && err2 != nil {
+		_write_err161 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err161 == nil && err2 != nil {
+		_write_err161 = thrift.WrapTException(err2)
+	}
+	if _write_err161 != nil {
+		return false, thrift.WrapTException(_write_err161)
 	}
 	return true, err
 }
@@ -12017,7 +14011,7 @@ type runtimeProcessorSettle struct {
 }
 
 func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err152 error
+	var _write_err163 error
 	args := RuntimeSettleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12067,21 +14061,21 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
+			_exc164 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+				_write_err163 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := _exc164.Write(ctx, oprot); _write_err163 == nil && err2 != nil {
+				_write_err163 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err163 == nil && err2 != nil {
+				_write_err163 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err163 == nil && err2 != nil {
+				_write_err163 = thrift.WrapTException(err2)
 			}
-			if _write_err152 != nil {
-				return false, thrift.WrapTException(_write_err152)
+			if _write_err163 != nil {
+				return false, thrift.WrapTException(_write_err163)
 			}
 			return true, err
 		}
@@ -12090,19 +14084,19 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.REPLY, seqId); err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+		_write_err163 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err163 == nil && err2 != nil {
+		_write_err163 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err163 == nil && err2 != nil {
+		_write_err163 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err163 == nil && err2 != nil {
+		_write_err163 = thrift.WrapTException(err2)
 	}
-	if _write_err152 != nil {
-		return false, thrift.WrapTException(_write_err152)
+	if _write_err163 != nil {
+		return false, thrift.WrapTException(_write_err163)
 	}
 	return true, err
 }
@@ -12112,7 +14106,7 @@ type runtimeProcessorContract struct {
 }
 
 func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err154 error
+	var _write_err165 error
 	args := RuntimeContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12162,21 +14156,21 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc155 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc166 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+				_write_err165 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc155.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+			if err2 := _exc166.Write(ctx, oprot); _write_err165 == nil && err2 != nil {
+				_write_err165 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err165 == nil && err2 != nil {
+				_write_err165 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err165 == nil && err2 != nil {
+				_write_err165 = thrift.WrapTException(err2)
 			}
-			if _write_err154 != nil {
-				return false, thrift.WrapTException(_write_err154)
+			if _write_err165 != nil {
+				return false, thrift.WrapTException(_write_err165)
 			}
 			return true, err
 		}
@@ -12185,19 +14179,19 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+		_write_err165 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err165 == nil && err2 != nil {
+		_write_err165 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err165 == nil && err2 != nil {
+		_write_err165 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err165 == nil && err2 != nil {
+		_write_err165 = thrift.WrapTException(err2)
 	}
-	if _write_err154 != nil {
-		return false, thrift.WrapTException(_write_err154)
+	if _write_err165 != nil {
+		return false, thrift.WrapTException(_write_err165)
 	}
 	return true, err
 }
@@ -12207,7 +14201,7 @@ type runtimeProcessorExplain struct {
 }
 
 func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err156 error
+	var _write_err167 error
 	args := RuntimeExplainArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12257,21 +14251,21 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc157 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
+			_exc168 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+				_write_err167 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc157.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := _exc168.Write(ctx, oprot); _write_err167 == nil && err2 != nil {
+				_write_err167 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err167 == nil && err2 != nil {
+				_write_err167 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err167 == nil && err2 != nil {
+				_write_err167 = thrift.WrapTException(err2)
 			}
-			if _write_err156 != nil {
-				return false, thrift.WrapTException(_write_err156)
+			if _write_err167 != nil {
+				return false, thrift.WrapTException(_write_err167)
 			}
 			return true, err
 		}
@@ -12280,19 +14274,19 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.REPLY, seqId); err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+		_write_err167 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err167 == nil && err2 != nil {
+		_write_err167 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err167 == nil && err2 != nil {
+		_write_err167 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err167 == nil && err2 != nil {
+		_write_err167 = thrift.WrapTException(err2)
 	}
-	if _write_err156 != nil {
-		return false, thrift.WrapTException(_write_err156)
+	if _write_err167 != nil {
+		return false, thrift.WrapTException(_write_err167)
 	}
 	return true, err
 }
@@ -12302,7 +14296,7 @@ type runtimeProcessorCheck struct {
 }
 
 func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err158 error
+	var _write_err169 error
 	args := RuntimeCheckArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12352,21 +14346,21 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc159 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
+			_exc170 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+				_write_err169 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc159.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := _exc170.Write(ctx, oprot); _write_err169 == nil && err2 != nil {
+				_write_err169 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err169 == nil && err2 != nil {
+				_write_err169 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err169 == nil && err2 != nil {
+				_write_err169 = thrift.WrapTException(err2)
 			}
-			if _write_err158 != nil {
-				return false, thrift.WrapTException(_write_err158)
+			if _write_err169 != nil {
+				return false, thrift.WrapTException(_write_err169)
 			}
 			return true, err
 		}
@@ -12375,19 +14369,19 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.REPLY, seqId); err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+		_write_err169 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err169 == nil && err2 != nil {
+		_write_err169 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err169 == nil && err2 != nil {
+		_write_err169 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err169 == nil && err2 != nil {
+		_write_err169 = thrift.WrapTException(err2)
 	}
-	if _write_err158 != nil {
-		return false, thrift.WrapTException(_write_err158)
+	if _write_err169 != nil {
+		return false, thrift.WrapTException(_write_err169)
 	}
 	return true, err
 }
@@ -12397,7 +14391,7 @@ type runtimeProcessorRepair struct {
 }
 
 func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err160 error
+	var _write_err171 error
 	args := RuntimeRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12447,21 +14441,21 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc172 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+				_write_err171 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := _exc172.Write(ctx, oprot); _write_err171 == nil && err2 != nil {
+				_write_err171 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err171 == nil && err2 != nil {
+				_write_err171 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err171 == nil && err2 != nil {
+				_write_err171 = thrift.WrapTException(err2)
 			}
-			if _write_err160 != nil {
-				return false, thrift.WrapTException(_write_err160)
+			if _write_err171 != nil {
+				return false, thrift.WrapTException(_write_err171)
 			}
 			return true, err
 		}
@@ -12470,19 +14464,19 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+		_write_err171 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err171 == nil && err2 != nil {
+		_write_err171 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err171 == nil && err2 != nil {
+		_write_err171 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err171 == nil && err2 != nil {
+		_write_err171 = thrift.WrapTException(err2)
 	}
-	if _write_err160 != nil {
-		return false, thrift.WrapTException(_write_err160)
+	if _write_err171 != nil {
+		return false, thrift.WrapTException(_write_err171)
 	}
 	return true, err
 }
@@ -12492,7 +14486,7 @@ type runtimeProcessorAddRemote struct {
 }
 
 func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err162 error
+	var _write_err173 error
 	args := RuntimeAddRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12542,40 +14536,40 @@ func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
+			_exc174 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+				_write_err173 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := _exc174.Write(ctx, oprot); _write_err173 == nil && err2 != nil {
+				_write_err173 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err173 == nil && err2 != nil {
+				_write_err173 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err173 == nil && err2 != nil {
+				_write_err173 = thrift.WrapTException(err2)
 			}
-			if _write_err162 != nil {
-				return false, thrift.WrapTException(_write_err162)
+			if _write_err173 != nil {
+				return false, thrift.WrapTException(_write_err173)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+		_write_err173 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err173 == nil && err2 != nil {
+		_write_err173 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err173 == nil && err2 != nil {
+		_write_err173 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err173 == nil && err2 != nil {
+		_write_err173 = thrift.WrapTException(err2)
 	}
-	if _write_err162 != nil {
-		return false, thrift.WrapTException(_write_err162)
+	if _write_err173 != nil {
+		return false, thrift.WrapTException(_write_err173)
 	}
 	return true, err
 }
@@ -12585,7 +14579,7 @@ type runtimeProcessorLimitRemote struct {
 }
 
 func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err164 error
+	var _write_err175 error
 	args := RuntimeLimitRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12635,40 +14629,40 @@ func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
+			_exc176 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+				_write_err175 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := _exc176.Write(ctx, oprot); _write_err175 == nil && err2 != nil {
+				_write_err175 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err175 == nil && err2 != nil {
+				_write_err175 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err175 == nil && err2 != nil {
+				_write_err175 = thrift.WrapTException(err2)
 			}
-			if _write_err164 != nil {
-				return false, thrift.WrapTException(_write_err164)
+			if _write_err175 != nil {
+				return false, thrift.WrapTException(_write_err175)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+		_write_err175 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err175 == nil && err2 != nil {
+		_write_err175 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err175 == nil && err2 != nil {
+		_write_err175 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err175 == nil && err2 != nil {
+		_write_err175 = thrift.WrapTException(err2)
 	}
-	if _write_err164 != nil {
-		return false, thrift.WrapTException(_write_err164)
+	if _write_err175 != nil {
+		return false, thrift.WrapTException(_write_err175)
 	}
 	return true, err
 }
@@ -12678,7 +14672,7 @@ type runtimeProcessorRemoveRemote struct {
 }
 
 func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err166 error
+	var _write_err177 error
 	args := RuntimeRemoveRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12728,21 +14722,21 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
+			_exc178 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+				_write_err177 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := _exc178.Write(ctx, oprot); _write_err177 == nil && err2 != nil {
+				_write_err177 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err177 == nil && err2 != nil {
+				_write_err177 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err177 == nil && err2 != nil {
+				_write_err177 = thrift.WrapTException(err2)
 			}
-			if _write_err166 != nil {
-				return false, thrift.WrapTException(_write_err166)
+			if _write_err177 != nil {
+				return false, thrift.WrapTException(_write_err177)
 			}
 			return true, err
 		}
@@ -12751,19 +14745,19 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+		_write_err177 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err177 == nil && err2 != nil {
+		_write_err177 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err177 == nil && err2 != nil {
+		_write_err177 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err177 == nil && err2 != nil {
+		_write_err177 = thrift.WrapTException(err2)
 	}
-	if _write_err166 != nil {
-		return false, thrift.WrapTException(_write_err166)
+	if _write_err177 != nil {
+		return false, thrift.WrapTException(_write_err177)
 	}
 	return true, err
 }
@@ -12773,7 +14767,7 @@ type runtimeProcessorTakeOverRemote struct {
 }
 
 func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err168 error
+	var _write_err179 error
 	args := RuntimeTakeOverRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12823,40 +14817,40 @@ func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
+			_exc180 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+				_write_err179 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := _exc180.Write(ctx, oprot); _write_err179 == nil && err2 != nil {
+				_write_err179 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err179 == nil && err2 != nil {
+				_write_err179 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err179 == nil && err2 != nil {
+				_write_err179 = thrift.WrapTException(err2)
 			}
-			if _write_err168 != nil {
-				return false, thrift.WrapTException(_write_err168)
+			if _write_err179 != nil {
+				return false, thrift.WrapTException(_write_err179)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+		_write_err179 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err179 == nil && err2 != nil {
+		_write_err179 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err179 == nil && err2 != nil {
+		_write_err179 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err179 == nil && err2 != nil {
+		_write_err179 = thrift.WrapTException(err2)
 	}
-	if _write_err168 != nil {
-		return false, thrift.WrapTException(_write_err168)
+	if _write_err179 != nil {
+		return false, thrift.WrapTException(_write_err179)
 	}
 	return true, err
 }
@@ -12866,7 +14860,7 @@ type runtimeProcessorExportKey struct {
 }
 
 func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err170 error
+	var _write_err181 error
 	args := RuntimeExportKeyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12916,21 +14910,21 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
+			_exc182 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+				_write_err181 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := _exc182.Write(ctx, oprot); _write_err181 == nil && err2 != nil {
+				_write_err181 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err181 == nil && err2 != nil {
+				_write_err181 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err181 == nil && err2 != nil {
+				_write_err181 = thrift.WrapTException(err2)
 			}
-			if _write_err170 != nil {
-				return false, thrift.WrapTException(_write_err170)
+			if _write_err181 != nil {
+				return false, thrift.WrapTException(_write_err181)
 			}
 			return true, err
 		}
@@ -12939,19 +14933,19 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.REPLY, seqId); err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+		_write_err181 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err181 == nil && err2 != nil {
+		_write_err181 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err181 == nil && err2 != nil {
+		_write_err181 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err181 == nil && err2 != nil {
+		_write_err181 = thrift.WrapTException(err2)
 	}
-	if _write_err170 != nil {
-		return false, thrift.WrapTException(_write_err170)
+	if _write_err181 != nil {
+		return false, thrift.WrapTException(_write_err181)
 	}
 	return true, err
 }
@@ -12961,7 +14955,7 @@ type runtimeProcessorTemplates struct {
 }
 
 func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err172 error
+	var _write_err183 error
 	args := RuntimeTemplatesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13011,21 +15005,21 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
+			_exc184 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+				_write_err183 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := _exc184.Write(ctx, oprot); _write_err183 == nil && err2 != nil {
+				_write_err183 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err183 == nil && err2 != nil {
+				_write_err183 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err183 == nil && err2 != nil {
+				_write_err183 = thrift.WrapTException(err2)
 			}
-			if _write_err172 != nil {
-				return false, thrift.WrapTException(_write_err172)
+			if _write_err183 != nil {
+				return false, thrift.WrapTException(_write_err183)
 			}
 			return true, err
 		}
@@ -13034,19 +15028,19 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.REPLY, seqId); err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+		_write_err183 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err183 == nil && err2 != nil {
+		_write_err183 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err183 == nil && err2 != nil {
+		_write_err183 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err183 == nil && err2 != nil {
+		_write_err183 = thrift.WrapTException(err2)
 	}
-	if _write_err172 != nil {
-		return false, thrift.WrapTException(_write_err172)
+	if _write_err183 != nil {
+		return false, thrift.WrapTException(_write_err183)
 	}
 	return true, err
 }
@@ -13056,7 +15050,7 @@ type runtimeProcessorCreateMotif struct {
 }
 
 func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err185 error
 	args := RuntimeCreateMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13106,21 +15100,21 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
+			_exc186 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+				_write_err185 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := _exc186.Write(ctx, oprot); _write_err185 == nil && err2 != nil {
+				_write_err185 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err185 == nil && err2 != nil {
+				_write_err185 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err185 == nil && err2 != nil {
+				_write_err185 = thrift.WrapTException(err2)
 			}
-			if _write_err174 != nil {
-				return false, thrift.WrapTException(_write_err174)
+			if _write_err185 != nil {
+				return false, thrift.WrapTException(_write_err185)
 			}
 			return true, err
 		}
@@ -13129,19 +15123,19 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err185 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err185 == nil && err2 != nil {
+		_write_err185 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err185 == nil && err2 != nil {
+		_write_err185 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err185 == nil && err2 != nil {
+		_write_err185 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err185 != nil {
+		return false, thrift.WrapTException(_write_err185)
 	}
 	return true, err
 }
@@ -13151,7 +15145,7 @@ type runtimeProcessorAttachMotif struct {
 }
 
 func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err187 error
 	args := RuntimeAttachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13201,40 +15195,40 @@ func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
+			_exc188 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+				_write_err187 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := _exc188.Write(ctx, oprot); _write_err187 == nil && err2 != nil {
+				_write_err187 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err187 == nil && err2 != nil {
+				_write_err187 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err187 == nil && err2 != nil {
+				_write_err187 = thrift.WrapTException(err2)
 			}
-			if _write_err176 != nil {
-				return false, thrift.WrapTException(_write_err176)
+			if _write_err187 != nil {
+				return false, thrift.WrapTException(_write_err187)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err187 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err187 == nil && err2 != nil {
+		_write_err187 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err187 == nil && err2 != nil {
+		_write_err187 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err187 == nil && err2 != nil {
+		_write_err187 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err187 != nil {
+		return false, thrift.WrapTException(_write_err187)
 	}
 	return true, err
 }
@@ -13244,7 +15238,7 @@ type runtimeProcessorDetachMotif struct {
 }
 
 func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err189 error
 	args := RuntimeDetachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13294,40 +15288,40 @@ func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
+			_exc190 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err189 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc190.Write(ctx, oprot); _write_err189 == nil && err2 != nil {
+				_write_err189 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err189 == nil && err2 != nil {
+				_write_err189 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err189 == nil && err2 != nil {
+				_write_err189 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err189 != nil {
+				return false, thrift.WrapTException(_write_err189)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err189 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err189 == nil && err2 != nil {
+		_write_err189 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err189 == nil && err2 != nil {
+		_write_err189 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err189 == nil && err2 != nil {
+		_write_err189 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err189 != nil {
+		return false, thrift.WrapTException(_write_err189)
 	}
 	return true, err
 }
@@ -13337,7 +15331,7 @@ type runtimeProcessorRefresh struct {
 }
 
 func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err191 error
 	args := RuntimeRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13387,40 +15381,40 @@ func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc192 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err191 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc192.Write(ctx, oprot); _write_err191 == nil && err2 != nil {
+				_write_err191 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err191 == nil && err2 != nil {
+				_write_err191 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err191 == nil && err2 != nil {
+				_write_err191 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err191 != nil {
+				return false, thrift.WrapTException(_write_err191)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err191 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err191 == nil && err2 != nil {
+		_write_err191 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err191 == nil && err2 != nil {
+		_write_err191 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err191 == nil && err2 != nil {
+		_write_err191 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err191 != nil {
+		return false, thrift.WrapTException(_write_err191)
 	}
 	return true, err
 }
@@ -13430,7 +15424,7 @@ type runtimeProcessorListMotifs struct {
 }
 
 func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err193 error
 	args := RuntimeListMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13480,21 +15474,21 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
+			_exc194 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err193 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc194.Write(ctx, oprot); _write_err193 == nil && err2 != nil {
+				_write_err193 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err193 == nil && err2 != nil {
+				_write_err193 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err193 == nil && err2 != nil {
+				_write_err193 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err193 != nil {
+				return false, thrift.WrapTException(_write_err193)
 			}
 			return true, err
 		}
@@ -13503,19 +15497,19 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err193 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err193 == nil && err2 != nil {
+		_write_err193 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err193 == nil && err2 != nil {
+		_write_err193 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err193 == nil && err2 != nil {
+		_write_err193 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err193 != nil {
+		return false, thrift.WrapTException(_write_err193)
 	}
 	return true, err
 }
@@ -13525,7 +15519,7 @@ type runtimeProcessorRun struct {
 }
 
 func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err195 error
 	args := RuntimeRunArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -13575,21 +15569,21 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
+			_exc196 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err195 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc196.Write(ctx, oprot); _write_err195 == nil && err2 != nil {
+				_write_err195 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err195 == nil && err2 != nil {
+				_write_err195 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err195 == nil && err2 != nil {
+				_write_err195 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err195 != nil {
+				return false, thrift.WrapTException(_write_err195)
 			}
 			return true, err
 		}
@@ -13598,19 +15592,19 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err195 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err195 == nil && err2 != nil {
+		_write_err195 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err195 == nil && err2 != nil {
+		_write_err195 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err195 == nil && err2 != nil {
+		_write_err195 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err195 != nil {
+		return false, thrift.WrapTException(_write_err195)
 	}
 	return true, err
 }
@@ -14360,11 +16354,11 @@ func (p *RuntimeFetchArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem186 := &Range{}
-		if err := _elem186.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem186), err)
+		_elem197 := &Range{}
+		if err := _elem197.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem197), err)
 		}
-		p.Ranges = append(p.Ranges, _elem186)
+		p.Ranges = append(p.Ranges, _elem197)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14509,11 +16503,11 @@ func (p *RuntimeFetchResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem187 := &Span{}
-		if err := _elem187.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem187), err)
+		_elem198 := &Span{}
+		if err := _elem198.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem198), err)
 		}
-		p.Success = append(p.Success, _elem187)
+		p.Success = append(p.Success, _elem198)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15235,6 +17229,244 @@ func (p *RuntimeSetQuotaResult) String() string {
 }
 
 // Attributes:
+//   - Settings
+type RuntimeConfigureArgs struct {
+	Settings map[string]string `thrift:"settings,1" db:"settings" json:"settings"`
+}
+
+func NewRuntimeConfigureArgs() *RuntimeConfigureArgs {
+	return &RuntimeConfigureArgs{}
+}
+
+func (p *RuntimeConfigureArgs) GetSettings() map[string]string {
+	return p.Settings
+}
+func (p *RuntimeConfigureArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeConfigureArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]string, size)
+	p.Settings = tMap
+	for i := 0; i < size; i++ {
+		var _key199 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key199 = v
+		}
+		var _val200 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val200 = v
+		}
+		p.Settings[_key199] = _val200
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeConfigureArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "configure_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeConfigureArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "settings", thrift.MAP, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:settings: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.STRING, len(p.Settings)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Settings {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:settings: ", p), err)
+	}
+	return err
+}
+
+func (p *RuntimeConfigureArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeConfigureArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type RuntimeConfigureResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewRuntimeConfigureResult() *RuntimeConfigureResult {
+	return &RuntimeConfigureResult{}
+}
+
+var RuntimeConfigureResult_Failure_DEFAULT *Failure
+
+func (p *RuntimeConfigureResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return RuntimeConfigureResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *RuntimeConfigureResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *RuntimeConfigureResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeConfigureResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *RuntimeConfigureResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "configure_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeConfigureResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeConfigureResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeConfigureResult(%+v)", *p)
+}
+
+// Attributes:
 //   - Milliseconds
 type RuntimeSettleArgs struct {
 	Milliseconds int32 `thrift:"milliseconds,1" db:"milliseconds" json:"milliseconds"`
@@ -15553,13 +17785,13 @@ func (p *RuntimeContractArgs) ReadField1(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem188 int64
+		var _elem201 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem188 = v
+			_elem201 = v
 		}
-		p.Items = append(p.Items, _elem188)
+		p.Items = append(p.Items, _elem201)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15704,11 +17936,11 @@ func (p *RuntimeContractResult) ReadField0(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem189 := &Refusal{}
-		if err := _elem189.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem189), err)
+		_elem202 := &Refusal{}
+		if err := _elem202.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem202), err)
 		}
-		p.Success = append(p.Success, _elem189)
+		p.Success = append(p.Success, _elem202)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16125,13 +18357,13 @@ func (p *RuntimeCheckArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem190 int64
+		var _elem203 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem190 = v
+			_elem203 = v
 		}
-		p.Items = append(p.Items, _elem190)
+		p.Items = append(p.Items, _elem203)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16301,11 +18533,11 @@ func (p *RuntimeCheckResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem191 := &Refusal{}
-		if err := _elem191.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem191), err)
+		_elem204 := &Refusal{}
+		if err := _elem204.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem204), err)
 		}
-		p.Success = append(p.Success, _elem191)
+		p.Success = append(p.Success, _elem204)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16533,13 +18765,13 @@ func (p *RuntimeRepairResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem192 string
+		var _elem205 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem192 = v
+			_elem205 = v
 		}
-		p.Success = append(p.Success, _elem192)
+		p.Success = append(p.Success, _elem205)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16722,19 +18954,19 @@ func (p *RuntimeAddRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key193 string
+		var _key206 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key193 = v
+			_key206 = v
 		}
-		var _val194 string
+		var _val207 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val194 = v
+			_val207 = v
 		}
-		p.Settings[_key193] = _val194
+		p.Settings[_key206] = _val207
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -16750,19 +18982,19 @@ func (p *RuntimeAddRemoteArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key195 string
+		var _key208 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key195 = v
+			_key208 = v
 		}
-		var _val196 string
+		var _val209 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val196 = v
+			_val209 = v
 		}
-		p.Environment[_key195] = _val196
+		p.Environment[_key208] = _val209
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -17056,19 +19288,19 @@ func (p *RuntimeLimitRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key197 string
+		var _key210 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key197 = v
+			_key210 = v
 		}
-		var _val198 string
+		var _val211 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val198 = v
+			_val211 = v
 		}
-		p.Settings[_key197] = _val198
+		p.Settings[_key210] = _val211
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -17481,13 +19713,13 @@ func (p *RuntimeRemoveRemoteResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem199 string
+		var _elem212 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem199 = v
+			_elem212 = v
 		}
-		p.Success = append(p.Success, _elem199)
+		p.Success = append(p.Success, _elem212)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18183,11 +20415,11 @@ func (p *RuntimeTemplatesResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Traits, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem200 := &Traits{}
-		if err := _elem200.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem200), err)
+		_elem213 := &Traits{}
+		if err := _elem213.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem213), err)
 		}
-		p.Success = append(p.Success, _elem200)
+		p.Success = append(p.Success, _elem213)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18467,13 +20699,13 @@ func (p *RuntimeCreateMotifResult) ReadField0(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem201 string
+		var _elem214 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem201 = v
+			_elem214 = v
 		}
-		p.Success = append(p.Success, _elem201)
+		p.Success = append(p.Success, _elem214)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19500,11 +21732,11 @@ func (p *RuntimeListMotifsResult) ReadField0(ctx context.Context, iprot thrift.T
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem202 := &Motif{}
-		if err := _elem202.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem202), err)
+		_elem215 := &Motif{}
+		if err := _elem215.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem215), err)
 		}
-		p.Success = append(p.Success, _elem202)
+		p.Success = append(p.Success, _elem215)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19858,11 +22090,29 @@ type Daemon interface { //The socket of harmonium runtime.
 	// Parameters:
 	//  - Version
 	Hello(ctx context.Context, version int32) (_err error)
+	// Whether serve would do for the caller: it must be the daemon's user, and have this inode for /proc/self/ns/mnt.
+	//
+	// Parameters:
+	//  - MountNamespace
+	Hosts(ctx context.Context, mountNamespace int64) (_r bool, _err error)
 	// Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user.
 	//
 	// Parameters:
 	//  - Store
 	Serve(ctx context.Context, store []byte) (_err error)
+	// A connection is one volume, of any user. Its runtime claims several times a second, and keeps to each answer
+	// before it claims again.
+	//
+	// Parameters:
+	//  - Claim
+	Claim(ctx context.Context, claim *Claim) (_r *Share, _err error)
+	// The caller's own volumes.
+	Members(ctx context.Context) (_r *Members, _err error)
+	// For the daemon's user. The budget is spelled as on the command line.
+	//
+	// Parameters:
+	//  - Budget
+	SetBudget(ctx context.Context, budget string) (_err error)
 }
 
 // The socket of harmonium runtime.
@@ -19904,21 +22154,43 @@ func (p *DaemonClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args203 DaemonHelloArgs
-	_args203.Version = version
-	var _result205 DaemonHelloResult
-	var _meta204 thrift.ResponseMeta
-	_meta204, _err = p.Client_().Call(ctx, "hello", &_args203, &_result205)
-	p.SetLastResponseMeta_(_meta204)
+	var _args216 DaemonHelloArgs
+	_args216.Version = version
+	var _result218 DaemonHelloResult
+	var _meta217 thrift.ResponseMeta
+	_meta217, _err = p.Client_().Call(ctx, "hello", &_args216, &_result218)
+	p.SetLastResponseMeta_(_meta217)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result205.Failure != nil:
-		return _result205.Failure
+	case _result218.Failure != nil:
+		return _result218.Failure
 	}
 
 	return nil
+}
+
+// Whether serve would do for the caller: it must be the daemon's user, and have this inode for /proc/self/ns/mnt.
+//
+// Parameters:
+//   - MountNamespace
+func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool, _err error) {
+	var _args219 DaemonHostsArgs
+	_args219.MountNamespace = mountNamespace
+	var _result221 DaemonHostsResult
+	var _meta220 thrift.ResponseMeta
+	_meta220, _err = p.Client_().Call(ctx, "hosts", &_args219, &_result221)
+	p.SetLastResponseMeta_(_meta220)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result221.Failure != nil:
+		return _r, _result221.Failure
+	}
+
+	return _result221.GetSuccess(), nil
 }
 
 // Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user.
@@ -19926,18 +22198,87 @@ func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Store
 func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
-	var _args206 DaemonServeArgs
-	_args206.Store = store
-	var _result208 DaemonServeResult
-	var _meta207 thrift.ResponseMeta
-	_meta207, _err = p.Client_().Call(ctx, "serve", &_args206, &_result208)
-	p.SetLastResponseMeta_(_meta207)
+	var _args222 DaemonServeArgs
+	_args222.Store = store
+	var _result224 DaemonServeResult
+	var _meta223 thrift.ResponseMeta
+	_meta223, _err = p.Client_().Call(ctx, "serve", &_args222, &_result224)
+	p.SetLastResponseMeta_(_meta223)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result208.Failure != nil:
-		return _result208.Failure
+	case _result224.Failure != nil:
+		return _result224.Failure
+	}
+
+	return nil
+}
+
+// A connection is one volume, of any user. Its runtime claims several times a second, and keeps to each answer
+// before it claims again.
+//
+// Parameters:
+//   - Claim
+func (p *DaemonClient) Claim(ctx context.Context, claim *Claim) (_r *Share, _err error) {
+	var _args225 DaemonClaimArgs
+	_args225.Claim = claim
+	var _result227 DaemonClaimResult
+	var _meta226 thrift.ResponseMeta
+	_meta226, _err = p.Client_().Call(ctx, "claim", &_args225, &_result227)
+	p.SetLastResponseMeta_(_meta226)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result227.Failure != nil:
+		return _r, _result227.Failure
+	}
+
+	if _ret228 := _result227.GetSuccess(); _ret228 != nil {
+		return _ret228, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "claim failed: unknown result")
+}
+
+// The caller's own volumes.
+func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
+	var _args229 DaemonMembersArgs
+	var _result231 DaemonMembersResult
+	var _meta230 thrift.ResponseMeta
+	_meta230, _err = p.Client_().Call(ctx, "members", &_args229, &_result231)
+	p.SetLastResponseMeta_(_meta230)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result231.Failure != nil:
+		return _r, _result231.Failure
+	}
+
+	if _ret232 := _result231.GetSuccess(); _ret232 != nil {
+		return _ret232, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "members failed: unknown result")
+}
+
+// For the daemon's user. The budget is spelled as on the command line.
+//
+// Parameters:
+//   - Budget
+func (p *DaemonClient) SetBudget(ctx context.Context, budget string) (_err error) {
+	var _args233 DaemonSetBudgetArgs
+	_args233.Budget = budget
+	var _result235 DaemonSetBudgetResult
+	var _meta234 thrift.ResponseMeta
+	_meta234, _err = p.Client_().Call(ctx, "setBudget", &_args233, &_result235)
+	p.SetLastResponseMeta_(_meta234)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result235.Failure != nil:
+		return _result235.Failure
 	}
 
 	return nil
@@ -19963,10 +22304,14 @@ func (p *DaemonProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDaemonProcessor(handler Daemon) *DaemonProcessor {
 
-	self209 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self209.processorMap["hello"] = &daemonProcessorHello{handler: handler}
-	self209.processorMap["serve"] = &daemonProcessorServe{handler: handler}
-	return self209
+	self236 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self236.processorMap["hello"] = &daemonProcessorHello{handler: handler}
+	self236.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
+	self236.processorMap["serve"] = &daemonProcessorServe{handler: handler}
+	self236.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
+	self236.processorMap["members"] = &daemonProcessorMembers{handler: handler}
+	self236.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
+	return self236
 }
 
 func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -19979,12 +22324,12 @@ func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x210 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x237 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x210.Write(ctx, oprot)
+	x237.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x210
+	return false, x237
 
 }
 
@@ -19993,7 +22338,7 @@ type daemonProcessorHello struct {
 }
 
 func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err211 error
+	var _write_err238 error
 	args := DaemonHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20043,40 +22388,135 @@ func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc212 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err211 = thrift.WrapTException(err2)
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc212.Write(ctx, oprot); _write_err211 == nil && err2 != nil {
-				_write_err211 = thrift.WrapTException(err2)
+			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err211 == nil && err2 != nil {
-				_write_err211 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err211 == nil && err2 != nil {
-				_write_err211 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if _write_err211 != nil {
-				return false, thrift.WrapTException(_write_err211)
+			if _write_err238 != nil {
+				return false, thrift.WrapTException(_write_err238)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err211 = thrift.WrapTException(err2)
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err211 == nil && err2 != nil {
-		_write_err211 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err211 == nil && err2 != nil {
-		_write_err211 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err211 == nil && err2 != nil {
-		_write_err211 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if _write_err211 != nil {
-		return false, thrift.WrapTException(_write_err211)
+	if _write_err238 != nil {
+		return false, thrift.WrapTException(_write_err238)
+	}
+	return true, err
+}
+
+type daemonProcessorHosts struct {
+	handler Daemon
+}
+
+func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err240 error
+	args := DaemonHostsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "hosts", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DaemonHostsResult{}
+	if retval, err2 := p.handler.Hosts(ctx, args.MountNamespace); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
+			}
+			if _write_err240 != nil {
+				return false, thrift.WrapTException(_write_err240)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.REPLY, seqId); err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
+	}
+	if _write_err240 != nil {
+		return false, thrift.WrapTException(_write_err240)
 	}
 	return true, err
 }
@@ -20086,7 +22526,7 @@ type daemonProcessorServe struct {
 }
 
 func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err213 error
+	var _write_err242 error
 	args := DaemonServeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20136,40 +22576,323 @@ func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc214 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
+			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err213 = thrift.WrapTException(err2)
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc214.Write(ctx, oprot); _write_err213 == nil && err2 != nil {
-				_write_err213 = thrift.WrapTException(err2)
+			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err213 == nil && err2 != nil {
-				_write_err213 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err213 == nil && err2 != nil {
-				_write_err213 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if _write_err213 != nil {
-				return false, thrift.WrapTException(_write_err213)
+			if _write_err242 != nil {
+				return false, thrift.WrapTException(_write_err242)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.REPLY, seqId); err2 != nil {
-		_write_err213 = thrift.WrapTException(err2)
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err213 == nil && err2 != nil {
-		_write_err213 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err213 == nil && err2 != nil {
-		_write_err213 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err213 == nil && err2 != nil {
-		_write_err213 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if _write_err213 != nil {
-		return false, thrift.WrapTException(_write_err213)
+	if _write_err242 != nil {
+		return false, thrift.WrapTException(_write_err242)
+	}
+	return true, err
+}
+
+type daemonProcessorClaim struct {
+	handler Daemon
+}
+
+func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err244 error
+	args := DaemonClaimArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "claim", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DaemonClaimResult{}
+	if retval, err2 := p.handler.Claim(ctx, args.Claim); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc245 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc245.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if _write_err244 != nil {
+				return false, thrift.WrapTException(_write_err244)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.REPLY, seqId); err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if _write_err244 != nil {
+		return false, thrift.WrapTException(_write_err244)
+	}
+	return true, err
+}
+
+type daemonProcessorMembers struct {
+	handler Daemon
+}
+
+func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err246 error
+	args := DaemonMembersArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "members", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DaemonMembersResult{}
+	if retval, err2 := p.handler.Members(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc247 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc247.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if _write_err246 != nil {
+				return false, thrift.WrapTException(_write_err246)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.REPLY, seqId); err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if _write_err246 != nil {
+		return false, thrift.WrapTException(_write_err246)
+	}
+	return true, err
+}
+
+type daemonProcessorSetBudget struct {
+	handler Daemon
+}
+
+func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err248 error
+	args := DaemonSetBudgetArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "setBudget", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DaemonSetBudgetResult{}
+	if err2 := p.handler.SetBudget(ctx, args.Budget); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc249 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc249.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if _write_err248 != nil {
+				return false, thrift.WrapTException(_write_err248)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.REPLY, seqId); err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if _write_err248 != nil {
+		return false, thrift.WrapTException(_write_err248)
 	}
 	return true, err
 }
@@ -20385,6 +23108,266 @@ func (p *DaemonHelloResult) String() string {
 }
 
 // Attributes:
+//   - MountNamespace
+type DaemonHostsArgs struct {
+	MountNamespace int64 `thrift:"mountNamespace,1" db:"mountNamespace" json:"mountNamespace"`
+}
+
+func NewDaemonHostsArgs() *DaemonHostsArgs {
+	return &DaemonHostsArgs{}
+}
+
+func (p *DaemonHostsArgs) GetMountNamespace() int64 {
+	return p.MountNamespace
+}
+func (p *DaemonHostsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonHostsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.MountNamespace = v
+	}
+	return nil
+}
+
+func (p *DaemonHostsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "hosts_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonHostsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "mountNamespace", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:mountNamespace: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.MountNamespace)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.mountNamespace (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:mountNamespace: ", p), err)
+	}
+	return err
+}
+
+func (p *DaemonHostsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonHostsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DaemonHostsResult struct {
+	Success *bool    `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDaemonHostsResult() *DaemonHostsResult {
+	return &DaemonHostsResult{}
+}
+
+var DaemonHostsResult_Success_DEFAULT bool
+
+func (p *DaemonHostsResult) GetSuccess() bool {
+	if !p.IsSetSuccess() {
+		return DaemonHostsResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var DaemonHostsResult_Failure_DEFAULT *Failure
+
+func (p *DaemonHostsResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DaemonHostsResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DaemonHostsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DaemonHostsResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DaemonHostsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonHostsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *DaemonHostsResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DaemonHostsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "hosts_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonHostsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.BOOL, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonHostsResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonHostsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonHostsResult(%+v)", *p)
+}
+
+// Attributes:
 //   - Store
 type DaemonServeArgs struct {
 	Store []byte `thrift:"store,1" db:"store" json:"store"`
@@ -20592,6 +23575,696 @@ func (p *DaemonServeResult) String() string {
 	return fmt.Sprintf("DaemonServeResult(%+v)", *p)
 }
 
+// Attributes:
+//   - Claim
+type DaemonClaimArgs struct {
+	Claim *Claim `thrift:"claim,1" db:"claim" json:"claim"`
+}
+
+func NewDaemonClaimArgs() *DaemonClaimArgs {
+	return &DaemonClaimArgs{}
+}
+
+var DaemonClaimArgs_Claim_DEFAULT *Claim
+
+func (p *DaemonClaimArgs) GetClaim() *Claim {
+	if !p.IsSetClaim() {
+		return DaemonClaimArgs_Claim_DEFAULT
+	}
+	return p.Claim
+}
+func (p *DaemonClaimArgs) IsSetClaim() bool {
+	return p.Claim != nil
+}
+
+func (p *DaemonClaimArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Claim = &Claim{}
+	if err := p.Claim.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Claim), err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "claim_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "claim", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:claim: ", p), err)
+	}
+	if err := p.Claim.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Claim), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:claim: ", p), err)
+	}
+	return err
+}
+
+func (p *DaemonClaimArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonClaimArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DaemonClaimResult struct {
+	Success *Share   `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDaemonClaimResult() *DaemonClaimResult {
+	return &DaemonClaimResult{}
+}
+
+var DaemonClaimResult_Success_DEFAULT *Share
+
+func (p *DaemonClaimResult) GetSuccess() *Share {
+	if !p.IsSetSuccess() {
+		return DaemonClaimResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var DaemonClaimResult_Failure_DEFAULT *Failure
+
+func (p *DaemonClaimResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DaemonClaimResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DaemonClaimResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DaemonClaimResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DaemonClaimResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Share{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "claim_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonClaimResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonClaimResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonClaimResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonClaimResult(%+v)", *p)
+}
+
+type DaemonMembersArgs struct {
+}
+
+func NewDaemonMembersArgs() *DaemonMembersArgs {
+	return &DaemonMembersArgs{}
+}
+
+func (p *DaemonMembersArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonMembersArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "members_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonMembersArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonMembersArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DaemonMembersResult struct {
+	Success *Members `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDaemonMembersResult() *DaemonMembersResult {
+	return &DaemonMembersResult{}
+}
+
+var DaemonMembersResult_Success_DEFAULT *Members
+
+func (p *DaemonMembersResult) GetSuccess() *Members {
+	if !p.IsSetSuccess() {
+		return DaemonMembersResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var DaemonMembersResult_Failure_DEFAULT *Failure
+
+func (p *DaemonMembersResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DaemonMembersResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DaemonMembersResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DaemonMembersResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DaemonMembersResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonMembersResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Members{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *DaemonMembersResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DaemonMembersResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "members_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonMembersResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonMembersResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonMembersResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonMembersResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Budget
+type DaemonSetBudgetArgs struct {
+	Budget string `thrift:"budget,1" db:"budget" json:"budget"`
+}
+
+func NewDaemonSetBudgetArgs() *DaemonSetBudgetArgs {
+	return &DaemonSetBudgetArgs{}
+}
+
+func (p *DaemonSetBudgetArgs) GetBudget() string {
+	return p.Budget
+}
+func (p *DaemonSetBudgetArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonSetBudgetArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Budget = v
+	}
+	return nil
+}
+
+func (p *DaemonSetBudgetArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "setBudget_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonSetBudgetArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "budget", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:budget: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Budget)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.budget (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:budget: ", p), err)
+	}
+	return err
+}
+
+func (p *DaemonSetBudgetArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonSetBudgetArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DaemonSetBudgetResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDaemonSetBudgetResult() *DaemonSetBudgetResult {
+	return &DaemonSetBudgetResult{}
+}
+
+var DaemonSetBudgetResult_Failure_DEFAULT *Failure
+
+func (p *DaemonSetBudgetResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DaemonSetBudgetResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DaemonSetBudgetResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DaemonSetBudgetResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DaemonSetBudgetResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DaemonSetBudgetResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "setBudget_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DaemonSetBudgetResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DaemonSetBudgetResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DaemonSetBudgetResult(%+v)", *p)
+}
+
 type Shim interface {
 	// Parameters:
 	//  - Version
@@ -20736,18 +24409,18 @@ func (p *ShimClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args215 ShimHelloArgs
-	_args215.Version = version
-	var _result217 ShimHelloResult
-	var _meta216 thrift.ResponseMeta
-	_meta216, _err = p.Client_().Call(ctx, "hello", &_args215, &_result217)
-	p.SetLastResponseMeta_(_meta216)
+	var _args250 ShimHelloArgs
+	_args250.Version = version
+	var _result252 ShimHelloResult
+	var _meta251 thrift.ResponseMeta
+	_meta251, _err = p.Client_().Call(ctx, "hello", &_args250, &_result252)
+	p.SetLastResponseMeta_(_meta251)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result217.Failure != nil:
-		return _result217.Failure
+	case _result252.Failure != nil:
+		return _result252.Failure
 	}
 
 	return nil
@@ -20758,18 +24431,18 @@ func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Durable
 func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
-	var _args218 ShimFlushArgs
-	_args218.Durable = durable
-	var _result220 ShimFlushResult
-	var _meta219 thrift.ResponseMeta
-	_meta219, _err = p.Client_().Call(ctx, "flush", &_args218, &_result220)
-	p.SetLastResponseMeta_(_meta219)
+	var _args253 ShimFlushArgs
+	_args253.Durable = durable
+	var _result255 ShimFlushResult
+	var _meta254 thrift.ResponseMeta
+	_meta254, _err = p.Client_().Call(ctx, "flush", &_args253, &_result255)
+	p.SetLastResponseMeta_(_meta254)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result220.Failure != nil:
-		return _result220.Failure
+	case _result255.Failure != nil:
+		return _result255.Failure
 	}
 
 	return nil
@@ -20783,27 +24456,27 @@ func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args221 ShimReadArgs
-	_args221.Item = item
-	_args221.Generation = generation
-	_args221.Offset = offset
-	_args221.Length = length
-	var _result223 ShimReadResult
-	var _meta222 thrift.ResponseMeta
-	_meta222, _err = p.Client_().Call(ctx, "read", &_args221, &_result223)
-	p.SetLastResponseMeta_(_meta222)
+	var _args256 ShimReadArgs
+	_args256.Item = item
+	_args256.Generation = generation
+	_args256.Offset = offset
+	_args256.Length = length
+	var _result258 ShimReadResult
+	var _meta257 thrift.ResponseMeta
+	_meta257, _err = p.Client_().Call(ctx, "read", &_args256, &_result258)
+	p.SetLastResponseMeta_(_meta257)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result223.Failure != nil:
-		return _r, _result223.Failure
-	case _result223.Refused != nil:
-		return _r, _result223.Refused
+	case _result258.Failure != nil:
+		return _r, _result258.Failure
+	case _result258.Refused != nil:
+		return _r, _result258.Refused
 	}
 
-	if _ret224 := _result223.GetSuccess(); _ret224 != nil {
-		return _ret224, nil
+	if _ret259 := _result258.GetSuccess(); _ret259 != nil {
+		return _ret259, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -20813,21 +24486,21 @@ func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args225 ShimContractArgs
-	_args225.Proofs = proofs
-	var _result227 ShimContractResult
-	var _meta226 thrift.ResponseMeta
-	_meta226, _err = p.Client_().Call(ctx, "contract", &_args225, &_result227)
-	p.SetLastResponseMeta_(_meta226)
+	var _args260 ShimContractArgs
+	_args260.Proofs = proofs
+	var _result262 ShimContractResult
+	var _meta261 thrift.ResponseMeta
+	_meta261, _err = p.Client_().Call(ctx, "contract", &_args260, &_result262)
+	p.SetLastResponseMeta_(_meta261)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result227.Failure != nil:
-		return _r, _result227.Failure
+	case _result262.Failure != nil:
+		return _r, _result262.Failure
 	}
 
-	return _result227.GetSuccess(), nil
+	return _result262.GetSuccess(), nil
 }
 
 // With wait, the call is held back like a writer while contraction makes room.
@@ -20836,22 +24509,22 @@ func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refus
 //   - Items
 //   - Wait
 func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
-	var _args228 ShimExpandArgs
-	_args228.Items = items
-	_args228.Wait = wait
-	var _result230 ShimExpandResult
-	var _meta229 thrift.ResponseMeta
-	_meta229, _err = p.Client_().Call(ctx, "expand", &_args228, &_result230)
-	p.SetLastResponseMeta_(_meta229)
+	var _args263 ShimExpandArgs
+	_args263.Items = items
+	_args263.Wait = wait
+	var _result265 ShimExpandResult
+	var _meta264 thrift.ResponseMeta
+	_meta264, _err = p.Client_().Call(ctx, "expand", &_args263, &_result265)
+	p.SetLastResponseMeta_(_meta264)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result230.Failure != nil:
-		return _r, _result230.Failure
+	case _result265.Failure != nil:
+		return _r, _result265.Failure
 	}
 
-	return _result230.GetSuccess(), nil
+	return _result265.GetSuccess(), nil
 }
 
 // Lists what is at or below a name, in order, from after the given name. An empty page is the end.
@@ -20861,23 +24534,23 @@ func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r [
 //   - Recursive
 //   - After
 func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
-	var _args231 ShimBrowseArgs
-	_args231.Name = name
-	_args231.Recursive = recursive
-	_args231.After = after
-	var _result233 ShimBrowseResult
-	var _meta232 thrift.ResponseMeta
-	_meta232, _err = p.Client_().Call(ctx, "browse", &_args231, &_result233)
-	p.SetLastResponseMeta_(_meta232)
+	var _args266 ShimBrowseArgs
+	_args266.Name = name
+	_args266.Recursive = recursive
+	_args266.After = after
+	var _result268 ShimBrowseResult
+	var _meta267 thrift.ResponseMeta
+	_meta267, _err = p.Client_().Call(ctx, "browse", &_args266, &_result268)
+	p.SetLastResponseMeta_(_meta267)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result233.Failure != nil:
-		return _r, _result233.Failure
+	case _result268.Failure != nil:
+		return _r, _result268.Failure
 	}
 
-	return _result233.GetSuccess(), nil
+	return _result268.GetSuccess(), nil
 }
 
 // Some of the names of each item that has any.
@@ -20885,40 +24558,40 @@ func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, af
 // Parameters:
 //   - Items
 func (p *ShimClient) Names(ctx context.Context, items []int64) (_r map[int64][][]byte, _err error) {
-	var _args234 ShimNamesArgs
-	_args234.Items = items
-	var _result236 ShimNamesResult
-	var _meta235 thrift.ResponseMeta
-	_meta235, _err = p.Client_().Call(ctx, "names", &_args234, &_result236)
-	p.SetLastResponseMeta_(_meta235)
+	var _args269 ShimNamesArgs
+	_args269.Items = items
+	var _result271 ShimNamesResult
+	var _meta270 thrift.ResponseMeta
+	_meta270, _err = p.Client_().Call(ctx, "names", &_args269, &_result271)
+	p.SetLastResponseMeta_(_meta270)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result236.Failure != nil:
-		return _r, _result236.Failure
+	case _result271.Failure != nil:
+		return _r, _result271.Failure
 	}
 
-	return _result236.GetSuccess(), nil
+	return _result271.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Pinned
 func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
-	var _args237 ShimPinArgs
-	_args237.Name = name
-	_args237.Pinned = pinned
-	var _result239 ShimPinResult
-	var _meta238 thrift.ResponseMeta
-	_meta238, _err = p.Client_().Call(ctx, "pin", &_args237, &_result239)
-	p.SetLastResponseMeta_(_meta238)
+	var _args272 ShimPinArgs
+	_args272.Name = name
+	_args272.Pinned = pinned
+	var _result274 ShimPinResult
+	var _meta273 thrift.ResponseMeta
+	_meta273, _err = p.Client_().Call(ctx, "pin", &_args272, &_result274)
+	p.SetLastResponseMeta_(_meta273)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result239.Failure != nil:
-		return _result239.Failure
+	case _result274.Failure != nil:
+		return _result274.Failure
 	}
 
 	return nil
@@ -20930,41 +24603,41 @@ func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err er
 //   - Request
 //   - Recipe
 func (p *ShimClient) Create(ctx context.Context, request *MotifRequest, recipe *Recipe) (_r int64, _err error) {
-	var _args240 ShimCreateArgs
-	_args240.Request = request
-	_args240.Recipe = recipe
-	var _result242 ShimCreateResult
-	var _meta241 thrift.ResponseMeta
-	_meta241, _err = p.Client_().Call(ctx, "create", &_args240, &_result242)
-	p.SetLastResponseMeta_(_meta241)
+	var _args275 ShimCreateArgs
+	_args275.Request = request
+	_args275.Recipe = recipe
+	var _result277 ShimCreateResult
+	var _meta276 thrift.ResponseMeta
+	_meta276, _err = p.Client_().Call(ctx, "create", &_args275, &_result277)
+	p.SetLastResponseMeta_(_meta276)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result242.Failure != nil:
-		return _r, _result242.Failure
+	case _result277.Failure != nil:
+		return _r, _result277.Failure
 	}
 
-	return _result242.GetSuccess(), nil
+	return _result277.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Recipe
 func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
-	var _args243 ShimBindArgs
-	_args243.Name = name
-	_args243.Recipe = recipe
-	var _result245 ShimBindResult
-	var _meta244 thrift.ResponseMeta
-	_meta244, _err = p.Client_().Call(ctx, "bind", &_args243, &_result245)
-	p.SetLastResponseMeta_(_meta244)
+	var _args278 ShimBindArgs
+	_args278.Name = name
+	_args278.Recipe = recipe
+	var _result280 ShimBindResult
+	var _meta279 thrift.ResponseMeta
+	_meta279, _err = p.Client_().Call(ctx, "bind", &_args278, &_result280)
+	p.SetLastResponseMeta_(_meta279)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result245.Failure != nil:
-		return _result245.Failure
+	case _result280.Failure != nil:
+		return _result280.Failure
 	}
 
 	return nil
@@ -20975,20 +24648,20 @@ func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_er
 //   - Template
 //   - Account
 func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
-	var _args246 ShimUnbindArgs
-	_args246.Name = name
-	_args246.Template = template
-	_args246.Account = account
-	var _result248 ShimUnbindResult
-	var _meta247 thrift.ResponseMeta
-	_meta247, _err = p.Client_().Call(ctx, "unbind", &_args246, &_result248)
-	p.SetLastResponseMeta_(_meta247)
+	var _args281 ShimUnbindArgs
+	_args281.Name = name
+	_args281.Template = template
+	_args281.Account = account
+	var _result283 ShimUnbindResult
+	var _meta282 thrift.ResponseMeta
+	_meta282, _err = p.Client_().Call(ctx, "unbind", &_args281, &_result283)
+	p.SetLastResponseMeta_(_meta282)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result248.Failure != nil:
-		return _result248.Failure
+	case _result283.Failure != nil:
+		return _result283.Failure
 	}
 
 	return nil
@@ -20999,20 +24672,20 @@ func (p *ShimClient) Unbind(ctx context.Context, name string, template string, a
 //   - Force
 //   - Account
 func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
-	var _args249 ShimRefreshArgs
-	_args249.Name = name
-	_args249.Force = force
-	_args249.Account = account
-	var _result251 ShimRefreshResult
-	var _meta250 thrift.ResponseMeta
-	_meta250, _err = p.Client_().Call(ctx, "refresh", &_args249, &_result251)
-	p.SetLastResponseMeta_(_meta250)
+	var _args284 ShimRefreshArgs
+	_args284.Name = name
+	_args284.Force = force
+	_args284.Account = account
+	var _result286 ShimRefreshResult
+	var _meta285 thrift.ResponseMeta
+	_meta285, _err = p.Client_().Call(ctx, "refresh", &_args284, &_result286)
+	p.SetLastResponseMeta_(_meta285)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result251.Failure != nil:
-		return _result251.Failure
+	case _result286.Failure != nil:
+		return _result286.Failure
 	}
 
 	return nil
@@ -21023,43 +24696,43 @@ func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, accou
 //   - After
 //   - Account
 func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
-	var _args252 ShimMotifsArgs
-	_args252.Name = name
-	_args252.After = after
-	_args252.Account = account
-	var _result254 ShimMotifsResult
-	var _meta253 thrift.ResponseMeta
-	_meta253, _err = p.Client_().Call(ctx, "motifs", &_args252, &_result254)
-	p.SetLastResponseMeta_(_meta253)
+	var _args287 ShimMotifsArgs
+	_args287.Name = name
+	_args287.After = after
+	_args287.Account = account
+	var _result289 ShimMotifsResult
+	var _meta288 thrift.ResponseMeta
+	_meta288, _err = p.Client_().Call(ctx, "motifs", &_args287, &_result289)
+	p.SetLastResponseMeta_(_meta288)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result254.Failure != nil:
-		return _r, _result254.Failure
+	case _result289.Failure != nil:
+		return _r, _result289.Failure
 	}
 
-	return _result254.GetSuccess(), nil
+	return _result289.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
-	var _args255 ShimMotifsOfArgs
-	_args255.Item = item
-	var _result257 ShimMotifsOfResult
-	var _meta256 thrift.ResponseMeta
-	_meta256, _err = p.Client_().Call(ctx, "motifsOf", &_args255, &_result257)
-	p.SetLastResponseMeta_(_meta256)
+	var _args290 ShimMotifsOfArgs
+	_args290.Item = item
+	var _result292 ShimMotifsOfResult
+	var _meta291 thrift.ResponseMeta
+	_meta291, _err = p.Client_().Call(ctx, "motifsOf", &_args290, &_result292)
+	p.SetLastResponseMeta_(_meta291)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result257.Failure != nil:
-		return _r, _result257.Failure
+	case _result292.Failure != nil:
+		return _r, _result292.Failure
 	}
 
-	return _result257.GetSuccess(), nil
+	return _result292.GetSuccess(), nil
 }
 
 // Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
@@ -21068,22 +24741,22 @@ func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _er
 //   - Items
 //   - Wait
 func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
-	var _args258 ShimOfferArgs
-	_args258.Items = items
-	_args258.Wait = wait
-	var _result260 ShimOfferResult
-	var _meta259 thrift.ResponseMeta
-	_meta259, _err = p.Client_().Call(ctx, "offer", &_args258, &_result260)
-	p.SetLastResponseMeta_(_meta259)
+	var _args293 ShimOfferArgs
+	_args293.Items = items
+	_args293.Wait = wait
+	var _result295 ShimOfferResult
+	var _meta294 thrift.ResponseMeta
+	_meta294, _err = p.Client_().Call(ctx, "offer", &_args293, &_result295)
+	p.SetLastResponseMeta_(_meta294)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result260.Failure != nil:
-		return _r, _result260.Failure
+	case _result295.Failure != nil:
+		return _r, _result295.Failure
 	}
 
-	return _result260.GetSuccess(), nil
+	return _result295.GetSuccess(), nil
 }
 
 // Asks whether leaning items can come back. With deep, their motifs are run to find out.
@@ -21092,75 +24765,75 @@ func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []
 //   - Items
 //   - Deep
 func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
-	var _args261 ShimGroundArgs
-	_args261.Items = items
-	_args261.Deep = deep
-	var _result263 ShimGroundResult
-	var _meta262 thrift.ResponseMeta
-	_meta262, _err = p.Client_().Call(ctx, "ground", &_args261, &_result263)
-	p.SetLastResponseMeta_(_meta262)
+	var _args296 ShimGroundArgs
+	_args296.Items = items
+	_args296.Deep = deep
+	var _result298 ShimGroundResult
+	var _meta297 thrift.ResponseMeta
+	_meta297, _err = p.Client_().Call(ctx, "ground", &_args296, &_result298)
+	p.SetLastResponseMeta_(_meta297)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result263.Failure != nil:
-		return _r, _result263.Failure
+	case _result298.Failure != nil:
+		return _r, _result298.Failure
 	}
 
-	return _result263.GetSuccess(), nil
+	return _result298.GetSuccess(), nil
 }
 
 func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
-	var _args264 ShimBacklogArgs
-	var _result266 ShimBacklogResult
-	var _meta265 thrift.ResponseMeta
-	_meta265, _err = p.Client_().Call(ctx, "backlog", &_args264, &_result266)
-	p.SetLastResponseMeta_(_meta265)
+	var _args299 ShimBacklogArgs
+	var _result301 ShimBacklogResult
+	var _meta300 thrift.ResponseMeta
+	_meta300, _err = p.Client_().Call(ctx, "backlog", &_args299, &_result301)
+	p.SetLastResponseMeta_(_meta300)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result266.Failure != nil:
-		return _r, _result266.Failure
+	case _result301.Failure != nil:
+		return _r, _result301.Failure
 	}
 
-	if _ret267 := _result266.GetSuccess(); _ret267 != nil {
-		return _ret267, nil
+	if _ret302 := _result301.GetSuccess(); _ret302 != nil {
+		return _ret302, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backlog failed: unknown result")
 }
 
 // Gives up the motifs of items that are no longer in the store, and says what it did.
 func (p *ShimClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args268 ShimRepairArgs
-	var _result270 ShimRepairResult
-	var _meta269 thrift.ResponseMeta
-	_meta269, _err = p.Client_().Call(ctx, "repair", &_args268, &_result270)
-	p.SetLastResponseMeta_(_meta269)
+	var _args303 ShimRepairArgs
+	var _result305 ShimRepairResult
+	var _meta304 thrift.ResponseMeta
+	_meta304, _err = p.Client_().Call(ctx, "repair", &_args303, &_result305)
+	p.SetLastResponseMeta_(_meta304)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result270.Failure != nil:
-		return _r, _result270.Failure
+	case _result305.Failure != nil:
+		return _r, _result305.Failure
 	}
 
-	return _result270.GetSuccess(), nil
+	return _result305.GetSuccess(), nil
 }
 
 // Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
 func (p *ShimClient) Pause(ctx context.Context) (_err error) {
-	var _args271 ShimPauseArgs
-	var _result273 ShimPauseResult
-	var _meta272 thrift.ResponseMeta
-	_meta272, _err = p.Client_().Call(ctx, "pause", &_args271, &_result273)
-	p.SetLastResponseMeta_(_meta272)
+	var _args306 ShimPauseArgs
+	var _result308 ShimPauseResult
+	var _meta307 thrift.ResponseMeta
+	_meta307, _err = p.Client_().Call(ctx, "pause", &_args306, &_result308)
+	p.SetLastResponseMeta_(_meta307)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result273.Failure != nil:
-		return _result273.Failure
+	case _result308.Failure != nil:
+		return _result308.Failure
 	}
 
 	return nil
@@ -21174,21 +24847,21 @@ func (p *ShimClient) Pause(ctx context.Context) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offset int64, length int32) (_err error) {
-	var _args274 ShimReadInputArgs
-	_args274.Job = job
-	_args274.Input = input
-	_args274.Offset = offset
-	_args274.Length = length
-	var _result276 ShimReadInputResult
-	var _meta275 thrift.ResponseMeta
-	_meta275, _err = p.Client_().Call(ctx, "readInput", &_args274, &_result276)
-	p.SetLastResponseMeta_(_meta275)
+	var _args309 ShimReadInputArgs
+	_args309.Job = job
+	_args309.Input = input
+	_args309.Offset = offset
+	_args309.Length = length
+	var _result311 ShimReadInputResult
+	var _meta310 thrift.ResponseMeta
+	_meta310, _err = p.Client_().Call(ctx, "readInput", &_args309, &_result311)
+	p.SetLastResponseMeta_(_meta310)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result276.Failure != nil:
-		return _result276.Failure
+	case _result311.Failure != nil:
+		return _result311.Failure
 	}
 
 	return nil
@@ -21201,20 +24874,20 @@ func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offs
 //   - Session
 //   - Apart
 func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
-	var _args277 ShimStartedArgs
-	_args277.Job = job
-	_args277.Session = session
-	_args277.Apart = apart
-	var _result279 ShimStartedResult
-	var _meta278 thrift.ResponseMeta
-	_meta278, _err = p.Client_().Call(ctx, "started", &_args277, &_result279)
-	p.SetLastResponseMeta_(_meta278)
+	var _args312 ShimStartedArgs
+	_args312.Job = job
+	_args312.Session = session
+	_args312.Apart = apart
+	var _result314 ShimStartedResult
+	var _meta313 thrift.ResponseMeta
+	_meta313, _err = p.Client_().Call(ctx, "started", &_args312, &_result314)
+	p.SetLastResponseMeta_(_meta313)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result279.Failure != nil:
-		return _result279.Failure
+	case _result314.Failure != nil:
+		return _result314.Failure
 	}
 
 	return nil
@@ -21240,29 +24913,29 @@ func (p *ShimProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewShimProcessor(handler Shim) *ShimProcessor {
 
-	self280 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self280.processorMap["hello"] = &shimProcessorHello{handler: handler}
-	self280.processorMap["flush"] = &shimProcessorFlush{handler: handler}
-	self280.processorMap["read"] = &shimProcessorRead{handler: handler}
-	self280.processorMap["contract"] = &shimProcessorContract{handler: handler}
-	self280.processorMap["expand"] = &shimProcessorExpand{handler: handler}
-	self280.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
-	self280.processorMap["names"] = &shimProcessorNames{handler: handler}
-	self280.processorMap["pin"] = &shimProcessorPin{handler: handler}
-	self280.processorMap["create"] = &shimProcessorCreate{handler: handler}
-	self280.processorMap["bind"] = &shimProcessorBind{handler: handler}
-	self280.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
-	self280.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
-	self280.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
-	self280.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
-	self280.processorMap["offer"] = &shimProcessorOffer{handler: handler}
-	self280.processorMap["ground"] = &shimProcessorGround{handler: handler}
-	self280.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
-	self280.processorMap["repair"] = &shimProcessorRepair{handler: handler}
-	self280.processorMap["pause"] = &shimProcessorPause{handler: handler}
-	self280.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
-	self280.processorMap["started"] = &shimProcessorStarted{handler: handler}
-	return self280
+	self315 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self315.processorMap["hello"] = &shimProcessorHello{handler: handler}
+	self315.processorMap["flush"] = &shimProcessorFlush{handler: handler}
+	self315.processorMap["read"] = &shimProcessorRead{handler: handler}
+	self315.processorMap["contract"] = &shimProcessorContract{handler: handler}
+	self315.processorMap["expand"] = &shimProcessorExpand{handler: handler}
+	self315.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
+	self315.processorMap["names"] = &shimProcessorNames{handler: handler}
+	self315.processorMap["pin"] = &shimProcessorPin{handler: handler}
+	self315.processorMap["create"] = &shimProcessorCreate{handler: handler}
+	self315.processorMap["bind"] = &shimProcessorBind{handler: handler}
+	self315.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
+	self315.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
+	self315.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
+	self315.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
+	self315.processorMap["offer"] = &shimProcessorOffer{handler: handler}
+	self315.processorMap["ground"] = &shimProcessorGround{handler: handler}
+	self315.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
+	self315.processorMap["repair"] = &shimProcessorRepair{handler: handler}
+	self315.processorMap["pause"] = &shimProcessorPause{handler: handler}
+	self315.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
+	self315.processorMap["started"] = &shimProcessorStarted{handler: handler}
+	return self315
 }
 
 func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -21275,12 +24948,12 @@ func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x281 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x316 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x281.Write(ctx, oprot)
+	x316.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x281
+	return false, x316
 
 }
 
@@ -21289,7 +24962,7 @@ type shimProcessorHello struct {
 }
 
 func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err282 error
+	var _write_err317 error
 	args := ShimHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21339,40 +25012,40 @@ func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc318 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+				_write_err317 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := _exc318.Write(ctx, oprot); _write_err317 == nil && err2 != nil {
+				_write_err317 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err317 == nil && err2 != nil {
+				_write_err317 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err317 == nil && err2 != nil {
+				_write_err317 = thrift.WrapTException(err2)
 			}
-			if _write_err282 != nil {
-				return false, thrift.WrapTException(_write_err282)
+			if _write_err317 != nil {
+				return false, thrift.WrapTException(_write_err317)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+		_write_err317 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err317 == nil && err2 != nil {
+		_write_err317 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err317 == nil && err2 != nil {
+		_write_err317 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err317 == nil && err2 != nil {
+		_write_err317 = thrift.WrapTException(err2)
 	}
-	if _write_err282 != nil {
-		return false, thrift.WrapTException(_write_err282)
+	if _write_err317 != nil {
+		return false, thrift.WrapTException(_write_err317)
 	}
 	return true, err
 }
@@ -21382,7 +25055,7 @@ type shimProcessorFlush struct {
 }
 
 func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err284 error
+	var _write_err319 error
 	args := ShimFlushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21432,40 +25105,40 @@ func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
+			_exc320 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := _exc320.Write(ctx, oprot); _write_err319 == nil && err2 != nil {
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err319 == nil && err2 != nil {
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err319 == nil && err2 != nil {
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if _write_err284 != nil {
-				return false, thrift.WrapTException(_write_err284)
+			if _write_err319 != nil {
+				return false, thrift.WrapTException(_write_err319)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.REPLY, seqId); err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err319 == nil && err2 != nil {
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err319 == nil && err2 != nil {
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err319 == nil && err2 != nil {
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if _write_err284 != nil {
-		return false, thrift.WrapTException(_write_err284)
+	if _write_err319 != nil {
+		return false, thrift.WrapTException(_write_err319)
 	}
 	return true, err
 }
@@ -21475,7 +25148,7 @@ type shimProcessorRead struct {
 }
 
 func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err286 error
+	var _write_err321 error
 	args := ShimReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21527,21 +25200,21 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc322 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := _exc322.Write(ctx, oprot); _write_err321 == nil && err2 != nil {
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err321 == nil && err2 != nil {
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err321 == nil && err2 != nil {
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if _write_err286 != nil {
-				return false, thrift.WrapTException(_write_err286)
+			if _write_err321 != nil {
+				return false, thrift.WrapTException(_write_err321)
 			}
 			return true, err
 		}
@@ -21550,19 +25223,19 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err321 == nil && err2 != nil {
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err321 == nil && err2 != nil {
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err321 == nil && err2 != nil {
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if _write_err286 != nil {
-		return false, thrift.WrapTException(_write_err286)
+	if _write_err321 != nil {
+		return false, thrift.WrapTException(_write_err321)
 	}
 	return true, err
 }
@@ -21572,7 +25245,7 @@ type shimProcessorContract struct {
 }
 
 func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err288 error
+	var _write_err323 error
 	args := ShimContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21622,21 +25295,21 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc324 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := _exc324.Write(ctx, oprot); _write_err323 == nil && err2 != nil {
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err323 == nil && err2 != nil {
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err323 == nil && err2 != nil {
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if _write_err288 != nil {
-				return false, thrift.WrapTException(_write_err288)
+			if _write_err323 != nil {
+				return false, thrift.WrapTException(_write_err323)
 			}
 			return true, err
 		}
@@ -21645,19 +25318,19 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err323 == nil && err2 != nil {
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err323 == nil && err2 != nil {
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err323 == nil && err2 != nil {
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if _write_err288 != nil {
-		return false, thrift.WrapTException(_write_err288)
+	if _write_err323 != nil {
+		return false, thrift.WrapTException(_write_err323)
 	}
 	return true, err
 }
@@ -21667,7 +25340,7 @@ type shimProcessorExpand struct {
 }
 
 func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err290 error
+	var _write_err325 error
 	args := ShimExpandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21717,21 +25390,21 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
+			_exc326 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := _exc326.Write(ctx, oprot); _write_err325 == nil && err2 != nil {
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err325 == nil && err2 != nil {
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err325 == nil && err2 != nil {
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if _write_err290 != nil {
-				return false, thrift.WrapTException(_write_err290)
+			if _write_err325 != nil {
+				return false, thrift.WrapTException(_write_err325)
 			}
 			return true, err
 		}
@@ -21740,19 +25413,19 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.REPLY, seqId); err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err325 == nil && err2 != nil {
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err325 == nil && err2 != nil {
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err325 == nil && err2 != nil {
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if _write_err290 != nil {
-		return false, thrift.WrapTException(_write_err290)
+	if _write_err325 != nil {
+		return false, thrift.WrapTException(_write_err325)
 	}
 	return true, err
 }
@@ -21762,7 +25435,7 @@ type shimProcessorBrowse struct {
 }
 
 func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err292 error
+	var _write_err327 error
 	args := ShimBrowseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21812,21 +25485,21 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
+			_exc328 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := _exc328.Write(ctx, oprot); _write_err327 == nil && err2 != nil {
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err327 == nil && err2 != nil {
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err327 == nil && err2 != nil {
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if _write_err292 != nil {
-				return false, thrift.WrapTException(_write_err292)
+			if _write_err327 != nil {
+				return false, thrift.WrapTException(_write_err327)
 			}
 			return true, err
 		}
@@ -21835,19 +25508,19 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.REPLY, seqId); err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err327 == nil && err2 != nil {
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err327 == nil && err2 != nil {
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err327 == nil && err2 != nil {
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if _write_err292 != nil {
-		return false, thrift.WrapTException(_write_err292)
+	if _write_err327 != nil {
+		return false, thrift.WrapTException(_write_err327)
 	}
 	return true, err
 }
@@ -21857,7 +25530,7 @@ type shimProcessorNames struct {
 }
 
 func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err294 error
+	var _write_err329 error
 	args := ShimNamesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21907,21 +25580,21 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
+			_exc330 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := _exc330.Write(ctx, oprot); _write_err329 == nil && err2 != nil {
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err329 == nil && err2 != nil {
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err329 == nil && err2 != nil {
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if _write_err294 != nil {
-				return false, thrift.WrapTException(_write_err294)
+			if _write_err329 != nil {
+				return false, thrift.WrapTException(_write_err329)
 			}
 			return true, err
 		}
@@ -21930,19 +25603,19 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.REPLY, seqId); err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err329 == nil && err2 != nil {
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err329 == nil && err2 != nil {
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err329 == nil && err2 != nil {
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if _write_err294 != nil {
-		return false, thrift.WrapTException(_write_err294)
+	if _write_err329 != nil {
+		return false, thrift.WrapTException(_write_err329)
 	}
 	return true, err
 }
@@ -21952,7 +25625,7 @@ type shimProcessorPin struct {
 }
 
 func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err296 error
+	var _write_err331 error
 	args := ShimPinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22002,40 +25675,40 @@ func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
+			_exc332 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+				_write_err331 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := _exc332.Write(ctx, oprot); _write_err331 == nil && err2 != nil {
+				_write_err331 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err331 == nil && err2 != nil {
+				_write_err331 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err331 == nil && err2 != nil {
+				_write_err331 = thrift.WrapTException(err2)
 			}
-			if _write_err296 != nil {
-				return false, thrift.WrapTException(_write_err296)
+			if _write_err331 != nil {
+				return false, thrift.WrapTException(_write_err331)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.REPLY, seqId); err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+		_write_err331 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err331 == nil && err2 != nil {
+		_write_err331 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err331 == nil && err2 != nil {
+		_write_err331 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err331 == nil && err2 != nil {
+		_write_err331 = thrift.WrapTException(err2)
 	}
-	if _write_err296 != nil {
-		return false, thrift.WrapTException(_write_err296)
+	if _write_err331 != nil {
+		return false, thrift.WrapTException(_write_err331)
 	}
 	return true, err
 }
@@ -22045,7 +25718,7 @@ type shimProcessorCreate struct {
 }
 
 func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err298 error
+	var _write_err333 error
 	args := ShimCreateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22095,21 +25768,21 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
+			_exc334 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+				_write_err333 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := _exc334.Write(ctx, oprot); _write_err333 == nil && err2 != nil {
+				_write_err333 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err333 == nil && err2 != nil {
+				_write_err333 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err333 == nil && err2 != nil {
+				_write_err333 = thrift.WrapTException(err2)
 			}
-			if _write_err298 != nil {
-				return false, thrift.WrapTException(_write_err298)
+			if _write_err333 != nil {
+				return false, thrift.WrapTException(_write_err333)
 			}
 			return true, err
 		}
@@ -22118,19 +25791,19 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.REPLY, seqId); err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+		_write_err333 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err333 == nil && err2 != nil {
+		_write_err333 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err333 == nil && err2 != nil {
+		_write_err333 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err333 == nil && err2 != nil {
+		_write_err333 = thrift.WrapTException(err2)
 	}
-	if _write_err298 != nil {
-		return false, thrift.WrapTException(_write_err298)
+	if _write_err333 != nil {
+		return false, thrift.WrapTException(_write_err333)
 	}
 	return true, err
 }
@@ -22140,7 +25813,7 @@ type shimProcessorBind struct {
 }
 
 func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err300 error
+	var _write_err335 error
 	args := ShimBindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22190,40 +25863,40 @@ func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
+			_exc336 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+				_write_err335 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := _exc336.Write(ctx, oprot); _write_err335 == nil && err2 != nil {
+				_write_err335 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err335 == nil && err2 != nil {
+				_write_err335 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err335 == nil && err2 != nil {
+				_write_err335 = thrift.WrapTException(err2)
 			}
-			if _write_err300 != nil {
-				return false, thrift.WrapTException(_write_err300)
+			if _write_err335 != nil {
+				return false, thrift.WrapTException(_write_err335)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.REPLY, seqId); err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+		_write_err335 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err335 == nil && err2 != nil {
+		_write_err335 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err335 == nil && err2 != nil {
+		_write_err335 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err335 == nil && err2 != nil {
+		_write_err335 = thrift.WrapTException(err2)
 	}
-	if _write_err300 != nil {
-		return false, thrift.WrapTException(_write_err300)
+	if _write_err335 != nil {
+		return false, thrift.WrapTException(_write_err335)
 	}
 	return true, err
 }
@@ -22233,7 +25906,7 @@ type shimProcessorUnbind struct {
 }
 
 func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err302 error
+	var _write_err337 error
 	args := ShimUnbindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22283,40 +25956,40 @@ func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
+			_exc338 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+				_write_err337 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := _exc338.Write(ctx, oprot); _write_err337 == nil && err2 != nil {
+				_write_err337 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err337 == nil && err2 != nil {
+				_write_err337 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err337 == nil && err2 != nil {
+				_write_err337 = thrift.WrapTException(err2)
 			}
-			if _write_err302 != nil {
-				return false, thrift.WrapTException(_write_err302)
+			if _write_err337 != nil {
+				return false, thrift.WrapTException(_write_err337)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.REPLY, seqId); err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+		_write_err337 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err337 == nil && err2 != nil {
+		_write_err337 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err337 == nil && err2 != nil {
+		_write_err337 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err337 == nil && err2 != nil {
+		_write_err337 = thrift.WrapTException(err2)
 	}
-	if _write_err302 != nil {
-		return false, thrift.WrapTException(_write_err302)
+	if _write_err337 != nil {
+		return false, thrift.WrapTException(_write_err337)
 	}
 	return true, err
 }
@@ -22326,7 +25999,7 @@ type shimProcessorRefresh struct {
 }
 
 func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err304 error
+	var _write_err339 error
 	args := ShimRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22376,40 +26049,40 @@ func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc340 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+				_write_err339 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := _exc340.Write(ctx, oprot); _write_err339 == nil && err2 != nil {
+				_write_err339 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err339 == nil && err2 != nil {
+				_write_err339 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err339 == nil && err2 != nil {
+				_write_err339 = thrift.WrapTException(err2)
 			}
-			if _write_err304 != nil {
-				return false, thrift.WrapTException(_write_err304)
+			if _write_err339 != nil {
+				return false, thrift.WrapTException(_write_err339)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+		_write_err339 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err339 == nil && err2 != nil {
+		_write_err339 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err339 == nil && err2 != nil {
+		_write_err339 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err339 == nil && err2 != nil {
+		_write_err339 = thrift.WrapTException(err2)
 	}
-	if _write_err304 != nil {
-		return false, thrift.WrapTException(_write_err304)
+	if _write_err339 != nil {
+		return false, thrift.WrapTException(_write_err339)
 	}
 	return true, err
 }
@@ -22419,7 +26092,7 @@ type shimProcessorMotifs struct {
 }
 
 func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err306 error
+	var _write_err341 error
 	args := ShimMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22469,21 +26142,21 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
+			_exc342 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+				_write_err341 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := _exc342.Write(ctx, oprot); _write_err341 == nil && err2 != nil {
+				_write_err341 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err341 == nil && err2 != nil {
+				_write_err341 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err341 == nil && err2 != nil {
+				_write_err341 = thrift.WrapTException(err2)
 			}
-			if _write_err306 != nil {
-				return false, thrift.WrapTException(_write_err306)
+			if _write_err341 != nil {
+				return false, thrift.WrapTException(_write_err341)
 			}
 			return true, err
 		}
@@ -22492,19 +26165,19 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+		_write_err341 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err341 == nil && err2 != nil {
+		_write_err341 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err341 == nil && err2 != nil {
+		_write_err341 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err341 == nil && err2 != nil {
+		_write_err341 = thrift.WrapTException(err2)
 	}
-	if _write_err306 != nil {
-		return false, thrift.WrapTException(_write_err306)
+	if _write_err341 != nil {
+		return false, thrift.WrapTException(_write_err341)
 	}
 	return true, err
 }
@@ -22514,7 +26187,7 @@ type shimProcessorMotifsOf struct {
 }
 
 func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err308 error
+	var _write_err343 error
 	args := ShimMotifsOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22564,21 +26237,21 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
+			_exc344 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+				_write_err343 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := _exc344.Write(ctx, oprot); _write_err343 == nil && err2 != nil {
+				_write_err343 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err343 == nil && err2 != nil {
+				_write_err343 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err343 == nil && err2 != nil {
+				_write_err343 = thrift.WrapTException(err2)
 			}
-			if _write_err308 != nil {
-				return false, thrift.WrapTException(_write_err308)
+			if _write_err343 != nil {
+				return false, thrift.WrapTException(_write_err343)
 			}
 			return true, err
 		}
@@ -22587,19 +26260,19 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+		_write_err343 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err343 == nil && err2 != nil {
+		_write_err343 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err343 == nil && err2 != nil {
+		_write_err343 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err343 == nil && err2 != nil {
+		_write_err343 = thrift.WrapTException(err2)
 	}
-	if _write_err308 != nil {
-		return false, thrift.WrapTException(_write_err308)
+	if _write_err343 != nil {
+		return false, thrift.WrapTException(_write_err343)
 	}
 	return true, err
 }
@@ -22609,7 +26282,7 @@ type shimProcessorOffer struct {
 }
 
 func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err310 error
+	var _write_err345 error
 	args := ShimOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22659,21 +26332,21 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc311 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
+			_exc346 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+				_write_err345 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc311.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := _exc346.Write(ctx, oprot); _write_err345 == nil && err2 != nil {
+				_write_err345 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err345 == nil && err2 != nil {
+				_write_err345 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err345 == nil && err2 != nil {
+				_write_err345 = thrift.WrapTException(err2)
 			}
-			if _write_err310 != nil {
-				return false, thrift.WrapTException(_write_err310)
+			if _write_err345 != nil {
+				return false, thrift.WrapTException(_write_err345)
 			}
 			return true, err
 		}
@@ -22682,19 +26355,19 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.REPLY, seqId); err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+		_write_err345 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err345 == nil && err2 != nil {
+		_write_err345 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err345 == nil && err2 != nil {
+		_write_err345 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err345 == nil && err2 != nil {
+		_write_err345 = thrift.WrapTException(err2)
 	}
-	if _write_err310 != nil {
-		return false, thrift.WrapTException(_write_err310)
+	if _write_err345 != nil {
+		return false, thrift.WrapTException(_write_err345)
 	}
 	return true, err
 }
@@ -22704,7 +26377,7 @@ type shimProcessorGround struct {
 }
 
 func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err312 error
+	var _write_err347 error
 	args := ShimGroundArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22754,21 +26427,21 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc313 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
+			_exc348 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+				_write_err347 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc313.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := _exc348.Write(ctx, oprot); _write_err347 == nil && err2 != nil {
+				_write_err347 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err347 == nil && err2 != nil {
+				_write_err347 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err347 == nil && err2 != nil {
+				_write_err347 = thrift.WrapTException(err2)
 			}
-			if _write_err312 != nil {
-				return false, thrift.WrapTException(_write_err312)
+			if _write_err347 != nil {
+				return false, thrift.WrapTException(_write_err347)
 			}
 			return true, err
 		}
@@ -22777,19 +26450,19 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.REPLY, seqId); err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+		_write_err347 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err347 == nil && err2 != nil {
+		_write_err347 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err347 == nil && err2 != nil {
+		_write_err347 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err347 == nil && err2 != nil {
+		_write_err347 = thrift.WrapTException(err2)
 	}
-	if _write_err312 != nil {
-		return false, thrift.WrapTException(_write_err312)
+	if _write_err347 != nil {
+		return false, thrift.WrapTException(_write_err347)
 	}
 	return true, err
 }
@@ -22799,7 +26472,7 @@ type shimProcessorBacklog struct {
 }
 
 func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err314 error
+	var _write_err349 error
 	args := ShimBacklogArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22849,21 +26522,21 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc315 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
+			_exc350 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+				_write_err349 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc315.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := _exc350.Write(ctx, oprot); _write_err349 == nil && err2 != nil {
+				_write_err349 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err349 == nil && err2 != nil {
+				_write_err349 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err349 == nil && err2 != nil {
+				_write_err349 = thrift.WrapTException(err2)
 			}
-			if _write_err314 != nil {
-				return false, thrift.WrapTException(_write_err314)
+			if _write_err349 != nil {
+				return false, thrift.WrapTException(_write_err349)
 			}
 			return true, err
 		}
@@ -22872,19 +26545,19 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.REPLY, seqId); err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+		_write_err349 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err349 == nil && err2 != nil {
+		_write_err349 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err349 == nil && err2 != nil {
+		_write_err349 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err349 == nil && err2 != nil {
+		_write_err349 = thrift.WrapTException(err2)
 	}
-	if _write_err314 != nil {
-		return false, thrift.WrapTException(_write_err314)
+	if _write_err349 != nil {
+		return false, thrift.WrapTException(_write_err349)
 	}
 	return true, err
 }
@@ -22894,7 +26567,7 @@ type shimProcessorRepair struct {
 }
 
 func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err316 error
+	var _write_err351 error
 	args := ShimRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22944,21 +26617,21 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc317 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc352 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+				_write_err351 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc317.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := _exc352.Write(ctx, oprot); _write_err351 == nil && err2 != nil {
+				_write_err351 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err351 == nil && err2 != nil {
+				_write_err351 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err351 == nil && err2 != nil {
+				_write_err351 = thrift.WrapTException(err2)
 			}
-			if _write_err316 != nil {
-				return false, thrift.WrapTException(_write_err316)
+			if _write_err351 != nil {
+				return false, thrift.WrapTException(_write_err351)
 			}
 			return true, err
 		}
@@ -22967,19 +26640,19 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+		_write_err351 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err351 == nil && err2 != nil {
+		_write_err351 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err351 == nil && err2 != nil {
+		_write_err351 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err351 == nil && err2 != nil {
+		_write_err351 = thrift.WrapTException(err2)
 	}
-	if _write_err316 != nil {
-		return false, thrift.WrapTException(_write_err316)
+	if _write_err351 != nil {
+		return false, thrift.WrapTException(_write_err351)
 	}
 	return true, err
 }
@@ -22989,7 +26662,7 @@ type shimProcessorPause struct {
 }
 
 func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err318 error
+	var _write_err353 error
 	args := ShimPauseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23039,40 +26712,40 @@ func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc319 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
+			_exc354 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+				_write_err353 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc319.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := _exc354.Write(ctx, oprot); _write_err353 == nil && err2 != nil {
+				_write_err353 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err353 == nil && err2 != nil {
+				_write_err353 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err353 == nil && err2 != nil {
+				_write_err353 = thrift.WrapTException(err2)
 			}
-			if _write_err318 != nil {
-				return false, thrift.WrapTException(_write_err318)
+			if _write_err353 != nil {
+				return false, thrift.WrapTException(_write_err353)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.REPLY, seqId); err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+		_write_err353 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err353 == nil && err2 != nil {
+		_write_err353 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err353 == nil && err2 != nil {
+		_write_err353 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err353 == nil && err2 != nil {
+		_write_err353 = thrift.WrapTException(err2)
 	}
-	if _write_err318 != nil {
-		return false, thrift.WrapTException(_write_err318)
+	if _write_err353 != nil {
+		return false, thrift.WrapTException(_write_err353)
 	}
 	return true, err
 }
@@ -23082,7 +26755,7 @@ type shimProcessorReadInput struct {
 }
 
 func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err320 error
+	var _write_err355 error
 	args := ShimReadInputArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23132,40 +26805,40 @@ func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc321 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
+			_exc356 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+				_write_err355 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc321.Write(ctx, oprot); _write_err320 == nil && err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+			if err2 := _exc356.Write(ctx, oprot); _write_err355 == nil && err2 != nil {
+				_write_err355 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err320 == nil && err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err355 == nil && err2 != nil {
+				_write_err355 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err320 == nil && err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err355 == nil && err2 != nil {
+				_write_err355 = thrift.WrapTException(err2)
 			}
-			if _write_err320 != nil {
-				return false, thrift.WrapTException(_write_err320)
+			if _write_err355 != nil {
+				return false, thrift.WrapTException(_write_err355)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.REPLY, seqId); err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+		_write_err355 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err320 == nil && err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err355 == nil && err2 != nil {
+		_write_err355 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err320 == nil && err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err355 == nil && err2 != nil {
+		_write_err355 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err320 == nil && err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err355 == nil && err2 != nil {
+		_write_err355 = thrift.WrapTException(err2)
 	}
-	if _write_err320 != nil {
-		return false, thrift.WrapTException(_write_err320)
+	if _write_err355 != nil {
+		return false, thrift.WrapTException(_write_err355)
 	}
 	return true, err
 }
@@ -23175,7 +26848,7 @@ type shimProcessorStarted struct {
 }
 
 func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err322 error
+	var _write_err357 error
 	args := ShimStartedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23225,40 +26898,40 @@ func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc323 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
+			_exc358 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+				_write_err357 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc323.Write(ctx, oprot); _write_err322 == nil && err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+			if err2 := _exc358.Write(ctx, oprot); _write_err357 == nil && err2 != nil {
+				_write_err357 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err322 == nil && err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err357 == nil && err2 != nil {
+				_write_err357 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err322 == nil && err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err357 == nil && err2 != nil {
+				_write_err357 = thrift.WrapTException(err2)
 			}
-			if _write_err322 != nil {
-				return false, thrift.WrapTException(_write_err322)
+			if _write_err357 != nil {
+				return false, thrift.WrapTException(_write_err357)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.REPLY, seqId); err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+		_write_err357 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err322 == nil && err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err357 == nil && err2 != nil {
+		_write_err357 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err322 == nil && err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err357 == nil && err2 != nil {
+		_write_err357 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err322 == nil && err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err357 == nil && err2 != nil {
+		_write_err357 = thrift.WrapTException(err2)
 	}
-	if _write_err322 != nil {
-		return false, thrift.WrapTException(_write_err322)
+	if _write_err357 != nil {
+		return false, thrift.WrapTException(_write_err357)
 	}
 	return true, err
 }
@@ -24174,11 +27847,11 @@ func (p *ShimContractArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem324 := &Proof{}
-		if err := _elem324.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem324), err)
+		_elem359 := &Proof{}
+		if err := _elem359.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem359), err)
 		}
-		p.Proofs = append(p.Proofs, _elem324)
+		p.Proofs = append(p.Proofs, _elem359)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24323,11 +27996,11 @@ func (p *ShimContractResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem325 := &Refusal{}
-		if err := _elem325.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem325), err)
+		_elem360 := &Refusal{}
+		if err := _elem360.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem360), err)
 		}
-		p.Success = append(p.Success, _elem325)
+		p.Success = append(p.Success, _elem360)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24485,13 +28158,13 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem326 int64
+		var _elem361 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem326 = v
+			_elem361 = v
 		}
-		p.Items = append(p.Items, _elem326)
+		p.Items = append(p.Items, _elem361)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24661,11 +28334,11 @@ func (p *ShimExpandResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem327 := &Refusal{}
-		if err := _elem327.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem327), err)
+		_elem362 := &Refusal{}
+		if err := _elem362.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem362), err)
 		}
-		p.Success = append(p.Success, _elem327)
+		p.Success = append(p.Success, _elem362)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25019,11 +28692,11 @@ func (p *ShimBrowseResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Entry, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem328 := &Entry{}
-		if err := _elem328.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem328), err)
+		_elem363 := &Entry{}
+		if err := _elem363.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem363), err)
 		}
-		p.Success = append(p.Success, _elem328)
+		p.Success = append(p.Success, _elem363)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25165,13 +28838,13 @@ func (p *ShimNamesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem329 int64
+		var _elem364 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem329 = v
+			_elem364 = v
 		}
-		p.Items = append(p.Items, _elem329)
+		p.Items = append(p.Items, _elem364)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25316,31 +28989,31 @@ func (p *ShimNamesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tMap := make(map[int64][][]byte, size)
 	p.Success = tMap
 	for i := 0; i < size; i++ {
-		var _key330 int64
+		var _key365 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key330 = v
+			_key365 = v
 		}
 		_, size, err := iprot.ReadListBegin(ctx)
 		if err != nil {
 			return thrift.PrependError("error reading list begin: ", err)
 		}
 		tSlice := make([][]byte, 0, size)
-		_val331 := tSlice
+		_val366 := tSlice
 		for i := 0; i < size; i++ {
-			var _elem332 []byte
+			var _elem367 []byte
 			if v, err := iprot.ReadBinary(ctx); err != nil {
 				return thrift.PrependError("error reading field 0: ", err)
 			} else {
-				_elem332 = v
+				_elem367 = v
 			}
-			_val331 = append(_val331, _elem332)
+			_val366 = append(_val366, _elem367)
 		}
 		if err := iprot.ReadListEnd(ctx); err != nil {
 			return thrift.PrependError("error reading list end: ", err)
 		}
-		p.Success[_key330] = _val331
+		p.Success[_key365] = _val366
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -27132,11 +30805,11 @@ func (p *ShimMotifsResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem333 := &Motif{}
-		if err := _elem333.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem333), err)
+		_elem368 := &Motif{}
+		if err := _elem368.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem368), err)
 		}
-		p.Success = append(p.Success, _elem333)
+		p.Success = append(p.Success, _elem368)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27408,11 +31081,11 @@ func (p *ShimMotifsOfResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem334 := &Motif{}
-		if err := _elem334.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem334), err)
+		_elem369 := &Motif{}
+		if err := _elem369.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem369), err)
 		}
-		p.Success = append(p.Success, _elem334)
+		p.Success = append(p.Success, _elem369)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27570,13 +31243,13 @@ func (p *ShimOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem335 int64
+		var _elem370 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem335 = v
+			_elem370 = v
 		}
-		p.Items = append(p.Items, _elem335)
+		p.Items = append(p.Items, _elem370)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27746,11 +31419,11 @@ func (p *ShimOfferResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem336 := &Grounds{}
-		if err := _elem336.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem336), err)
+		_elem371 := &Grounds{}
+		if err := _elem371.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem371), err)
 		}
-		p.Success = append(p.Success, _elem336)
+		p.Success = append(p.Success, _elem371)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27908,13 +31581,13 @@ func (p *ShimGroundArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem337 int64
+		var _elem372 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem337 = v
+			_elem372 = v
 		}
-		p.Items = append(p.Items, _elem337)
+		p.Items = append(p.Items, _elem372)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28084,11 +31757,11 @@ func (p *ShimGroundResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem338 := &Grounds{}
-		if err := _elem338.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem338), err)
+		_elem373 := &Grounds{}
+		if err := _elem373.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem373), err)
 		}
-		p.Success = append(p.Success, _elem338)
+		p.Success = append(p.Success, _elem373)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28531,13 +32204,13 @@ func (p *ShimRepairResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem339 string
+		var _elem374 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem339 = v
+			_elem374 = v
 		}
-		p.Success = append(p.Success, _elem339)
+		p.Success = append(p.Success, _elem374)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)

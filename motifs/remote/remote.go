@@ -197,11 +197,19 @@ func (b batch) Add(source motifs.Source, _ int64) (motifs.Content, error) {
 }
 
 func (k *keeper) Reclaim(ctx context.Context, live motifs.Live, eager bool) error {
-	if err := k.Repo.Reclaim(ctx, live, eager); err != nil {
+	anyNeeded := false
+	err := k.Repo.Reclaim(ctx, func(yield func(motifs.Content, bool) bool) {
+		for content, needed := range live {
+			if anyNeeded = anyNeeded || needed; !yield(content, needed) {
+				return
+			}
+		}
+	}, eager)
+	if err != nil {
 		return err
 	}
 	// While some content is whole nowhere, a pack that seems gone may be what it lacks.
-	return k.renewClaim(ctx, len(live.Needed) == 0)
+	return k.renewClaim(ctx, !anyNeeded)
 }
 
 func (k *keeper) Repair(ctx context.Context) ([]string, error) {

@@ -163,7 +163,7 @@ func (k *keeper) Purge(ctx context.Context) error {
 	}
 	k.stop() // it would write the claim again
 	k.running.Wait()
-	if err := k.Repo.Reclaim(ctx, motifs.Live{}, false); err != nil {
+	if err := k.Repo.Reclaim(ctx, maps.All(map[motifs.Content]bool{}), false); err != nil {
 		return err
 	}
 	others, err := k.site.others(ctx, k.line, k.state.Instance)

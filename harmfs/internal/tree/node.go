@@ -39,6 +39,8 @@ type Node struct {
 	owner  uint32
 	usedAt int64
 	used   bool
+	// uses counts the opens that have not been reported.
+	uses int32
 	// generation grows whenever the content may have changed.
 	generation int64
 	// proven says that the bytes are those of rec.Hash.

@@ -162,7 +162,9 @@ func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 	h := Handle{Writer: flags&unix.O_ACCMODE != unix.O_RDONLY}
 	first := n.handles == 0
 	n.handles++
-	n.usedAt, n.used = time.Now().UnixNano(), true
+	if n.usedAt, n.used = time.Now().UnixNano(), true; flags&(unix.O_CREAT|unix.O_TRUNC) == 0 {
+		n.uses = min(n.uses+1, 1<<30)
+	}
 	// A hard quota must see every write, and so must the graph. A motif cannot replace what is read past the shim.
 	metered := h.Writer && (n.kin.Load() != nil || t.Budget.Hard())
 	if first && n.whole() && n.fd != none && (n.mapped || !metered && !t.Derived(n) && (h.Writer || n.size > smallFile)) {

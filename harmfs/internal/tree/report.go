@@ -89,7 +89,11 @@ func (t *Tree) Reports() iter.Seq[*wire.Report] {
 			t.restat(n)
 			return nil
 		}
-		return t.describe(n)
+		item := t.describe(n)
+		if item != nil {
+			item.Uses, n.uses = n.uses, 0
+		}
+		return item
 	})
 }
 
@@ -115,6 +119,7 @@ func (t *Tree) describe(n *Node) *wire.Item {
 		standing := t.Graph.Standing(n.id)
 		names, retained := t.places(n)
 		item.Offered, item.Proving, item.Retained = standing.Offered, standing.Proving, retained && names == 0
+		item.ExpandNanoseconds = standing.Nanoseconds
 		item.Leaning = n.contracted() && n.rec.Leaning
 		item.Placeholder = item.Placeholder && !item.Leaning
 	}
