@@ -15,11 +15,13 @@ type layout struct {
 	// resident is the bytes of the items that could be contracted, and density the disk that one of those takes.
 	resident int64
 	density  float64
+	// open is the part of fixed that is open items, which are resident under any ceiling.
+	open int64
 }
 
 // layout needs mu.
 func (v *volume) layout() layout {
-	l := layout{copies: v.local.Bytes(), resident: v.items.held[0].DiskBytes, density: 1}
+	l := layout{copies: v.local.Bytes(), resident: v.items.held[0].DiskBytes, open: v.items.held[wire.Reason_OPEN].DiskBytes, density: 1}
 	l.movable = slices.ContainsFunc(v.remotes, func(r *remote) bool { return r.Health().Writing == nil })
 	live := v.shimBytes - v.garbage
 	if all := v.items.states[wire.State_RESIDENT].DiskBytes; all > live && live > 0 {
@@ -35,7 +37,7 @@ func (l layout) room(ceiling int64) int64 {
 	if l.movable {
 		l.copies = min(l.copies, spare/2)
 	}
-	return int64(min(float64(max(0, spare-l.copies))/l.density, unlimited))
+	return l.open + int64(min(float64(max(0, spare-l.copies))/l.density, unlimited))
 }
 
 // advice is nil until there has been an access. It needs mu.

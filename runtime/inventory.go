@@ -110,27 +110,33 @@ func (inv *inventory) follow(name string) {
 	old := inv.policy
 	inv.policyName = name
 	inv.policy, _ = optimizer.New(name)
-	for _, it := range inv.byRecency() {
+	for _, it := range inv.byID {
 		old.Forget(&it.Item)
-		inv.place(it, 0)
+	}
+	for _, it := range byRecency(inv.those((*item).hasBytes)) {
+		inv.place(it.item, 0)
 	}
 }
 
-// byRecency returns all the items, the least recently used first.
-func (inv *inventory) byRecency() []*item {
-	type used struct {
-		at   int64
-		item *item
-	}
-	order := make([]used, 0, len(inv.byID))
+// dated is an item with the time of its last use, by which it can be sorted without a lock.
+type dated struct {
+	at int64
+	*item
+}
+
+func (inv *inventory) those(want func(*item) bool) []dated {
+	items := make([]dated, 0, len(inv.byID))
 	for _, it := range inv.byID {
-		order = append(order, used{it.UsedAt, it})
+		if want(it) {
+			items = append(items, dated{it.UsedAt, it})
+		}
 	}
-	slices.SortFunc(order, func(a, b used) int { return cmp.Compare(a.at, b.at) })
-	items := make([]*item, len(order))
-	for i := range order {
-		items[i] = order[i].item
-	}
+	return items
+}
+
+// byRecency puts the least recently used first.
+func byRecency(items []dated) []dated {
+	slices.SortFunc(items, func(a, b dated) int { return cmp.Compare(a.at, b.at) })
 	return items
 }
 

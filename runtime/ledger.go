@@ -72,34 +72,39 @@ func (l *ledger) claim(connection <-chan struct{}, uid int32, claim *wire.Claim)
 		l.divide()
 	}
 	// It is never made to give up what it has and is going to be granted.
-	grant := min(m.target, claim.Maximum, max(m.granted, claim.Held, l.free(m, false)))
+	grant := min(m.target, claim.Maximum, max(m.granted, claim.Held, l.left(m, (*member).holding)))
 	if grant == m.target || grant > m.granted {
 		m.waitingSince = time.Now()
 	}
-	growing := grant < m.target && time.Since(m.waitingSince) < stalled
-	if !growing {
-		grant = max(grant, min(m.assured, l.free(m, true)))
+	due := min(m.target, l.left(m, func(other *member) int64 { return max(other.target, min(other.claim.Floor, other.claim.Footprint)) }))
+	growing := grant < due && time.Since(m.waitingSince) < stalled || grant < m.target && time.Since(l.beganAt) < gathering
+	if !growing { // what it has been promised comes before the budget
+		grant = max(grant, min(m.target, claim.Minimum), min(m.assured, l.left(m, func(other *member) int64 {
+			if other.uid != uid {
+				return other.target
+			}
+			return other.holding()
+		})))
 	}
 	m.granted = grant
 	return &wire.Share{Bytes: &grant, BudgetBytes: l.budget, Growing: growing}
 }
 
-// free returns what the other volumes leave. With strict, another user's counts for no more than its target.
-func (l *ledger) free(of *member, strict bool) int64 {
+// holding is the most that a volume takes, or may come to without another answer.
+func (m *member) holding() int64 { return max(m.granted, m.obeyed, m.claim.Footprint) }
+
+// left returns what remains of the budget for one volume, if each other takes so much.
+func (l *ledger) left(of *member, takes func(*member) int64) int64 {
 	if time.Since(l.beganAt) < gathering {
 		return 0
 	}
-	free := *l.budget
+	left := *l.budget
 	for _, m := range l.members {
-		switch {
-		case m == of:
-		case strict && m.uid != of.uid:
-			free = max(0, free-m.target)
-		default:
-			free = max(0, free-max(m.granted, m.obeyed, m.claim.Footprint))
+		if m != of {
+			left = max(0, left-takes(m))
 		}
 	}
-	return free
+	return left
 }
 
 func (l *ledger) prune() {

@@ -66,7 +66,7 @@ func TestAnotherUserWhoKeepsTooMuchIsNotWaitedForForGood(t *testing.T) {
 		l, honest, greedy := ledgerOf(1000), newClaimant("a", 1), newClaimant("b", 2)
 		honest.want(400, 1e-6)
 		greedy.want(1000, 1e6)
-		greedy.Footprint, greedy.Floor, greedy.Minimum, greedy.Weight = 5000, 5000, 5000, 1000
+		greedy.Footprint, greedy.Minimum, greedy.Weight = 5000, 5000, 1000
 		for began := time.Now(); time.Since(began) < 2*stalled; time.Sleep(claimEvery) {
 			greedy.renew(l)
 			if honest.renew(l); honest.share > 0 && time.Since(began) < stalled {
@@ -75,6 +75,18 @@ func TestAnotherUserWhoKeepsTooMuchIsNotWaitedForForGood(t *testing.T) {
 		}
 		if own := l.membersOf(2).Own; honest.share != 400 || len(own) != 1 || string(own[0].Claim.Store) != "b" {
 			t.Errorf("it has %d, and the other sees %v", honest.share, own)
+		}
+	})
+}
+
+func TestNobodyWaitsForAVolumeThatCannotShrink(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l, runaway, other := ledgerOf(1000), newClaimant("a", 0), newClaimant("b", 0)
+		runaway.Footprint, runaway.Floor, other.Minimum, other.Floor = 1100, 1200, 300, 400
+		time.Sleep(gathering)
+		runaway.renew(l)
+		if share := l.claim(other.connection, 0, &other.Claim); share.Growing || *share.Bytes != 300 {
+			t.Error(share, *share.Bytes)
 		}
 	})
 }

@@ -38,19 +38,18 @@ func (v *volume) anyUsableRemote() bool {
 // It also adds up what they take when resident.
 func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64) {
 	v.mu.Lock()
-	all := v.items.byRecency()
+	all := v.items.those(func(it *item) bool { return it.placeholder && it.state != wire.State_RESIDENT })
 	v.mu.Unlock()
-	for some := range slices.Chunk(all, batchItems) {
-		var items []item
+	var items []item
+	for some := range slices.Chunk(byRecency(all), batchItems) {
+		items = items[:0]
 		v.mu.Lock()
 		for _, it := range some {
-			if it.placeholder && it.state != wire.State_RESIDENT {
-				items = append(items, *it)
-			}
+			items = append(items, *it.item)
 		}
 		v.mu.Unlock()
 		for i := range items {
-			if it := &items[i]; want(it.content) {
+			if it := &items[i]; it.placeholder && want(it.content) {
 				ids, bytes = append(ids, it.ID), bytes+it.residentBytes
 			}
 		}

@@ -89,12 +89,12 @@ func (v *volume) loadQuota() {
 	v.upkeep.quota = v.upkeep.savedQuota
 }
 
-func (inv *inventory) absentByRecency() []int64 {
-	var ids []int64
-	for _, it := range slices.Backward(inv.byRecency()) {
-		if it.state != wire.State_RESIDENT && !it.damaged && !it.leaning && !it.retained { // no motif runs unasked
-			ids = append(ids, it.ID)
-		}
+func (inv *inventory) absentByRecency() (ids []int64) {
+	absent := inv.those(func(it *item) bool {
+		return it.state != wire.State_RESIDENT && !it.damaged && !it.leaning && !it.retained // no motif runs unasked
+	})
+	for _, it := range slices.Backward(byRecency(absent)) {
+		ids = append(ids, it.ID)
 	}
 	return ids
 }

@@ -141,7 +141,7 @@ func (u *usage) gains(l layout, floor, budget int64) (gains []*wire.Gain) {
 		g := &wire.Gain{Share: min(floor+int64(float64(budget)*math.Exp2(float64(step)/perDoubling)), unlimited)}
 		room := l.room(g.Share)
 		// Nothing is expanded for the sake of old accesses, so they only defend what is resident.
-		g.Saves = (allLong - u.long.Missed(min(room, l.resident)).Seconds) / longMemory.Seconds()
+		g.Saves = (allLong - u.long.Missed(min(room, l.resident+l.open)).Seconds) / longMemory.Seconds()
 		if u.lastUse > since && recent > 0 {
 			// A program that had to wait would slow down, so it loses at most a second a second.
 			g.Saves += (allShort - u.short.Missed(room).Seconds) / max(shortMemory.Seconds(), allShort)

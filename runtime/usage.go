@@ -65,8 +65,8 @@ func (u *usage) count(it *item, sign int64) {
 
 func (inv *inventory) restack() {
 	inv.stack = &demand.Stack{}
-	for _, it := range inv.byRecency() {
-		inv.usage.count(it, +1)
+	for _, it := range byRecency(inv.those((*item).elastic)) {
+		inv.usage.count(it.item, +1)
 	}
 }
 

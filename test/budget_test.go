@@ -149,3 +149,18 @@ func TestUsersShareABudgetAndNothingElse(t *testing.T) {
 		return own.resident(0, 40) == 40 && du(t, own.store)+du(t, home+"/.v.harmonium") <= 40*mib
 	})
 }
+
+func TestAnOpenFileIsClaimedOnce(t *testing.T) {
+	s := startShared(t, "100M")
+	idle, writer := withFar(t, "--runtime", s.socket), withFar(t, "--runtime", s.socket)
+	idle.fillNoise(70, mib)
+	f, err := os.Create(writer.path("image"))
+	must(t, err)
+	defer f.Close()
+	_, err = f.Write(noise(1, 35*mib))
+	must(t, err)
+	eventually(t, "the idle one has made room", func() bool { return *writer.status().Share > 40*mib && du(t, idle.store) < 60*mib })
+	if share := *idle.status().Share; share < 30*mib {
+		t.Errorf("the idle one is left %d", share)
+	}
+}

@@ -62,8 +62,8 @@ func Divide(budget int64, claims []Claim) (shares, assured []int64) {
 
 // meetNeeds returns what is left of the pool.
 func meetNeeds(members []*member, pool int64) int64 {
-	pool = raise(members, pool, func(m *member) (int64, float64, int64) { return 0, float64(m.Floor), m.Floor })
 	pool = raise(members, pool, func(m *member) (int64, float64, int64) { return 0, float64(m.Minimum), m.Minimum })
+	pool = raise(members, pool, func(m *member) (int64, float64, int64) { return 0, 1, m.Floor }) // the smallest are met first
 	for _, m := range members {
 		m.next = 0
 	}

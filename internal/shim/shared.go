@@ -2,7 +2,9 @@ package shim
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,7 +27,9 @@ func hosts(ctx context.Context, socket string) (bool, error) {
 
 // CheckShared fails unless a shared runtime answers at a socket.
 func CheckShared(socket string) error {
-	if _, err := hosts(context.Background(), socket); err != nil {
+	if _, err := hosts(context.Background(), socket); errors.Is(err, os.ErrDeadlineExceeded) {
+		return fmt.Errorf("the runtime at %s is there, but silent; continue or end its process", socket)
+	} else if err != nil {
 		return fmt.Errorf("%w; start it with harmonium runtime --socket %s", err, socket)
 	}
 	return nil

@@ -55,7 +55,7 @@ func readCSV(file *lines.Reader, name string, b *builder[string]) error {
 			} else if header = line; first == "" || !strings.ContainsAny(first, ",;\t|") {
 				first = line
 			}
-		case line == header || line[0] == '#' && (l.id > 0 || len(l.split(line)) < l.columns): // files that were joined; a comment
+		case line == header || line[0] == '#' && (strings.HasPrefix(line, "# ") || len(l.split(line)) != l.columns): // joined files; a comment, but not #N/A
 		default:
 			err = l.parse(line, b)
 		}

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 const (
@@ -28,6 +30,11 @@ func Append(path string, lines []byte) error {
 	var disk unix.Statfs_t
 	if err := unix.Statfs(filepath.Dir(path), &disk); err == nil && disk.Type == unix.FUSE_SUPER_MAGIC {
 		return fmt.Errorf("%s is on a FUSE mount, where recording could record itself; name a file on an ordinary disk", path)
+	}
+	for dir, _ := filepath.EvalSymlinks(filepath.Dir(path)); len(dir) > 1; dir = filepath.Dir(dir) {
+		if store.Store(dir).Check() == nil {
+			return fmt.Errorf("%s is in the store %s; name a file outside it", path, dir)
+		}
 	}
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_APPEND|unix.O_NONBLOCK|unix.O_NOFOLLOW, 0o600)
 	if err != nil {

@@ -44,6 +44,7 @@ func TestEveryFormOfATraceReadsAlike(t *testing.T) {
 		"\"KEY\",\"Bytes\"\n\"caf\xe9, 1\",512\n#b,\"4,096\"\n\"caf\xe9, 1\",512.0\n":       {},
 		"id,size\n7,512\n8,4 KiB\nid,size\n7,5.12E+02\n":                                    {},
 		"id,what,size,much\n1,7,1,512\n2,8,1,4096\n3,7,1,512\n":                             {ID: "What", Size: "4"},
+		"time,id,size\n#N/A,7,512\n#remark\n2,8,4096\n3,7,512":                              {},
 		"1|7|512\n2|8|4096\n3|7|512\n":                                                      {ID: "2", Size: "3"},
 		"a,b,c\n1,7,512\n2,8,4096\n3,7,512\n":                                               {ID: "2", Size: "3"},
 		clean + "5,7,wrong":                                                                 {Requests: 3},

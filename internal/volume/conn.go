@@ -135,6 +135,9 @@ func (c *Conn) explain(err error) error {
 	case errors.Is(err, os.ErrPermission):
 		return fmt.Errorf("%s belongs to another user; run this as the one who mounted it", c.Dir)
 	case errors.Is(err, rpc.ErrUnreachable):
+		if away := c.CheckShared(); away != nil {
+			return fmt.Errorf("%s: %w", c.Dir, away)
+		}
 		return fmt.Errorf("%s: %w; see %s, or unmount the volume and mount it again", c.Dir, err, c.Store.Log())
 	}
 	return err
