@@ -15,6 +15,7 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
 	"github.com/syndtr/goleveldb/leveldb/comparer"
@@ -29,6 +30,9 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
+
+// compactionPatience is how long Close waits for a compaction.
+const compactionPatience = 10 * time.Second
 
 // Options are what HarmKV adds to LevelDB's.
 type Options struct {
@@ -187,7 +191,19 @@ func (db *DB) start(settings map[string]any, socket string) error {
 		return err
 	}
 	go db.link.Keep()
-	go db.keepUp(db.link.Budget.Quota()) // closing LevelDB is what ends a compaction
+	kept := make(chan struct{})
+	go func(quota int64) {
+		defer close(kept)
+		db.keepUp(quota)
+	}(db.link.Budget.Quota())
+	// Only closing LevelDB can end a compaction. That is safe, but goleveldb then trips Go's race detector.
+	db.atClose(func() error {
+		select {
+		case <-kept:
+		case <-time.After(compactionPatience):
+		}
+		return nil
+	})
 	db.running.Go(db.survey)
 	return nil
 }

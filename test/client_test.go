@@ -27,7 +27,7 @@ func TestTheGoClient(t *testing.T) {
 		t.Errorf("%+v, %v", listed, err)
 	}
 	v.expect("sorted", []byte("c\nd\n"))
-	if _, err := client.Create(ctx, "sorted", client.Command(nil, "true")); err == nil || !strings.Contains(err.Error(), "it exists") {
+	if _, err := client.Create(ctx, "sorted", client.Command(nil, "true")); err == nil || !strings.Contains(err.Error(), "already exists") {
 		t.Error(err)
 	}
 }
