@@ -1,6 +1,9 @@
 package optimizer
 
-import "container/heap"
+import (
+	"container/heap"
+	"slices"
+)
 
 // A queue is a heap and not a list, because items come back to the places that they had, after a restart too.
 type queue struct {
@@ -20,7 +23,9 @@ func (q *queue) add(it *Item, key int64) {
 }
 
 func (q *queue) remove(it *Item) {
-	heap.Remove(q, int(it.index))
+	if heap.Remove(q, int(it.index)); 2*len(q.slots)+1024 < cap(q.slots) {
+		q.slots = slices.Clone(q.slots)
+	}
 	q.bytes -= it.weight()
 }
 

@@ -35,7 +35,7 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 		err = errHeld
 	}
 	c.placeholders = make([]counted, 0, v.items.placeholders+v.items.states[stateRetained].Items)
-	for _, it := range v.items.byID {
+	for it := range v.items.byID.All() {
 		switch entry := (counted{it.ID, it.content}); {
 		case it.damaged:
 			err = errors.New("no objects are given up while a file's record is damaged; harmonium fsck names it")
@@ -59,7 +59,7 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 		err = errors.New("the shim started anew meanwhile")
 	}
 	// The retained copy of a placeholder can be reported after the news that the original was overwritten.
-	for _, it := range v.items.byID {
+	for it := range v.items.byID.All() {
 		if it.retained && it.placeholder {
 			c.placeholders = append(c.placeholders, counted{it.ID, it.content})
 		}

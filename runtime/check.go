@@ -38,7 +38,7 @@ func (v *volume) snapshot(ids ...int64) []item {
 	defer v.mu.Unlock()
 	var items []item
 	for _, id := range ids {
-		if it := v.items.byID[id]; it != nil {
+		if it := v.items.get(id); it != nil {
 			items = append(items, *it)
 		}
 	}
@@ -77,7 +77,7 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 			copies, err := k.NewChecker(looking, motifs.Quick).Check(it.content)
 			if motif.Proven = err == nil; motif.Proven {
 				motif.Copies = copies
-			} else if it.state != wire.State_RESIDENT && !it.leaning && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
+			} else if it.state != stateResident && !it.leaning && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
 				motif.Problem = new(blame(k, err).Error())
 			}
 		} else if isRemote && !slices.Contains(routes[0].remotes, r) {
@@ -94,10 +94,10 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 		e.LastError = &s.message
 	} else if it.leaning && len(own) == 0 {
 		e.LastError = new("its motifs are gone from the store; restore the store from a backup, or replace the file")
-	} else if it.state != wire.State_RESIDENT && !it.leaning && !slices.ContainsFunc(e.Motifs, func(m *wire.Motif) bool { return m.Proven || m.Problem != nil }) {
+	} else if it.state != stateResident && !it.leaning && !slices.ContainsFunc(e.Motifs, func(m *wire.Motif) bool { return m.Proven || m.Problem != nil }) {
 		e.LastError = new(v.unreadableBecause(nil).Error())
 	}
-	if it.state == wire.State_CONTRACTED {
+	if it.state == stateContracted {
 		return e, nil
 	}
 	v.mu.Lock()
@@ -172,7 +172,7 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 		if it.damaged {
 			found = append(found, &wire.Refusal{Item: it.ID, Reason: wire.Reason_FAILED, Message: it.setback.message})
 		}
-		if !it.placeholder || it.state == wire.State_RESIDENT {
+		if !it.placeholder || it.state == stateResident {
 			continue
 		}
 		flaws, err := v.check(checkers, it.content)
@@ -218,16 +218,16 @@ func (v *volume) Repair(ctx context.Context) (done []string, err error) {
 		return nil, rpc.Fail(err)
 	}
 	v.mu.Lock()
-	for id := range v.items.byID {
-		v.items.unsaved[id] = struct{}{}
+	for it := range v.items.byID.All() {
+		v.items.unsaved[it.ID] = struct{}{}
 	}
 	if missing := v.items.missing(); missing > 0 {
 		done = append(done, fmt.Sprintf("vanished files given up: %d", missing))
-		for id := range v.items.remembered {
-			v.items.forget(id)
+		for _, it := range slices.Collect(v.items.remembered.All()) {
+			v.items.forget(it.ID)
 		}
 	}
-	items := len(v.items.byID)
+	items := v.items.byID.Len()
 	v.items.released++
 	v.mu.Unlock()
 	v.save()

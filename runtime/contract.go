@@ -109,7 +109,7 @@ func (v *volume) contractAll(ctx context.Context, ids []int64) ([]*wire.Refusal,
 		ids = nil
 		v.mu.Lock()
 		for _, r := range refusals {
-			it := v.items.byID[r.Item]
+			it := v.items.get(r.Item)
 			passing := r.Reason == wire.Reason_OPEN || r.Reason == wire.Reason_CHANGED || r.Reason == wire.Reason_NO_GAIN && it != nil && it.noGain == 0 ||
 				r.Reason == wire.Reason_UNREACHABLE && try == 0
 			if passing && try < 3 {
@@ -125,7 +125,7 @@ func (v *volume) contractAll(ctx context.Context, ids []int64) ([]*wire.Refusal,
 	}
 	// Those that were compressed earlier move on too. If they cannot, they are still contracted.
 	compressed := slices.DeleteFunc(v.snapshot(all...), func(it item) bool {
-		return it.state != wire.State_CONTRACTED || !it.placeholder || !v.local.Knows(it.content)
+		return it.state != stateContracted || !it.placeholder || !v.local.Knows(it.content)
 	})
 	_, err := v.offload(ctx, idsOf(compressed), unlimited)
 	return final, rpc.Fail(err)
@@ -140,7 +140,7 @@ func (v *volume) contractNow(ctx context.Context, ids []int64) (refusals []*wire
 		var items []item
 		v.mu.Lock()
 		for bytes := int64(0); len(ids) > 0 && len(items) < batchItems && bytes < batchBytes; ids = ids[1:] {
-			switch it := v.items.byID[ids[0]]; {
+			switch it := v.items.get(ids[0]); {
 			case it == nil:
 				refusals = append(refusals, &wire.Refusal{Item: ids[0], Reason: wire.Reason_GONE, Message: "it has been deleted"})
 			case seen[it.ID] || !it.hasBytes() && (!it.convertible() || it.pinned || it.open):

@@ -6,73 +6,16 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keyed"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/optimizer"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
-// item is the runtime's copy of what the shim last reported, and what the runtime has found out itself.
-type item struct {
-	optimizer.Item
-	generation                int64
-	content                   motifs.Content
-	residentBytes, modifiedAt int64
-	state                     wire.State
-	hashed, proven            bool
-	placeholder               bool
-	open, pinned, damaged     bool
-	// These are those of wire.Item. unconverted says that its motifs were offered in place of its copy, in vain.
-	offered, proving, leaning, retained bool
-	unconverted                         bool
-	// timed says that Cost was measured on this very item, and vanished that it is a placeholder that was taken out of
-	// the store while that was not mounted.
-	timed, vanished bool
-	// noGain is set, to the keeper's fingerprint, while this content is known not to shrink. homebound says that no
-	// remote will take it either.
-	homebound bool
-	noGain    uint64
-	// setback is the last failure to contract or expand it.
-	setback *setback
-}
-
-type setback struct {
-	reason  wire.Reason
-	message string
-	// reading says that its content could not be regenerated, as opposed to stored.
-	reading bool
-	// until is when to try again, and is zero once that time has come.
-	until time.Time
-	tries int
-}
-
-// hindrance says why the item, if it has bytes to drop, cannot be contracted now. It is 0 if it can.
-func (it *item) hindrance() wire.Reason {
-	switch {
-	case it.pinned:
-		return wire.Reason_PINNED
-	case it.open:
-		return wire.Reason_OPEN
-	case it.proving:
-		return wire.Reason_PROVING
-	case it.noGain != 0 && it.homebound && !it.offered:
-		return wire.Reason_NO_GAIN
-	case it.setback != nil && !it.setback.until.IsZero():
-		return it.setback.reason
-	}
-	return 0
-}
-
-func (it *item) hasBytes() bool {
-	return it.state != wire.State_CONTRACTED && it.content.Size > 0 && (it.Bytes > 0 || it.state == wire.State_PARTIAL)
-}
-
-// stateRetained is where retained items are tallied, whatever their state.
-const stateRetained wire.State = 0
-
 // inventory is a volume's items, with their sums and their order. It is under volume.mu.
 type inventory struct {
-	byID       map[int64]*item
+	byID       keyed.Set[*item]
 	policy     *optimizer.Policy
 	policyName string
 	states     map[wire.State]wire.Tally
@@ -94,13 +37,15 @@ type inventory struct {
 
 func newInventory(c *catalog.Catalog) *inventory {
 	inv := &inventory{
-		byID: map[int64]*item{}, states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
+		states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
 		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{},
 		convertible: map[*item]struct{}{}, memory: loadMemory(c.Table("item")),
 	}
 	inv.usage.load(c.Table("usage"))
 	return inv
 }
+
+func (inv *inventory) get(id int64) *item { return inv.byID.Get(uint64(id)) }
 
 // follow hands the items to the policy of a name that has been checked, unless they are in it.
 func (inv *inventory) follow(name string) {
@@ -110,7 +55,7 @@ func (inv *inventory) follow(name string) {
 	old := inv.policy
 	inv.policyName = name
 	inv.policy, _ = optimizer.New(name)
-	for _, it := range inv.byID {
+	for it := range inv.byID.All() {
 		old.Forget(&it.Item)
 	}
 	for _, it := range byRecency(inv.those((*item).hasBytes)) {
@@ -125,8 +70,8 @@ type dated struct {
 }
 
 func (inv *inventory) those(want func(*item) bool) []dated {
-	items := make([]dated, 0, len(inv.byID))
-	for _, it := range inv.byID {
+	items := make([]dated, 0, inv.byID.Len())
+	for it := range inv.byID.All() {
 		if want(it) {
 			items = append(items, dated{it.UsedAt, it})
 		}
@@ -169,7 +114,7 @@ func (inv *inventory) count(it *item, sign int64) {
 	if it.retained {
 		addTo(inv.states, stateRetained, it, sign)
 	} else {
-		addTo(inv.states, it.state, it, sign)
+		addTo(inv.states, wire.State(it.state), it, sign)
 	}
 	include(inv.convertible, it, sign > 0 && it.convertible() && !it.unconverted && (it.hindrance() == 0 || it.proving))
 	if it.hasBytes() {
@@ -179,7 +124,7 @@ func (inv *inventory) count(it *item, sign int64) {
 		inv.placeholders += sign
 	}
 	include(inv.setbacks, it, sign > 0 && it.setback != nil)
-	include(inv.absent, it, sign > 0 && it.pinned && it.state != wire.State_RESIDENT)
+	include(inv.absent, it, sign > 0 && it.pinned && it.state != stateResident)
 	if sign > 0 && it.noGain != 0 && it.homebound {
 		inv.noGain[it.noGain] = it
 	} else if inv.noGain[it.noGain] == it {
@@ -189,7 +134,7 @@ func (inv *inventory) count(it *item, sign int64) {
 
 // change is the only way to alter an item. It does nothing for one that is gone.
 func (inv *inventory) change(id int64, alter func(*item)) {
-	it := inv.byID[id]
+	it := inv.get(id)
 	if it == nil {
 		return
 	}
@@ -209,12 +154,12 @@ func (inv *inventory) change(id int64, alter func(*item)) {
 
 // update takes in what the shim says of an item. It returns the item if that has been used since the last time.
 func (inv *inventory) update(reported *wire.Item) *item {
-	it, hits := inv.byID[reported.ID], uint32(max(reported.Uses, 0))
+	it, hits := inv.get(reported.ID), uint32(max(reported.Uses, 0))
 	used := !reported.UsedAtGuessed && (it == nil || hits > 0 || reported.UsedAt != it.UsedAt)
 	if it == nil {
 		it = inv.recall(reported)
-		it.generation, it.state, it.homebound = reported.Generation, wire.State_RESIDENT, !inv.hasRemotes
-		inv.byID[it.ID] = it
+		it.generation, it.state, it.homebound = reported.Generation, stateResident, !inv.hasRemotes
+		inv.byID.Put(it)
 		inv.count(it, +1)
 	} else if hits > 0 {
 		if inv.usage.accessed(it); !it.hasBytes() {
@@ -224,7 +169,7 @@ func (inv *inventory) update(reported *wire.Item) *item {
 	inv.change(reported.ID, func(it *item) {
 		if it.generation != reported.Generation {
 			it.noGain, it.setback, it.timed = 0, nil, it.timed && it.content.Size == reported.Size
-		} else if it.state != reported.State && reported.State != wire.State_PARTIAL {
+		} else if it.state != state(reported.State) && reported.State != wire.State_PARTIAL {
 			it.setback = nil
 		}
 		if used {
@@ -239,9 +184,9 @@ func (inv *inventory) update(reported *wire.Item) *item {
 		if s := it.setback; s != nil && !s.reading && (it.proving && !reported.Proving || it.offered != reported.Offered) {
 			it.setback = nil
 		}
-		it.unconverted = it.unconverted && reported.Offered && it.state == reported.State
+		it.unconverted = it.unconverted && reported.Offered && it.state == state(reported.State)
 		it.offered, it.proving, it.leaning, it.retained = reported.Offered, reported.Proving, reported.Leaning, reported.Retained
-		it.generation, it.state, it.modifiedAt = reported.Generation, reported.State, reported.ModifiedAt
+		it.generation, it.state, it.modifiedAt = reported.Generation, state(reported.State), reported.ModifiedAt
 		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
 		it.content = motifs.Content{Size: reported.Size}
 		it.hashed = copy(it.content.Hash[:], reported.Hash) == len(it.content.Hash)
@@ -264,15 +209,16 @@ func (inv *inventory) remove(id int64, deleted bool) {
 	if deleted {
 		inv.forget(id)
 	}
-	it := inv.byID[id]
+	it := inv.get(id)
 	if it == nil {
 		return
 	}
 	inv.count(it, -1)
 	inv.policy.Forget(&it.Item)
-	delete(inv.byID, id)
+	inv.byID.Delete(uint64(id))
 	if !deleted {
-		inv.remembered[id] = noteOf(it).item(id)
+		*it = *noteOf(it).item(id)
+		inv.remembered.Put(it)
 	} else if it.hashed {
 		inv.released += it.content.Size
 	}
@@ -327,9 +273,9 @@ func (inv *inventory) reconsider(hasRemotes bool) {
 	inv.hasRemotes = hasRemotes
 	inv.forgive(wire.Reason_RULE)
 	inv.forgive(wire.Reason_UNREACHABLE)
-	for id, it := range inv.byID {
+	for it := range inv.byID.All() {
 		if it.noGain != 0 && it.homebound && hasRemotes {
-			inv.change(id, func(it *item) { it.homebound = false })
+			inv.change(it.ID, func(it *item) { it.homebound = false })
 		}
 	}
 }

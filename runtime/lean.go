@@ -18,7 +18,7 @@ func (v *volume) offer(ctx context.Context, p *proving, items []item, routes []r
 	var ids []int64
 	for i, it := range items {
 		r := routes[i]
-		if it.leaning && it.state != wire.State_RESIDENT || it.offered && r.err == nil && !r.stay && (!r.every || len(r.remotes) == 0) {
+		if it.leaning && it.state != stateResident || it.offered && r.err == nil && !r.stay && (!r.every || len(r.remotes) == 0) {
 			ids = append(ids, it.ID)
 		}
 	}
@@ -52,7 +52,7 @@ func (v *volume) offer(ctx context.Context, p *proving, items []item, routes []r
 // checkGrounds fails unless keepers can regenerate the inputs at which an item's motifs end.
 func (v *volume) checkGrounds(checkers []checker, grounds *wire.Grounds) error {
 	for _, input := range v.snapshot(grounds.Placeholders...) {
-		if input.placeholder && input.state != wire.State_RESIDENT {
+		if input.placeholder && input.state != stateResident {
 			if _, err := v.check(checkers, input.content); err != nil {
 				return fmt.Errorf("one of its inputs cannot come back: %w", err)
 			}
@@ -70,7 +70,7 @@ func (v *volume) tryMotifs(ctx context.Context, ids []int64) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, id := range ids {
-		if it := v.items.byID[id]; it != nil && it.unconverted {
+		if it := v.items.get(id); it != nil && it.unconverted {
 			v.items.change(id, func(it *item) { it.unconverted = false })
 		}
 	}

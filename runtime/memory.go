@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/harmonium-fs/harmonium/internal/keyed"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/optimizer"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
@@ -14,7 +15,7 @@ import (
 type memory struct {
 	table catalog.Table
 	// remembered has the items that the shim has not reported yet, with only what a note holds.
-	remembered map[int64]*item
+	remembered keyed.Set[*item]
 	unsaved    map[int64]struct{}
 	// exact says that the notes were saved at a clean unmount, and so name every placeholder that there was.
 	exact bool
@@ -80,11 +81,11 @@ func decodeNote(data []byte) note {
 }
 
 func loadMemory(table catalog.Table) memory {
-	m := memory{table: table, remembered: map[int64]*item{}, unsaved: map[int64]struct{}{}}
+	m := memory{table: table, unsaved: map[int64]struct{}{}}
 	for key, value := range table.All() {
 		if len(key) == 8 && len(value) >= 9 {
 			id := int64(binary.BigEndian.Uint64([]byte(key)))
-			m.remembered[id] = decodeNote(value).item(id)
+			m.remembered.Put(decodeNote(value).item(id))
 		}
 	}
 	return m
@@ -92,8 +93,8 @@ func loadMemory(table catalog.Table) memory {
 
 // recall returns an item that is new to the inventory, with what is remembered of it.
 func (m *memory) recall(reported *wire.Item) *item {
-	it := m.remembered[reported.ID]
-	if delete(m.remembered, reported.ID); it == nil {
+	it := m.remembered.Delete(uint64(reported.ID))
+	if it == nil {
 		it = &item{Item: optimizer.Item{ID: reported.ID}}
 	}
 	if !reported.UsedAtGuessed || it.vanished {
@@ -112,10 +113,11 @@ func (m *memory) sift() {
 	if m.sifted {
 		return
 	}
-	vanished := map[int64]*item{}
-	for id, it := range m.remembered {
-		if m.unsaved[id] = struct{}{}; it.vanished || m.exact && it.placeholder {
-			it.vanished, vanished[id] = true, it
+	var vanished keyed.Set[*item]
+	for it := range m.remembered.All() {
+		if m.unsaved[it.ID] = struct{}{}; it.vanished || m.exact && it.placeholder {
+			it.vanished = true
+			vanished.Put(it)
 		}
 	}
 	m.remembered, m.exact, m.sifted = vanished, false, true
@@ -126,7 +128,7 @@ func (m *memory) missing() int {
 	if !m.sifted {
 		return 0
 	}
-	return len(m.remembered)
+	return m.remembered.Len()
 }
 
 func missingError(count int) error {
@@ -136,7 +138,7 @@ func missingError(count int) error {
 
 // forget drops the note on an item that the inventory does not have.
 func (m *memory) forget(id int64) {
-	delete(m.remembered, id)
+	m.remembered.Delete(uint64(id))
 	m.unsaved[id] = struct{}{}
 }
 
@@ -170,7 +172,7 @@ func (v *volume) save() int {
 		inv := v.items
 		for id := range inv.unsaved {
 			var value []byte
-			if it := cmp.Or(inv.byID[id], inv.remembered[id]); it != nil {
+			if it := cmp.Or(inv.get(id), inv.remembered.Get(uint64(id))); it != nil {
 				value = noteOf(it).encode()
 			}
 			delete(inv.unsaved, id)

@@ -13,8 +13,8 @@ import (
 func (v *volume) Attach(_ context.Context, pid int32) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for id := range v.items.byID {
-		v.items.remove(id, false)
+	for _, it := range slices.Collect(v.items.byID.All()) {
+		v.items.remove(it.ID, false)
 	}
 	v.shimState = shimState{shimPID: pid}
 	v.attachments++

@@ -38,7 +38,7 @@ func (v *volume) anyUsableRemote() bool {
 // It also adds up what they take when resident.
 func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64) {
 	v.mu.Lock()
-	all := v.items.those(func(it *item) bool { return it.placeholder && it.state != wire.State_RESIDENT })
+	all := v.items.those(func(it *item) bool { return it.placeholder && it.state != stateResident })
 	v.mu.Unlock()
 	var items []item
 	for some := range slices.Chunk(byRecency(all), batchItems) {
@@ -49,7 +49,7 @@ func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64)
 		}
 		v.mu.Unlock()
 		for i := range items {
-			if it := &items[i]; it.placeholder && want(it.content) {
+			if it := &items[i]; it.hashed && it.placeholder && want(it.content) {
 				ids, bytes = append(ids, it.ID), bytes+it.residentBytes
 			}
 		}

@@ -110,7 +110,7 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 		return placement{}, r.err
 	case r.stay:
 		return placement{}, errStays
-	case it.state == wire.State_PARTIAL:
+	case it.state == statePartial:
 		_, err := v.check(p.checkers, it.content)
 		return placement{content: it.content}, err
 	}
@@ -177,7 +177,7 @@ func (v *volume) record(p *proving) {
 	}
 	for _, r := range p.refusals {
 		// Motifs that will not do now may do later.
-		if it := v.items.byID[r.Item]; r.Reason == wire.Reason_NO_GAIN && (it == nil || !it.offered) {
+		if it := v.items.get(r.Item); r.Reason == wire.Reason_NO_GAIN && (it == nil || !it.offered) {
 			v.items.change(r.Item, func(*item) {})
 			continue
 		}

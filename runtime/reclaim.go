@@ -58,7 +58,7 @@ func (v *volume) squeeze(ctx context.Context) {
 		more = v.offloadDownTo(ctx, max(keep, 0))
 	}
 	v.mu.Lock()
-	items := len(v.items.byID)
+	items := v.items.byID.Len()
 	v.mu.Unlock()
 	if v.upkeep.churn += v.save(); v.upkeep.churn > items/4+64 {
 		v.upkeep.churn = 0

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strconv"
 	"time"
-
-	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 const (
@@ -41,8 +39,8 @@ func (v *volume) refill(ctx context.Context) bool {
 	_, low := v.marks()
 	room := min(low-v.footprint(), v.diskFree-refillFree)
 	for rest := &v.upkeep.refill; len(*rest) > 0 && len(ids) < refillItems && bytes < refillBytes; *rest = (*rest)[1:] {
-		it := v.items.byID[(*rest)[0]]
-		if it != nil && it.state != wire.State_RESIDENT && it.residentBytes-it.Bytes <= room-bytes {
+		it := v.items.get((*rest)[0])
+		if it != nil && it.state != stateResident && it.residentBytes-it.Bytes <= room-bytes {
 			ids, bytes = append(ids, it.ID), bytes+it.residentBytes-it.Bytes
 		}
 	}
@@ -91,7 +89,7 @@ func (v *volume) loadQuota() {
 
 func (inv *inventory) absentByRecency() (ids []int64) {
 	absent := inv.those(func(it *item) bool {
-		return it.state != wire.State_RESIDENT && !it.damaged && !it.leaning && !it.retained // no motif runs unasked
+		return it.state != stateResident && !it.damaged && !it.leaning && !it.retained // no motif runs unasked
 	})
 	for _, it := range slices.Backward(byRecency(absent)) {
 		ids = append(ids, it.ID)

@@ -132,7 +132,7 @@ func (v *volume) victims(excess int64) (items []item, more bool) {
 		if victim == nil {
 			return items, false
 		}
-		it := v.items.byID[victim.ID]
+		it := v.items.get(victim.ID)
 		items, bytes = append(items, *it), bytes+it.Bytes
 	}
 	return items, true
@@ -145,7 +145,7 @@ func (v *volume) expand(ctx context.Context, ids []int64) error {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		for _, r := range refusals {
-			if it := v.items.byID[r.Item]; it != nil && it.setback != nil && it.setback.message == r.Message {
+			if it := v.items.get(r.Item); it != nil && it.setback != nil && it.setback.message == r.Message {
 				r.Reason = it.setback.reason // the shim has only the words of a failed fetch
 			}
 			v.items.setBack(r, true)

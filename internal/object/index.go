@@ -3,6 +3,8 @@ package object
 import (
 	"encoding/binary"
 	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/keyed"
 )
 
 // A prefix is the start of a hash, which saves most of an index's memory. Different blobs may have the same.
@@ -12,7 +14,7 @@ func prefixOf(hash Hash) prefix { return prefix(binary.LittleEndian.Uint64(hash[
 
 // index finds every copy of every blob. Most prefixes have one.
 type index struct {
-	newest map[prefix]entry
+	newest keyed.Set[entry]
 	// older is newest first.
 	older map[prefix][]entry
 }
@@ -23,48 +25,46 @@ type entry struct {
 	n, offset uint32
 }
 
-func newIndex() index { return index{newest: map[prefix]entry{}, older: map[prefix][]entry{}} }
+// Key implements keyed.Value.
+func (e entry) Key() uint64 { return uint64(prefixOf(e.frame.blobs[e.n].hash)) }
 
-func (x index) add(p *pack) {
+func newIndex() *index { return &index{older: map[prefix][]entry{}} }
+
+func (x *index) add(p *pack) {
 	for _, f := range p.frames {
 		n := uint32(0)
 		for hash, at := range f.places() {
-			key := prefixOf(hash)
-			if earlier, ok := x.newest[key]; ok {
+			if key, earlier := prefixOf(hash), x.newest.Put(entry{f, n, at.offset}); earlier.frame != nil {
 				x.older[key] = slices.Insert(x.older[key], 0, earlier)
 			}
-			x.newest[key], n = entry{f, n, at.offset}, n+1
+			n++
 		}
 	}
 }
 
-func (x index) remove(p *pack) {
+func (x *index) remove(p *pack) {
 	for _, f := range p.frames {
 		for _, b := range f.blobs {
 			key := prefixOf(b.hash)
 			rest := slices.DeleteFunc(x.entries(key), func(e entry) bool { return e.frame.pack == p })
-			delete(x.newest, key)
-			delete(x.older, key)
-			if len(rest) > 0 {
-				x.newest[key] = rest[0]
-			}
-			if len(rest) > 1 {
+			if delete(x.older, key); len(rest) == 0 {
+				x.newest.Delete(uint64(key))
+			} else if x.newest.Put(rest[0]); len(rest) > 1 {
 				x.older[key] = rest[1:]
 			}
 		}
 	}
 }
 
-func (x index) entries(key prefix) []entry {
-	newest, ok := x.newest[key]
-	if !ok {
-		return nil
+func (x *index) entries(key prefix) []entry {
+	if newest := x.newest.Get(uint64(key)); newest.frame != nil {
+		return append([]entry{newest}, x.older[key]...)
 	}
-	return append([]entry{newest}, x.older[key]...)
+	return nil
 }
 
 // places lists where a blob is, newest first.
-func (x index) places(hash Hash) (places []place) {
+func (x *index) places(hash Hash) (places []place) {
 	for _, e := range x.entries(prefixOf(hash)) {
 		if b := &e.frame.blobs[e.n]; b.hash == hash {
 			places = append(places, place{frame: e.frame, offset: e.offset, length: b.length})

@@ -312,7 +312,7 @@ func TestReclaimKeepsWhatIsLiveAndNothingElse(t *testing.T) {
 	if err := r.Reclaim(t.Context(), needing(), false); err != nil {
 		t.Fatal(err)
 	}
-	if left, _ := os.ReadDir(string(r.Store.(directory.Store))); len(left) > 0 || r.Bytes() != 0 || len(r.index.newest)+len(r.index.older) > 0 {
+	if left, _ := os.ReadDir(string(r.Store.(directory.Store))); len(left) > 0 || r.Bytes() != 0 || r.index.newest.Len()+len(r.index.older) > 0 {
 		t.Errorf("left: %v, %d bytes", left, r.Bytes())
 	}
 }

@@ -61,7 +61,7 @@ type Repo struct {
 
 	mu    sync.RWMutex
 	packs map[string]*pack
-	index index
+	index *index
 	// unreadable are the packs whose index is lost. They are never removed.
 	unreadable map[string]unreadablePack
 	// doomed has the packs that are never to be relied on again, and is true for those that may still exist.

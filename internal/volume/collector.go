@@ -7,10 +7,10 @@ import (
 	"runtime/metrics"
 )
 
-// tuneCollector lets garbage grow to 48 MiB, or to a seventh of a larger heap. By default it grows to the size of the
+// tuneCollector lets garbage grow to 32 MiB, or to a tenth of a larger heap. By default it grows to the size of the
 // heap, which in a daemon is nearly all items that live for good.
 func tuneCollector() {
-	const slack, leastPercent = 48 << 20, 15
+	const slack, leastPercent = 32 << 20, 10
 	if os.Getenv("GOGC") != "" {
 		return
 	}
