@@ -255,6 +255,18 @@ func (inv *inventory) retry(all bool) {
 	}
 }
 
+// retrySoon reports whether an item that changed under a contraction is about to get another try.
+func (inv *inventory) retrySoon() bool {
+	if inv.held[wire.Reason_CHANGED].Items > 0 {
+		for it := range inv.setbacks {
+			if it.hindrance() == wire.Reason_CHANGED && it.setback.tries < 7 {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // forgive clears the setbacks of one kind. That of a failed read stays on record as the item's last error.
 func (inv *inventory) forgive(reason wire.Reason) {
 	for _, it := range slices.Collect(maps.Keys(inv.setbacks)) {

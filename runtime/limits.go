@@ -96,7 +96,7 @@ func (v *volume) marks() (high, low int64) {
 
 func (v *volume) exhausted() bool {
 	return v.complete && !v.busy && v.items.held[0].Items+v.items.held[wire.Reason_PROVING].Items == 0 && len(v.items.convertible) == 0 &&
-		v.squeezed && !v.mayGrow()
+		v.squeezed && !v.items.retrySoon() && !v.mayGrow()
 }
 
 // heldByShim reports whether all that is over the ceiling is garbage that the shim cannot free now.

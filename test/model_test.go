@@ -236,7 +236,8 @@ func compareWithModel(t *testing.T, v *vol, rounds int) {
 	r := rand.New(rand.NewPCG(*seed, uint64(len(t.Name()))))
 	var history []string
 	contracted := 0
-	for round := range rounds * *effort {
+	// On a busy machine it takes more rounds to see enough contractions.
+	for round := 0; round < rounds**effort || contracted < 30 && round < 8*rounds; round++ {
 		// At quota 0 a read keeps nothing; at the others it leaves the file resident or partial.
 		harmonium(t, "quota", v.dir, []string{"0", "none", "4M"}[round%3])
 		stop := v.churn()
