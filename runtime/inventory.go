@@ -39,7 +39,7 @@ func newInventory(c *catalog.Catalog) *inventory {
 	inv := &inventory{
 		states: map[wire.State]wire.Tally{}, held: map[wire.Reason]wire.Tally{},
 		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{},
-		convertible: map[*item]struct{}{}, memory: loadMemory(c.Table("item")),
+		convertible: map[*item]struct{}{}, memory: memory{table: c.Table("item"), unsaved: map[int64]struct{}{}},
 	}
 	inv.usage.load(c.Table("usage"))
 	return inv

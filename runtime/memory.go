@@ -80,15 +80,18 @@ func decodeNote(data []byte) note {
 	return n
 }
 
-func loadMemory(table catalog.Table) memory {
-	m := memory{table: table, unsaved: map[int64]struct{}{}}
-	for key, value := range table.All() {
+// loadNotes takes a second for a million, during which items can already be fetched. No shim attaches before it ends.
+func (v *volume) loadNotes() {
+	defer close(v.loaded)
+	var notes keyed.Set[*item]
+	for key, value := range v.items.table.All() {
 		if len(key) == 8 && len(value) >= 9 {
-			id := int64(binary.BigEndian.Uint64([]byte(key)))
-			m.remembered.Put(decodeNote(value).item(id))
+			notes.Put(decodeNote(value).item(int64(binary.BigEndian.Uint64([]byte(key)))))
 		}
 	}
-	return m
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.items.remembered = notes
 }
 
 // recall returns an item that is new to the inventory, with what is remembered of it.

@@ -11,6 +11,7 @@ import (
 
 // Attach implements wire.Runtime.
 func (v *volume) Attach(_ context.Context, pid int32) error {
+	<-v.loaded
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, it := range slices.Collect(v.items.byID.All()) {

@@ -59,6 +59,8 @@ type volume struct {
 	templates job.Catalog
 	// wake makes the worker look again, and urge does so even while it is pausing.
 	wake, urge chan struct{}
+	// loaded is closed once the inventory has the catalog's notes.
+	loaded chan struct{}
 	// moved counts the bytes of items that have been stored or regenerated.
 	moved atomic.Int64
 
@@ -118,7 +120,7 @@ func Run(ctx context.Context, options Options) error {
 	v := &volume{
 		store: s, template: options.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: options.Programs},
 		passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
-		wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
+		loaded: make(chan struct{}), wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}
 	defer v.shim.Close()
@@ -148,6 +150,7 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	stopServingOthers := v.serveOthers()
+	v.loadNotes()
 	v.run(ctx)
 	stopServingOthers()
 	last, cancel := context.WithTimeout(context.Background(), lastWordPatience)

@@ -97,7 +97,7 @@ func (v Volume) openLocked() (*Conn, error) {
 		stop()
 		return errors.Join(<-ended, shim.Close())
 	}
-	if err := awaitRuntime(shim, ended); err != nil {
+	if err := awaitRuntime(ctx, shim, ended); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil

@@ -16,7 +16,10 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmfs"
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	shims "github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -108,7 +111,7 @@ func (v Volume) Serve(ready func()) error {
 	}
 	supervised := supervise(v.Store, settings.Runtime, log)
 	var ended <-chan struct{}
-	if err = awaitRuntime(shim, supervised.failed); err == nil {
+	if err = v.awaitReady(shim, supervised.failed, settings.Hard); err == nil {
 		ended, err = shim.Mount(v.Dir, harmfs.MountOptions{AllowOther: settings.AllowOther, Passthrough: settings.Passthrough})
 	}
 	if err == nil {
@@ -132,8 +135,34 @@ func (v Volume) awaitEnd(ended <-chan struct{}, signals chan os.Signal, log *slo
 	<-ended
 }
 
-func awaitRuntime(shim *harmfs.Shim, failed <-chan error) error {
-	for shim.Flush() != nil {
+// awaitReady waits for the runtime to have the first report. A large volume's takes a while, and only a hard quota
+// needs it before the mount: for any other it is enough that the runtime answers.
+func (v Volume) awaitReady(shim *harmfs.Shim, failed <-chan error, hard bool) error {
+	const patience = 500 * time.Millisecond
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	reported, answers := make(chan error, 1), make(chan struct{})
+	go func() { reported <- awaitRuntime(ctx, shim, failed) }()
+	go func() {
+		runtime := rpc.Runtime(v.Store.RuntimeSocket())
+		defer runtime.Close()
+		for wait := patience; !hard && shims.Sleep(ctx, wait); wait = 10 * time.Millisecond {
+			if runtime.Do(ctx, func(wire.Runtime, []byte) error { return nil }) == nil {
+				close(answers)
+				return
+			}
+		}
+	}()
+	select {
+	case err := <-reported:
+		return err
+	case <-answers:
+		return nil
+	}
+}
+
+func awaitRuntime(ctx context.Context, shim *harmfs.Shim, failed <-chan error) error {
+	for ctx.Err() == nil && shim.Flush() != nil {
 		select {
 		case err := <-failed:
 			return err
