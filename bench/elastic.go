@@ -19,7 +19,7 @@ import (
 
 const (
 	elasticFiles = 8000
-	phaseLength  = 15 * time.Second
+	phaseLength  = 25 * time.Second
 	sampleEvery  = 500 * time.Millisecond
 )
 

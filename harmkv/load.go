@@ -15,7 +15,7 @@ import (
 // load finds the indexed items, and starts the graph. The values are the truth: goleveldb alone may have changed them.
 func (db *DB) load() (err error) {
 	db.shelf = &shelf{level: db.level, pending: map[int64][]byte{}}
-	if db.graph, err = lineage.Open(lineage.Options{Host: host{db}, Shelf: db.shelf, Runner: db.runner, Log: db.log}); err != nil {
+	if db.graph, err = lineage.Open(lineage.Options{Host: host{db}, Shelf: db.shelf, Runner: db.runner, Room: db.link.Budget.Room, Log: db.log}); err != nil {
 		return err
 	}
 	err = db.update(func(c *change) error {

@@ -121,7 +121,7 @@ func Run(ctx context.Context, options Options) error {
 		store: s, template: options.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: options.Programs},
 		passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
 		loaded: make(chan struct{}), wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
-		reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
+		upkeep: upkeep{trials: map[int64]time.Time{}}, reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}
 	defer v.shim.Close()
 	if v.catalog, err = catalog.Open(s.Catalog(), v.log); err != nil {

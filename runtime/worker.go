@@ -12,6 +12,8 @@ import (
 const (
 	// idleEvery is how often an idle runtime looks at its settings and at the free space.
 	idleEvery = 2 * time.Second
+	// trialPatience is how long other items are spared for a victim whose motifs are being tried.
+	trialPatience = time.Second
 	// pause lets closed files gather into a batch, unless someone is waiting.
 	pause                     = 250 * time.Millisecond
 	saveEvery, saveUsageEvery = 30 * time.Second, 10 * time.Minute
@@ -21,6 +23,8 @@ const (
 type upkeep struct {
 	// pressed is set from the high mark down to the low one.
 	pressed bool
+	// trials says when each victim's motifs began to be tried.
+	trials map[int64]time.Time
 	// refill is what is left to expand after the quota was raised, most recently used first.
 	refill []int64
 	// replenish is what is left to copy between remotes.
@@ -104,9 +108,18 @@ func (v *volume) step(ctx context.Context) bool {
 	if v.convert(ctx) || v.offloadIfDue(ctx) {
 		return true
 	}
-	if items, more := v.victims(footprint - low); len(items) > 0 {
-		_, err := v.contractBatch(ctx, items, nearBytes)
+	excess := footprint - low - v.onTrial()
+	if excess <= 0 {
+		return false
+	}
+	if items, more := v.victims(excess); len(items) > 0 {
+		refusals, err := v.contractBatch(ctx, items, nearBytes)
 		v.trouble("contraction", err)
+		for _, r := range refusals {
+			if _, again := v.upkeep.trials[r.Item]; r.Reason == wire.Reason_PROVING && !again {
+				v.upkeep.trials[r.Item] = time.Now()
+			}
+		}
 		return more && err == nil
 	}
 	v.reserve.keep(resident, free)
@@ -115,6 +128,21 @@ func (v *volume) step(ctx context.Context) bool {
 		v.squeeze(ctx)
 	}
 	return v.replenish(ctx)
+}
+
+// onTrial returns the bytes of the victims whose motifs have only just begun to be tried. Without them the policy's
+// next choices, which it values more, would go in their place.
+func (v *volume) onTrial() (bytes int64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for id, began := range v.upkeep.trials {
+		if it := v.items.get(id); it == nil || !it.hasBytes() || it.hindrance() != wire.Reason_PROVING {
+			delete(v.upkeep.trials, id)
+		} else if time.Since(began) < trialPatience {
+			bytes += it.Bytes
+		}
+	}
+	return bytes
 }
 
 // victims takes one batch from the policy, and reports whether it has more.

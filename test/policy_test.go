@@ -79,13 +79,14 @@ func TestABackupFlushesLRUButNotS3FIFO(t *testing.T) {
 	}
 }
 
+// Neither the cheap files nor their staged outputs may push the slow one out.
 func TestGDSFKeepsWhatIsSlowToMake(t *testing.T) {
 	for policy, want := range map[string]string{"lru": "contracted", "gdsf": "resident"} {
-		v := withFar(t, "--policy", policy)
-		shell(t, v.dir, `harmonium derive slow -- sh -c 'sleep 2; seq 100000'; harmonium contract slow; cat slow >/dev/null`)
-		v.fillNoise(40, 600*kib)
-		v.remount()
-		harmonium(t, "quota", v.dir, "8M", "--wait")
+		v := mounted(t, "--policy", policy)
+		shell(t, v.dir, `harmonium derive slow -- sh -c 'sleep 3; seq 20000'
+			for i in $(seq 20); do harmonium derive $i -- seq $i 150000; done; harmonium contract .; cat slow >/dev/null`)
+		v.remount("--quota", "12M")
+		shell(t, v.dir, `cat $(seq 20) >/dev/null; harmonium quota . --wait`)
 		if states := v.states(); states["slow"] != want {
 			t.Errorf("%s: %v", policy, states)
 		}

@@ -146,6 +146,8 @@ type Options struct {
 	Runner Runner
 	// Rest is how long after an access an item of any output is not contracted unasked.
 	Rest time.Duration
+	// Room returns what fits in the quota.
+	Room func() int64
 	Log  *slog.Logger
 }
 
@@ -155,6 +157,7 @@ type Graph struct {
 	shelf  Shelf
 	runner Runner
 	rest   time.Duration
+	room   func() int64
 	log    *slog.Logger
 
 	ctx     context.Context
@@ -197,7 +200,7 @@ type Graph struct {
 // Open reads the store's dossiers. The host must then tell of each item that the graph Knows, and call Start.
 func Open(o Options) (*Graph, error) {
 	g := &Graph{
-		host: o.Host, shelf: o.Shelf, runner: o.Runner, rest: o.Rest, log: o.Log, lastJob: time.Now().UnixNano(),
+		host: o.Host, shelf: o.Shelf, runner: o.Runner, rest: o.Rest, room: o.Room, log: o.Log, lastJob: time.Now().UnixNano(),
 		ready: make(chan struct{}), untidy: make(chan struct{}, 1), unswept: make(chan struct{}, 1), trials: make(chan struct{}, trialsAtOnce),
 		entries: map[int64]*entry{}, retained: map[object.Content]set{}, locks: map[any]*lock{},
 		supplies: map[object.Content]*supply{}, runs: map[int64]*run{}, sessions: map[int]*run{}, owed: set{},

@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	// linger is how long an output stays staged after its last use. While other runs may want it, up to idleBytes stay.
+	// linger is how long an output stays staged after its last use, if it is the last or fits in the quota's margin.
+	// While other runs may want it, up to idleBytes stay.
 	linger    = time.Second
 	idleBytes = 256 << 20
 	// failureLasts keeps the callers who waited for a run that failed from each trying again.
@@ -27,6 +28,8 @@ var errLost = errors.New("the content that it had is gone")
 type supply struct {
 	pins   int
 	idleAt time.Time
+	// item is the last that it was prepared for, if any.
+	item int64
 	// staged has all of it, and stream gives it chunk by chunk. With neither, it comes from an item or a keeper.
 	staged Staged
 	stream *motif
@@ -79,7 +82,12 @@ func (g *Graph) sweepUp() {
 		case <-g.ctx.Done():
 			return
 		}
-		for sleep(g.ctx, linger/4) && g.sweep(linger) {
+		for rest := linger / 50; sleep(g.ctx, rest); {
+			began := time.Now()
+			if !g.sweep(linger) {
+				break
+			}
+			rest = min(linger/50+20*time.Since(began), linger)
 		}
 	}
 }
@@ -91,16 +99,22 @@ func (g *Graph) Sweep() { g.sweep(0) }
 func (g *Graph) sweep(after time.Duration) (left bool) {
 	var files []Staged
 	g.mu.Lock()
-	room := int64(idleBytes)
+	var idle int64
 	for _, content := range slices.SortedFunc(maps.Keys(g.supplies), func(a, b object.Content) int { return g.supplies[b].idleAt.Compare(g.supplies[a].idleAt) }) {
 		s := g.supplies[content]
 		if s.pins > 0 {
 			continue
 		}
-		if s.staged != nil {
-			room -= content.Size
+		stays := time.Since(s.idleAt) < after
+		if holders := g.holders(ref{s.item, content}); s.staged != nil {
+			// It counts in the footprint, and so displaces resident items.
+			spare := slices.ContainsFunc(holders, func(h *entry) bool { return h.Whole })
+			wanted := len(g.locks) > 0 && idle+content.Size <= idleBytes && (len(holders) == 0 || slices.ContainsFunc(holders, func(h *entry) bool { return len(h.dependants) > 0 }))
+			if stays = !spare && (wanted || stays && (idle == 0 || idle+content.Size <= min(g.room()/24, idleBytes))); stays {
+				idle += content.Size
+			}
 		}
-		if time.Since(s.idleAt) < after || len(g.locks) > 0 && s.staged != nil && room >= 0 {
+		if stays {
 			left = true
 			continue
 		}
@@ -172,6 +186,7 @@ func (g *Graph) obtain(ctx context.Context, r ref, afresh bool) error {
 		_, _ = g.host.Seal(ctx, r.item) // a copy of the store may only have lost its times
 	}
 	g.mu.Lock()
+	g.supplies[r.content].item = r.item
 	ways, err := g.ways(r, afresh)
 	g.mu.Unlock()
 	if len(ways) == 0 {

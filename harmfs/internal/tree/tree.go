@@ -126,7 +126,7 @@ func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 		return nil, &os.PathError{Op: "open", Path: string(s), Err: err}
 	}
 	_ = disk.RemoveTree(s.Staging()) // what a crash left there is of no use
-	if t.Graph, err = lineage.Open(lineage.Options{Host: host{t}, Shelf: shelf(s.Motifs()), Runner: runner{runtime, s}, Rest: restFor, Log: log}); err == nil {
+	if t.Graph, err = lineage.Open(lineage.Options{Host: host{t}, Shelf: shelf(s.Motifs()), Runner: runner{runtime, s}, Rest: restFor, Room: runtime.Budget.Room, Log: log}); err == nil {
 		t.storeFD, err = openStore(string(s))
 	}
 	if err == nil {
