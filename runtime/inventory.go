@@ -41,7 +41,7 @@ func newInventory(c *catalog.Catalog) *inventory {
 		noGain: map[uint64]*item{}, setbacks: map[*item]struct{}{}, absent: map[*item]struct{}{},
 		convertible: map[*item]struct{}{}, memory: memory{table: c.Table("item"), unsaved: map[int64]struct{}{}},
 	}
-	inv.usage.load(c.Table("usage"))
+	inv.load(c.Table("usage"))
 	return inv
 }
 
@@ -162,7 +162,7 @@ func (inv *inventory) update(reported *wire.Item) *item {
 		inv.byID.Put(it)
 		inv.count(it, +1)
 	} else if hits > 0 {
-		if inv.usage.accessed(it); !it.hasBytes() {
+		if inv.accessed(it); !it.hasBytes() {
 			hits--
 		}
 	}
