@@ -94,6 +94,27 @@ func TestOnlyWhatIsReadIsFetched(t *testing.T) {
 	}
 }
 
+func TestOnlyAScanIsReadAhead(t *testing.T) {
+	const size = 400 * kib
+	s := s3Site(t)
+	v := s.serve(mounted(t))
+	shell(t, v.dir, "mkdir 0 1 2 3 4 5")
+	for i := range 60 {
+		v.write(fmt.Sprint(i/10, "/", i%10), noise(uint64(i), size))
+	}
+	harmonium(t, "quota", v.dir, "0")
+	v.contract("0/0", "5/9")
+	v.remount()
+	before := s.proxy.Received.Load()
+	shell(t, v.dir, "cat 0/0 0/0 1/0 1/5 2/0 2/0 3/0 4/0 >/dev/null; sleep 0.5")
+	if got := s.proxy.Received.Load() - before; got > 7*size {
+		t.Errorf("reading six files here and there fetched %d", got/size)
+	}
+	before = s.proxy.Received.Load()
+	shell(t, v.dir, "cat 5/0 5/1 5/2 >/dev/null")
+	eventually(t, "the files that come next are fetched", func() bool { return s.proxy.Received.Load()-before > 4*size })
+}
+
 func TestContractingAgainSendsNothing(t *testing.T) {
 	s := s3Site(t)
 	v := s.serve(mounted(t))

@@ -20,6 +20,8 @@ const (
 	// One read-ahead across files looks at so many names, and fetches at most so many bytes.
 	namesAhead = 128
 	bytesAhead = 2 << 20
+	// surelyScanning outlasts four misses in as many directories.
+	surelyScanning = 32
 )
 
 // readAhead follows a program that reads file after file, as diff, grep and tar do, and fetches into memory the
@@ -32,9 +34,10 @@ type readAhead struct {
 
 	// The rest is under Tree.mu.
 	busy bool
-	// lastDir is the directory of the last small file that was fetched, and lastHit says that it was in memory.
-	lastDir *Node
-	lastHit bool
+	// last is the name of the last small contracted file that was opened. scanning rises while such files share a
+	// directory, and falls with each miss in another, so that reads at random start nothing.
+	last     *link
+	scanning int
 	// Opening trigger, the first file of the last batch, starts the next batch after cursor.
 	trigger *Node
 	cursor  *link
@@ -111,8 +114,13 @@ func (t *Tree) readAheadFrom(n *Node, content object.Content) {
 		return
 	}
 	from := n.links[0]
-	start := !hit && (a.lastHit || a.lastDir == from.parent)
-	a.lastDir, a.lastHit = from.parent, hit
+	if a.last != nil && a.last != from && a.last.parent == from.parent {
+		a.scanning = min(a.scanning+1, surelyScanning)
+	} else if !hit {
+		a.scanning /= 2
+	}
+	a.last = from
+	start := !hit && a.scanning >= 2
 	if n == a.trigger {
 		from, start = a.cursor, true
 	} else if a.busy {
