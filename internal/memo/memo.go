@@ -11,6 +11,9 @@ const entryOverhead = 256
 
 // Cache drops the least recently used values. It does not keep errors.
 type Cache[K comparable] struct {
+	// Spare, if set, is offered each dropped value that every caller of Begin has released. It rules out Peek.
+	Spare chan []byte
+
 	mu      sync.Mutex
 	limit   int
 	bytes   int
@@ -26,6 +29,8 @@ type Load[K comparable] struct {
 	value   []byte
 	err     error
 	element *list.Element
+	// users counts the callers of Begin that have not released it, and the cache.
+	users int
 }
 
 // New returns a cache of at most limit bytes.
@@ -41,9 +46,10 @@ func (c *Cache[K]) Begin(key K) (l *Load[K], mine bool) {
 		if l.element != nil {
 			c.order.MoveToBack(l.element)
 		}
+		l.users++
 		return l, false
 	}
-	l = &Load[K]{cache: c, key: key, done: make(chan struct{})}
+	l = &Load[K]{cache: c, key: key, done: make(chan struct{}), users: 2}
 	c.entries[key] = l
 	return l, true
 }
@@ -78,6 +84,23 @@ func (c *Cache[K]) evict(l *Load[K]) {
 	c.order.Remove(l.element)
 	c.bytes -= cap(l.value) + entryOverhead
 	delete(c.entries, l.key)
+	l.release()
+}
+
+// Release says that one caller of Begin is done with the value.
+func (l *Load[K]) Release() {
+	l.cache.mu.Lock()
+	defer l.cache.mu.Unlock()
+	l.release()
+}
+
+func (l *Load[K]) release() {
+	if l.users--; l.users == 0 {
+		select {
+		case l.cache.Spare <- l.value:
+		default:
+		}
+	}
 }
 
 // Finish gives the load its result.

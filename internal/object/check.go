@@ -116,8 +116,8 @@ func (c *Checker) verify(f *frame, stored []byte) error {
 	if err != nil {
 		return err
 	}
-	for hash, at := range f.places() {
-		if Sum(plain[at.offset:][:at.length]) != hash {
+	for e := range f.entries() {
+		if Sum(plain[e.offset:][:e.place().length]) != e.hash() {
 			return fmt.Errorf("%w, although its checksum matches", f.damaged())
 		}
 	}

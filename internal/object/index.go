@@ -2,6 +2,7 @@ package object
 
 import (
 	"encoding/binary"
+	"iter"
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/keyed"
@@ -26,18 +27,30 @@ type entry struct {
 }
 
 // Key implements keyed.Value.
-func (e entry) Key() uint64 { return uint64(prefixOf(e.frame.blobs[e.n].hash)) }
+func (e entry) Key() uint64 { return uint64(prefixOf(e.hash())) }
+
+func (e entry) hash() Hash { return e.frame.blobs[e.n].hash }
+
+func (e entry) place() place {
+	return place{frame: e.frame, offset: e.offset, length: e.frame.blobs[e.n].length}
+}
+
+func (f *frame) entries() iter.Seq[entry] {
+	return func(yield func(entry) bool) {
+		for e := (entry{frame: f}); int(e.n) < len(f.blobs) && yield(e); e.n++ {
+			e.offset += f.blobs[e.n].length
+		}
+	}
+}
 
 func newIndex() *index { return &index{older: map[prefix][]entry{}} }
 
 func (x *index) add(p *pack) {
 	for _, f := range p.frames {
-		n := uint32(0)
-		for hash, at := range f.places() {
-			if key, earlier := prefixOf(hash), x.newest.Put(entry{f, n, at.offset}); earlier.frame != nil {
+		for e := range f.entries() {
+			if key, earlier := prefixOf(e.hash()), x.newest.Put(e); earlier.frame != nil {
 				x.older[key] = slices.Insert(x.older[key], 0, earlier)
 			}
-			n++
 		}
 	}
 }
@@ -66,8 +79,8 @@ func (x *index) entries(key prefix) []entry {
 // places lists where a blob is, newest first.
 func (x *index) places(hash Hash) (places []place) {
 	for _, e := range x.entries(prefixOf(hash)) {
-		if b := &e.frame.blobs[e.n]; b.hash == hash {
-			places = append(places, place{frame: e.frame, offset: e.offset, length: b.length})
+		if e.hash() == hash {
+			places = append(places, e.place())
 		}
 	}
 	return places

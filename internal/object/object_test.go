@@ -163,6 +163,26 @@ func TestContentOfEveryShapeComesBack(t *testing.T) {
 	}
 }
 
+func TestReadersOfMoreThanTheCacheGetTheirOwnBytes(t *testing.T) {
+	r := open(t, t.TempDir(), memoryIndexes{})
+	var sources []sparse
+	for i := range uint64(200) {
+		sources = append(sources, dense(text(i, decodedCacheBytes/130)))
+	}
+	contents := store(t, r, sources...)
+	var readers sync.WaitGroup
+	for seed := range uint64(4) {
+		readers.Go(func() {
+			for _, i := range rand.New(rand.NewPCG(seed, 0)).Perm(len(sources))[:100] {
+				if err := compare(r, contents[i], sources[i]); err != nil {
+					t.Error(i, err)
+				}
+			}
+		})
+	}
+	readers.Wait()
+}
+
 func TestAHasherNamesContentAsAWriterDoes(t *testing.T) {
 	r := open(t, t.TempDir(), memoryIndexes{})
 	for _, data := range [][]byte{

@@ -99,13 +99,14 @@ func (r *Repo) readRun(ctx context.Context, run []wanted) {
 			w.Err = cmp.Or(err, w.Err)
 		}
 	} else {
-		plain, err := r.plain(ctx, first)
-		for _, w := range run {
-			if w.Err = err; err == nil {
-				var blob []byte
-				blob, w.Err = r.cut(plain, w.hash, w.at)
-				copy(w.Dst, blob)
+		err := r.withPlain(ctx, first, func(plain []byte) error {
+			for _, w := range run {
+				_, w.Err = r.cut(plain, w.hash, w.at, w.Dst)
 			}
+			return nil
+		})
+		for _, w := range run {
+			w.Err = cmp.Or(err, w.Err)
 		}
 	}
 	for _, w := range run {
@@ -118,7 +119,7 @@ func (r *Repo) readRun(ctx context.Context, run []wanted) {
 	}
 }
 
-// blob returns a checked blob, which must not be changed, from any of its places.
+// blob returns a checked blob from any of its places.
 func (r *Repo) blob(ctx context.Context, hash Hash) ([]byte, error) {
 	var tried []place
 	for failure := ErrAbsent; ; {
@@ -127,10 +128,11 @@ func (r *Repo) blob(ctx context.Context, hash Hash) ([]byte, error) {
 		if i < 0 {
 			return nil, failure
 		}
-		data, err := r.plain(ctx, places[i].frame)
-		if err == nil {
-			data, err = r.cut(data, hash, places[i])
-		}
+		var data []byte
+		err := r.withPlain(ctx, places[i].frame, func(plain []byte) (err error) {
+			data, err = r.cut(plain, hash, places[i], nil)
+			return err
+		})
 		if !errors.Is(err, ErrDamaged) {
 			return data, err
 		}
@@ -138,26 +140,27 @@ func (r *Repo) blob(ctx context.Context, hash Hash) ([]byte, error) {
 	}
 }
 
-// cut takes a blob out of its decoded frame.
-func (r *Repo) cut(plain []byte, hash Hash, at place) ([]byte, error) {
+// cut copies a blob out of its decoded frame, into dst if that is large enough.
+func (r *Repo) cut(plain []byte, hash Hash, at place, dst []byte) ([]byte, error) {
 	blob := plain[at.offset:][:at.length]
 	if Sum(blob) != hash {
 		r.decoded.Drop(at.frame)
 		return nil, at.frame.damaged()
 	}
-	return blob, nil
+	return append(dst[:0], blob...), nil
 }
 
-// plain returns a decoded frame, through the cache. So reading one small file fetches its neighbours.
-func (r *Repo) plain(ctx context.Context, f *frame) ([]byte, error) {
+// withPlain lends use a decoded frame, through the cache. So reading one small file fetches its neighbours.
+func (r *Repo) withPlain(ctx context.Context, f *frame, use func([]byte) error) error {
 	if f.codec == codecInline {
-		return f.inline, nil
+		return use(f.inline)
 	}
 	load, mine := r.decoded.Begin(f)
+	defer load.Release()
 	if mine {
 		var plain []byte
 		err := r.withStored(ctx, f.pack, f.offset, f.stored, func(stored []byte) (err error) {
-			plain, err = r.decode(f, stored, nil)
+			plain, err = r.decode(f, stored, r.spare(f.decodedLength()))
 			return err
 		})
 		if errors.Is(err, ErrDamaged) {
@@ -169,10 +172,27 @@ func (r *Repo) plain(ctx context.Context, f *frame) ([]byte, error) {
 		select {
 		case <-load.Done():
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return ctx.Err()
 		}
 	}
-	return load.Result()
+	plain, err := load.Result()
+	if err != nil {
+		return err
+	}
+	return use(plain)
+}
+
+// spare returns room for a frame, if it can from one that the cache has dropped. As garbage, those would start a
+// collection, of all that the runtime knows, after every few dozen files.
+func (r *Repo) spare(length int) []byte {
+	select {
+	case buffer := <-r.decoded.Spare:
+		if cap(buffer) >= length && cap(buffer) <= 2*length {
+			return buffer[:0]
+		}
+	default:
+	}
+	return make([]byte, 0, length+length/16+64)
 }
 
 // withStored lends use a range of a pack. The buffer of a read that fails is dropped, as a store requires.

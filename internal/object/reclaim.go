@@ -26,14 +26,9 @@ type Live = iter.Seq2[Content, bool]
 // usage is the part of a pack that is live.
 type usage struct {
 	pack      *pack
-	live      []liveBlob
+	live      []entry
 	liveBytes int64
 	deadBytes int64
-}
-
-type liveBlob struct {
-	hash Hash
-	at   place
 }
 
 // Reclaim removes dead packs, merges small ones and rewrites those that are mostly dead. With eager, a few
@@ -96,11 +91,24 @@ func (r *Repo) unclaimed(ctx context.Context, packs []usage) ([]usage, error) {
 	return slices.DeleteFunc(packs, func(u usage) bool { return claimed[u.pack.name] }), nil
 }
 
-// mark returns the live blobs. A dead one that has the prefix of a live one merely stays.
-func (r *Repo) mark(live Live) (map[prefix]struct{}, error) {
-	marked := map[prefix]struct{}{}
+// marks are the prefixes of the live blobs, in order. A dead blob that has the prefix of a live one merely stays.
+type marks []prefix
+
+func (m marks) tidy() marks {
+	slices.Sort(m)
+	return slices.Compact(m)
+}
+
+func (r *Repo) mark(live Live) (marks, error) {
+	r.mu.RLock()
+	marked := make(marks, 0, r.index.newest.Len()+1)
+	r.mu.RUnlock()
 	visit := func(hash Hash, _ int) error {
-		marked[prefixOf(hash)] = struct{}{}
+		if len(marked) == cap(marked) { // some blobs were met twice, or are not here
+			marked = marked.tidy()
+			marked = slices.Grow(marked, len(marked)/2)
+		}
+		marked = append(marked, prefixOf(hash))
 		return nil
 	}
 	for content, needed := range live {
@@ -109,24 +117,25 @@ func (r *Repo) mark(live Live) (map[prefix]struct{}, error) {
 			return nil, err
 		}
 	}
-	return marked, nil
+	return marked.tidy(), nil
 }
 
 // usage counts a blob with several copies as live only in its first sound one, or in all if the store
 // owns none that is sound.
-func (r *Repo) usage(p *pack, marked map[prefix]struct{}, checker *Checker) usage {
+func (r *Repo) usage(p *pack, marked marks, checker *Checker) usage {
 	u := usage{pack: p}
 	for _, f := range p.frames {
 		decoded := int64(max(1, f.decodedLength()))
-		for hash, at := range f.places() {
-			_, live := marked[prefixOf(hash)]
-			if live && len(r.places(hash)) > 1 {
+		for e := range f.entries() {
+			hash, at := e.hash(), e.place()
+			_, live := slices.BinarySearch(marked, prefixOf(hash))
+			if live && r.hasCopies(hash) {
 				best, err := checker.find(hash, f.codec == codecInline)
 				live = err != nil || best == at
 			}
 			bytes := int64(at.length)*int64(f.stored+len(f.inline))/decoded + int64(blobEntry)
 			if live {
-				u.live = append(u.live, liveBlob{hash, at})
+				u.live = append(u.live, e)
 				u.liveBytes += bytes
 			} else {
 				u.deadBytes += bytes
@@ -171,14 +180,14 @@ func (r *Repo) copyLive(ctx context.Context, packs []usage) error {
 	w := r.NewWriter(ctx)
 	defer w.Abort()
 	for _, u := range packs {
-		for _, b := range u.live {
-			switch data, err := r.blob(ctx, b.hash); {
+		for _, e := range u.live {
+			switch data, err := r.blob(ctx, e.hash()); {
 			case errors.Is(err, ErrDamaged):
 				u.pack.stuck.Store(true)
 			case err != nil:
 				return err
 			default:
-				w.add(b.hash, data, b.at.frame.codec == codecInline)
+				w.add(e.hash(), data, e.frame.codec == codecInline)
 			}
 		}
 	}

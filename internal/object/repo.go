@@ -94,6 +94,7 @@ func Open(o Options) (*Repo, error) {
 		Options: o, codec: codec, workers: workers, decoded: memo.New[*frame](decodedCacheBytes),
 		packs: map[string]*pack{}, index: newIndex(), doomed: map[string]bool{},
 	}
+	r.decoded.Spare = make(chan []byte, 4)
 	for _, name := range o.Doomed {
 		r.doomed[name] = true
 	}
@@ -114,18 +115,6 @@ func Open(o Options) (*Repo, error) {
 func (r *Repo) path(name string) string { return path.Join(r.Dir, name) }
 
 func (r *Repo) owns(name string) bool { return r.Sharing == nil || r.Sharing.Owns(name) }
-
-func (f *frame) places() iter.Seq2[Hash, place] {
-	return func(yield func(Hash, place) bool) {
-		offset := uint32(0)
-		for _, b := range f.blobs {
-			if !yield(b.hash, place{frame: f, offset: offset, length: b.length}) {
-				return
-			}
-			offset += b.length
-		}
-	}
-}
 
 // add does nothing for a pack that is known.
 func (r *Repo) add(p *pack) {
@@ -171,6 +160,13 @@ func (r *Repo) places(hash Hash) []place {
 		return append(own, slices.DeleteFunc(places, func(at place) bool { return !foreign(at) })...)
 	}
 	return places
+}
+
+// hasCopies reports whether a blob is in several places.
+func (r *Repo) hasCopies(hash Hash) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return len(r.index.older[prefixOf(hash)]) > 0 && len(r.index.places(hash)) > 1
 }
 
 // nodes finds nodes in the indexes.

@@ -112,9 +112,7 @@ func (r *Repo) Repair(ctx context.Context) ([]string, error) {
 		for _, f := range p.frames {
 			f.bad.Store(false)
 			f.seen.Store(false)
-			for hash, at := range f.places() {
-				u.live = append(u.live, liveBlob{hash, at})
-			}
+			u.live = slices.AppendSeq(u.live, f.entries())
 		}
 		r.Indexes.Put(p.name, encodeIndex(p.name, p.frames))
 		info, err := r.Store.Stat(ctx, r.path(p.name))
