@@ -19,8 +19,10 @@ import (
 
 const (
 	elasticFiles = 8000
-	phaseLength  = 25 * time.Second
-	sampleEvery  = 500 * time.Millisecond
+	phaseLength  = 30 * time.Second
+	// In the last part of a phase, the footprint has followed the quota.
+	settledPart = 10 * time.Second
+	sampleEvery = 500 * time.Millisecond
 )
 
 // latencies are in microseconds.
@@ -38,29 +40,31 @@ func (l latencies) mean() (mean float64) {
 }
 
 // elasticSuite is section 6.5 of the thesis: a trace of opens, with no limit, a tight one, and none again.
-// Its own trace is not public, so this one is drawn from a Zipf distribution.
+// Its own trace is not public, so these are drawn from Zipf distributions. The first has about its locality.
 func elasticSuite(o options) error {
 	return withCloud(o.scratch, func(c *cloud) error {
-		results, rows := samples{}, []string{"no limit", "a fifth of the files' size", "no limit again"}
-		for round := range o.rounds {
-			plot, err := replayPhases(o.scratch, c, uint64(round), rows, results)
-			if err == nil && round == 0 {
-				err = os.WriteFile(o.plot, plot.SVG(), 0o644)
+		for i, exponent := range []float64{2, 1.5} {
+			results, rows := samples{}, []string{"no limit", "a fifth of the files' size", "no limit again"}
+			for round := range o.rounds {
+				plot, err := replayPhases(o.scratch, c, exponent, uint64(round), rows, results)
+				if err == nil && i+round == 0 {
+					err = os.WriteFile(o.plot, plot.SVG(), 0o644)
+				}
+				if err != nil {
+					return err
+				}
 			}
-			if err != nil {
-				return err
-			}
+			columns := []string{"footprint, MiB", "median open, µs", "of the first phase's", "in the last 10 s", "mean open", "95%", "mean open and read"}
+			printTable(fmt.Sprint("opens with exponent ", exponent), rows, columns, func(row, column string) string {
+				return strconv.FormatFloat(results.median(row, column), 'f', map[string]int{"median open, µs": 1, "of the first phase's": 2, "in the last 10 s": 2}[column], 64)
+			})
 		}
-		columns := []string{"footprint, MiB", "opens", "median open, µs", "of the first phase's", "mean open", "95%", "median open and read", "mean"}
-		printTable("opens under a changing quota", rows, columns, func(row, column string) string {
-			return strconv.FormatFloat(results.median(row, column), 'f', map[string]int{"median open, µs": 1, "of the first phase's": 2}[column], 64)
-		})
 		fmt.Println("\nThe first round is drawn in", o.plot)
 		return nil
 	})
 }
 
-func replayPhases(scratch string, c *cloud, seed uint64, phases []string, results samples) (plot chart.Chart, err error) {
+func replayPhases(scratch string, c *cloud, exponent float64, seed uint64, phases []string, results samples) (plot chart.Chart, err error) {
 	t := harmfs("HarmFS")
 	if err := errors.Join(t.create(scratch), t.mount()); err != nil {
 		return plot, err
@@ -78,7 +82,7 @@ func replayPhases(scratch string, c *cloud, seed uint64, phases []string, result
 		}
 	}
 	unix.Sync()
-	zipf := rand.NewZipf(random, 1.5, 4, elasticFiles-1)
+	zipf := rand.NewZipf(random, exponent, 4, elasticFiles-1)
 	plot = chart.Chart{Title: "HarmFS with an S3 remote, under a changing quota", XLabel: "seconds"}
 	footprint, median, mean := chart.Line{Name: "footprint"}, chart.Line{Name: "median open"}, chart.Line{Name: "mean open and read"}
 	var unlimited float64
@@ -87,9 +91,13 @@ func replayPhases(scratch string, c *cloud, seed uint64, phases []string, result
 		plot.Marks = append(plot.Marks, chart.Mark{X: time.Since(began).Seconds(), Label: phases[i]})
 		var opens, reads latencies
 		var used float64
+		settled := 0
 		err = t.run("harmonium", "quota", "mnt", quota)
 		for end := time.Now().Add(phaseLength); err == nil && time.Now().Before(end); {
 			from := len(opens)
+			if time.Until(end) > settledPart {
+				settled = from
+			}
 			for next := time.Now().Add(sampleEvery); err == nil && time.Now().Before(next); {
 				var open, read float64
 				open, read, err = openAndRead(paths[zipf.Uint64()], buffer)
@@ -109,8 +117,8 @@ func replayPhases(scratch string, c *cloud, seed uint64, phases []string, result
 			unlimited = opens.percentile(50)
 		}
 		for column, figure := range map[string]float64{
-			"footprint, MiB": used / 1024, "opens": float64(len(opens)), "median open, µs": opens.percentile(50), "of the first phase's": opens.percentile(50) / unlimited,
-			"mean open": opens.mean(), "95%": opens.percentile(95), "median open and read": reads.percentile(50), "mean": reads.mean(),
+			"footprint, MiB": used / 1024, "median open, µs": opens.percentile(50), "of the first phase's": opens.percentile(50) / unlimited,
+			"in the last 10 s": opens[settled:].percentile(50) / unlimited, "mean open": opens.mean(), "95%": opens.percentile(95), "mean open and read": reads.mean(),
 		} {
 			results.add(phases[i], column, figure)
 		}
