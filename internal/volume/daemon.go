@@ -48,7 +48,7 @@ func becomeDaemon(role string) *slog.Logger {
 	_ = os.WriteFile("/proc/self/comm", []byte("harmonium"), 0)
 	runtime.TuneThrift()
 	// The shim's nodes take longer to mark than the runtime's items, and programs wait meanwhile.
-	tuneCollector(map[string]uint64{"runtime": 10, "shim": 33}[role])
+	tuneCollector(map[string]int64{"runtime": 10, "shim": 33}[role])
 	return slog.New(slog.NewTextHandler(store.BoundedLog(os.Stderr), nil)).With("daemon", role)
 }
 
