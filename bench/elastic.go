@@ -40,7 +40,7 @@ func (l latencies) mean() (mean float64) {
 }
 
 // elasticSuite is section 6.5 of the thesis: a trace of opens, with no limit, a tight one, and none again.
-// Its own trace is not public, so these are drawn from Zipf distributions. The first has about its locality.
+// Its own trace is not public, so these are drawn from Zipf distributions. With the first, misses are rare, as there.
 func elasticSuite(o options) error {
 	return withCloud(o.scratch, func(c *cloud) error {
 		for i, exponent := range []float64{2, 1.5} {
