@@ -31,6 +31,10 @@ linters:
               desc: the runtime knows shims only through Thrift
             - pkg: github.com/harmonium-fs/harmonium/motifs/
               desc: templates are handed to the runtime
+            - pkg: github.com/harmonium-fs/harmonium/replicate
+              desc: replication is handed to the runtime
+            - pkg: github.com/libp2p
+              desc: the runtime knows no libp2p
         shims:
           files: ["**/harmfs/**"]
           deny:

@@ -2,6 +2,7 @@ package harmfs
 
 import (
 	"context"
+	"sync"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
@@ -13,6 +14,9 @@ import (
 type service struct {
 	shim.Service
 	tree *tree.Tree
+
+	capturing sync.Mutex
+	capture   *tree.Capture
 }
 
 func newService(t *tree.Tree, link *shim.Link) *service {
@@ -33,15 +37,7 @@ func (s *service) Flush(_ context.Context, durable bool) error {
 }
 
 func (s *service) Read(ctx context.Context, item, generation, offset int64, length int32) (*wire.Span, error) {
-	window, err := rpc.Window(ctx, int64(length))
-	if err != nil {
-		return nil, err
-	}
-	zeros, err := s.tree.ReadItem(item, generation, offset, window)
-	if err != nil {
-		return nil, &wire.Refused{Refusal: tree.Refusal(item, err)}
-	}
-	return &wire.Span{Zeros: zeros}, nil
+	return readInto(ctx, item, length, func(window []byte) (int64, error) { return s.tree.ReadItem(item, generation, offset, window) })
 }
 
 func (s *service) Contract(_ context.Context, proofs []*wire.Proof) ([]*wire.Refusal, error) {

@@ -18,6 +18,8 @@ import (
 func (db *DB) Eject() error {
 	if err := db.writable(); err != nil {
 		return err
+	} else if err := db.store.CheckAlone(); err != nil {
+		return fmt.Errorf("harmkv: the database cannot be ejected: %w", err)
 	}
 	if !db.bytewise {
 		return errors.New("harmkv: a database with a comparer of its own cannot be ejected; copy it into a new one with an iterator")

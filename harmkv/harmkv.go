@@ -178,13 +178,15 @@ func (db *DB) start(settings map[string]any, socket string) error {
 		db.graph.Close()
 		return db.flushShelf()
 	})
-	server, err := rpc.Serve(db.store.ShimSocket(), wire.NewShimProcessor(&service{Service: shim.Service{Graph: db.graph, Link: db.link}, db: db}))
+	calls := &service{Service: shim.Service{Graph: db.graph, Link: db.link}, db: db}
+	server, err := rpc.Serve(db.store.ShimSocket(), wire.NewShimProcessor(calls))
 	if err != nil {
 		return err
 	}
 	db.atClose(func() error {
 		db.graph.Pause()
 		server.Close()
+		calls.endCapture()
 		return nil
 	})
 	if err := db.startRuntime(socket); err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs/compress"
 	"github.com/harmonium-fs/harmonium/motifs/remote"
+	"github.com/harmonium-fs/harmonium/replicate"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -22,7 +23,8 @@ const runtimePatience = 30 * time.Second
 
 func (db *DB) runInProcess(ctx context.Context, passive bool, socket string) error {
 	return runtime.Run(ctx, runtime.Options{
-		Store: string(db.store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Passive: passive, Shared: socket, Log: db.log,
+		Store: string(db.store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Replicate: replicate.Open,
+		Passive: passive, Shared: socket, Log: db.log,
 	})
 }
 

@@ -33,6 +33,9 @@ type service struct {
 		item, generation int64
 		value            []byte
 	}
+
+	capturing sync.Mutex
+	capture   *capture
 }
 
 var errNotForKeys = rpc.Failf("that is for a volume; the keys of a database get their motifs from its program")

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
 // RemoteOptions say which remote to open, and for whom.
@@ -15,6 +17,8 @@ type RemoteOptions struct {
 	// Stall is how long a request may go without progress.
 	Stall   time.Duration
 	Indexes Indexes
+	// Key, if set, takes the place of the store's, for Enrol and Visit.
+	Key *object.Key
 	// Changed is called, from any goroutine, when the remote has become usable or has been found to lack something.
 	Changed func()
 }
@@ -34,9 +38,12 @@ const (
 // Remotes is the template for keepers outside the store.
 type Remotes interface {
 	// Enrol checks that a place can be used, and remembers how to log in there from the user's environment.
+	// Without one it logs in as before.
 	Enrol(ctx context.Context, options RemoteOptions, environment map[string]string, kind Enrolment) error
 	// Enrolled returns the URL of each remote that the store has enrolled and not forgotten, by name.
 	Enrolled(store string) map[string]string
+	// Visit shows look the volume's directory at an enrolled remote, and changes nothing.
+	Visit(ctx context.Context, options RemoteOptions, look func(objects objstore.Store, dir string) error) error
 	// Open returns at once, and keeps the remote connected in the background. What goes wrong shows in Health.
 	Open(options RemoteOptions) (Remote, error)
 }
@@ -54,6 +61,8 @@ type Remote interface {
 	Limit(upload, download int64)
 	// Directory is the name of the volume's directory there.
 	Directory() string
+	// Objects has that directory. Names in it that do not end in .pack are free for other uses.
+	Objects() objstore.Store
 	// SharedBytes is in packs that the store has from the one that it was copied from.
 	SharedBytes() int64
 	// TakeOver makes this store the owner of what it shares with copies of itself, which are then stranded.

@@ -3,6 +3,7 @@ package runtime
 import (
 	"context"
 	"errors"
+	"iter"
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -68,7 +69,7 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 }
 
 // live tells, of the placeholders that have not moved, whether a keeper may be all that there is of each.
-func (v *volume) live(k motifs.Keeper, placeholders []counted, moved map[int64]bool, copies ...[]counted) motifs.Live {
+func (v *volume) live(k motifs.Keeper, placeholders []counted, moved map[int64]bool, copies ...iter.Seq[motifs.Content]) motifs.Live {
 	keepers := v.keepers()
 	// A remote that is out of reach may claim to know anything.
 	certain := slices.DeleteFunc(slices.Clone(keepers), func(other motifs.Keeper) bool {
@@ -86,8 +87,8 @@ func (v *volume) live(k motifs.Keeper, placeholders []counted, moved map[int64]b
 			}
 		}
 		for _, some := range copies {
-			for _, c := range some {
-				if !yield(c.content, false) {
+			for content := range some {
+				if !yield(content, false) {
 					return
 				}
 			}

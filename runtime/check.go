@@ -71,7 +71,9 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 		motif := &wire.Motif{Name: "compress"}
 		r, isRemote := k.(*remote)
 		if isRemote {
-			motif.Name, motif.Remote = "remote", &r.settings.Name
+			if motif.Name = r.template(); r.peers() == nil {
+				motif.Remote = &r.settings.Name
+			}
 		}
 		if it.hashed && k.Knows(it.content) {
 			copies, err := k.NewChecker(looking, motifs.Quick).Check(it.content)

@@ -25,7 +25,10 @@ func (v *volume) addRemote(ctx context.Context, name string, settings, environme
 	if err != nil {
 		return err
 	}
-	edit := config.SetRemote(name, typed(settings))
+	if environment == nil {
+		environment = map[string]string{}
+	}
+	edit := config.SetRemote(name, config.Typed(settings))
 	text, err := edit.Preview(v.store.Config())
 	if err != nil {
 		return err
@@ -65,17 +68,6 @@ func (v *volume) addRemote(ctx context.Context, name string, settings, environme
 	return nil
 }
 
-// typed gives settings that came as text the types that they have in the file.
-func typed(settings map[string]string) map[string]any {
-	changes := map[string]any{}
-	for key, text := range settings {
-		if changes[key] = text; text == "true" || text == "false" {
-			changes[key] = text == "true"
-		}
-	}
-	return changes
-}
-
 // LimitRemote implements wire.Runtime.
 func (v *volume) LimitRemote(ctx context.Context, name string, settings map[string]string) error {
 	r, err := v.findRemote(name)
@@ -85,7 +77,7 @@ func (v *volume) LimitRemote(ctx context.Context, name string, settings map[stri
 		}
 	}
 	if err == nil {
-		err = v.edit(config.SetRemote(r.settings.Name, typed(settings)))
+		err = v.edit(config.SetRemote(r.settings.Name, config.Typed(settings)))
 	}
 	return rpc.Fail(err)
 }

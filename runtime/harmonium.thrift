@@ -260,6 +260,8 @@ struct Status {
   17: Tally retained
   18: optional Advice advice
   19: optional Share share
+  /** The part of the footprint that is kept for other devices. */
+  20: i64 lentBytes
 }
 
 struct Motif {
@@ -298,7 +300,7 @@ struct Traits {
   6: bool writesBack
   7: bool cleansUp
   8: bool runsCommand
-  /** It is compress or remote, and asks for a copy to be kept although the item has other motifs. */
+  /** It is compress, remote or peer, and asks for a copy to be kept although the item has other motifs. */
   9: bool keeps
 }
 
@@ -444,6 +446,157 @@ struct Entry {
   3: bool directory
 }
 
+struct Attribute {
+  1: binary name
+  2: binary value
+}
+
+/** One name as a backup has it: a file of any kind, or a key. */
+struct Node {
+  /** A path, where "." is the top. */
+  1: binary name
+  2: i64 item
+  3: i64 size
+  /** Unset for an empty item, for one that is in data, and while only reading it would tell. */
+  4: optional binary hash
+  /** A symbolic link's target, or a small value. */
+  5: optional binary data
+  6: optional Inode inode
+  7: optional binary dossier
+  /** These are as in Item. A retained one's name means nothing. */
+  8: optional bool leaning
+  9: optional bool retained
+  /** For a value: it has motifs, and it is whatever they give next. */
+  10: optional bool made
+  11: optional bool unmade
+  /** Its content could change without its times showing it. */
+  12: optional bool unsettled
+  /** How many more copies it is to have than is usual, or fewer. */
+  13: optional i8 priority
+  /** The rest is not stored. absent says that only keepers have its bytes. */
+  14: optional bool absent
+  15: optional list<binary> otherNames
+  16: optional string damage
+}
+
+struct Inode {
+  /** It includes the kind of file. */
+  1: i32 mode
+  2: i32 uid
+  3: i32 gid
+  4: i64 mtimeSeconds
+  5: i32 mtimeNanoseconds
+  6: i64 ctime
+  7: i64 blocks
+  8: optional i64 device
+  9: optional list<Attribute> attributes
+  10: optional bool pinned
+  /** It has other names, whose nodes have the same item. */
+  11: optional bool linked
+}
+
+/** One step of a recovery. A name that is taken stays as it is, unless it is still as was says. */
+struct Restoration {
+  /** Unset for a name that is to go. */
+  1: optional Node node
+  2: optional Node was
+  /** An earlier name of the same file. */
+  3: optional binary linkTo
+  /** A directory is restored twice: first to make it, and with this once all that is in it is there. */
+  4: bool finish
+}
+
+struct Page {
+  1: list<Node> nodes
+}
+
+struct Part {
+  1: binary hash
+  2: i64 size
+}
+
+/** The pages of one backup, in order. */
+struct Manifest {
+  1: list<Part> pages
+}
+
+/** Names one backup. */
+struct Head {
+  /** The store that wrote it, and its device if it was in a group. */
+  1: string author
+  2: string device
+  3: string name
+  /** It rises with each backup, also from a lost store to the one that recovers it. */
+  4: i64 number
+  5: i64 takenAt
+  6: Part manifest
+  7: i64 items
+  8: i64 bytes
+  9: bool database
+  /** Items that a rule keeps out of it. */
+  10: i64 excludedItems
+}
+
+struct Device {
+  1: string id
+  2: string name
+  3: bool own
+  4: bool storageOnly
+  5: bool reachable
+  6: bool relayed
+  7: optional string problem
+  8: list<string> addresses
+  9: map<string, string> attributes
+  /** The rest is as it last said, or as measured from here. 0 is not known. */
+  10: i64 lendsBytes
+  11: i64 roomBytes
+  12: i64 freeBytes
+  /** Unset on mains power. */
+  13: optional i64 powerBytes
+  14: double latencySeconds
+  15: double bytesPerSecond
+  16: i64 upSeconds
+  /** The share of keep-alives that it has answered. */
+  17: double availability
+  18: bool neighbour
+  /** What it keeps for this device, and what this device keeps for it. */
+  19: i64 heldBytes
+  20: i64 leasedBytes
+  /** active, inactive, expired, or empty without a lease. */
+  21: string lease
+  22: i64 keptBytes
+}
+
+/** The newest backup at a remote, or on the peers. */
+struct Destination {
+  1: string name
+  2: optional Head head
+  /** Nothing has changed since it was taken. */
+  3: bool current
+  /** The copies that an ordinary item is to have there, and how many items have fewer than they should. */
+  4: i32 copies
+  5: i64 lackingItems
+  6: list<string> problems
+}
+
+struct BackupStatus {
+  1: bool running
+  2: list<Destination> destinations
+  /** Why some item does not have all its copies. */
+  3: list<string> problems
+}
+
+struct Recovery {
+  1: Head head
+  /** Items whose content is nowhere within reach, and the names of the first of them. */
+  2: i64 missingItems
+  3: list<binary> missing
+  /** What could not be restored as it was. */
+  4: list<string> problems
+  /** The members that have not been heard from, and may have more. */
+  5: list<string> awaited
+}
+
 service Runtime {
   void hello(1: i32 version) throws (1: Failure failure)
 
@@ -561,4 +714,40 @@ service Shim {
   void readInput(1: i64 job, 2: i32 input, 3: i64 offset, 4: i32 length) throws (1: Failure failure)
   /** Says that the processes of a session work for a job. With apart, they may open nothing in the volume. */
   void started(1: i64 job, 2: i32 session, 3: bool apart) throws (1: Failure failure)
+
+  /** A number that changes whenever a capture might. */
+  i64 edition() throws (1: Failure failure)
+  /** Ends any capture and, with anew, takes the names as they are at this moment. */
+  void capture(1: bool anew) throws (1: Failure failure)
+  /** The capture's next nodes, each directory before what is in it. An empty page is the end. */
+  list<Node> captured() throws (1: Failure failure)
+  /** What is under a name now, if anything. */
+  list<Node> recapture(1: binary name) throws (1: Failure failure)
+  /** Puts bytes of a node in the window, even if it is open. It refuses if the node has changed. */
+  Span readCaptured(1: Node node, 2: i64 offset, 3: i32 length) throws (1: Failure failure, 2: Refused refused)
+  /** Takes the dossiers of nodes that are about to be restored. */
+  void restoreMotifs(1: list<Node> nodes) throws (1: Failure failure)
+  /** Makes placeholders, whose content a keeper must have. It returns what it could not restore as it was. */
+  list<string> restore(1: list<Restoration> steps) throws (1: Failure failure)
+}
+
+/** The store's socket for its group and its backups. */
+service Devices {
+  void hello(1: i32 version) throws (1: Failure failure)
+
+  /** Turns networking on, or changes it. settings are keys of [peer]. It returns once no more is kept than is lent. */
+  void start(1: map<string, string> settings, 2: list<string> attributes) throws (1: Failure failure)
+  string invite(1: bool storageOnly, 2: i64 seconds) throws (1: Failure failure)
+  void join(1: string token) throws (1: Failure failure)
+  list<Device> devices() throws (1: Failure failure)
+  /** Without a name it is this device. It returns what the user should know. */
+  list<string> remove(1: string name, 2: bool lost, 3: bool release) throws (1: Failure failure)
+
+  /** settings are keys of [backup]. */
+  void startBackup(1: map<string, string> settings) throws (1: Failure failure)
+  void stopBackup(1: bool erase) throws (1: Failure failure)
+  /** With now, it first backs up what has changed, and makes the copies that are lacking. */
+  BackupStatus backup(1: bool now) throws (1: Failure failure)
+  /** key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt. */
+  Recovery recover(1: string device, 2: string key) throws (1: Failure failure)
 }

@@ -24,7 +24,7 @@ type limits struct {
 	configFile os.FileInfo
 	// settingsChanged is set until the remotes have followed config.
 	settingsChanged bool
-	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files and packs.
+	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files, its packs and what it has lent.
 	diskBytes, diskFree, otherBytes int64
 	// reachable is the footprint at which the free space would be min_free, as last measured.
 	reachable int64
@@ -34,7 +34,7 @@ type limits struct {
 
 // measure looks at the disk.
 func (v *volume) measure() {
-	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Objects())
+	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Objects(), v.store.Lent())
 	if info, err := os.Stat(v.store.Objects()); err == nil {
 		other += disk.Allocated(info)
 	}
@@ -54,7 +54,9 @@ func (v *volume) measureFree() {
 
 // The rest of this file's methods need mu.
 
-func (v *volume) footprint() int64 { return v.shimBytes + v.otherBytes + v.local.Bytes() }
+func (v *volume) footprint() int64 {
+	return v.shimBytes + v.otherBytes + v.local.Bytes() + v.replication.LentBytes()
+}
 
 func (v *volume) quota() int64 {
 	if quota, ok := v.config.Quota.Bytes(v.diskBytes); ok && !v.passive {

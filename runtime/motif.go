@@ -75,8 +75,10 @@ func (v *volume) recipe(ctx context.Context, request *wire.MotifRequest, who *wi
 	if err != nil {
 		return nil, err
 	}
-	if shape.Name == "remote" && len(v.openRemotes()) == 0 {
+	if shape.Name == "remote" && !v.hasKeeper(shape.Name) {
 		return nil, errors.New("the volume has no remote; add one with harmonium remote add")
+	} else if shape.Name == "peer" && !v.hasKeeper(shape.Name) {
+		return nil, errors.New("the volume is in no group; see harmonium peer start")
 	}
 	if _, inProcess := v.templates.InProcess[shape.Name]; inProcess || shape.Keeps {
 		request.Environment = nil

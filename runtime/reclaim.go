@@ -84,7 +84,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	}
 	all, err := v.census(ctx, eager)
 	if err == nil {
-		live := v.live(v.local, all.placeholders, moved, all.copies)
+		live := v.live(v.local, all.placeholders, moved, contents(all.copies))
 		if eager {
 			live = v.live(v.local, all.placeholders, moved)
 		}
@@ -93,7 +93,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	if err == nil && !eager {
 		for _, r := range remotes {
 			if r.needsReclaim() {
-				failure := r.Reclaim(ctx, v.live(r, all.placeholders, nil, all.copies, all.leaning), false)
+				failure := v.reclaimAt(ctx, r, all)
 				if _, r.dirty = errors.AsType[*motifs.Unreachable](failure); !r.dirty && failure != nil {
 					err = blame(r, failure)
 				}

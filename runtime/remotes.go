@@ -77,14 +77,16 @@ func (v *volume) applySettings(reopen string) {
 	v.mu.Lock()
 	due := v.settingsChanged || reopen != ""
 	v.settingsChanged = false
-	old, wanted := v.remotes, make([]motifs.RemoteOptions, len(v.config.Remotes))
-	for i, settings := range v.config.Remotes {
+	places := v.config.Places()
+	old, wanted := v.remotes, make([]motifs.RemoteOptions, len(places))
+	for i, settings := range places {
 		wanted[i] = v.remoteOptions(settings)
 	}
 	v.mu.Unlock()
 	if !due {
 		return
 	}
+	defer v.replication.Follow()
 	open := make([]*remote, len(wanted))
 	for _, r := range old {
 		i := slices.IndexFunc(wanted, func(o motifs.RemoteOptions) bool {
@@ -93,6 +95,7 @@ func (v *volume) applySettings(reopen string) {
 		if i >= 0 && r.settings.Name != reopen {
 			open[i] = r
 		} else {
+			defer v.replication.Pause()()
 			r.Close(false)
 		}
 	}
@@ -101,7 +104,7 @@ func (v *volume) applySettings(reopen string) {
 		if open[i] != nil {
 			continue
 		}
-		if opened, err := v.template.Open(o); err != nil {
+		if opened, err := v.open(o); err != nil {
 			failure = err
 		} else {
 			open[i] = &remote{Remote: opened, settings: o.Remote, stall: o.Stall, openedAt: time.Now(), dirty: true}
@@ -117,6 +120,13 @@ func (v *volume) applySettings(reopen string) {
 		r.Limit(settings.Upload, settings.Download)
 	}
 	v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
+}
+
+func (v *volume) open(o motifs.RemoteOptions) (motifs.Remote, error) {
+	if o.Remote.Name == config.Peers {
+		return v.replication.OpenPeers(o)
+	}
+	return v.template.Open(o)
 }
 
 // probeRemotes brings the health of remotes up to date, for as long as patience allows. Unless all are asked for,
@@ -180,6 +190,9 @@ func (v *volume) findRemote(name string) (*remote, error) {
 func (v *volume) remoteStatus() []*wire.RemoteStatus {
 	var all []*wire.RemoteStatus
 	for _, r := range v.openRemotes() {
+		if r.peers() != nil {
+			continue
+		}
 		health := r.Health()
 		v.mu.Lock()
 		now, _ := v.config.Remote(r.settings.Name)

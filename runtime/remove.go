@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
@@ -20,6 +21,9 @@ const mostRounds = 4
 
 // RemoveRemote implements wire.Runtime.
 func (v *volume) RemoveRemote(ctx context.Context, name string, force bool) ([]string, error) {
+	if strings.EqualFold(name, config.Peers) {
+		return nil, rpc.Failf("the peers are no remote; harmonium peer leave takes this device out of its group")
+	}
 	ctx, end := v.begin(ctx, true)
 	defer end()
 	notes, err := v.removeRemote(ctx, name, force)
@@ -38,9 +42,12 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 	}
 	r.leaving = true
 	defer func() { r.leaving = false }()
+	defer v.replication.Pause()()
 	switch err := v.evacuate(ctx, r, force); {
 	case ctx.Err() != nil || errors.Is(err, context.Canceled):
 		return nil, fmt.Errorf("remote %q stays, because its removal was interrupted; retry", name)
+	case err != nil && r.peers() != nil:
+		return nil, fmt.Errorf("its own files cannot be brought back from the peers: %w", err)
 	case err != nil && !force:
 		return nil, fmt.Errorf("remote %q stays, because files depend on it: %w. To give those files up, add --force", name, err)
 	case err != nil:

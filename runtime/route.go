@@ -71,30 +71,23 @@ func idsOf(items []item) []int64 {
 
 // routeOf follows the first rule that selects the item under any of its names.
 func routeOf(it *item, names [][]byte, rules []config.Rule, remotes []*remote) route {
-	if len(rules) > 0 && len(names) == 0 {
+	if len(names) == 0 && slices.ContainsFunc(rules, func(r config.Rule) bool { return r.Routes }) {
 		return route{} // it is deleted but still open, and no rule can tell whether it may leave
 	}
-	for _, r := range rules {
-		for _, name := range names {
-			selected, err := r.Items.Selects(rule.Item{
-				Path: string(name), Size: it.content.Size, Modified: time.Unix(0, it.modifiedAt), Used: time.Unix(0, it.UsedAt),
-			}, time.Now())
-			switch {
-			case err != nil:
-				return route{err: err}
-			case !selected:
-			case r.Remotes == nil:
-				return route{rule: r.Items.String(), stay: !r.Contract, remotes: remotes}
-			default:
-				named := slices.DeleteFunc(slices.Clone(remotes), func(open *remote) bool { return !slices.Contains(r.Remotes, open.settings.Name) })
-				if slices.ContainsFunc(r.Remotes, func(name string) bool {
-					return !slices.ContainsFunc(named, func(open *remote) bool { return open.settings.Name == name })
-				}) {
-					named = nil // the settings have only just changed
-				}
-				return route{rule: r.Items.String(), stay: !r.Contract, remotes: named, every: true}
-			}
-		}
+	r, err := config.Routing(rules, rule.Item{Size: it.content.Size, Modified: time.Unix(0, it.modifiedAt), Used: time.Unix(0, it.UsedAt)}, names)
+	switch {
+	case err != nil:
+		return route{err: err}
+	case r == nil:
+		return route{remotes: remotes}
+	case r.Remotes == nil:
+		return route{rule: r.Items.String(), stay: !r.Contract, remotes: remotes}
 	}
-	return route{remotes: remotes}
+	named := slices.DeleteFunc(slices.Clone(remotes), func(open *remote) bool { return !r.Allows(open.settings.Name) })
+	if slices.ContainsFunc(r.Remotes, func(name string) bool {
+		return !slices.ContainsFunc(named, func(open *remote) bool { return open.settings.Name == name })
+	}) {
+		named = nil // the settings have only just changed
+	}
+	return route{rule: r.Items.String(), stay: !r.Contract, remotes: named, every: true}
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -35,6 +36,8 @@ type Options struct {
 	OpenKeeper func(dir string, indexes motifs.Indexes) (motifs.Keeper, error)
 	// Remotes is the template for the remotes in the settings.
 	Remotes motifs.Remotes
+	// Replicate opens the store's group and its backups.
+	Replicate func(replication.Options) replication.System
 	// Templates run in the runtime's own process, under these names. Programs has the others, and may be nil.
 	Templates map[string]motifs.Template
 	Programs  job.Finder
@@ -54,9 +57,10 @@ type volume struct {
 	shim    *rpc.Client[wire.Shim]
 	catalog *catalog.Catalog
 	// local keeps copies in the store itself.
-	local     motifs.Keeper
-	template  motifs.Remotes
-	templates job.Catalog
+	local       motifs.Keeper
+	template    motifs.Remotes
+	templates   job.Catalog
+	replication replication.System
 	// wake makes the worker look again, and urge does so even while it is pausing.
 	wake, urge chan struct{}
 	// loaded is closed once the inventory has the catalog's notes.
@@ -131,6 +135,7 @@ func Run(ctx context.Context, options Options) error {
 	if v.local, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack")); err != nil {
 		return err
 	}
+	v.replication = options.Replicate(replication.Options{Store: s, Volume: replica{v}, Shim: v.shim, Passive: v.passive, Log: v.log})
 	v.loadQuota()
 	v.loadShare(options.Shared)
 	v.items = newInventory(v.catalog)

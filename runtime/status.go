@@ -37,6 +37,7 @@ func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 	if err != nil {
 		return nil, rpc.Fail(err)
 	}
+	backlog.Attention = append(backlog.Attention, v.replication.Attention()...)
 	v.measure()
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -44,7 +45,7 @@ func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 		Hard: v.config.Hard, Policy: v.config.Policy, FootprintBytes: v.footprint(), ObjectBytes: v.local.Bytes(),
 		States: map[wire.State]*wire.Tally{}, Held: map[wire.Reason]*wire.Tally{},
 		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: (v.exhausted() || v.heldByShim()) && !backlog.Busy, Complete: v.complete && v.sharing.known(),
-		Remotes: remotes, Attention: append(v.attention(remotes), backlog.Attention...), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
+		LentBytes: v.replication.LentBytes(), Remotes: remotes, Attention: append(v.attention(remotes), backlog.Attention...), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
 	}
 	if s.Advice = v.advice(); v.sharing.socket != "" {
 		s.Share = new(v.sharing.answer)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/harmonium-fs/harmonium/motifs"
 )
@@ -42,7 +43,9 @@ func (v *volume) countStranded() {
 func (v *volume) remedy() string {
 	former := v.template.Enrolled(string(v.store))
 	for _, r := range v.openRemotes() {
-		delete(former, r.settings.Name)
+		if delete(former, r.settings.Name); r.peers() != nil && len(r.peers().Away()) > 0 {
+			return "it may be on a device that is out of reach: " + strings.Join(r.peers().Away(), ", ")
+		}
 	}
 	if names := slices.Sorted(maps.Keys(former)); len(names) > 0 {
 		return fmt.Sprintf("if remote %q had it, add that again under the same name, at %s", names[0], former[names[0]])

@@ -42,12 +42,13 @@ type upkeep struct {
 // run does the background work until ctx ends.
 func (v *volume) run(ctx context.Context) {
 	_ = v.flush(ctx, false) // a shim that was there first attaches now; any other does so when it starts
+	var beside sync.WaitGroup
+	defer beside.Wait()
+	beside.Go(func() { v.trouble("serving the devices socket", v.replication.Run(ctx)) })
 	if v.passive {
 		<-ctx.Done()
 		return
 	}
-	var beside sync.WaitGroup
-	defer beside.Wait()
 	beside.Go(func() { v.keepShare(ctx) })
 	beside.Go(func() { v.keepTrace(ctx) })
 	for ctx.Err() == nil {

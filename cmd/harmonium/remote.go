@@ -190,7 +190,7 @@ func remoteTakeoverCommand() *cobra.Command {
 }
 
 func keyCommand() *cobra.Command {
-	return group("key", "The key that the remotes' objects are encrypted with",
+	return group("key", "The key that objects on remotes and peers are encrypted with",
 		volumeCommand("export DIR", "Print the key that a recovery needs", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 			ctx := command.Context()
 			key, err := volume.Ask(ctx, c, func(r wire.Runtime) (string, error) { return r.ExportKey(ctx) })

@@ -33,6 +33,7 @@ type statusJSON struct {
 	FootprintBytes  int64                `json:"footprint_bytes"`
 	ExcessBytes     int64                `json:"excess_bytes"`
 	ObjectBytes     int64                `json:"object_bytes"`
+	LentBytes       int64                `json:"lent_bytes"`
 	LogicalBytes    int64                `json:"logical_bytes"`
 	Items           int64                `json:"items"`
 	ContractedItems int64                `json:"contracted_items"`
@@ -51,7 +52,7 @@ func stateName(state wire.State) string { return strings.ToLower(state.String())
 func summarize(t target, s *wire.Status) statusJSON {
 	report := statusJSON{
 		Dir: t.Dir, Store: string(t.Store), QuotaBytes: s.QuotaBytes, MinFreeBytes: s.MinFreeBytes, Hard: s.Hard, Policy: s.Policy,
-		FootprintBytes: s.FootprintBytes, ExcessBytes: s.ExcessBytes, ObjectBytes: s.ObjectBytes, States: map[string]tallyJSON{},
+		FootprintBytes: s.FootprintBytes, ExcessBytes: s.ExcessBytes, ObjectBytes: s.ObjectBytes, LentBytes: s.LentBytes, States: map[string]tallyJSON{},
 		Retained: tallyJSON(*s.Retained), Remotes: describeRemotes(s), Scanning: !s.Complete, Attention: append([]string{}, s.Attention...), MountPID: s.ShimPid, RuntimePID: s.RuntimePid,
 	}
 	if report.Advice = describeAdvice(s.Advice); s.Share != nil {
@@ -77,7 +78,7 @@ func summarize(t target, s *wire.Status) statusJSON {
 
 // bookkeeping is the footprint that is neither files' bytes nor objects.
 func bookkeeping(s *wire.Status) int64 {
-	rest := s.FootprintBytes - s.ObjectBytes - s.Retained.DiskBytes
+	rest := s.FootprintBytes - s.ObjectBytes - s.LentBytes - s.Retained.DiskBytes
 	for _, tally := range s.States {
 		rest -= tally.DiskBytes
 	}
@@ -92,7 +93,7 @@ func (t target) held(n int64, reason wire.Reason) string {
 	case wire.Reason_PROVING:
 		return count(n, t.noun()) + " whose motifs are being tried"
 	case wire.Reason_UNREACHABLE:
-		return count(n, t.noun()) + " waiting for a remote"
+		return count(n, t.noun()) + " waiting for a remote or a peer"
 	}
 	adjectives := map[wire.Reason]string{
 		wire.Reason_PINNED: "pinned", wire.Reason_OPEN: "open", wire.Reason_NO_GAIN: "incompressible", wire.Reason_CHANGED: "changing",
@@ -126,6 +127,9 @@ func excess(t target, s *wire.Status) string {
 	}
 	if s.ObjectBytes > 0 {
 		causes = append(causes, "compressed copies ("+size.Format(s.ObjectBytes)+")")
+	}
+	if s.LentBytes > 0 {
+		causes, remedy = append(causes, "what is kept for other devices ("+size.Format(s.LentBytes)+")"), remedy+", lend less"
 	}
 	if t.Database {
 		causes, remedy = append(causes, "keys, placeholders and values under 1 KiB"), remedy+", or delete values"
@@ -183,8 +187,11 @@ func printStatus(t target, report statusJSON, s *wire.Status) {
 		tally("old inputs, kept", report.Retained)
 	}
 	row("compressed copies", "", "", size.Format(report.ObjectBytes))
+	if report.LentBytes > 0 {
+		row("lent to peers", "", "", size.Format(report.LentBytes))
+	}
 	if t.Database {
-		row("LevelDB and others", "", "", size.Format(report.FootprintBytes-report.ObjectBytes))
+		row("LevelDB and others", "", "", size.Format(report.FootprintBytes-report.ObjectBytes-report.LentBytes))
 	} else {
 		row("bookkeeping", "", "", size.Format(bookkeeping(s)))
 	}

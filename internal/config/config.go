@@ -49,6 +49,9 @@ type Config struct {
 	Trace   string
 	Remotes []Remote
 	Rules   []Rule
+	// Peer and Backup are nil while those are off.
+	Peer   *Peer
+	Backup *Backup
 	// Text is what these were read from.
 	Text string
 }
@@ -86,7 +89,14 @@ func parse(path, text string, withRules bool) (Config, error) {
 	c, tables := Default(), map[string][]section{}
 	c.Text = text
 	err := top.apply(func(key string, value any) error {
-		if key != "remote" && key != "rule" {
+		if key == PeerTable || key == BackupTable {
+			s := findSection(path, lines, key, 0)
+			if s.values, _ = value.(map[string]any); s.values == nil {
+				return fmt.Errorf("start it with the line [%s]", key)
+			}
+			tables[key] = []section{s}
+			return nil
+		} else if key != "remote" && key != "rule" {
 			return c.Set(key, value)
 		}
 		list, ok := value.([]any)
@@ -102,6 +112,12 @@ func parse(path, text string, withRules bool) (Config, error) {
 	})
 	for i := 0; err == nil && i < len(tables["remote"]); i++ {
 		err = c.addRemote(tables["remote"][i])
+	}
+	for i := 0; err == nil && i < len(tables[PeerTable]); i++ {
+		err = c.addPeer(tables[PeerTable][i])
+	}
+	for i := 0; err == nil && i < len(tables[BackupTable]); i++ {
+		err = c.addBackup(tables[BackupTable][i])
 	}
 	for i := 0; err == nil && withRules && i < len(tables["rule"]); i++ {
 		err = c.addRule(tables["rule"][i])
@@ -124,7 +140,7 @@ func (c *Config) Set(key string, value any) (err error) {
 	case Passthrough:
 		c.Passthrough, err = parseBool(text)
 	case ReadTimeout:
-		c.ReadTimeout, err = parseTimeout(text)
+		c.ReadTimeout, err = ParseTime(text, time.Second, time.Hour)
 	case Policy:
 		c.Policy, err = optimizer.Name(text)
 	case Runtime:
@@ -136,7 +152,7 @@ func (c *Config) Set(key string, value any) (err error) {
 	case Trace:
 		c.Trace, err = parsePath(text)
 	default:
-		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]")
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[peer]", "[backup]")
 	}
 	return err
 }
@@ -190,15 +206,25 @@ func parseBool(text string) (bool, error) {
 	return value, nil
 }
 
-// parseTimeout takes a bare number for seconds.
-func parseTimeout(text string) (time.Duration, error) {
+// ParseTime reads a time like 30s, 2m or 20d. A bare number is seconds.
+func ParseTime(text string, least, most time.Duration) (time.Duration, error) {
 	spelled := strings.ToLower(strings.ReplaceAll(text, " ", ""))
-	if _, err := strconv.ParseFloat(spelled, 64); err == nil {
+	number, inDays := strings.CutSuffix(spelled, "d")
+	if n, err := strconv.ParseFloat(number, 64); err == nil && inDays {
+		spelled = fmt.Sprintf("%fh", 24*n)
+	} else if err == nil {
 		spelled += "s"
 	}
-	timeout, err := time.ParseDuration(spelled)
-	if err != nil || timeout < time.Second || timeout > time.Hour {
-		return 0, fmt.Errorf("%.40q is not a time from 1s to 1h; write it like 30s or 2m", text)
+	span, err := time.ParseDuration(spelled)
+	if err != nil || span < least || span > most {
+		return 0, fmt.Errorf("%.40q is not a time from %s to %s; write it like 30s or 2m", text, formatTime(least), formatTime(most))
 	}
-	return timeout, nil
+	return span, nil
+}
+
+func formatTime(span time.Duration) string {
+	if span%day == 0 {
+		return fmt.Sprintf("%dd", span/day)
+	}
+	return strings.Replace(strings.Replace(span.String(), "m0s", "m", 1), "h0m", "h", 1)
 }

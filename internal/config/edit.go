@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
@@ -73,15 +74,42 @@ func SetRemote(name string, changes map[string]any) Edit {
 	return onRemote(name, func(s section) []string { return s.set(changes) })
 }
 
-// RemoveRemote takes out a remote's table.
+// RemoveRemote takes out a remote's table, or that of the peers.
 func RemoveRemote(name string) Edit {
-	return onRemote(name, func(s section) []string {
-		end := s.contentEnd()
-		if s.start > 0 && s.lines[s.start-1] == "" {
-			s.start--
+	if name == Peers {
+		return RemoveTable(PeerTable)
+	}
+	return onRemote(name, section.remove)
+}
+
+// SetTable changes settings of [peer] or [backup], which it first adds if there is none.
+func SetTable(name string, changes map[string]any) Edit {
+	return func(path string, lines []string) ([]string, error) {
+		if s := findSection(path, lines, name, 0); s.start == s.end {
+			lines = append(lines, "", "["+name+"]")
 		}
-		return slices.Delete(s.lines, s.start, end)
-	})
+		return findSection(path, lines, name, 0).set(changes), nil
+	}
+}
+
+// RemoveTable takes out [peer] or [backup].
+func RemoveTable(name string) Edit {
+	return func(path string, lines []string) ([]string, error) {
+		return findSection(path, lines, name, 0).remove(), nil
+	}
+}
+
+// Typed gives settings that came as text the types that they have in the file.
+func Typed(settings map[string]string) map[string]any {
+	changes := map[string]any{}
+	for key, text := range settings {
+		if changes[key] = text; key != Name && (text == "true" || text == "false") {
+			changes[key] = text == "true"
+		} else if n, err := strconv.Atoi(text); err == nil && (key == Copies || key == Holds) {
+			changes[key] = n
+		}
+	}
+	return changes
 }
 
 // KeepAtHome replaces the rules, if there are any, by one that names no remote and lets nothing leave the store.

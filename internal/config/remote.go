@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/size"
 )
 
@@ -22,7 +21,6 @@ const (
 
 const (
 	maxRemotes = 16
-	maxRules   = 256
 	maxURL     = 2048
 	// leastRate lets one chunk through in a time that a read can be told to wait.
 	leastRate = 1 << 10
@@ -36,16 +34,6 @@ type Remote struct {
 	Encrypt   bool
 	// Upload and Download are bytes a second. 0 is no limit.
 	Upload, Download int64
-}
-
-// Rule says where the items that it selects may go. The first rule that selects an item applies.
-type Rule struct {
-	Items rule.Selector
-	// Contract is false for items that stay resident.
-	Contract bool
-	// Remotes must all have a copy of an item that leaves the store. If it is empty the item never does.
-	// If it is nil, every remote that can be reached gets a copy.
-	Remotes []string
 }
 
 var remoteName = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,31}$`)
@@ -120,27 +108,6 @@ func parseRate(text string) (int64, error) {
 	return perSecond, err
 }
 
-func (r *Rule) set(key string, value any) (err error) {
-	switch key {
-	case "items":
-		r.Items, err = rule.Compile(fmt.Sprint(value))
-	case "contract":
-		r.Contract, err = parseBool(fmt.Sprint(value))
-	case "remotes":
-		names, list := value.([]any)
-		if !list {
-			names = []any{value}
-		}
-		r.Remotes = make([]string, len(names))
-		for i := 0; err == nil && i < len(names); i++ {
-			r.Remotes[i], err = RemoteName(fmt.Sprint(names[i]))
-		}
-	default:
-		err = unknown("items", "contract", "remotes")
-	}
-	return err
-}
-
 // Remote returns the remote of a name.
 func (c *Config) Remote(name string) (Remote, bool) {
 	i := slices.IndexFunc(c.Remotes, func(r Remote) bool { return r.Name == name })
@@ -158,6 +125,8 @@ func (c *Config) addRemote(s section) error {
 	switch _, twice := c.Remote(r.Name); {
 	case r.Name == "" || r.URL == "":
 		return s.fail("", errors.New("a remote needs a name and a url; harmonium remote add writes both"))
+	case r.Name == Peers:
+		return s.fail("name", errors.New("that name stands for the other devices of a group; choose another"))
 	case twice:
 		return s.fail("name", errors.New("another remote has that name"))
 	case r.Download > 0 && float64(r.Download)*c.ReadTimeout.Seconds() < leastRead:
@@ -167,27 +136,5 @@ func (c *Config) addRemote(s section) error {
 		return s.fail("", fmt.Errorf("a volume has at most %d remotes", maxRemotes))
 	}
 	c.Remotes = append(c.Remotes, r)
-	return nil
-}
-
-func (c *Config) addRule(s section) error {
-	r := Rule{Contract: true}
-	if err := s.apply(r.set); err != nil {
-		return err
-	}
-	if r.Items.String() == "" {
-		return s.fail("", errors.New(`a rule needs items, to say which files it is for; items = 'true' selects them all`))
-	} else if len(s.values) == 1 {
-		return s.fail("", errors.New("this rule does nothing; add contract = false, or remotes = [...], or contract = true to exempt its files from later rules"))
-	}
-	for _, name := range r.Remotes {
-		if _, ok := c.Remote(name); !ok {
-			return s.fail("remotes", fmt.Errorf("there is no remote %q; add it, or take it out of this rule", name))
-		}
-	}
-	if len(c.Rules) == maxRules {
-		return s.fail("", fmt.Errorf("a volume has at most %d rules", maxRules))
-	}
-	c.Rules = append(c.Rules, r)
 	return nil
 }

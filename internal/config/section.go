@@ -117,6 +117,15 @@ func (s section) set(changes map[string]any) []string {
 	return s.lines
 }
 
+// remove returns the file's lines without this section.
+func (s section) remove() []string {
+	end := s.contentEnd()
+	if s.start > 0 && s.start < end && s.lines[s.start-1] == "" {
+		s.start--
+	}
+	return slices.Delete(s.lines, s.start, end)
+}
+
 var errUnknown = errors.New("there is no such setting")
 
 func unknown(keys ...string) error {

@@ -13,6 +13,7 @@ import (
 // keepers can be attached like templates, and run nothing.
 var keepers = map[string]string{
 	"compress": "a compressed copy in the store; every file has it, unless another motif will do",
+	"peer":     "a hold on other devices of the group; every file has it once one lends disk, unless another motif will do",
 	"remote":   "a copy on the volume's remotes; every file has it once there is one, unless another motif will do",
 }
 

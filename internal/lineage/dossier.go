@@ -2,12 +2,9 @@ package lineage
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"slices"
-
-	"github.com/apache/thrift/lib/go/thrift"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -15,11 +12,10 @@ import (
 
 const dossierMagic = "HARMMOTIF\x01"
 
-func encode(d *wire.Dossier) ([]byte, error) {
-	buffer := &thrift.TMemoryBuffer{Buffer: bytes.NewBufferString(dossierMagic)}
-	err := d.Write(context.Background(), thrift.NewTCompactProtocolConf(buffer, nil))
-	sum := object.Sum(buffer.Bytes())
-	return append(buffer.Bytes(), sum[:]...), err
+func encode(d *wire.Dossier) []byte {
+	data := wire.Encode(dossierMagic, d)
+	sum := object.Sum(data)
+	return append(data, sum[:]...)
 }
 
 func decode(data []byte, item int64) (*wire.Dossier, error) {
@@ -27,8 +23,8 @@ func decode(data []byte, item int64) (*wire.Dossier, error) {
 	if end < len(dossierMagic) || !bytes.HasPrefix(data, []byte(dossierMagic)) || object.Sum(data[:end]) != object.Hash(data[end:]) {
 		return nil, errors.New("it is damaged, or of a newer format")
 	}
-	d, buffer := &wire.Dossier{}, &thrift.TMemoryBuffer{Buffer: bytes.NewBuffer(data[len(dossierMagic):end])}
-	if err := d.Read(context.Background(), thrift.NewTCompactProtocolConf(buffer, nil)); err != nil {
+	d := &wire.Dossier{}
+	if err := wire.Decode(data[len(dossierMagic):end], d); err != nil {
 		return nil, err
 	}
 	if d.Item != item || slices.ContainsFunc(d.Recipes, func(r *wire.Recipe) bool { return r.Traits == nil || r.Account == nil }) {
@@ -81,10 +77,11 @@ func (g *Graph) save(entries ...*entry) (failure error) {
 		var err error
 		empty := len(d.Recipes) == 0 && d.Heir == 0
 		if !empty {
-			data, err = encode(d)
+			data = encode(d)
 		}
-		if err == nil && (!empty || stored) {
+		if !empty || stored {
 			err = g.shelf.Save(e.id, data)
+			g.saves.Add(1)
 		}
 		g.mu.Lock()
 		now := e.dossier()

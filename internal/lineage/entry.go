@@ -16,7 +16,9 @@ type entry struct {
 	State
 	// present says that the host has the item, and gone that it had it.
 	present, gone bool
-	motifs        []*motif
+	// awaited says that a recovery has yet to bring it back.
+	awaited bool
+	motifs  []*motif
 	// inputs are the entries that the motifs name, and dependants those that name this one.
 	inputs, dependants set
 	// echoes says that some input is one.
@@ -233,7 +235,7 @@ func (g *Graph) Note(item int64, s State) {
 		return
 	}
 	g.unlist(e)
-	e.State, e.present, e.gone = s, true, false
+	e.State, e.present, e.gone, e.awaited = s, true, false, false
 	g.list(e)
 	if !s.Named && (before.Named || !known) {
 		e.leftAt = time.Now()

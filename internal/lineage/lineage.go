@@ -174,6 +174,8 @@ type Graph struct {
 	sessionCount atomic.Int32
 	// epoch grows, under mu, whenever an item may have gone stale.
 	epoch atomic.Int64
+	// saves counts the writes of dossiers.
+	saves atomic.Int64
 
 	mu      sync.Mutex
 	entries map[int64]*entry

@@ -181,7 +181,7 @@ func (g *Graph) collect() {
 // doubtful reports whether some item may need what nobody knows of. It needs mu.
 func (g *Graph) doubtful() bool {
 	for _, e := range g.entries {
-		if e.damage != nil && e.present && e.Leaning || !e.present && !e.gone && len(e.motifs) > 0 && g.unreadable {
+		if e.awaited || e.damage != nil && e.present && e.Leaning || !e.present && !e.gone && len(e.motifs) > 0 && g.unreadable {
 			return true
 		}
 	}
@@ -256,7 +256,7 @@ func (g *Graph) Repair(ctx context.Context) (int, error) {
 		}
 	}
 	for _, e := range orphans {
-		e.motifs, e.heir = nil, 0
+		e.motifs, e.heir, e.awaited = nil, 0, false
 		g.rewire(e)
 	}
 	g.mu.Unlock()

@@ -107,25 +107,39 @@ func (f *frame) parse(index []byte) (rest []byte, ok bool) {
 
 // packError tells damage from a store that cannot answer.
 func packError(name string, err error) error {
-	if errors.Is(err, objstore.ErrNotFound) || errors.Is(err, objstore.ErrShort) {
+	if !errors.Is(err, ErrDamaged) && (errors.Is(err, objstore.ErrNotFound) || errors.Is(err, objstore.ErrShort)) {
 		return fmt.Errorf("pack %s is %w: %w", name, ErrDamaged, err)
 	}
 	return err
 }
 
 // readPack learns a pack of the given size from the pack alone.
-func (r *Repo) readPack(ctx context.Context, name string, size int64) (*pack, error) {
+func (r *Repo) readPack(ctx context.Context, name string, size int64) (p *pack, err error) {
+	err = r.fromAny(ctx, name, 0, func(from objstore.Store) (err error) {
+		if r.Scattered != nil { // the copies may differ
+			info, err := from.Stat(ctx, r.path(name))
+			if size = info.Size; err != nil {
+				return packError(name, err)
+			}
+		}
+		p, err = r.readIndex(ctx, from, name, size)
+		return err
+	})
+	return p, err
+}
+
+func (r *Repo) readIndex(ctx context.Context, from objstore.Store, name string, size int64) (*pack, error) {
 	if size < int64(headerLength+footerLength) {
 		return nil, damagedIndex(name)
 	}
 	header, footer, sealer := make([]byte, headerLength), make([]byte, footerLength), newSealer(r.Key, name)
-	if err := r.get(ctx, name, 0, header); err != nil {
+	if err := r.get(ctx, from, name, 0, header); err != nil {
 		return nil, err
 	}
 	if string(header) != sealer.header() {
 		return nil, fmt.Errorf("the header of pack %s is %w, or of another format or cipher", name, ErrDamaged)
 	}
-	if err := r.get(ctx, name, size-footerLength, footer); err != nil {
+	if err := r.get(ctx, from, name, size-footerLength, footer); err != nil {
 		return nil, err
 	}
 	length := int64(binary.LittleEndian.Uint32(footer))
@@ -134,7 +148,7 @@ func (r *Repo) readPack(ctx context.Context, name string, size int64) (*pack, er
 		return nil, damagedIndex(name)
 	}
 	stored := make([]byte, length)
-	if err := r.get(ctx, name, start, stored); err != nil {
+	if err := r.get(ctx, from, name, start, stored); err != nil {
 		return nil, err
 	}
 	index, ok := sealer.open(stored, stored, start)
@@ -144,6 +158,6 @@ func (r *Repo) readPack(ctx context.Context, name string, size int64) (*pack, er
 	return parseIndex(name, index)
 }
 
-func (r *Repo) get(ctx context.Context, name string, offset int64, dst []byte) error {
-	return packError(name, r.Store.Get(ctx, r.path(name), offset, dst, nil))
+func (r *Repo) get(ctx context.Context, from objstore.Store, name string, offset int64, dst []byte) error {
+	return packError(name, from.Get(ctx, r.path(name), offset, dst, nil))
 }

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
 // maxGap is how many unwanted bytes a read takes in to save a request.
@@ -84,7 +86,9 @@ func together(first, last, next *frame) bool {
 // readRun reads frames of one blob each, or the blobs of one frame.
 func (r *Repo) readRun(ctx context.Context, run []wanted) {
 	if first, last := run[0].at.frame, run[len(run)-1].at.frame; first.lone() {
+		var failure error
 		err := r.withStored(ctx, first.pack, first.offset, int(last.offset-first.offset)+last.stored, func(stored []byte) error {
+			failure = nil
 			for i, w := range run {
 				if f := w.at.frame; i > 0 && f == run[i-1].at.frame {
 					w.Err = run[i-1].Err
@@ -92,11 +96,12 @@ func (r *Repo) readRun(ctx context.Context, run []wanted) {
 				} else if _, w.Err = r.decode(f, stored[f.offset-first.offset:][:f.stored], w.Dst[:0:len(w.Dst)]); w.Err == nil && Sum(w.Dst) != w.hash {
 					w.Err = f.damaged()
 				}
+				failure = cmp.Or(failure, w.Err)
 			}
-			return nil
+			return failure
 		})
-		for _, w := range run {
-			w.Err = cmp.Or(err, w.Err)
+		for i := 0; failure == nil && i < len(run); i++ {
+			run[i].Err = err
 		}
 	} else {
 		err := r.withPlain(ctx, first, func(plain []byte) error {
@@ -111,7 +116,7 @@ func (r *Repo) readRun(ctx context.Context, run []wanted) {
 	}
 	for _, w := range run {
 		// The blob may have another copy, or a rewrite may have moved it meanwhile.
-		if errors.Is(w.Err, ErrDamaged) {
+		if errors.Is(w.Err, ErrDamaged) || w.Err != nil && r.Scattered != nil && r.hasCopies(w.hash) {
 			var blob []byte
 			blob, w.Err = r.blob(ctx, w.hash)
 			copy(w.Dst, blob)
@@ -133,10 +138,12 @@ func (r *Repo) blob(ctx context.Context, hash Hash) ([]byte, error) {
 			data, err = r.cut(plain, hash, places[i], nil)
 			return err
 		})
-		if !errors.Is(err, ErrDamaged) {
+		if !r.elsewhere(ctx, err) {
 			return data, err
 		}
-		tried, failure = append(tried, places[i]), err
+		if tried = append(tried, places[i]); errors.Is(failure, ErrDamaged) {
+			failure = err
+		}
 	}
 }
 
@@ -195,14 +202,17 @@ func (r *Repo) spare(length int) []byte {
 	return make([]byte, 0, length+length/16+64)
 }
 
-// withStored lends use a range of a pack. The buffer of a read that fails is dropped, as a store requires.
+// withStored lends use a range of a pack, from another copy if it fails and there is one. The buffer of a read that
+// fails is dropped, as a store requires.
 func (r *Repo) withStored(ctx context.Context, p *pack, offset int64, length int, use func([]byte) error) error {
-	buffer := r.codec.reads.Get().(*[maxRead]byte)
-	if err := r.get(ctx, p.name, offset, buffer[:length]); err != nil {
-		return err
-	}
-	defer r.codec.reads.Put(buffer)
-	return use(buffer[:length])
+	return r.fromAny(ctx, p.name, length, func(from objstore.Store) error {
+		buffer := r.codec.reads.Get().(*[maxRead]byte)
+		if err := r.get(ctx, from, p.name, offset, buffer[:length]); err != nil {
+			return err
+		}
+		defer r.codec.reads.Put(buffer)
+		return use(buffer[:length])
+	})
 }
 
 // decode spoils stored. It returns the frame's blobs, unchecked, in dst if that is large enough.
@@ -216,6 +226,8 @@ func (r *Repo) decode(f *frame, stored, dst []byte) ([]byte, error) {
 		return nil, f.damaged()
 	}
 	plain, err := r.codec.decode(f, stored, dst)
-	f.seen.Store(err == nil)
+	if f.seen.Store(err == nil); err == nil && r.Scattered != nil {
+		f.bad.Store(false) // that was another copy
+	}
 	return plain, err
 }

@@ -51,7 +51,7 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 			}
 		case len(u.live) == 0:
 			dead = append(dead, u)
-		case p.stuck.Load():
+		case p.stuck.Load(), r.Scattered != nil && !r.Scattered.Reachable(p.name):
 		case u.deadBytes > u.liveBytes || eager && u.deadBytes > max(u.liveBytes/32, 8<<10):
 			wasteful = append(wasteful, u)
 		case u.liveBytes+u.deadBytes < smallPack:
@@ -62,13 +62,13 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 		wasteful = append(wasteful, small...)
 	}
 	if dead, err = r.unclaimed(ctx, dead); err == nil {
-		err = r.removeAll(ctx, dead)
+		err = r.removeAll(ctx, r.succeeded(ctx, dead, marked))
 	}
 	if err == nil {
 		wasteful, err = r.unclaimed(ctx, wasteful)
 	}
 	if err == nil {
-		err = r.rewrite(ctx, wasteful)
+		err = r.rewrite(ctx, wasteful, marked)
 	}
 	return err
 }
@@ -97,6 +97,11 @@ type marks []prefix
 func (m marks) tidy() marks {
 	slices.Sort(m)
 	return slices.Compact(m)
+}
+
+func (m marks) has(hash Hash) bool {
+	_, found := slices.BinarySearch(m, prefixOf(hash))
+	return found
 }
 
 func (r *Repo) mark(live Live) (marks, error) {
@@ -128,7 +133,7 @@ func (r *Repo) usage(p *pack, marked marks, checker *Checker) usage {
 		decoded := int64(max(1, f.decodedLength()))
 		for e := range f.entries() {
 			hash, at := e.hash(), e.place()
-			_, live := slices.BinarySearch(marked, prefixOf(hash))
+			live := marked.has(hash)
 			if live && r.hasCopies(hash) {
 				best, err := checker.find(hash, f.codec == codecInline)
 				live = err != nil || best == at
@@ -146,7 +151,7 @@ func (r *Repo) usage(p *pack, marked marks, checker *Checker) usage {
 }
 
 // rewrite replaces packs by ones that have only their live blobs.
-func (r *Repo) rewrite(ctx context.Context, packs []usage) error {
+func (r *Repo) rewrite(ctx context.Context, packs []usage, marked marks) error {
 	// The cheapest come first, so that on a full disk they make room for the rest.
 	slices.SortStableFunc(packs, func(a, b usage) int { return cmp.Compare(a.liveBytes, b.liveBytes) })
 	for step, round := int64(smallPack), 0; len(packs) > 0; step, round = min(2*step, rewriteStep), round+1 {
@@ -165,7 +170,7 @@ func (r *Repo) rewrite(ctx context.Context, packs []usage) error {
 		}
 		emptied, err := r.unclaimed(ctx, slices.DeleteFunc(slices.Clone(packs[:n]), func(u usage) bool { return u.pack.stuck.Load() }))
 		if err == nil {
-			err = r.removeAll(ctx, emptied)
+			err = r.removeAll(ctx, r.succeeded(ctx, emptied, marked))
 		}
 		if err != nil {
 			return err

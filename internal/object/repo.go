@@ -46,6 +46,8 @@ type Options struct {
 	Far bool
 	// Sharing is nil if the directory is this store's alone.
 	Sharing Sharing
+	// Scattered is set, to Store, if that is so.
+	Scattered Scattered
 	// Doomed is what SaveDoomed was last given: the packs whose deletion may still be on its way. SaveDoomed must be
 	// durable. It is nil for a store where no request outlives the process.
 	Doomed     []string

@@ -73,7 +73,7 @@ func (w *Writer) Estimate(hash Hash, data []byte) int {
 // Add stores a source, except for the blobs of which the repo has a sound copy.
 func (w *Writer) Add(source Source) (Content, error) {
 	content, err := split(source, func(hash Hash, data []byte, node bool) error {
-		if _, err := w.find(hash, node); errors.Is(err, ErrDamaged) {
+		if _, err := w.find(hash, node); w.repo.elsewhere(w.ctx, err) {
 			w.add(hash, data, node)
 		} else if w.err == nil {
 			w.err = err

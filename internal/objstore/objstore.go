@@ -4,6 +4,7 @@ package objstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 )
 
@@ -45,6 +46,22 @@ type Store interface {
 	// Delete removes an object, or a directory if that is empty. It succeeds if there is none.
 	Delete(ctx context.Context, name string) error
 	Close() error
+}
+
+// ReadWhole returns all of an object.
+func ReadWhole(ctx context.Context, store Store, name string) ([]byte, error) {
+	info, err := store.Stat(ctx, name)
+	if err != nil || info.Size <= 0 {
+		return nil, err
+	}
+	if info.Size > MaxObject {
+		return nil, Refusal(fmt.Errorf("%s is too large to be ours", name))
+	}
+	data := make([]byte, info.Size)
+	if err := store.Get(ctx, name, 0, data, nil); err != nil {
+		return nil, err
+	}
+	return data, nil
 }
 
 // PartSuffix ends the name of an object that is still being written.

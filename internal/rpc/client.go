@@ -48,6 +48,11 @@ func Daemon(path string) *Client[wire.Daemon] {
 	return &Client[wire.Daemon]{name: "runtime", path: path, bind: func(c thrift.TClient) wire.Daemon { return wire.NewDaemonClient(c) }}
 }
 
+// Devices returns a client of the group and the backups at the given socket. It connects at the first call.
+func Devices(path string) *Client[wire.Devices] {
+	return &Client[wire.Devices]{name: "runtime", path: path, bind: func(c thrift.TClient) wire.Devices { return wire.NewDevicesClient(c) }}
+}
+
 // Call returns the result of one call that needs no window.
 func Call[S greeter, T any](ctx context.Context, c *Client[S], call func(S) (T, error)) (result T, err error) {
 	err = c.Do(ctx, func(service S, _ []byte) error {

@@ -81,3 +81,7 @@ func (s Service) Pause(context.Context) error {
 	s.Graph.Pause()
 	return nil
 }
+
+func (s Service) RestoreMotifs(ctx context.Context, nodes []*wire.Node) error {
+	return s.Long(ctx, func(ctx context.Context) error { return s.Graph.Adopt(ctx, nodes) })
+}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/rand"
 	"encoding/base32"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -28,23 +29,47 @@ func FormatKey(key *object.Key) string {
 	return keyPrefix + strings.ToLower(base32.StdEncoding.EncodeToString(append(key[:], check[:keyCheck]...)))
 }
 
-// Key reads the volume's key, in any letter case and with any spacing.
+// Key reads the volume's key.
 func (s Store) Key() (*object.Key, error) {
-	text, err := config.ReadText(s.KeyFile())
+	key, err := ReadKey(s.KeyFile())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("the volume's key is missing (%w); put what harmonium key export printed in that file", err)
-	} else if err != nil {
+	}
+	return key, err
+}
+
+// ReadKey reads a file that has a key, as key export prints it with or without --json.
+func ReadKey(path string) (*object.Key, error) {
+	text, err := config.ReadText(path)
+	if err != nil {
 		return nil, err
 	}
+	var exported struct{ Key string }
+	if json.Unmarshal([]byte(text), &exported) == nil {
+		text = exported.Key
+	}
+	if key := ParseKey(text); key != nil {
+		return key, nil
+	}
+	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", path)
+}
+
+// ParseKey undoes FormatKey, in any letter case and with any spacing. It returns nil for what is not a key.
+func ParseKey(text string) *object.Key {
 	digits, _ := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text), "")), keyPrefix)
 	raw, err := base32.StdEncoding.DecodeString(strings.ToUpper(digits))
 	if err == nil && len(raw) == len(object.Key{})+keyCheck {
 		key := object.Key(raw)
 		if check := object.Sum(key[:]); bytes.Equal(check[:keyCheck], raw[len(key):]) {
-			return &key, nil
+			return &key
 		}
 	}
-	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", s.KeyFile())
+	return nil
+}
+
+// SetKey durably replaces the volume's key.
+func (s Store) SetKey(key *object.Key) error {
+	return disk.WriteFile(s.KeyFile(), []byte(FormatKey(key)+"\n"))
 }
 
 // EnsureKey returns the volume's key, and makes one if it has none. Remotes need the old one, so it must have none.
@@ -55,5 +80,5 @@ func (s Store) EnsureKey(hasRemotes bool) (*object.Key, error) {
 	}
 	key = new(object.Key)
 	_, _ = rand.Read(key[:]) // it cannot fail
-	return key, disk.WriteFile(s.KeyFile(), []byte(FormatKey(key)+"\n"))
+	return key, s.SetKey(key)
 }

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
 )
 
@@ -68,6 +69,15 @@ func (s Store) Modes() string { return s.join("modes") }
 // Remotes holds what the store remembers of each remote, credentials included.
 func (s Store) Remotes() string { return s.join("remotes") }
 
+// Devices holds what the store remembers of its group and its backups.
+func (s Store) Devices() string { return s.join("devices") }
+
+// Lent holds the objects that the store keeps for other devices.
+func (s Store) Lent() string { return s.join("lent") }
+
+// DevicesSocket is where the group and the backups take commands.
+func (s Store) DevicesSocket() string { return s.join("devices.sock") }
+
 // RuntimeSocket is where the runtime listens.
 func (s Store) RuntimeSocket() string { return s.join("runtime.sock") }
 
@@ -90,12 +100,13 @@ func (s Store) Moving() string { return s.join("moving") }
 func (s Store) Remove() error {
 	for _, path := range []string{
 		s.Files(), s.Objects(), s.Remotes(), s.KeyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
-		s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
+		s.Devices(), s.DevicesSocket(), s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {
 		if err := os.RemoveAll(path); err != nil {
 			return err
 		}
 	}
+	_ = os.Remove(s.Lent()) // only if it is empty: what is in it may be the only copy of another device's files
 	_ = os.Remove(string(s))
 	return nil
 }
@@ -187,4 +198,15 @@ func (s Store) Birthmark() (string, error) {
 		mark += fmt.Sprintf("-%x", system.Fsid.Val)
 	}
 	return mark, nil
+}
+
+// CheckAlone fails for a member of a group, which may have the only copy of another device's files.
+func (s Store) CheckAlone() error {
+	kept, _ := os.ReadDir(s.Lent())
+	if settings, _ := config.Load(s.Config()); settings.Peer != nil {
+		return errors.New("it is in a group, whose other devices may depend on it; first run harmonium peer leave")
+	} else if len(kept) > 0 {
+		return fmt.Errorf("%s has what it kept for other devices; hand that on with harmonium peer start and peer leave, or delete it", s.Lent())
+	}
+	return nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/harmonium-fs/harmonium/motifs/gzip"
 	"github.com/harmonium-fs/harmonium/motifs/remote"
 	"github.com/harmonium-fs/harmonium/motifs/url"
+	"github.com/harmonium-fs/harmonium/replicate"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
 
@@ -35,7 +36,7 @@ func Programs() *program.Programs {
 
 func runtimeOptions(store string, log *slog.Logger) runtime.Options {
 	return runtime.Options{
-		Store: store, OpenKeeper: compress.Open, Remotes: remote.Template{}, Programs: Programs(), Log: log,
+		Store: store, OpenKeeper: compress.Open, Remotes: remote.Template{}, Replicate: replicate.Open, Programs: Programs(), Log: log,
 		Templates: map[string]motifs.Template{"url": url.New(), "gzip": gzip.Compress{}, "gunzip": gzip.Decompress{}},
 	}
 }

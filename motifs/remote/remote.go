@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -21,21 +22,11 @@ type Template struct{}
 
 // Enrol implements motifs.Remotes.
 func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment map[string]string, kind motifs.Enrolment) error {
-	s := store.Store(o.Store)
-	key, err := s.Key()
-	if err != nil {
-		return err
-	}
-	st, _, err := loadState(s, o.Remote.Name)
-	if err != nil {
-		return err
-	}
-	backend, err := openBackend(o, environment, false)
+	st, backend, place, err := approach(o, environment)
 	if err != nil {
 		return err
 	}
 	defer backend.Close()
-	place := newSite(key, o.Remote)
 	if kind == motifs.Fresh {
 		err = place.create(ctx, backend)
 	} else {
@@ -50,8 +41,41 @@ func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment m
 	if err != nil {
 		return err
 	}
-	st.URL, st.Environment = o.Remote.URL, environment
-	return st.save(s, o.Remote.Name)
+	st.URL = o.Remote.URL
+	return st.save(store.Store(o.Store), o.Remote.Name)
+}
+
+// approach opens a remote for one visit.
+func approach(o motifs.RemoteOptions, environment map[string]string) (st state, backend *patient.Store, place site, err error) {
+	if o.Key == nil {
+		o.Key, err = store.Store(o.Store).Key()
+	}
+	if err == nil {
+		st, _, err = loadState(store.Store(o.Store), o.Remote.Name)
+	}
+	if err != nil {
+		return st, nil, place, err
+	}
+	if environment != nil {
+		st.Environment = environment
+	}
+	backend, err = openBackend(o, st.Environment, environment == nil)
+	return st, backend, newSite(o.Key, o.Remote), err
+}
+
+// Visit implements motifs.Remotes.
+func (Template) Visit(ctx context.Context, o motifs.RemoteOptions, look func(objstore.Store, string) error) error {
+	_, backend, place, err := approach(o, nil)
+	if err != nil {
+		return err
+	}
+	defer backend.Close()
+	if err := place.checkMarker(ctx, backend); errors.Is(err, errNoMarker) {
+		return objstore.ErrNotFound
+	} else if err != nil {
+		return err
+	}
+	return look(backend, place.dir)
 }
 
 // Enrolled implements motifs.Remotes.
@@ -168,6 +192,8 @@ func (k *keeper) Limit(upload, download int64) {
 }
 
 func (k *keeper) Directory() string { return k.site.dir }
+
+func (k *keeper) Objects() objstore.Store { return k.line }
 
 func (k *keeper) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
 	return checker{k.Repo.NewChecker(ctx, rigour), k.line}

@@ -52,18 +52,8 @@ func (s site) claims() string               { return s.dir + "/claims" }
 func (s site) claim(instance string) string { return s.claims() + "/" + instance + claimSuffix }
 
 func readWhole(ctx context.Context, store objstore.Store, name string) (string, error) {
-	info, err := store.Stat(ctx, name)
-	if err != nil || info.Size == 0 {
-		return "", err
-	}
-	if info.Size > objstore.MaxObject {
-		return "", objstore.Refusal(fmt.Errorf("%s is too large to be ours", name))
-	}
-	data := make([]byte, info.Size)
-	if err := store.Get(ctx, name, 0, data, nil); err != nil {
-		return "", err
-	}
-	return string(data), nil
+	data, err := objstore.ReadWhole(ctx, store, name)
+	return string(data), err
 }
 
 func (s site) checkMarker(ctx context.Context, store objstore.Store) error {

@@ -169,7 +169,7 @@ func (t *Tree) changeXattr(n *Node, name string, call func(backing.Ref) error) e
 		n.dir.defaultACL.Store(0)
 	}
 	t.restat(n) // the attributes may have outgrown the inode
-	if strings.HasPrefix(name, "system.") {
+	if strings.HasPrefix(name, "system.") && t.mounted.Load() {
 		t.kernel.Stale(n.id) // an ACL sets the mode
 	}
 	return nil

@@ -107,27 +107,32 @@ func (t *Tree) ReadItem(item, generation, offset int64, dst []byte) (zeros int64
 			if err != nil {
 				return err
 			}
-			if !n.whole() || offset < 0 || offset+int64(len(dst)) > n.size {
-				return errChanged
-			}
-			if int64(n.blocks)*512 < n.size {
-				data, err := unix.Seek(fd, offset, unix.SEEK_DATA)
-				if errors.Is(err, unix.ENXIO) {
-					data, err = n.size, nil
-				}
-				if err == nil && data >= offset+int64(len(dst)) {
-					zeros = data - offset
-					return nil
-				}
-			}
-			got, err := backing.ReadAt(fd, dst, offset)
-			if err == nil && got < len(dst) {
-				return errChanged
-			}
+			zeros, err = n.readWhole(fd, offset, dst)
 			return err
 		})
 	})
 	return zeros, err
+}
+
+// readWhole fills all of dst, or returns the length of a hole that covers it. It needs n.mu.
+func (n *Node) readWhole(fd int, offset int64, dst []byte) (zeros int64, err error) {
+	if !n.whole() || offset < 0 || offset+int64(len(dst)) > n.size {
+		return 0, errChanged
+	}
+	if int64(n.blocks)*512 < n.size {
+		data, err := unix.Seek(fd, offset, unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			data, err = n.size, nil
+		}
+		if err == nil && data >= offset+int64(len(dst)) {
+			return data - offset, nil
+		}
+	}
+	got, err := backing.ReadAt(fd, dst, offset)
+	if err == nil && got < len(dst) {
+		return 0, errChanged
+	}
+	return 0, err
 }
 
 // Contract drops the bytes of the proven items, and returns those whose bytes it kept.

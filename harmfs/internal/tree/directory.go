@@ -58,6 +58,7 @@ func (t *Tree) attach(parent *Node, name string, n *Node) {
 	if n.links = append(n.links, l); len(n.links) == 1 {
 		t.Budget.Add(n.counted)
 	}
+	t.edition.Add(1)
 	t.queue(parent)
 	t.queue(n)
 }
@@ -73,6 +74,7 @@ func (t *Tree) detach(l *link) {
 	if n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l }); len(n.links) == 0 {
 		t.Budget.Add(-n.counted)
 	}
+	t.edition.Add(1)
 	t.queue(l.parent)
 	t.queue(n)
 }

@@ -45,6 +45,8 @@ type Node struct {
 	generation int64
 	// proven says that the bytes are those of rec.Hash.
 	proven bool
+	// superseded says that a recovery has put another version in its place, so a write to it would be lost.
+	superseded bool
 	// recordSynced says that the disk cannot still hold an older record, one that says contracted.
 	recordSynced bool
 	// fill is which chunks a contracted file has.
@@ -182,6 +184,7 @@ func (t *Tree) restat(n *Node) {
 func (t *Tree) voidProof(n *Node) {
 	n.generation = t.generations.Add(1)
 	n.proven = false
+	t.edition.Add(1)
 }
 
 // resized needs n.mu.
@@ -232,7 +235,7 @@ func (t *Tree) writeRecord(n *Node, change func(*backing.Record)) error {
 
 // touched lets programs see the ctime that a change of attributes or names has just set. It needs n.mu.
 func (t *Tree) touched(n *Node) {
-	if n.rec == nil {
+	if t.edition.Add(1); n.rec == nil {
 		return
 	}
 	var own backing.Stat

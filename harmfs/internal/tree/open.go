@@ -247,6 +247,9 @@ func (t *Tree) observe(n *Node) {
 	}
 	if n.writers == 0 && !n.mappedWritable {
 		t.mu.Lock()
+		if _, was := t.watched[n]; was { // a mapping's writes need not show in its times
+			t.edition.Add(1)
+		}
 		delete(t.watched, n)
 		t.queue(n)
 		t.mu.Unlock()
@@ -257,6 +260,8 @@ func (t *Tree) observe(n *Node) {
 func (t *Tree) makeWritable(caller Caller, n *Node) error {
 	if err := t.makeResident(caller, n); err != nil {
 		return err
+	} else if n.superseded {
+		return unix.ESTALE
 	}
 	fd, err := t.descriptor(n, true)
 	if err != nil {

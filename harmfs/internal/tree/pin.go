@@ -82,4 +82,5 @@ func (t *Tree) notePin(n *Node, pinned bool) {
 		t.pins--
 	}
 	n.pinned = pinned
+	t.edition.Add(1)
 }

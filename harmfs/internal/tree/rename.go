@@ -12,6 +12,11 @@ import (
 func (t *Tree) Unlink(caller Caller, parent *Node, name string) error {
 	t.naming.RLock()
 	defer t.naming.RUnlock()
+	return t.remove(caller, parent, name)
+}
+
+// remove needs naming.
+func (t *Tree) remove(caller Caller, parent *Node, name string) error {
 	n, err := t.find(parent, name)
 	if err != nil {
 		return err

@@ -82,6 +82,8 @@ type Tree struct {
 	// generations hands out numbers that never repeat, although identities can. No generation is below epoch, so a
 	// proof made for one runtime is void for the next.
 	generations, epoch atomic.Int64
+	// edition grows with every change that a backup would have.
+	edition atomic.Int64
 	// syncFailed is set for good once syncfs has reported an error, which it does only once for all files.
 	syncFailed atomic.Bool
 	syncing    sync.Mutex
@@ -121,6 +123,7 @@ func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 	}
 	t.ahead.window.Store(2)
 	t.generations.Store(time.Now().UnixNano()) // beyond those of any earlier shim
+	t.edition.Store(time.Now().UnixNano())
 	t.buffers.New = func() any { return new([smallFile + 1]byte) }
 	if t.syncFD, err = unix.Open(string(s), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return nil, &os.PathError{Op: "open", Path: string(s), Err: err}

@@ -1,0 +1,93 @@
+// Package replication is what the runtime and the replication systems ask of each other.
+package replication
+
+import (
+	"context"
+	"iter"
+	"log/slog"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// Options are what a system works with.
+type Options struct {
+	Store  store.Store
+	Volume Volume
+	Shim   *rpc.Client[wire.Shim]
+	// Passive neither listens nor does anything of its own accord.
+	Passive bool
+	Log     *slog.Logger
+}
+
+// A Place is an open remote, or the peers.
+type Place struct {
+	Name string
+	motifs.Remote
+}
+
+// Volume is the runtime.
+type Volume interface {
+	Settings() config.Config
+	// Edit changes the settings, and returns when they are in force.
+	Edit(ctx context.Context, edit config.Edit) error
+	// Follow returns when the settings file, as it is now, is in force.
+	Follow(ctx context.Context)
+	// Keeps reports whether the store itself has a copy.
+	Keeps(content motifs.Content) bool
+	// Key makes the volume's key if it has none.
+	Key() (*object.Key, error)
+	Places() []Place
+	// Source reads content from the keepers.
+	Source(ctx context.Context, content motifs.Content) motifs.Source
+	// Room returns how much more the store can take within its quota once all else is contracted, how much it can take
+	// at all, and the size and free space of its disk.
+	Room() (lendable, most, total, free int64)
+	// Moved counts bytes toward the progress that commands show.
+	Moved(bytes int64)
+	// Lent says that the footprint has changed.
+	Lent()
+	// Released asks for a reclaim.
+	Released()
+	// Leave gives whatever depends on the peers another keeper, purges them, and closes them for good.
+	Leave(ctx context.Context) error
+	// Visit looks at what a remote has under another key.
+	Visit(ctx context.Context, remote string, key *object.Key, look func(objects objstore.Store, dir string) error) error
+	// Rekey gives a volume without items another key, and opens its places anew.
+	Rekey(ctx context.Context, key *object.Key) error
+	// Refill expands the most recently used items in the background, as far as the quota allows.
+	Refill()
+}
+
+// System is the group and the backups of one store.
+type System interface {
+	// OpenPeers is motifs.Remotes.Open for config.Peers.
+	OpenPeers(options motifs.RemoteOptions) (Peers, error)
+	// Run serves the store's devices socket, and does the background work, until ctx ends.
+	Run(ctx context.Context) error
+	// Follow says that the settings have changed.
+	Follow()
+	// Pause returns when no backup is using a place, and none begins until resume.
+	Pause() (resume func())
+	// Spare returns what the backups need at a place. Until done, they come to need no more. If it is not ok, nothing
+	// may be reclaimed there, and Volume.Released is called later.
+	Spare(place string) (needed iter.Seq[motifs.Content], done func(), ok bool)
+	// LentBytes is what the store keeps for others.
+	LentBytes() int64
+	// Attention lists what needs the user's.
+	Attention() []string
+}
+
+// Peers is the other devices as a keeper. What a batch commits, or a binding checker passes, has a hold.
+type Peers interface {
+	motifs.Remote
+	// Ground comes before each reclaim, with the content that must not be left with leases alone.
+	Ground(placeholders iter.Seq[motifs.Content])
+	// Away names the members that are out of reach.
+	Away() []string
+}

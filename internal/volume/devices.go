@@ -1,0 +1,24 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"os"
+	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+// AskDevices makes a call about the group or the backups, once the runtime is ready for it.
+func AskDevices[T any](ctx context.Context, c *Conn, call func(wire.Devices) (T, error)) (T, error) {
+	devices := rpc.Devices(c.Store.DevicesSocket())
+	defer devices.Close()
+	for deadline := time.Now().Add(restartPatience); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		if err := devices.Do(ctx, func(wire.Devices, []byte) error { return nil }); !errors.Is(err, rpc.ErrUnreachable) || errors.Is(err, os.ErrPermission) {
+			break
+		}
+	}
+	result, err := rpc.Call(ctx, devices, call)
+	return result, c.explain(err)
+}

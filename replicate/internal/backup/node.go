@@ -1,0 +1,164 @@
+package backup
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/rule"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/replicate/internal/device"
+)
+
+const (
+	// mostTries bounds the reads of a file that keeps changing.
+	mostTries    = 3
+	mostProblems = 20
+)
+
+// priority is config.NoBackup for what the rules keep from this destination.
+func (r *round) priority(node *wire.Node) (config.Priority, error) {
+	withholds := func(r config.Rule) bool {
+		return r.Remotes != nil || r.Priority != nil && *r.Priority == config.NoBackup
+	}
+	if !isItem(node) || len(r.rules) == 0 {
+		return config.Normal, nil
+	} else if node.GetRetained() && slices.ContainsFunc(r.rules, withholds) {
+		return config.NoBackup, nil // it has no name, so no rule can tell whether it may leave
+	}
+	it, names := rule.Item{Size: node.Size, Modified: time.Now(), Used: time.Now()}, slices.Concat(node.OtherNames, [][]byte{node.Name})
+	if inode := node.Inode; inode != nil {
+		it.Modified, it.Used = time.Unix(inode.MtimeSeconds, int64(inode.MtimeNanoseconds)), time.Unix(0, inode.Ctime)
+	}
+	if route, err := config.Routing(r.rules, it, names); err != nil || !route.Allows(r.d.Name) {
+		return config.NoBackup, err
+	}
+	return config.PriorityOf(r.rules, it, names)
+}
+
+// takeNode stores a node's content, and returns what the manifest is to have under its name, if anything.
+func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
+	for tries := 1; ; tries++ {
+		priority, err := r.priority(node)
+		if err != nil {
+			return nil, err
+		} else if priority == config.NoBackup {
+			r.made.head.ExcludedItems++
+			return nil, nil
+		} else if priority != config.Normal {
+			node.Priority = new(int8(priority))
+		}
+		failure := r.store(node, priority)
+		if failure == nil {
+			return node, nil
+		} else if errors.Is(failure, motifs.ErrBatch) || errors.Is(failure, device.ErrExhausted) || r.ctx.Err() != nil {
+			return nil, failure
+		}
+		now, err := r.shim.Recapture(r.ctx, node.Name)
+		if err != nil {
+			return nil, err
+		} else if len(now) == 0 || isItem(now[0]) != isItem(node) { // it has been moved or deleted, so another round will follow
+			return r.lastVersion(node), nil
+		}
+		if _, changed := errors.AsType[*wire.Refused](failure); tries == mostTries || !changed && now[0].Item == node.Item && now[0].GetAbsent() == node.GetAbsent() {
+			return r.makeDo(node, failure), nil
+		}
+		node = now[0]
+	}
+}
+
+// makeDo returns the best that there is of a node that cannot be stored.
+func (r *round) makeDo(node *wire.Node, failure error) *wire.Node {
+	if refused, ok := errors.AsType[*wire.Refused](failure); ok && refused.Refusal != nil {
+		if failure = errors.New(refused.Refusal.Message); refused.Refusal.Reason == wire.Reason_CHANGED {
+			failure = errors.New("it kept changing while it was read")
+		}
+	}
+	if len(r.problems) < mostProblems {
+		r.problems = append(r.problems, fmt.Sprintf("%q is not backed up as it is now: %v", node.Name, failure))
+	}
+	switch last := r.lastVersion(node); {
+	case last != nil:
+		return last
+	case isKind(node, unix.S_IFDIR): // for the sake of what is in it
+		node.Inode.Mode |= 0o700
+		return node
+	case node.GetAbsent() && node.Damage == nil: // another destination may have its content
+		return node
+	}
+	return nil
+}
+
+func (r *round) lastVersion(node *wire.Node) *wire.Node {
+	if r.earlier == nil && r.last != nil {
+		r.earlier = map[string]*wire.Node{}
+		if m, err := readManifest(r.ctx, r.d, r.last.head); err == nil {
+			r.earlier = m.byName()
+		}
+	}
+	if last := r.earlier[string(node.Name)]; last != nil && isKind(last, unix.S_IFDIR) == isKind(node, unix.S_IFDIR) {
+		return last
+	}
+	return nil
+}
+
+func (r *round) store(node *wire.Node, priority config.Priority) error {
+	if node.Damage != nil {
+		return errors.New(*node.Damage)
+	} else if !isKept(node) {
+		return nil
+	}
+	for _, k := range []*kept{r.made, r.last} {
+		if k == nil || node.Hash != nil || node.Inode == nil || node.GetUnsettled() {
+			continue
+		}
+		seen, now := k.sightings[node.Item], sightingOf(node)
+		if now.content.Hash = seen.content.Hash; now == seen {
+			node.Hash = seen.content.Hash[:]
+		}
+	}
+	content := contentOf(node.Hash, node.Size)
+	if node.Hash != nil && r.has(content, priority) {
+		return nil
+	}
+	var source motifs.Source = &captured{round: r, node: node}
+	if node.GetAbsent() {
+		source = r.Volume.Source(r.ctx, content)
+	}
+	err := r.mayGoOn()
+	if err == nil {
+		content, err = r.batch.Add(source, 0)
+	}
+	if err == nil {
+		node.Hash = content.Hash[:]
+	}
+	return err
+}
+
+// captured implements motifs.Source.
+type captured struct {
+	round *round
+	node  *wire.Node
+}
+
+func (c *captured) Size() int64 { return c.node.Size }
+
+func (c *captured) Chunk(offset int64) ([]byte, int64, error) {
+	r, n, length := c.round, c.node, contentOf(nil, c.node.Size).ChunkLength(offset)
+	if err := r.mayGoOn(); err != nil {
+		return nil, 0, err
+	}
+	span, err := r.shim.ReadCaptured(r.ctx, &wire.Node{Name: n.Name, Item: n.Item, Size: n.Size, Inode: n.Inode, Retained: n.Retained}, offset, int32(length))
+	if err != nil {
+		return nil, 0, err
+	}
+	if r.Volume.Moved(int64(length)); span.Zeros > 0 {
+		return nil, span.Zeros, nil
+	}
+	return r.window[:length], 0, nil
+}

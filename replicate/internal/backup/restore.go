@@ -1,0 +1,175 @@
+package backup
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/wire"
+)
+
+const (
+	stepsPerCall = 512
+	bytesPerCall = 2 << 20
+)
+
+func (m *memory) rebase(c candidate) {
+	m.Recovery.Base, m.Recovery.Place, m.Number = c.head, c.at.Name, max(m.Number, nextGeneration(c.head.Number))
+}
+
+// restore brings back a whole backup. What a rule kept out of it comes from the newest at each other place.
+func (b *Backups) restore(ctx context.Context, c candidate, m *manifest, all []candidate) error {
+	if err := b.checkKind(c.head); err != nil {
+		return err
+	} else if err := b.remember(func(m *memory) { m.rebase(c) }); err != nil {
+		return err
+	}
+	manifests, places := []*manifest{m}, []*destination{c.at}
+	for _, other := range all {
+		if c.head.ExcludedItems == 0 || other.head.Author != c.head.Author || slices.Contains(places, other.at) {
+			continue
+		} else if more, err := readManifest(ctx, other.at, other.head); err == nil {
+			manifests, places = append(manifests, more), append(places, other.at)
+		}
+	}
+	problems, err := b.apply(ctx, nil, func(yield func(*wire.Restoration) bool) {
+		seen, firsts := map[string]bool{}, map[int64][]byte{}
+		for _, m := range manifests {
+			for node := range m.nodes() {
+				if !seen[string(node.Name)] && !yield(&wire.Restoration{Node: node, LinkTo: linkTo(node, firsts)}) {
+					return
+				}
+				if len(manifests) > 1 {
+					seen[string(node.Name)] = true
+				}
+			}
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return b.remember(func(m *memory) { m.Recovery.Restored, m.Recovery.Problems = true, problems })
+}
+
+// linkTo returns the first name of a file that has had one.
+func linkTo(node *wire.Node, firsts map[int64][]byte) []byte {
+	first := firsts[node.Item]
+	if first == nil && node.Inode != nil && node.Inode.GetLinked() {
+		firsts[node.Item] = node.Name
+	}
+	return first
+}
+
+// merge brings in what differs between the backup that has been restored and a newer one, which has turned up since.
+func (b *Backups) merge(ctx context.Context, c candidate, m *manifest) error {
+	r, problems := b.memory.Recovery, []string(nil)
+	if c.head.Database {
+		problems = []string{"a newer backup has turned up, which cannot be merged into a database that is in use; to get it, recover into another new one"}
+	} else {
+		i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == r.Place })
+		if i < 0 {
+			return fmt.Errorf("a newer backup has turned up, but cannot be compared with the one from %s, which is no longer a place of this volume", r.Place)
+		}
+		base, err := readManifest(ctx, b.destinations[i], r.Base)
+		if err == nil {
+			removals, changes := differences(base, m, c.head.ExcludedItems > 0 && c.at.Name != r.Place)
+			problems, err = b.apply(ctx, removals, slices.Values(changes))
+		}
+		if err != nil {
+			return fmt.Errorf("a newer backup has turned up, but cannot be merged yet: %w", err)
+		}
+	}
+	b.Log.Info("a newer backup has turned up", "place", c.at.Name, "problems", problems)
+	return b.remember(func(m *memory) {
+		m.rebase(c)
+		m.Recovery.Problems = slices.Concat(problems, r.Problems)[:min(len(problems)+len(r.Problems), mostProblems)]
+	})
+}
+
+// differences returns the steps from one manifest to another. With partial, a name that the later lacks may still exist.
+func differences(base, later *manifest, partial bool) (removals, changes []*wire.Restoration) {
+	was, firsts := base.byName(), map[int64][]byte{}
+	for node := range later.nodes() {
+		old, step := was[string(node.Name)], &wire.Restoration{Node: node, Was: node, LinkTo: linkTo(node, firsts)}
+		if old != nil && isKind(old, unix.S_IFDIR) == isKind(node, unix.S_IFDIR) {
+			delete(was, string(node.Name))
+			if step.Was, old.Unsettled, old.Priority, old.Inode.Blocks = old, node.Unsettled, node.Priority, node.Inode.Blocks; old.Equals(node) {
+				continue
+			}
+		}
+		changes = append(changes, step)
+	}
+	for node := range base.nodes() {
+		if was[string(node.Name)] != nil && !partial {
+			removals = append(removals, &wire.Restoration{Was: node})
+		}
+	}
+	slices.Reverse(removals)
+	return removals, changes
+}
+
+// apply takes steps in the order that they need, and makes them durable. It goes through steps twice.
+func (b *Backups) apply(ctx context.Context, removals []*wire.Restoration, steps iter.Seq[*wire.Restoration]) (problems []string, err error) {
+	var made, directories []*wire.Restoration
+	for step := range steps {
+		if step.Node.Dossier != nil {
+			made = append(made, step)
+		} else if isKind(step.Node, unix.S_IFDIR) {
+			directories = append(directories, &wire.Restoration{Node: step.Node, Finish: true})
+		}
+	}
+	slices.Reverse(directories)
+	err = b.Shim.Do(ctx, func(shim wire.Shim, _ []byte) error {
+		restore := func(some []*wire.Restoration) error {
+			said, err := shim.Restore(ctx, some)
+			for _, problem := range said {
+				if len(problems) < mostProblems && !slices.Contains(problems, problem) {
+					problems = append(problems, problem)
+				}
+			}
+			return err
+		}
+		err := inBatches(slices.Values(made), func(some []*wire.Restoration) error {
+			nodes := make([]*wire.Node, len(some))
+			for i, step := range some {
+				nodes[i] = step.Node
+			}
+			return shim.RestoreMotifs(ctx, nodes)
+		})
+		for _, pass := range []iter.Seq[*wire.Restoration]{slices.Values(removals), steps, slices.Values(directories)} {
+			if err == nil {
+				err = inBatches(pass, restore)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		return shim.Flush(ctx, true)
+	})
+	return problems, err
+}
+
+func inBatches(steps iter.Seq[*wire.Restoration], call func([]*wire.Restoration) error) error {
+	var batch []*wire.Restoration
+	bytes := 0
+	for step := range steps {
+		for _, node := range []*wire.Node{step.Node, step.Was} {
+			if node != nil {
+				bytes += weight(node)
+			}
+		}
+		if batch = append(batch, step); len(batch) == stepsPerCall || bytes >= bytesPerCall {
+			if err := call(batch); err != nil {
+				return err
+			}
+			batch, bytes = nil, 0
+		}
+	}
+	if len(batch) == 0 {
+		return nil
+	}
+	return call(batch)
+}

@@ -1,0 +1,122 @@
+// Package replicate is a store's group of devices, and its backups. docs/devices.md is their manual.
+package replicate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"sync"
+	"sync/atomic"
+
+	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
+	"github.com/harmonium-fs/harmonium/replicate/internal/member"
+)
+
+// system implements replication.System.
+type system struct {
+	replication.Options
+	backups *backup.Backups
+	// left is what is kept for others while there is no member, as last measured.
+	left atomic.Int64
+	// commanding is held for a command that changes the device.
+	commanding sync.Mutex
+	// leaveAsked receives when another member has asked this one to leave.
+	leaveAsked chan struct{}
+
+	mu     sync.Mutex
+	member *member.Member
+	// unopened is why there is no member, although the settings ask for one.
+	unopened error
+	// leaving says that such a request is being followed, and unleft why the last was not.
+	leaving bool
+	unleft  error
+}
+
+// Open is for runtime.Options.Replicate. Nothing listens or is sent until the store's settings ask for it.
+func Open(o replication.Options) replication.System {
+	s := &system{Options: o, backups: backup.Open(o), leaveAsked: make(chan struct{}, 1)}
+	s.left.Store(disk.Usage(o.Store.Lent()))
+	return s
+}
+
+func (s *system) OpenPeers(place motifs.RemoteOptions) (replication.Peers, error) {
+	changed := place.Changed
+	place.Changed = func() {
+		changed()
+		s.backups.Stir()
+	}
+	m, err := member.Open(member.Options{Options: s.Options, Place: place, Leave: s.askedToLeave})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.member, s.unopened = m, err; err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+var errOff = errors.New("networking is off for this volume; turn it on with harmonium peer start")
+
+// current returns the member, or why there is none.
+func (s *system) current() (*member.Member, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.member != nil && !s.member.Closed() {
+		return s.member, nil
+	} else if s.unopened != nil {
+		return nil, fmt.Errorf("networking cannot start: %w", s.unopened)
+	}
+	return nil, errOff
+}
+
+func (s *system) Run(ctx context.Context) error {
+	server, err := rpc.Serve(s.Store.DevicesSocket(), wire.NewDevicesProcessor(service{system: s}))
+	if err == nil {
+		defer server.Close()
+	}
+	if s.Passive {
+		<-ctx.Done()
+		return err
+	}
+	var beside sync.WaitGroup
+	defer beside.Wait()
+	beside.Go(func() { s.leaveWhenAsked(ctx) })
+	s.backups.Run(ctx)
+	return err
+}
+
+func (s *system) Follow() {
+	if m, _ := s.current(); m != nil {
+		m.Wake()
+	} else {
+		s.left.Store(disk.Usage(s.Store.Lent()))
+	}
+	s.backups.Stir()
+}
+
+func (s *system) Pause() func() { return s.backups.Pause() }
+
+func (s *system) Spare(place string) (iter.Seq[motifs.Content], func(), bool) {
+	return s.backups.Spare(place)
+}
+
+func (s *system) LentBytes() int64 {
+	if m, _ := s.current(); m != nil {
+		return m.Device.Lender.Used()
+	}
+	return s.left.Load()
+}
+
+func (s *system) Attention() (lines []string) {
+	if m, _ := s.current(); m != nil {
+		lines = m.Attention()
+	} else if s.left.Load() > 0 {
+		lines = []string{"networking is off, so other devices cannot reach what " + s.Store.Lent() + " has for them; see harmonium peer start"}
+	}
+	return append(lines, s.backups.Attention()...)
+}

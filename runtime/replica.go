@@ -1,0 +1,190 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// lendingFree is the disk that lending leaves free, whatever the quota allows.
+const lendingFree = 64 << 20
+
+// replica implements replication.Volume.
+type replica struct{ *volume }
+
+func (v replica) Settings() config.Config {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.config
+}
+
+func (v replica) Edit(ctx context.Context, edit config.Edit) error {
+	_, end := v.begin(ctx, true)
+	defer end()
+	err := v.edit(edit)
+	v.applySettings("")
+	return err
+}
+
+func (v replica) Follow(ctx context.Context) {
+	v.follow()
+	v.mu.Lock()
+	changed := v.settingsChanged
+	v.mu.Unlock()
+	if changed {
+		_, end := v.begin(ctx, true)
+		end()
+	}
+}
+
+func (v replica) Keeps(content motifs.Content) bool { return v.local.Holds(content) }
+
+func (v replica) Key() (*object.Key, error) { return v.ensureKey() }
+
+func (v replica) Places() (places []replication.Place) {
+	for _, r := range v.openRemotes() {
+		places = append(places, replication.Place{Name: r.settings.Name, Remote: r.Remote})
+	}
+	return places
+}
+
+func (v replica) Source(ctx context.Context, content motifs.Content) motifs.Source {
+	return &copySource{ctx: ctx, volume: v.volume, content: content, buffer: make([]byte, min(content.Size, copyBuffer))}
+}
+
+func (v replica) Room() (lendable, most, total, free int64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.measureFree()
+	most, lendable = v.diskFree-lendingFree, v.ceiling()-v.footprint()
+	if v.config.Hard {
+		most = min(most, lendable)
+	} else {
+		lendable += v.items.held[0].DiskBytes
+	}
+	return min(lendable, most), most, v.diskBytes, v.diskFree
+}
+
+func (v replica) Moved(bytes int64) { v.moved.Add(bytes) }
+
+func (v replica) Lent() { signal(v.urge) }
+
+func (v replica) Released() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.items.released++
+	signal(v.wake)
+}
+
+func (v replica) Leave(ctx context.Context) error {
+	ctx, end := v.begin(ctx, true)
+	defer end()
+	_, err := v.removeRemote(ctx, config.Peers, false)
+	return err
+}
+
+func (v replica) Visit(ctx context.Context, name string, key *object.Key, look func(objstore.Store, string) error) error {
+	r, err := v.findRemote(name)
+	if err != nil {
+		return err
+	}
+	return v.template.Visit(ctx, v.optionsUnder(r, key), look)
+}
+
+func (v *volume) optionsUnder(r *remote, key *object.Key) motifs.RemoteOptions {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	options := v.remoteOptions(r.settings)
+	options.Key = key
+	return options
+}
+
+// Rekey writes the key once each remote has a site for it, so that a crash leaves them usable under either.
+func (v replica) Rekey(ctx context.Context, key *object.Key) error {
+	ctx, end := v.begin(ctx, true)
+	defer end()
+	defer v.replication.Pause()()
+	all, err := v.census(ctx, true)
+	if err == nil && len(all.placeholders) > 0 {
+		err = errors.New("the volume has contracted items, which need the key that it has")
+	}
+	remotes := v.openRemotes()
+	for i := 0; err == nil && i < len(remotes); i++ {
+		if r := remotes[i]; r.peers() != nil {
+			err = r.Purge(ctx)
+		} else if err = v.template.Enrol(ctx, v.optionsUnder(r, key), nil, motifs.Fresh); err != nil {
+			err = fmt.Errorf("%s cannot be used: %w", r.Name(), err)
+		}
+	}
+	if err == nil {
+		err = v.store.SetKey(key)
+	}
+	if err != nil {
+		return err
+	}
+	for _, r := range remotes {
+		_ = r.Purge(ctx) // at worst an empty site stays
+		r.Close(false)
+		v.remoteIndexes(r.settings.Name).Clear()
+	}
+	v.mu.Lock()
+	v.remotes, v.settingsChanged = nil, true
+	v.mu.Unlock()
+	v.applySettings("")
+	return nil
+}
+
+func (v replica) Refill() {
+	v.work.Lock()
+	defer v.work.Unlock()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.upkeep.refill = v.items.absentByRecency()
+	signal(v.urge)
+}
+
+// peers returns nil for any other remote.
+func (r *remote) peers() replication.Peers {
+	peers, _ := r.Remote.(replication.Peers)
+	return peers
+}
+
+// template is the name of the remote's motif.
+func (r *remote) template() string {
+	if r.peers() != nil {
+		return "peer"
+	}
+	return "remote"
+}
+
+func (v *volume) hasKeeper(template string) bool {
+	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.template() == template })
+}
+
+// reclaimAt frees what neither an item nor a backup needs at a remote. It needs work.
+func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
+	backedUp, done, ok := v.replication.Spare(r.settings.Name)
+	if !ok {
+		return nil
+	}
+	defer done()
+	if peers := r.peers(); peers != nil {
+		peers.Ground(contents(all.placeholders))
+	}
+	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp), false)
+}
+
+func contents(some []counted) iter.Seq[motifs.Content] {
+	return func(yield func(motifs.Content) bool) {
+		for i := 0; i < len(some) && yield(some[i].content); i++ {
+		}
+	}
+}
