@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -47,7 +48,11 @@ func run(t testing.TB, name string, args ...string) (string, int) {
 	defer cancel()
 	command := exec.CommandContext(ctx, name, args...)
 	command.WaitDelay = time.Second
+	began := time.Now()
 	output, err := command.CombinedOutput()
+	if time.Since(began) > time.Second {
+		t.Logf("SLOW %v %.80s", time.Since(began), strings.Join(args, " "))
+	}
 	if command.ProcessState == nil {
 		t.Fatal(err)
 	}
@@ -128,6 +133,8 @@ type vol struct {
 	watchdog   *time.Timer
 	// remote, if set, is troubled for as long as a churn lasts.
 	remote *site
+	// launcher, if set, is the command that runs mount.
+	launcher []string
 }
 
 // newVolume returns a volume in parent that is not mounted yet. It is unmounted when the test ends.
@@ -165,7 +172,8 @@ func (v *vol) checkLog() {
 
 func (v *vol) mount(flags ...string) {
 	v.t.Helper()
-	harmonium(v.t, append([]string{"mount", v.dir}, flags...)...)
+	command := slices.Concat(v.launcher, []string{"harmonium", "mount", v.dir}, flags)
+	succeed(v.t, command[0], command[1:]...)
 	s := v.status()
 	pid := s.MountPID
 	v.runtimePID = s.RuntimePID

@@ -235,7 +235,7 @@ func cause(err error) error {
 // Dial opens a stream to a device, directly if it can and otherwise through a relay.
 func (h *Host) Dial(ctx context.Context, key ed25519.PublicKey) (Stream, error) {
 	id := idOf(key)
-	if err := h.connect(ctx, id, key); err != nil {
+	if err := h.connect(ctx, id); err != nil {
 		return Stream{}, err
 	}
 	ctx, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected"), dialTimeout)

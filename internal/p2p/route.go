@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/p2p/discovery/mdns"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	ma "github.com/multiformats/go-multiaddr"
@@ -20,6 +21,7 @@ const (
 	// mostRelays bounds those that one dial tries.
 	mostRelays = 8
 	mostFound  = 8
+	headStart  = 250 * time.Millisecond
 )
 
 // A reservation lasts as long as its connection does, and at most until renewAt.
@@ -48,38 +50,79 @@ func (h *Host) Relayed(key ed25519.PublicKey) bool {
 	return len(h.swarm.ConnsToPeer(idOf(key))) > 0 && h.direct(idOf(key)) == nil
 }
 
-func (h *Host) connect(ctx context.Context, id peer.ID, key ed25519.PublicKey) error {
-	if len(h.swarm.ConnsToPeer(id)) > 0 {
-		return nil
-	}
+// Connected reports whether a device is, in either way.
+func (h *Host) Connected(key ed25519.PublicKey) bool { return len(h.swarm.ConnsToPeer(idOf(key))) > 0 }
+
+func (h *Host) routes(id peer.ID) []ma.Multiaddr {
 	h.mu.Lock()
 	routes := slices.Clone(h.found[id])
 	h.mu.Unlock()
-	for _, address := range h.Addresses(key) {
+	for _, address := range h.Addresses(keyOf(id)) {
 		if at, err := multiaddr(address); err == nil {
 			routes = append(routes, at)
 		}
 	}
-	failure := h.try(ctx, id, routes)
-	routes = nil
+	return routes
+}
+
+// connect gives the direct way a head start. If that succeeds after a relay has, new streams take it.
+func (h *Host) connect(ctx context.Context, id peer.ID) error {
+	if len(h.swarm.ConnsToPeer(id)) > 0 {
+		return nil
+	}
+	h.host.Peerstore().ClearAddrs(id)
+	direct, relayed := make(chan error, 1), make(chan error, 1)
+	go func() { direct <- h.try(context.WithoutCancel(ctx), id, h.routes(id)) }()
+	var failure error
+	for later, tries := time.After(headStart), 2; tries > 0; {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case failure = <-direct:
+			if tries--; failure == nil {
+				return nil
+			}
+		case err := <-relayed:
+			if tries--; err == nil {
+				return nil
+			}
+		case <-later:
+		}
+		if later != nil {
+			later = nil
+			go func() { relayed <- h.tryRelays(ctx, id) }()
+		}
+	}
+	return failure
+}
+
+func (h *Host) tryRelays(ctx context.Context, id peer.ID) error {
+	var routes []ma.Multiaddr
 	for _, via := range h.Relays() {
 		if relay := idOf(via); relay != id && h.direct(relay) != nil && len(routes) < mostRelays {
 			routes = append(routes, ma.StringCast("/p2p/"+relay.String()+"/p2p-circuit"))
 		}
 	}
-	if failure == nil || len(routes) > 0 && h.try(ctx, id, routes) == nil {
-		return nil
+	if len(routes) == 0 {
+		return swarm.ErrNoAddresses
 	}
-	return failure
+	return h.try(ctx, id, routes)
 }
 
 func (h *Host) try(ctx context.Context, id peer.ID, routes []ma.Multiaddr) error {
 	h.swarm.Backoff().Clear(id) // callers pace themselves
-	peers := h.host.Peerstore()
-	peers.ClearAddrs(id)
-	peers.AddAddrs(id, routes, peerstore.TempAddrTTL)
+	h.host.Peerstore().AddAddrs(id, routes, peerstore.TempAddrTTL)
 	_, err := h.swarm.DialPeer(ctx, id)
 	return cause(err)
+}
+
+// Straighten tries the direct way again to each device that is connected only through a relay.
+func (h *Host) Straighten(ctx context.Context) {
+	for _, id := range h.swarm.Peers() {
+		if h.isMember(id) && h.direct(id) == nil {
+			_ = h.try(network.WithForceDirectDial(ctx, "relayed"), id, h.routes(id)) // the relay goes on serving
+		}
+	}
 }
 
 // acl implements relay.ACLFilter.

@@ -88,7 +88,7 @@ func (t *Tree) beginRestoring(ctx context.Context, r *restoring) (more bool, err
 	node := cmp.Or(r.Node, r.Was)
 	name := string(node.Name)
 	if r.Finish {
-		return false, t.finishDirectory(node)
+		return false, t.finishDirectory(node, r.Was)
 	} else if name == "." || node.GetRetained() && (r.Node == nil || t.isNamed(node.Item)) {
 		return false, nil
 	}
@@ -331,17 +331,25 @@ func (t *Tree) nameFile(ctx context.Context, r *restoring) error {
 	return err
 }
 
-func (t *Tree) finishDirectory(node *wire.Node) error {
+// finishDirectory sets only the time of one that is otherwise as it was, since its user may have changed the rest.
+func (t *Tree) finishDirectory(node, was *wire.Node) error {
 	n, err := t.resolve(string(node.Name))
 	if err != nil || n.dir == nil {
 		return nil // making it has failed, and that has been said
 	}
-	if node.Inode.GetPinned() {
+	if was != nil && was.Inode != nil {
+		was.Inode.MtimeSeconds, was.Inode.MtimeNanoseconds = node.Inode.MtimeSeconds, node.Inode.MtimeNanoseconds
+	}
+	same := was != nil && node.Inode.Equals(was.Inode)
+	if node.Inode.GetPinned() && !same {
 		err = t.setPin(n, true)
 		t.queueBelow(n)
 	}
 	err = cmp.Or(t.locked(n, func(dir backing.Ref) error {
 		defer t.touched(n)
+		if same {
+			return dir.SetMtime(mtimeOf(node.Inode))
+		}
 		defer n.dir.defaultACL.Store(0)
 		return applyInode(dir, node)
 	}), err)

@@ -132,7 +132,7 @@ func (r *round) store(node *wire.Node, priority config.Priority) error {
 	}
 	err := r.mayGoOn()
 	if err == nil {
-		content, err = r.batch.Add(source, 0)
+		content, err = r.add(source, priority)
 	}
 	if err == nil {
 		node.Hash = content.Hash[:]

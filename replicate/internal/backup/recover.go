@@ -172,8 +172,16 @@ func (b *Backups) request(ctx context.Context, begun *recovery) error {
 	if err := b.succeed(ctx); err != nil {
 		return err
 	}
+	var ids []group.ID
+	for _, a := range b.memory.Recovery.Awaited {
+		if a.Device != "" {
+			ids = append(ids, a.Device)
+		}
+	}
 	for _, d := range b.destinations {
-		d.Probe(ctx)
+		if d.Probe(ctx); d.peers != nil {
+			d.peers.Await(ctx, ids)
+		}
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"path"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -91,17 +92,21 @@ func (b *Backups) merge(ctx context.Context, c candidate, m *manifest) error {
 
 // differences returns the steps from one manifest to another. With partial, a name that the later lacks may still exist.
 func differences(base, later *manifest, partial bool) (removals, changes []*wire.Restoration) {
-	was, firsts := base.byName(), map[int64][]byte{}
+	was, firsts, stirred := base.byName(), map[int64][]byte{}, map[string]bool{}
 	for node := range later.nodes() {
 		old, step := was[string(node.Name)], &wire.Restoration{Node: node, Was: node, LinkTo: linkTo(node, firsts)}
 		if old != nil && isKind(old, unix.S_IFDIR) == isKind(node, unix.S_IFDIR) {
 			delete(was, string(node.Name))
-			if step.Was, old.Unsettled, old.Priority, old.Inode.Blocks = old, node.Unsettled, node.Priority, node.Inode.Blocks; old.Equals(node) {
+			if step.Was, old.Unsettled, old.Priority, old.Inode.Blocks = old, node.Unsettled, node.Priority, node.Inode.Blocks; old.Equals(node) && !isKind(node, unix.S_IFDIR) {
 				continue
 			}
 		}
-		changes = append(changes, step)
+		changes, stirred[path.Dir(string(node.Name))] = append(changes, step), stirred[path.Dir(string(node.Name))] || !isKind(node, unix.S_IFDIR)
 	}
+	// Replacing a file moves its directory's time, which is then set back.
+	changes = slices.DeleteFunc(changes, func(step *wire.Restoration) bool {
+		return step.Was != step.Node && step.Was.Equals(step.Node) && !stirred[string(step.Node.Name)]
+	})
 	for node := range base.nodes() {
 		if was[string(node.Name)] != nil && !partial {
 			removals = append(removals, &wire.Restoration{Was: node})
@@ -119,6 +124,9 @@ func (b *Backups) apply(ctx context.Context, removals []*wire.Restoration, steps
 			made = append(made, step)
 		} else if isKind(step.Node, unix.S_IFDIR) {
 			directories = append(directories, &wire.Restoration{Node: step.Node, Finish: true})
+			if step.Was != step.Node {
+				directories[len(directories)-1].Was = step.Was
+			}
 		}
 	}
 	slices.Reverse(directories)

@@ -30,7 +30,8 @@ type round struct {
 	shim   wire.Shim
 	window []byte
 
-	batch   motifs.Batch
+	// batches keep the priorities in packs of their own, since all of a pack has the same copies.
+	batches map[config.Priority]motifs.Batch
 	checker motifs.Checker
 	// sound caches whether a pack on the peers will do, by how many copies it is to have.
 	sound map[soundness]bool
@@ -84,12 +85,14 @@ func (r *round) run() (err error) {
 	} else if err := d.Health().Writing; err != nil && (d.peers == nil || !d.peers.AnyLender()) {
 		return err
 	}
-	if r.last = d.newest(); d.peers != nil {
-		r.batch = d.peers.Lease(ctx)
-	} else if r.batch = d.Begin(ctx); r.asked {
+	if r.last, r.batches = d.newest(), map[config.Priority]motifs.Batch{}; d.peers == nil && r.asked {
 		r.checker = d.NewChecker(ctx, motifs.Quick)
 	}
-	defer r.batch.Abort()
+	defer func() {
+		for _, batch := range r.batches {
+			batch.Abort()
+		}
+	}()
 	names := &lister{store: r.storePart}
 	err = r.eachNode(ctx, func(shim wire.Shim, window []byte, node *wire.Node) error {
 		r.shim, r.window = shim, window
@@ -105,8 +108,10 @@ func (r *round) run() (err error) {
 	if err == nil {
 		r.made.head.Manifest, err = names.finish()
 	}
-	if err == nil {
-		err = r.batch.Commit()
+	for _, batch := range r.batches {
+		if err == nil {
+			err = batch.Commit()
+		}
 	}
 	if unreachable, ok := errors.AsType[*motifs.Unreachable](err); ok {
 		return unreachable
@@ -114,6 +119,18 @@ func (r *round) run() (err error) {
 		return err
 	}
 	return r.putHead()
+}
+
+func (r *round) add(source motifs.Source, priority config.Priority) (motifs.Content, error) {
+	if r.d.peers == nil {
+		priority = config.Normal
+	}
+	if r.batches[priority] == nil && r.d.peers != nil {
+		r.batches[priority] = r.d.peers.Lease(r.ctx)
+	} else if r.batches[priority] == nil {
+		r.batches[priority] = r.d.Begin(r.ctx)
+	}
+	return r.batches[priority].Add(source, 0)
 }
 
 // eachNode visits a new capture. It needs the turn.
@@ -208,8 +225,12 @@ func (d *destination) hasEach(content motifs.Content, will func(pack string) boo
 }
 
 func (r *round) storePart(data []byte) (content motifs.Content, err error) {
+	priority := config.Normal
+	if slices.ContainsFunc(r.rules, func(r config.Rule) bool { return r.Priority != nil && *r.Priority == config.High }) {
+		priority = config.High
+	}
 	if content = inMemory(data).content(); !r.has(content, config.Normal) {
-		_, err = r.batch.Add(inMemory(data), 0)
+		_, err = r.add(inMemory(data), priority)
 	}
 	r.made.needs = append(r.made.needs, need{content: content, list: true})
 	return content, err

@@ -72,6 +72,7 @@ type Member struct {
 	// invitation has the addresses of a device that is not in the roster yet.
 	invitation group.Token
 	listening  bool
+	meetings   map[group.ID]*meeting
 	// troubles are what stands in the way of each kind of work.
 	troubles map[string]error
 	// ground has the packs that placeholders are in.
@@ -82,7 +83,7 @@ type Member struct {
 func Open(o Options) (*Member, error) {
 	m := &Member{
 		options: o, wake: make(chan struct{}, 1), stirred: make(chan struct{}, 1), stepping: make(chan struct{}, 1), troubles: map[string]error{},
-		ground: map[string]bool{},
+		ground: map[string]bool{}, meetings: map[group.ID]*meeting{},
 	}
 	m.next = make(chan struct{})
 	if m.peer.Store(o.Volume.Settings().Peer); m.peer.Load() == nil {

@@ -84,21 +84,16 @@ func (m *Member) Announce() error {
 	unheard := m.listen()
 	g, s := m.Device.Group, m.Settings()
 	card := &peerwire.Card{Name: s.Name, Attributes: append([]string{}, s.Attributes...), Relays: s.Relay, KeyMark: group.KeyMark(m.key), Addresses: []string{}}
-	if s.Advertise != "" {
-		card.Addresses = append(card.Addresses, s.Advertise)
-	}
 	host, port, _ := net.SplitHostPort(s.Listen)
 	own := m.host.Listening()
-	if ip, _ := netip.ParseAddr(host); host != "" && !ip.IsUnspecified() && port != "0" {
+	if s.Advertise != "" {
+		own = []string{s.Advertise}
+	} else if ip, _ := netip.ParseAddr(host); host != "" && !ip.IsUnspecified() && port != "0" {
 		own = []string{s.Listen}
 	} else if d := g.Roster().Device(g.Self); len(own) == 0 && d != nil {
 		own = d.Card.Addresses
 	}
-	for _, address := range own {
-		if !slices.Contains(card.Addresses, address) && len(card.Addresses) < roster.MostAddresses {
-			card.Addresses = append(card.Addresses, address)
-		}
-	}
+	card.Addresses = append(card.Addresses, own[:min(len(own), roster.MostAddresses)]...)
 	err := errors.Join(unheard, g.Describe(card, m.key[:]))
 	m.trouble("networking", err)
 	return err
@@ -111,7 +106,6 @@ func (m *Member) Join(ctx context.Context, token group.Token) error {
 	m.mu.Unlock()
 	err := m.Device.Group.Join(ctx, token)
 	if err == nil {
-		m.Device.Group.Announce(ctx)
 		m.Probe(ctx)
 	}
 	return err

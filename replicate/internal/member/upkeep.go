@@ -79,17 +79,6 @@ func (m *Member) poolChanged() {
 	signal(m.stirred)
 }
 
-// meetAll tries twice if that may help, since a member that relays must be reached before those behind it.
-func (m *Member) meetAll() {
-	g := m.Device.Group
-	up := func() int { return len(g.Others()) - len(m.away()) }
-	before := up()
-	m.Device.Pool.MeetAll(m.ctx)
-	if m.host.Reserve(m.ctx); up() > before && len(m.away()) > 0 {
-		m.Device.Pool.MeetAll(m.ctx)
-	}
-}
-
 // Probe implements motifs.Remote.
 func (m *Member) Probe(ctx context.Context) {
 	m.asking.Store(true)
@@ -143,6 +132,7 @@ func (m *Member) keepStepping() {
 			m.trouble("copying to peers", copying)
 		})
 		if m.host.Reserve(m.ctx); time.Since(savedAt) > saveEvery {
+			m.host.Straighten(m.ctx)
 			m.savePower()
 			savedAt = time.Now()
 		}
@@ -170,11 +160,9 @@ func (m *Member) placedBytes() (bytes int64) {
 
 // Shed hands on what the device keeps beyond what it lends.
 func (m *Member) Shed(ctx context.Context) (err error) {
-	m.inTurn(ctx, func() {
-		if m.Device.Lender.Excess() > 0 {
-			err = m.Device.Lender.Shed(ctx, false)
-		}
-	})
+	if m.Device.Lender.Excess() > 0 {
+		m.inTurn(ctx, func() { err = m.Device.Lender.Shed(ctx, false) })
+	}
 	return errors.Join(ctx.Err(), err)
 }
 
