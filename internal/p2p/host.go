@@ -3,6 +3,7 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -30,6 +31,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+	"github.com/multiformats/go-multistream"
 )
 
 const (
@@ -240,8 +242,17 @@ func (h *Host) Dial(ctx context.Context, key ed25519.PublicKey) (Stream, error) 
 	}
 	ctx, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected"), dialTimeout)
 	defer cancel()
-	s, err := h.host.NewStream(ctx, id, protocol)
-	return Stream{s}, cause(err)
+	s, err := h.swarm.NewStream(ctx, id)
+	if err != nil {
+		return Stream{}, cause(err)
+	}
+	// The host's own NewStream would wait for the other side's answer without a limit.
+	intact := context.AfterFunc(ctx, func() { _ = s.Reset() })
+	if err = multistream.SelectProtoOrFail(protocol, s); !intact() || err != nil {
+		_ = s.Reset()
+		return Stream{}, cause(cmp.Or(ctx.Err(), err))
+	}
+	return Stream{s}, nil
 }
 
 // Drop ends the connections to a device.

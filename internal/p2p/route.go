@@ -112,6 +112,8 @@ func (h *Host) tryRelays(ctx context.Context, id peer.ID) error {
 func (h *Host) try(ctx context.Context, id peer.ID, routes []ma.Multiaddr) error {
 	h.swarm.Backoff().Clear(id) // callers pace themselves
 	h.host.Peerstore().AddAddrs(id, routes, peerstore.TempAddrTTL)
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout) // a relay's handshake would outlast the swarm's own limit
+	defer cancel()
 	_, err := h.swarm.DialPeer(ctx, id)
 	return cause(err)
 }

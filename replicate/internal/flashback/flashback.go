@@ -17,6 +17,9 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/pool"
 )
 
+// A daemon sends keep-alives so often.
+const KeepAliveOnMains, KeepAliveOnBudget = 30 * time.Second, 5 * time.Minute
+
 const (
 	// A device looks for better neighbours after soonest if it has none, and after latest if it has them all.
 	soonest = 3 * time.Minute

@@ -18,7 +18,7 @@ import (
 // refusalLasts is how long the members are not offered another copy after none has taken one.
 const refusalLasts = 10 * time.Second
 
-// The methods from here to Knows are those of motifs.Remote that mean little for peers.
+// The methods from here to Objects are those of motifs.Remote that mean little for peers.
 
 func (*Member) Name() string                   { return "the peers" }
 func (*Member) Limit(_, _ int64)               {}
@@ -26,8 +26,13 @@ func (*Member) Directory() string              { return "" }
 func (*Member) SharedBytes() int64             { return 0 }
 func (*Member) TakeOver(context.Context) error { return nil }
 
-func (m *Member) Objects() objstore.Store         { return m.Device.Pool }
-func (m *Member) Purge(ctx context.Context) error { return m.Device.Pool.Purge(ctx) }
+func (m *Member) Objects() objstore.Store { return m.Device.Pool }
+
+// Purge implements motifs.Remote.
+func (m *Member) Purge(ctx context.Context) error {
+	m.Probe(ctx)
+	return m.Device.Pool.Purge(ctx)
+}
 
 // Knows is true of anything until the first contact, because the catalog may have lost indexes.
 func (m *Member) Knows(content motifs.Content) bool { return m.Repo.Knows(content) || !m.synced.Load() }

@@ -32,10 +32,8 @@ import (
 )
 
 const (
-	powerNote = "power"
-	// A device sends keep-alives so often on mains power, and on a budget.
-	keepAliveMains, keepAliveBudget = 30 * time.Second, 5 * time.Minute
-	leastNeighbours                 = 3
+	powerNote       = "power"
+	leastNeighbours = 3
 	// farewell bounds telling the group that the device has left.
 	farewell = 10 * time.Second
 )
@@ -197,11 +195,11 @@ func (m *Member) space() (space lend.Space, free int64) {
 func (m *Member) planning() flashback.Settings {
 	peer := m.Settings()
 	s := flashback.Settings{
-		Utility: peer.Utility, Neighbours: max(leastNeighbours, peer.Holds, int(m.mostCopies.Load())), KeepAlive: keepAliveBudget,
+		Utility: peer.Utility, Neighbours: max(leastNeighbours, peer.Holds, int(m.mostCopies.Load())), KeepAlive: flashback.KeepAliveOnBudget,
 		Delay: cmp.Or(m.options.Volume.Settings().Backup, new(config.DefaultBackup())).Delay,
 	}
 	if s.Sociable = m.Device.Meter.Left() == power.Mains; s.Sociable {
-		s.KeepAlive = keepAliveMains
+		s.KeepAlive = flashback.KeepAliveOnMains
 	}
 	s.KeepAlive = min(s.KeepAlive, peer.Lease/4)
 	return s

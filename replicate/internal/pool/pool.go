@@ -203,7 +203,6 @@ func (p *Pool) Delete(_ context.Context, name string) error { return p.Doom([]st
 
 // Purge dooms everything, and releases what it can.
 func (p *Pool) Purge(ctx context.Context) error {
-	p.MeetAll(ctx)
 	var names []string
 	p.locked(func() { names = p.names() })
 	err := p.Doom(names)
