@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -39,9 +40,7 @@ func main() {
 		case "3.2":
 			err = table(r, "median lifetime (hours), by copies", utilities, factors, hours, func(utility string) sim.Experiment { return sim.Experiment{Utility: utility} })
 		case "3.3":
-			err = table(r, "recall (%) with 15 mobile devices, by copies", utilities, factors[:1], percent, func(utility string) sim.Experiment {
-				return sim.Experiment{Utility: utility, Mobile: 15, Up: 4 * time.Hour, Down: 8 * time.Hour}
-			})
+			err = mobility(r, utilities, percent)
 		case "3.4":
 			err = table(r, "recall (%) by mean uptime and copies", []time.Duration{2 * time.Hour, 4 * time.Hour, 8 * time.Hour}, factors, percent, func(up time.Duration) sim.Experiment {
 				return sim.Experiment{Utility: "balanced", Mobile: 30, Up: up, Down: 2 * time.Hour}
@@ -54,6 +53,20 @@ func main() {
 			os.Exit(1)
 		}
 	}
+}
+
+// mobility also says how much is lost to laziness, and what happens if the strong devices stay.
+func mobility(r runner, utilities []string, percent func(sim.Outcome) float64) error {
+	mobile := func(weakMove bool) func(string) sim.Experiment {
+		return func(utility string) sim.Experiment {
+			return sim.Experiment{Utility: utility, Mobile: 15, Up: 4 * time.Hour, Down: 8 * time.Hour, WeakMove: weakMove}
+		}
+	}
+	return errors.Join(
+		table(r, "recall (%) with 15 mobile devices, by copies", utilities, []int{1}, percent, mobile(false)),
+		table(r, "of that run, not copied yet (%)", utilities, []int{1}, func(o sim.Outcome) float64 { return 100 * o.Uncopied }, mobile(false)),
+		table(r, "recall (%) if only weak devices move", utilities, []int{1}, percent, mobile(true)),
+	)
 }
 
 // table gives the mean over the seeds, and their range.

@@ -13,7 +13,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
-	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
 // Push puts the lender's copy of an object on another device, on its owner's behalf.
@@ -163,57 +162,4 @@ func (l *Lender) takers(ctx context.Context, owner group.ID, name string, lease 
 		have = append(have, owner)
 	}
 	return append(lack, have...)
-}
-
-// Follow acts on the roster: it gives each heir its holds, and then clears the shelves that are released.
-func (l *Lender) Follow(ctx context.Context) error {
-	if l.followed.Load() == l.Group.Roster() {
-		return nil
-	}
-	return l.change(func() error { return l.follow(ctx, l.Group.Roster()) })
-}
-
-func (l *Lender) follow(ctx context.Context, r *roster.Roster) error {
-	for _, recovery := range r.Recoveries() {
-		l.mu.Lock()
-		served := slices.Contains(l.memory.Served, recovery)
-		l.mu.Unlock()
-		if served {
-			continue
-		}
-		if err := l.bequeath(ctx, recovery.Lost, recovery.Heir); err != nil {
-			return fmt.Errorf("%s cannot be given what %s had here: %w", r.Name(recovery.Heir), r.Name(recovery.Lost), err)
-		} else if err := l.remember(func(m *memory) { m.Served = append(m.Served, recovery) }); err != nil {
-			return err
-		}
-	}
-	for _, d := range r.All() {
-		if d.Released && !l.released[d.ID] {
-			if err := l.Disk.RemoveDir(d.ID); err != nil {
-				return err
-			}
-			l.used.Store(l.Disk.Usage())
-			l.touched(d.ID)
-		}
-		l.released[d.ID] = d.Released
-	}
-	l.followed.Store(r)
-	return nil
-}
-
-// bequeath takes no disk, and leaves the lost device's own shelf as it is, in case that device is not lost after all.
-func (l *Lender) bequeath(ctx context.Context, lost, heir group.ID) error {
-	objects, err := l.List(ctx, lost, "")
-	if err != nil || len(objects) == 0 {
-		return err
-	}
-	links := map[string]string{}
-	for _, o := range objects {
-		links[heir+"/"+o.Name] = spelled(lost+"/"+o.Name, o.Lease)
-	}
-	defer l.touched(heir)
-	if err := l.makeDir(ctx, heir); err != nil {
-		return err
-	}
-	return l.Disk.Link(heir, links)
 }

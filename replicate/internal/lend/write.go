@@ -87,47 +87,54 @@ func (l *Lender) MakeDir(ctx context.Context, owner group.ID, dir string) error 
 // Put stores an object durably: as a hold, or as a lease with a term. Only its owner can replace it, unless it is damaged.
 func (l *Lender) Put(ctx context.Context, caller, owner group.ID, name string, data []byte, term time.Duration) error {
 	return l.change(func() error {
-		at, err := l.place(owner, name)
-		if err == nil {
-			err = l.mayHold(owner, at)
-		}
-		if err != nil {
+		if err := l.put(ctx, caller, owner, name, data, term); err != nil || caller == owner {
 			return err
 		}
-		defer l.touched(owner)
-		old, wasLease, err := l.readWhole(ctx, at)
-		exists, lease := err == nil, term > 0 && (err != nil || wasLease)
-		if lease && l.Term(owner) < term/2 {
-			if err := l.Renew(owner, term); err != nil {
-				return err
-			}
-		}
-		switch {
-		case !exists && !errors.Is(err, objstore.ErrNotFound):
-			return err
-		case exists && bytes.Equal(old, data) && lease:
-			return nil
-		case exists && bytes.Equal(old, data):
-			return l.secure(owner, path.Dir(at), map[string]bool{at: wasLease})
-		case exists && caller != owner && (Intact(name, old) || !Intact(name, data)):
-			return link.Refusef("it has another object of that name")
-		}
-		if err = l.makeRoom(owner, (int64(len(data)-len(old))+2*block-1)/block*block); err == nil {
-			err = l.makeDir(ctx, owner)
-		}
-		if err == nil {
-			err = l.Disk.Put(ctx, spelled(at, lease), data, nil)
-		}
-		if err == nil && exists && wasLease && !lease {
-			err = l.remove(at + leaseSuffix)
-		}
-		if info, missing := l.Disk.Stat(ctx, spelled(at, lease)); exists {
-			l.used.Store(l.Disk.Usage())
-		} else if missing == nil {
-			l.used.Add(info.DiskBytes)
-		}
-		return err
+		return l.passToHeirs(ctx, owner, name)
 	})
+}
+
+func (l *Lender) put(ctx context.Context, caller, owner group.ID, name string, data []byte, term time.Duration) error {
+	at, err := l.place(owner, name)
+	if err == nil {
+		err = l.mayHold(owner, at)
+	}
+	if err != nil {
+		return err
+	}
+	defer l.touched(owner)
+	old, wasLease, err := l.readWhole(ctx, at)
+	exists, lease := err == nil, term > 0 && (err != nil || wasLease)
+	if lease && l.Term(owner) < term/2 {
+		if err := l.Renew(owner, term); err != nil {
+			return err
+		}
+	}
+	switch {
+	case !exists && !errors.Is(err, objstore.ErrNotFound):
+		return err
+	case exists && bytes.Equal(old, data) && lease:
+		return nil
+	case exists && bytes.Equal(old, data):
+		return l.secure(owner, path.Dir(at), map[string]bool{at: wasLease})
+	case exists && caller != owner && (Intact(name, old) || !Intact(name, data)):
+		return link.Refusef("it has another object of that name")
+	}
+	if err = l.makeRoom(owner, (int64(len(data)-len(old))+2*block-1)/block*block); err == nil {
+		err = l.makeDir(ctx, owner)
+	}
+	if err == nil {
+		err = l.Disk.Put(ctx, spelled(at, lease), data, nil)
+	}
+	if err == nil && exists && wasLease && !lease {
+		err = l.remove(at + leaseSuffix)
+	}
+	if info, missing := l.Disk.Stat(ctx, spelled(at, lease)); exists {
+		l.used.Store(l.Disk.Usage())
+	} else if missing == nil {
+		l.used.Add(info.DiskBytes)
+	}
+	return err
 }
 
 // secure makes objects in one directory durable holds. isLease says which are not yet holds. It needs writing.

@@ -12,7 +12,9 @@ import (
 
 // These are from section 3.1 of the FlashBack paper, apart from firstBlocks, which it leaves open.
 const (
-	devices     = 30
+	devices = 30
+	// So many are of the weakest kind, and three of each other.
+	weak        = 21
 	blockBytes  = 1 << 10
 	firstBlocks = 10
 	writeEvery  = time.Hour
@@ -31,6 +33,8 @@ type Experiment struct {
 	// Mobile devices stay for Up and are away for Down, on average.
 	Mobile   int
 	Up, Down time.Duration
+	// WeakMove makes them all of the weakest kind. Otherwise they are of any.
+	WeakMove bool
 }
 
 // Outcome is that of an experiment.
@@ -40,6 +44,8 @@ type Outcome struct {
 	// Recall is the share of blocks whose newest version another device within reach has. It is the mean, hour by hour
 	// until the first device has no power left, over the devices that are present and, unless all are, not mobile.
 	Recall float64
+	// Uncopied is the share whose newest version has no copy yet. The rest of what is not recalled is on devices that are away.
+	Uncopied float64
 }
 
 type block struct {
@@ -65,6 +71,9 @@ func (w *World) after(mean time.Duration) time.Duration {
 func (e Experiment) setUp() (*World, []*user, error) {
 	w, users := New(e.Seed), make([]*user, devices)
 	mobile := w.Random.Perm(devices)[:e.Mobile]
+	if e.WeakMove {
+		mobile = w.Random.Perm(weak)[:e.Mobile]
+	}
 	for i := range users {
 		n, err := w.Add(&Node{
 			Terms:    pool.Terms{Holds: 1, Lease: lease, Stall: time.Minute},
@@ -77,7 +86,7 @@ func (e Experiment) setUp() (*World, []*user, error) {
 	}
 	// Forming the group is not charged for, and teaches the devices nothing but who is in it.
 	for i, u := range users {
-		kind := max(0, (i-18)/3) // 70% are of the first kind, and 10% of each other
+		kind := max(0, (i-weak+3)/3)
 		u.Lends, u.Budget = 32<<20<<kind, []int64{300_000, 800_000, 1_000_000, 2_000_000}[kind]
 		if err := u.Start(); err != nil {
 			return nil, nil, err
@@ -123,15 +132,18 @@ func (u *user) work(ctx context.Context, copies int) {
 }
 
 // recall looks at the disks, and not at what any device believes.
-func (u *user) recall(users []*user) (found int) {
+func (u *user) recall(users []*user) (found, uncopied float64) {
+	share := 1 / float64(len(u.blocks))
 	for _, b := range u.blocks {
 		if slices.ContainsFunc(users, func(other *user) bool {
 			return other != u && other.Device != nil && other.Island == u.Island && other.Shelves[u.id][b.name+".lease"] != nil
 		}) {
-			found++
+			found += share
+		} else if b.name != b.stored {
+			uncopied += share
 		}
 	}
-	return found
+	return found, uncopied
 }
 
 // Run takes seconds.
@@ -162,10 +174,11 @@ func (e Experiment) Run(ctx context.Context) (o Outcome, err error) {
 		}
 		for _, u := range users {
 			if u.Island == 0 && (!u.mobile || e.Mobile == devices) {
-				o.Recall, samples = o.Recall+float64(u.recall(users))/float64(len(u.blocks)), samples+1
+				found, uncopied := u.recall(users)
+				o.Recall, o.Uncopied, samples = o.Recall+found, o.Uncopied+uncopied, samples+1
 			}
 		}
 	}
-	o.Recall /= max(samples, 1)
+	o.Recall, o.Uncopied = o.Recall/max(samples, 1), o.Uncopied/max(samples, 1)
 	return o, ctx.Err()
 }

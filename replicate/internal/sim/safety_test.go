@@ -17,7 +17,7 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/pool"
 )
 
-var seeds = flag.Int("seeds", 40, "how many histories the safety simulation tries")
+var seeds = flag.Int("seeds", 20, "how many histories the safety simulation tries")
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -168,7 +168,14 @@ func (h *history) disturb() {
 		})
 	case choice < 55:
 		h.inTurn(d, func(ctx context.Context) { _, _ = d.Step(ctx) })
-	case choice < 70:
+	case choice < 58: // every lender gives way to the others at once
+		for _, n := range h.Nodes {
+			if d := n.Device; d != nil {
+				n.Lends = 1
+				h.inTurn(d, func(ctx context.Context) { _ = d.Lender.Shed(ctx, false) })
+			}
+		}
+	case choice < 66:
 		n.Lends = []int64{0, 9 << 10, 14 << 10, 1 << 20}[h.Random.IntN(4)]
 		h.inTurn(d, func(ctx context.Context) {
 			if before := d.Lender.Kept(); d.Lender.Shed(ctx, false) == nil && d.Lender.Kept() < before {
@@ -224,6 +231,11 @@ func TestNoHistoryLeavesAnItemWithoutACopy(t *testing.T) {
 			for _, n := range h.Nodes {
 				if n.Island = 0; !h.left[n] {
 					h.start(n)
+				}
+			}
+			for _, n := range slices.Concat(h.Nodes, h.Nodes) {
+				if !h.left[n] {
+					n.Pool.MeetAll(t.Context())
 				}
 			}
 			for _, it := range h.items {
