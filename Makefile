@@ -7,7 +7,7 @@ BENCHFLAGS ?=
 
 export PATH := $(CURDIR)/bin:$(CURDIR)/.tools:$(PATH):/usr/local/go/bin
 
-.PHONY: build run demo test lint bench generate clean
+.PHONY: build run demo test lint bench simulate generate clean
 
 build:
 	@scripts/setup run
@@ -32,6 +32,10 @@ bench: build
 	@scripts/setup bench
 	CGO_ENABLED=0 go build -o bin/ ./bench github.com/hanwen/go-fuse/v2/example/loopback
 	$$(test "$$(id -u)" = 0 || echo sudo) env PATH="$$PATH" bin/bench $(BENCHFLAGS)
+
+simulate:
+	@scripts/setup run
+	go run ./replicate/simulate $(BENCHFLAGS)
 
 generate:
 	@scripts/setup generate

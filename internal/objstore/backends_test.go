@@ -3,7 +3,6 @@ package objstore_test
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"errors"
 	"net/http"
 	"net/http/httptest"
@@ -32,7 +31,7 @@ func must(t *testing.T, errs ...error) {
 	}
 }
 
-func noise(length int) []byte { return []byte(strings.Repeat(rand.Text(), length)[:length]) }
+func sample(length int) []byte { return bytes.Repeat([]byte("0123456789"), length/10) }
 
 func proxy(t *testing.T, server *rig.Server) *rig.Proxy {
 	t.Cleanup(server.Close)
@@ -108,7 +107,7 @@ func TestS3Refusals(t *testing.T) {
 		change(&config)
 		store, err := s3.New(config)
 		must(t, err)
-		err = store.Put(t.Context(), "x", noise(10), nil)
+		err = store.Put(t.Context(), "x", sample(10), nil)
 		if (err == nil) != (want == "") || err != nil && (!errors.Is(err, objstore.ErrRefused) || !strings.Contains(err.Error(), want)) {
 			t.Errorf("got %v, want %q", err, want)
 		}
@@ -131,8 +130,8 @@ func TestThrottlingIsWaitedOut(t *testing.T) {
 	inner, err := s3.New(config)
 	must(t, err)
 	store, got := patient.New(inner, patient.Options{Stall: time.Minute}), make([]byte, 1000)
-	must(t, store.Put(context.Background(), "x", noise(1000), nil), store.Get(t.Context(), "x", 0, got, nil))
-	if !bytes.Equal(got, noise(1000)) || requests.Load() != 6 {
+	must(t, store.Put(context.Background(), "x", sample(1000), nil), store.Get(t.Context(), "x", 0, got, nil))
+	if !bytes.Equal(got, sample(1000)) || requests.Load() != 6 {
 		t.Errorf("%d requests", requests.Load())
 	}
 }
