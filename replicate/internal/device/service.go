@@ -54,8 +54,11 @@ func (s service) Exchange(ctx context.Context, statements []*peerwire.Signed) ([
 
 func (s service) Greet(ctx context.Context, state *peerwire.State) (*peerwire.State, error) {
 	return ask(ctx, s, func(caller group.ID) (*peerwire.State, error) {
-		err := s.d.Lender.Follow(ctx) // an heir takes the answer for all that this device has for it
-		return s.d.Group.Greeted(caller, state), err
+		// An heir that sees its own roster here takes the answer for all that this device has for it.
+		followed, err := s.d.Group.Roster().Digest(), s.d.Lender.Follow(ctx)
+		answer := s.d.Group.Greeted(caller, state)
+		answer.Roster = followed
+		return answer, err
 	})
 }
 

@@ -36,7 +36,7 @@ type Standing struct {
 type peer struct {
 	Standing
 	idle []idleClient
-	// exchanged are the digests of the two rosters after their last exchange.
+	// exchanged are the digests of the roster that it was last sent, and of its answer.
 	exchanged [2]int64
 	entrusted bool
 }

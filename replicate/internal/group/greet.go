@@ -77,15 +77,16 @@ func (g *Group) state(to ID) *peerwire.State {
 
 func (g *Group) exchange(ctx context.Context, id ID) error {
 	var theirs []*peerwire.Signed
+	sent := g.Roster()
 	err := g.call(ctx, id, link.Stall, func(c *link.Client) (err error) {
-		theirs, err = c.Exchange(ctx, g.Roster().Statements())
+		theirs, err = c.Exchange(ctx, sent.Statements())
 		return err
 	})
 	if err == nil {
 		err = g.merge(id, theirs)
 	}
 	if err == nil {
-		g.with(id, func(p *peer) { p.exchanged = [2]int64{g.Roster().Digest(), roster.DigestOf(theirs)} })
+		g.with(id, func(p *peer) { p.exchanged = [2]int64{sent.Digest(), roster.DigestOf(theirs)} })
 	}
 	return err
 }

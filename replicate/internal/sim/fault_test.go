@@ -256,3 +256,22 @@ func TestAHandOverAmidARecoveryReachesTheHeir(t *testing.T) {
 	heir.Pool.MeetAll(t.Context())
 	expect(t, heir, "x")
 }
+
+func TestNewsThatComesAmidAGreetingSpreadsWithTheNext(t *testing.T) {
+	for moment := range 8 {
+		w := world(t, 0, 3)
+		a, b, c := w.Nodes[0], w.Nodes[1], w.Nodes[2]
+		must(t, a.Group.Describe(&peerwire.Card{Name: "renamed"}, nil))
+		w.Pause = func() {
+			if moment--; moment == -1 {
+				must(t, a.Group.Succeed(c.Group.Self))
+			}
+		}
+		for range 3 {
+			must(t, ignoring(a.Group.Greet(t.Context(), b.Group.Self)))
+		}
+		if len(b.Group.Roster().Recoveries()) != 1 {
+			t.Errorf("the news is lost, %d messages before the end", -moment)
+		}
+	}
+}
