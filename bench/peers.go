@@ -33,8 +33,11 @@ func peerSuite(o options) error {
 		results.add(row, "", figure)
 	}
 	for range o.rounds {
-		rate, err := bareStream()
+		rate, err := bareStream(true)
+		tuned, failure := bareStream(false)
+		err = errors.Join(err, failure)
 		note(streamRow, rate)
+		note("the same, with Harmonium's buffers (MiB/s)", tuned)
 		for _, part := range []func(*devices, func(string, float64)) error{expandFromPeer, recoverTree} {
 			if g := (&devices{scratch: o.scratch}); err == nil {
 				err = errors.Join(part(g, note), g.close())
@@ -54,14 +57,14 @@ func peerSuite(o options) error {
 	return nil
 }
 
-// bareStream sends from memory to nowhere, over the transport that devices use.
-func bareStream() (float64, error) {
+// bareStream sends from memory to nowhere, over TCP, TLS and yamux.
+func bareStream(untuned bool) (float64, error) {
 	block, keys, hosts := make([]byte, blockBytes), [2]ed25519.PublicKey{}, [2]*p2p.Host{}
 	for i := range hosts {
 		public, private, err := ed25519.GenerateKey(nil)
 		if keys[i] = public; err == nil {
 			hosts[i], err = p2p.New(p2p.Options{
-				Key: private, Member: func(ed25519.PublicKey) bool { return true }, Relays: func() []ed25519.PublicKey { return nil },
+				Key: private, Untuned: untuned, Member: func(ed25519.PublicKey) bool { return true }, Relays: func() []ed25519.PublicKey { return nil },
 				Addresses: func(ed25519.PublicKey) []string { return hosts[0].Listening() },
 				Serve: func(_ ed25519.PublicKey, s p2p.Stream) {
 					for range coldMebibytes {

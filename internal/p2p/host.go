@@ -39,6 +39,8 @@ const (
 	dialTimeout = 4 * time.Second
 	// mostStreams bounds those that another device opens on one connection.
 	mostStreams = 64
+	// firstWindow is how much a new stream may send before it hears back.
+	firstWindow = 2 << 20
 )
 
 // Stream is one of the protocol. Closing it ends it both ways at once.
@@ -57,6 +59,8 @@ type Options struct {
 	Relays    func() []ed25519.PublicKey
 	// Serve has a stream until it returns.
 	Serve func(caller ed25519.PublicKey, stream Stream)
+	// Untuned leaves libp2p's buffers as they come, for a benchmark to compare with.
+	Untuned bool
 }
 
 // Host is safe for concurrent use.
@@ -110,9 +114,13 @@ func (h *Host) addTransports(key crypto.PrivKey) error {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxIncomingStreams, muxer.KeepAliveInterval = mostStreams, time.Minute
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
+	var security sec.SecureTransport
 	security, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
 		return err
+	}
+	if !h.Untuned {
+		security, muxer.MaxMessageSize, muxer.InitialStreamWindowSize = batching{security}, batchBytes, firstWindow
 	}
 	upgrade, err := upgrader.New([]sec.SecureTransport{security}, muxers, nil, nil, h.guard, upgrader.WithAcceptTimeout(strangerTime))
 	if err != nil {

@@ -182,6 +182,7 @@ func (t *Tree) streamRanges(n *Node, content object.Content, ranges []*wire.Rang
 		defer n.mu.Unlock()
 		t.unhold(n)
 	}()
+	defer t.writeBehind(n, ranges)
 	t.timedFetch(ranges, func(i int, data []byte, zeros int64, err error) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
@@ -194,6 +195,17 @@ func (t *Tree) streamRanges(n *Node, content object.Content, ranges []*wire.Rang
 		}
 	})
 	return failure
+}
+
+// writeBehind sends some chunks of a large held file on their way to the disk, so that settling it has little to wait for.
+func (t *Tree) writeBehind(n *Node, ranges []*wire.Range) {
+	n.mu.Lock()
+	fd := n.fd
+	n.mu.Unlock()
+	if fd != none && len(ranges) == chunksPerCall {
+		first, last := ranges[0], ranges[len(ranges)-1]
+		_ = unix.SyncFileRange(fd, first.Offset, last.Offset+int64(last.Length)-first.Offset, unix.SYNC_FILE_RANGE_WRITE) // the fsync reports any error
+	}
 }
 
 // makeResident expands a held file, and settles it at once. It needs n.mu, and may release it meanwhile.

@@ -62,7 +62,8 @@ type Device struct {
 	processor thrift.TProcessor
 	began     time.Time
 	memory    *semaphore.Weighted
-	buffers   sync.Pool
+	// buffers has a pool for each power of two, up to the largest object.
+	buffers [13]sync.Pool
 	// shedAt and shedFailure are the step's own.
 	shedAt      time.Time
 	shedFailure error
@@ -71,7 +72,7 @@ type Device struct {
 // Open makes no call. The caller then gives the group its network.
 func Open(o Options) (d *Device, err error) {
 	d = &Device{Options: o, began: o.Now(), memory: semaphore.NewWeighted(bufferBytes)}
-	d.processor, d.buffers.New = peerwire.NewPeerProcessor(service{d}), func() any { return new([pooledBytes]byte) }
+	d.processor = peerwire.NewPeerProcessor(service{d})
 	if d.Group, err = group.Open(group.Options{
 		World: o.World, Birthmark: o.Birthmark, State: d.state, Count: o.Meter.Spend, Changed: o.Wake,
 		Own: func(ctx context.Context, stream link.Stream) { d.Serve(ctx, d.Group.Self, stream) },

@@ -3,6 +3,7 @@ package device
 import (
 	"cmp"
 	"context"
+	"math/bits"
 	"slices"
 	"strings"
 	"time"
@@ -15,11 +16,8 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 )
 
-// pooledBytes covers the largest read that a keeper makes. Reads of up to smallBytes are not worth a pooled buffer.
-const (
-	pooledBytes = 4<<20 + 64<<10
-	smallBytes  = 16 << 10
-)
+// A transfer of up to smallBytes is not worth a buffer that is used again.
+const smallBytes = 16 << 10
 
 // service implements peerwire.Peer. The IDL describes each call.
 type service struct{ d *Device }
@@ -93,6 +91,22 @@ func (s service) reserve(ctx context.Context, bytes int64) (free func(), err err
 	return func() { s.d.memory.Release(bytes) }, nil
 }
 
+// buffer is reserve, with the memory itself. Buffers come in a few sizes, so that they fit again.
+func (s service) buffer(ctx context.Context, bytes int64) (data []byte, free func(), err error) {
+	if free, err = s.reserve(ctx, bytes); err != nil || bytes <= smallBytes {
+		return make([]byte, min(bytes, smallBytes)), free, err
+	}
+	class, release := bits.Len64(uint64(bytes-1)/smallBytes), free
+	buffer, _ := s.d.buffers[class].Get().(*[]byte)
+	if buffer == nil {
+		buffer = new(make([]byte, smallBytes<<class))
+	}
+	return (*buffer)[:bytes], func() {
+		s.d.buffers[class].Put(buffer)
+		release()
+	}, nil
+}
+
 // awake fails if the device cannot afford to take or push a copy. It always serves reads, which others' files need.
 func (s service) awake(caller group.ID) error {
 	if caller != s.d.Group.Self && s.d.Meter.Left() == 0 {
@@ -107,12 +121,11 @@ func (s service) Put(ctx context.Context, owner, name string, leaseSeconds int64
 		if err := s.awake(caller); err != nil {
 			return err
 		}
-		free, err := s.reserve(ctx, call.Attached())
+		data, free, err := s.buffer(ctx, call.Attached())
 		if err != nil {
 			return err
 		}
 		defer free()
-		data := make([]byte, call.Attached())
 		if err := call.Receive(data); err != nil {
 			return err
 		}
@@ -125,19 +138,9 @@ func (s service) Get(ctx context.Context, owner, name string, offset int64, leng
 		if offset < 0 || length <= 0 || length > objstore.MaxObject {
 			return link.Refusef("that is no range of an object")
 		}
-		done, err := s.reserve(ctx, int64(length))
+		data, done, err := s.buffer(ctx, int64(length))
 		if err != nil {
 			return err
-		}
-		var data []byte
-		if free := done; length > smallBytes && length <= pooledBytes {
-			buffer := s.d.buffers.Get().(*[pooledBytes]byte)
-			data, done = buffer[:length], func() {
-				s.d.buffers.Put(buffer)
-				free()
-			}
-		} else {
-			data = make([]byte, length)
 		}
 		if err = s.d.Lender.Get(ctx, cmp.Or(owner, caller), name, offset, data); err != nil {
 			data = nil
