@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/syndtr/goleveldb/leveldb"
 	"github.com/syndtr/goleveldb/leveldb/iterator"
 	"github.com/syndtr/goleveldb/leveldb/opt"
 
@@ -89,11 +90,14 @@ func (s *service) Captured(context.Context) (page []*wire.Node, err error) {
 // Recapture finds nothing new, since a view does not change.
 func (s *service) Recapture(_ context.Context, name []byte) (nodes []*wire.Node, err error) {
 	err = s.withCapture(func(c *capture) error {
-		stored, err := c.view.readers[0].Get(layout.Key(name), uncached)
-		if err == nil {
-			nodes = append(nodes, s.portray(c.view, layout.Key(name), stored))
+		for _, key := range [][]byte{layout.Key(name), name} { // a retained value's name is its key as it is stored
+			if stored, err := c.view.readers[0].Get(key, uncached); err == nil && nodes == nil {
+				nodes = append(nodes, s.portray(c.view, key, stored))
+			} else if err != nil && !errors.Is(err, leveldb.ErrNotFound) {
+				return rpc.Fail(err)
+			}
 		}
-		return rpc.Fail(err)
+		return nil
 	})
 	return nodes, err
 }

@@ -171,14 +171,21 @@ func (v *volume) hasKeeper(template string) bool {
 
 // reclaimAt frees what neither an item nor a backup needs at a remote. It needs work.
 func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
+	if peers := r.peers(); peers != nil {
+		others := slices.DeleteFunc(v.keepers(), func(k motifs.Keeper) bool { return k == motifs.Keeper(r) })
+		peers.Ground(func(yield func(motifs.Content, bool) bool) {
+			for content := range contents(all.placeholders) {
+				if !yield(content, !slices.ContainsFunc(others, func(k motifs.Keeper) bool { return k.Holds(content) })) {
+					return
+				}
+			}
+		})
+	}
 	backedUp, done, ok := v.replication.Spare(r.settings.Name)
 	if !ok {
 		return nil
 	}
 	defer done()
-	if peers := r.peers(); peers != nil {
-		peers.Ground(contents(all.placeholders))
-	}
 	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp), false)
 }
 

@@ -12,6 +12,8 @@ import (
 	"github.com/harmonium-fs/harmonium/harmkv"
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/rig"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // furnish gives a volume one of everything.
@@ -164,7 +166,10 @@ func TestAMemberThatReturnsLaterBringsTheNewestVersions(t *testing.T) {
 	if got := shell(t, d.dir, `for f in $(find . -type f | sort); do echo $f $(cat $f); done; find . -type l`); got != want {
 		t.Fatal(got)
 	}
-	refused(t, `"both": another version has its name`, "recover", d.dir)
+	noticed := d.needs(`"both": another version has its name`)
+	if refused(t, `"both": another version has its name`, "recover", d.dir); !noticed || d.needs("another version") {
+		t.Fatal("the notice never came, or does not end")
+	}
 }
 
 func TestRecoverySaysWhatIsMissing(t *testing.T) {
@@ -317,5 +322,82 @@ func TestADatabaseIsRecovered(t *testing.T) {
 	must(t, db.Put([]byte("key1"), []byte("abc"), nil))
 	if got, err := db.Get([]byte("back"), nil); err != nil || !bytes.Equal(got, []byte("cba")) {
 		t.Fatalf("%.20q, %v", got, err)
+	}
+}
+
+func TestWhatARuleKeepsAtOnePlaceComesFromThereHoweverLate(t *testing.T) {
+	a, b, far := device(t, "a", "0"), device(t, "b", "100M"), directorySite(t)
+	a.admit(b)
+	far.add(a, "far")
+	a.configure("", "[[rule]]\nitems = 'name == \"private\"'\nremotes = ['far']")
+	a.write("dir/private", noise(1, mib))
+	a.write("dir/public", noise(2, mib))
+	a.backUp()
+	want, key := a.portrait(), a.keyFile()
+	a.lose()
+	d := device(t, "d", "0")
+	b.admit(d)
+	far.add(d, "far")
+	far.hideBackup(true)
+	if out := harmonium(t, "recover", d.dir, "--device", "a", "--key-file", key); !strings.Contains(out, "Rules kept 1 file out") || !strings.Contains(out, `remote "far"`) {
+		t.Fatal(out)
+	}
+	far.hideBackup(false)
+	eventually(t, "the rest has come", func() bool { return !d.needs("recovery") })
+	d.expectPortrait(want)
+}
+
+// hideBackup puts a link to itself in the place of each head, so that reading it fails as an outage does.
+func (s *site) hideBackup(hide bool) {
+	script := `for h in */*.head; do mv $h $h.away; ln -s ${h#*/} $h; done`
+	if !hide {
+		script = `for h in */*.head.away; do mv $h ${h%.away}; done`
+	}
+	shell(s.t, s.data, script)
+}
+
+func TestABackupSaysWhenARuleLeavesOutAnInput(t *testing.T) {
+	a, far := mounted(t), directorySite(t)
+	far.add(a, "far")
+	a.configure("", "[[rule]]\nitems = 'name == \"in\"'\nbackup = 'none'")
+	a.write("in", noise(1, mib))
+	shell(t, a.dir, "harmonium derive out --from in -- cat in; harmonium contract out")
+	refused(t, `"out" is not backed up.*keeps an input`, "backup", "now", a.startedWith())
+	shell(t, a.dir, "harmonium pin out; harmonium expand out")
+	harmonium(t, "backup", "now", a.dir)
+}
+
+func TestALiveStoreOutranksATrialRecovery(t *testing.T) {
+	a, far := mounted(t), directorySite(t)
+	far.add(a, "far")
+	a.write("f", []byte("old"))
+	a.backUp()
+	recovered := func() *vol {
+		v := mounted(t)
+		far.add(v, "far")
+		harmonium(t, "recover", v.dir, "--key-file", a.keyFile())
+		return v
+	}
+	trial := recovered()
+	trial.backUp()
+	trial.unmount()
+	a.write("f", []byte("new"))
+	harmonium(t, "backup", "now", a.dir)
+	recovered().expect("f", []byte("new"))
+}
+
+// The capture is driven by hand here, so that each change falls between taking the names and describing them.
+func TestACaptureMissesNoFileThatIsMoved(t *testing.T) {
+	v := mounted(t)
+	shim, ctx := rpc.Shim(filepath.Join(v.store, "shim.sock")), t.Context()
+	defer shim.Close()
+	for _, change := range []string{"mv old/* new; rmdir old", "mv old zz", "mv old/f new/g", "cp old/f t; mv t old/f", "mv old/f t; rmdir old; mv t old"} {
+		shell(t, v.dir, "rm -rf *; mkdir old new; echo precious > old/f")
+		must(t, shim.Do(ctx, func(s wire.Shim, _ []byte) error { return s.Capture(ctx, true) }))
+		shell(t, v.dir, change)
+		nodes, err := rpc.Call(ctx, shim, func(s wire.Shim) ([]*wire.Node, error) { return s.Captured(ctx) })
+		if err != nil || len(nodes) != 4 || string(nodes[3].Name) != "old/f" || nodes[3].Size != 9 {
+			t.Errorf("%s: %v, %v", change, nodes, err)
+		}
 	}
 }

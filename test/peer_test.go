@@ -310,3 +310,21 @@ func TestKillsAmidContractionOntoPeersLoseNothing(t *testing.T) {
 	harmonium(t, "backup", "now", a.dir)
 	harmonium(t, "fsck", "--deep", a.dir)
 }
+
+func TestALeaseBecomesAHoldWhenTheLastHoldIsLost(t *testing.T) {
+	a, lenders := device(t, "a", "0"), map[string]*vol{"b": device(t, "b", "100M"), "c": device(t, "c", "100M")}
+	a.admit(lenders["b"], lenders["c"])
+	harmonium(t, "peer", "start", a.dir, "--holds", "1")
+	a.write("f", noise(1, 2*mib))
+	a.backUp()
+	a.contract("f")
+	holder, other := "b", "c"
+	if a.peers()["b"].Held == 0 {
+		holder, other = other, holder
+	}
+	if lenders[holder].lose(); a.peers()[other].Held > 0 {
+		t.Fatal("it has two holds")
+	}
+	harmonium(t, "peer", "remove", a.dir, holder, "--lost")
+	eventually(t, "it has a hold again", func() bool { return a.peers()[other].Held > 2*mib })
+}

@@ -48,11 +48,7 @@ func run(t testing.TB, name string, args ...string) (string, int) {
 	defer cancel()
 	command := exec.CommandContext(ctx, name, args...)
 	command.WaitDelay = time.Second
-	began := time.Now()
 	output, err := command.CombinedOutput()
-	if time.Since(began) > time.Second {
-		t.Logf("SLOW %v %.80s", time.Since(began), strings.Join(args, " "))
-	}
 	if command.ProcessState == nil {
 		t.Fatal(err)
 	}

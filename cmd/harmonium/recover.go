@@ -15,14 +15,15 @@ import (
 )
 
 type recoveryJSON struct {
-	Device       string     `json:"device"`
-	TakenAt      time.Time  `json:"taken_at"`
-	Items        int64      `json:"items"`
-	Bytes        int64      `json:"bytes"`
-	MissingItems int64      `json:"missing_items"`
-	Missing      []jsonPath `json:"missing"`
-	Problems     []string   `json:"problems"`
-	Awaited      []string   `json:"awaited"`
+	Device        string     `json:"device"`
+	TakenAt       time.Time  `json:"taken_at"`
+	Items         int64      `json:"items"`
+	Bytes         int64      `json:"bytes"`
+	ExcludedItems int64      `json:"excluded_items"`
+	MissingItems  int64      `json:"missing_items"`
+	Missing       []jsonPath `json:"missing"`
+	Problems      []string   `json:"problems"`
+	Awaited       []string   `json:"awaited"`
 }
 
 func recoverCommand() *cobra.Command {
@@ -41,7 +42,7 @@ func recoverCommand() *cobra.Command {
 			return err
 		}
 		report := recoveryJSON{
-			Device: r.Head.Name, TakenAt: time.Unix(0, r.Head.TakenAt), Items: r.Head.Items, Bytes: r.Head.Bytes, MissingItems: r.MissingItems,
+			Device: r.Head.Name, TakenAt: time.Unix(0, r.Head.TakenAt), Items: r.Head.Items, Bytes: r.Head.Bytes, ExcludedItems: r.Head.ExcludedItems, MissingItems: r.MissingItems,
 			Missing: []jsonPath{}, Problems: append([]string{}, r.Problems...), Awaited: append([]string{}, r.Awaited...),
 		}
 		for _, name := range r.Missing {
@@ -71,6 +72,9 @@ The whole tree appears at once, and content arrives as it is read. Run it again 
 
 func printRecovery(r recoveryJSON, noun, dir string) {
 	fmt.Printf("recovered %s (%s), as of %s\n", count(r.Items, noun), size.Format(r.Bytes), r.TakenAt.Format(time.DateTime))
+	if r.ExcludedItems > 0 {
+		fmt.Printf("Rules kept %s out of that backup. Those that another of this volume's places has come from there.\n", count(r.ExcludedItems, noun))
+	}
 	for _, missing := range r.Missing {
 		fmt.Println("missing:", shown(missing.Path))
 	}
@@ -78,7 +82,7 @@ func printRecovery(r recoveryJSON, noun, dir string) {
 		fmt.Printf("Not heard from: %s. What is newer there is merged when it is back.\n", strings.Join(r.Awaited, ", "))
 	}
 	fmt.Printf("To go on making backups: harmonium backup start %s\n", dir)
-	if r.Device != "" && r.MissingItems == 0 && len(r.Awaited) == 0 {
+	if r.Device != "" && r.MissingItems == 0 && len(r.Problems) == 0 && len(r.Awaited) == 0 {
 		fmt.Printf("To free what the group keeps for the lost device: harmonium peer remove %s %s --lost --release\n", dir, r.Device)
 	}
 }

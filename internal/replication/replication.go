@@ -86,8 +86,8 @@ type System interface {
 // Peers is the other devices as a keeper. What a batch commits, or a binding checker passes, has a hold.
 type Peers interface {
 	motifs.Remote
-	// Ground comes before each reclaim, with the content that must not be left with leases alone.
-	Ground(placeholders iter.Seq[motifs.Content])
+	// Ground comes before each reclaim, with the content of the placeholders, and whether no other keeper has it.
+	Ground(placeholders motifs.Live)
 	// Away names the members that are out of reach.
 	Away() []string
 }

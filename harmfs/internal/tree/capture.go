@@ -3,6 +3,7 @@ package tree
 import (
 	"bytes"
 	"errors"
+	"os"
 	"path"
 	"slices"
 	"strconv"
@@ -76,17 +77,19 @@ func (c *Capture) Next() (page []*wire.Node) {
 		next := c.pending[len(c.pending)-1]
 		c.pending = c.pending[:len(c.pending)-1]
 		node := c.tree.portray(next.name, next.node)
-		if node == nil { // a new version may have been saved over it
+		children := c.children[next.node]
+		if node == nil && len(children) > 0 { // what was in it may have been moved out
+			node = &wire.Node{Name: []byte(next.name), Inode: &wire.Inode{Mode: unix.S_IFDIR | 0o700, UID: int32(os.Geteuid()), Gid: int32(os.Getegid())}}
+		} else if node == nil { // a new version may have been saved over it
 			node = c.tree.Recapture(next.name)
 		}
 		if node == nil {
 			continue
 		}
-		children := c.children[next.node]
 		delete(c.children, next.node)
 		lastFirst(children)
-		for i := 0; i < len(children) && node.Inode.Mode&unix.S_IFMT == unix.S_IFDIR; i++ {
-			c.pending = append(c.pending, child{path.Join(next.name, children[i].name), children[i].node})
+		for _, inner := range children {
+			c.pending = append(c.pending, child{path.Join(next.name, inner.name), inner.node})
 		}
 		page, bytes = append(page, node), bytes+len(node.Name)*(1+len(node.OtherNames))+len(node.Dossier)+len(node.Data)
 		for _, a := range node.Inode.Attributes {
@@ -98,10 +101,15 @@ func (c *Capture) Next() (page []*wire.Node) {
 
 // Recapture describes what is under a name now, or returns nil.
 func (t *Tree) Recapture(name string) *wire.Node {
-	if n, err := t.resolve(name); err == nil {
-		return t.portray(name, n)
+	n, _ := t.resolve(name)
+	if digits, retained := strings.CutPrefix(name, "/"); retained {
+		item, _ := strconv.ParseInt(digits, 16, 64)
+		n = t.Node(item)
 	}
-	return nil
+	if n == nil {
+		return nil
+	}
+	return t.portray(name, n)
 }
 
 // portray returns nil for a node that has been deleted.
@@ -190,7 +198,7 @@ func (t *Tree) portrayContent(n *Node, node *wire.Node) (err error) {
 	if n.damage != nil {
 		return n.damage
 	}
-	leaning := n.contracted() && n.rec.Leaning
+	leaning := n.contracted() && n.rec.Leaning && (!n.whole() || !n.rec.Hashed)
 	node.Leaning, node.Absent = flag(leaning), flag(!n.whole())
 	if n.rec != nil && n.rec.Hashed && (n.size > 0 || leaning) && (n.contracted() || n.proven || n.sealed()) {
 		node.Hash = bytes.Clone(n.rec.Hash[:])

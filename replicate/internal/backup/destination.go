@@ -25,7 +25,8 @@ type destination struct {
 	// report is the last one.
 	report atomic.Pointer[report]
 
-	loaded bool
+	loaded   bool
+	listedAt time.Time
 	// kept are this store's backups there, the oldest first, and highest the highest number of anybody's.
 	kept    []*kept
 	highest int64
@@ -133,6 +134,7 @@ func (b *Backups) load(ctx context.Context, d *destination) error {
 		return err
 	}
 	var all []*kept
+	d.listedAt = time.Now()
 	for _, name := range names {
 		number, author, _ := parseHeadName(name)
 		if i := slices.IndexFunc(d.kept, func(k *kept) bool { return k.name == name }); i >= 0 && d.kept[i].unreadable == nil {

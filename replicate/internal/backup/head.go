@@ -41,7 +41,7 @@ func parseHeadName(name string) (number int64, author string, ok bool) {
 func listHeads(ctx context.Context, objects objstore.Store, dir string) (names []string, err error) {
 	infos, err := objects.List(ctx, dir)
 	for _, info := range infos {
-		if _, _, ok := parseHeadName(info.Name); ok && info.Size <= mostHead {
+		if _, _, ok := parseHeadName(info.Name); ok {
 			names = append(names, info.Name)
 		}
 	}
@@ -80,7 +80,14 @@ func openHead(name string, sealed []byte, key *object.Key) (*wire.Head, error) {
 // readHead tries each copy, where there are several.
 func readHead(ctx context.Context, objects objstore.Store, dir, name string, key *object.Key) (h *wire.Head, err error) {
 	read := func(from objstore.Store) error {
-		sealed, err := objstore.ReadWhole(ctx, from, path.Join(dir, name))
+		info, err := from.Stat(ctx, path.Join(dir, name))
+		if err == nil && (info.Size <= 0 || info.Size > mostHead) {
+			return errHead
+		}
+		sealed := make([]byte, info.Size)
+		if err == nil {
+			err = from.Get(ctx, path.Join(dir, name), 0, sealed, nil)
+		}
 		if err == nil {
 			h, err = openHead(name, sealed, key)
 		}

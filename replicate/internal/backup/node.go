@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -29,16 +31,40 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 	if !isItem(node) || len(r.rules) == 0 {
 		return config.Normal, nil
 	} else if node.GetRetained() && slices.ContainsFunc(r.rules, withholds) {
+		r.nowhere[node.Item], r.nowhereContent[contentOf(node.Hash, node.Size)] = true, true
 		return config.NoBackup, nil // it has no name, so no rule can tell whether it may leave
 	}
 	it, names := rule.Item{Size: node.Size, Modified: time.Now(), Used: time.Now()}, slices.Concat(node.OtherNames, [][]byte{node.Name})
 	if inode := node.Inode; inode != nil {
 		it.Modified, it.Used = time.Unix(inode.MtimeSeconds, int64(inode.MtimeNanoseconds)), time.Unix(0, inode.Ctime)
 	}
-	if route, err := config.Routing(r.rules, it, names); err != nil || !route.Allows(r.d.Name) {
-		return config.NoBackup, err
+	route, err := config.Routing(r.rules, it, names)
+	priority, failure := config.PriorityOf(r.rules, it, names)
+	if priority == config.NoBackup || route != nil && route.Remotes != nil && len(route.Remotes) == 0 {
+		r.nowhere[node.Item] = true
 	}
-	return config.PriorityOf(r.rules, it, names)
+	if !route.Allows(r.d.Name) {
+		priority = config.NoBackup
+	}
+	return priority, cmp.Or(err, failure)
+}
+
+// checkLeaning reports the items that are in the backup only as motifs, whose inputs are in no backup.
+func (r *round) checkLeaning() {
+	for _, node := range r.leaning {
+		recipes, _ := lineage.Recipes(node.Dossier, node.Item) // the shim has just encoded them
+		if !slices.ContainsFunc(recipes, func(recipe *wire.Recipe) bool {
+			return !slices.ContainsFunc(recipe.Inputs, func(in *wire.Input) bool { return r.nowhere[in.Item] || r.nowhereContent[lineage.Recorded(in)] })
+		}) {
+			r.complain(node, errors.New("it is contracted to its motif, and a rule keeps an input of that out; pin it, or change the rule"))
+		}
+	}
+}
+
+func (r *round) complain(node *wire.Node, failure error) {
+	if len(r.problems) < mostProblems {
+		r.problems = append(r.problems, fmt.Sprintf("%q is not backed up as it is now: %v", node.Name, failure))
+	}
 }
 
 // takeNode stores a node's content, and returns what the manifest is to have under its name, if anything.
@@ -52,6 +78,9 @@ func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 			return nil, nil
 		} else if priority != config.Normal {
 			node.Priority = new(int8(priority))
+		}
+		if node.GetLeaning() && node.Damage == nil && len(r.rules) > 0 {
+			r.leaning = append(r.leaning, node)
 		}
 		failure := r.store(node, priority)
 		if failure == nil {
@@ -79,9 +108,7 @@ func (r *round) makeDo(node *wire.Node, failure error) *wire.Node {
 			failure = errors.New("it kept changing while it was read")
 		}
 	}
-	if len(r.problems) < mostProblems {
-		r.problems = append(r.problems, fmt.Sprintf("%q is not backed up as it is now: %v", node.Name, failure))
-	}
+	r.complain(node, failure)
 	switch last := r.lastVersion(node); {
 	case last != nil:
 		return last

@@ -209,6 +209,11 @@ func (b *Backups) report(ctx context.Context) (*wire.Recovery, error) {
 	if !r.Restored {
 		return nil, fmt.Errorf("no backup of %s is within reach%s", r.Name, r.waiting())
 	}
+	if r.Unread {
+		if err := b.remember(func(m *memory) { m.Recovery.Unread = false }); err != nil {
+			return nil, err
+		}
+	}
 	report := &wire.Recovery{Head: r.Base, Problems: r.Problems, Awaited: r.awaitedNames()}
 	miss := func(name []byte) {
 		if report.MissingItems++; len(report.Missing) < mostMissing {

@@ -27,10 +27,15 @@ type recovery struct {
 	Base     *wire.Head `json:"base,omitempty"`
 	Place    string     `json:"place,omitempty"`
 	Restored bool       `json:"restored"`
-	Awaited  []awaited  `json:"awaited,omitempty"`
-	Until    time.Time  `json:"until"`
-	Closed   bool       `json:"closed"`
-	Problems []string   `json:"problems,omitempty"`
+	// Mixed says that another was begun before it, and Places are all that some backup has been taken from.
+	Mixed    bool      `json:"mixed,omitempty"`
+	Places   []string  `json:"places,omitempty"`
+	Awaited  []awaited `json:"awaited,omitempty"`
+	Until    time.Time `json:"until"`
+	Closed   bool      `json:"closed"`
+	Problems []string  `json:"problems,omitempty"`
+	// Unread says that no recover command has reported the problems yet.
+	Unread bool `json:"unread,omitempty"`
 	// failure is why the last try did not work.
 	failure error
 }
@@ -49,6 +54,10 @@ func (r *recovery) guards(d *destination) bool {
 	return r.isOpen() && (!r.Restored || d.peers != nil || d.Name == r.Place || slices.ContainsFunc(r.Awaited, func(a awaited) bool { return a.Remote == d.Name }))
 }
 
+func (r *recovery) note(problems []string) {
+	r.Problems, r.Unread = slices.Concat(problems, r.Problems)[:min(len(problems)+len(r.Problems), mostProblems)], r.Unread || len(problems) > 0
+}
+
 func (r *recovery) awaitedNames() (names []string) {
 	for _, a := range r.Awaited {
 		names = append(names, a.Name)
@@ -63,19 +72,22 @@ func (r *recovery) waiting() string {
 	return "; the recovery goes on by itself when one of these is back: " + strings.Join(r.awaitedNames(), ", ")
 }
 
-func (r *recovery) attention() []string {
+func (r *recovery) attention() (lines []string) {
+	if r != nil && r.Unread {
+		lines = []string{"not all was recovered as it was: " + r.Problems[0] + ". harmonium recover says more, and ends this notice"}
+	}
 	switch {
 	case !r.isOpen():
-		return nil
 	case r.failure != nil:
-		return []string{"the recovery has not finished: " + r.failure.Error()}
+		lines = append(lines, "the recovery has not finished: "+r.failure.Error())
 	case len(r.Awaited) == 0:
-		return nil
 	case r.Base == nil:
-		return []string{"the recovery has found no backup" + r.waiting()}
+		lines = append(lines, "the recovery has found no backup"+r.waiting())
+	default:
+		lines = append(lines, fmt.Sprintf("the recovery waits for %s, which may have more; until then deleted files free no space on peers. "+
+			"Remove a device that will not return with harmonium peer remove --lost", strings.Join(r.awaitedNames(), ", ")))
 	}
-	return append([]string{fmt.Sprintf("the recovery waits for %s, which may have more; until then deleted files free no space on peers. "+
-		"Remove a device that will not return with harmonium peer remove --lost", strings.Join(r.awaitedNames(), ", "))}, r.Problems...)
+	return lines
 }
 
 func (b *Backups) noteRecovery(err error) {
@@ -171,9 +183,15 @@ func (b *Backups) advance(ctx context.Context) (restored bool, err error) {
 		}
 	}
 	for _, c := range found {
-		r := b.memory.Recovery
-		if r.Restored && c.head.Number <= r.Base.Number {
-			break
+		take := b.restore
+		switch r := b.memory.Recovery; {
+		case !r.Restored:
+		case c.head.Number > r.Base.Number:
+			take = b.merge
+		case r.Base.ExcludedItems > 0 && c.head.Author == r.Base.Author && !slices.Contains(r.Places, c.at.Name):
+			take = b.supplement
+		default:
+			continue
 		}
 		m, err := readManifest(ctx, c.at, c.head)
 		if err != nil {
@@ -182,14 +200,10 @@ func (b *Backups) advance(ctx context.Context) (restored bool, err error) {
 			}
 			continue
 		}
-		if r.Restored {
-			err = b.merge(ctx, c, m)
-		} else {
-			err = b.restore(ctx, c, m, found)
-		}
-		if restored = true; err != nil {
+		if err := take(ctx, c, m); err != nil {
 			return true, err
 		}
+		restored = true
 	}
 	r := b.memory.Recovery
 	if doubt == nil && !slices.Equal(still, r.Awaited) {

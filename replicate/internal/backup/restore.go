@@ -19,40 +19,75 @@ const (
 
 func (m *memory) rebase(c candidate) {
 	m.Recovery.Base, m.Recovery.Place, m.Number = c.head, c.at.Name, max(m.Number, nextGeneration(c.head.Number))
+	m.Recovery.Places = append(slices.Clip(m.Recovery.Places), c.at.Name)
 }
 
-// restore brings back a whole backup. What a rule kept out of it comes from the newest at each other place.
-func (b *Backups) restore(ctx context.Context, c candidate, m *manifest, all []candidate) error {
+// restore brings back a whole backup.
+func (b *Backups) restore(ctx context.Context, c candidate, m *manifest) error {
 	if err := b.checkKind(c.head); err != nil {
 		return err
-	} else if err := b.remember(func(m *memory) { m.rebase(c) }); err != nil {
+	}
+	if err := b.remember(func(m *memory) {
+		m.Recovery.Mixed = m.Recovery.Mixed || m.Recovery.Base != nil && m.Recovery.Base.Number != c.head.Number
+		m.rebase(c)
+	}); err != nil {
 		return err
 	}
-	manifests, places := []*manifest{m}, []*destination{c.at}
-	for _, other := range all {
-		if c.head.ExcludedItems == 0 || other.head.Author != c.head.Author || slices.Contains(places, other.at) {
-			continue
-		} else if more, err := readManifest(ctx, other.at, other.head); err == nil {
-			manifests, places = append(manifests, more), append(places, other.at)
-		}
-	}
 	problems, err := b.apply(ctx, nil, func(yield func(*wire.Restoration) bool) {
-		seen, firsts := map[string]bool{}, map[int64][]byte{}
-		for _, m := range manifests {
-			for node := range m.nodes() {
-				if !seen[string(node.Name)] && !yield(&wire.Restoration{Node: node, LinkTo: linkTo(node, firsts)}) {
-					return
-				}
-				if len(manifests) > 1 {
-					seen[string(node.Name)] = true
-				}
+		firsts, seen := map[int64][]byte{}, map[int64]bool{}
+		for node := range m.nodes() {
+			step := &wire.Restoration{Node: node, LinkTo: linkTo(node, firsts)}
+			// A file that was renamed while the backup was taken can be in it under both names.
+			if node.Inode != nil && (seen[node.Item] || b.memory.Recovery.Mixed) {
+				step.Was = node
+			}
+			if seen[node.Item] = true; !yield(step) {
+				return
 			}
 		}
 	})
 	if err != nil {
 		return err
 	}
-	return b.remember(func(m *memory) { m.Recovery.Restored, m.Recovery.Problems = true, problems })
+	return b.remember(func(m *memory) {
+		m.Recovery.Restored = true
+		m.Recovery.note(problems)
+	})
+}
+
+func (b *Backups) readBase(ctx context.Context) (*manifest, error) {
+	r := b.memory.Recovery
+	i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == r.Place })
+	if i < 0 {
+		return nil, fmt.Errorf("the restored backup came from %s, which is no longer a place of this volume", r.Place)
+	}
+	return readManifest(ctx, b.destinations[i], r.Base)
+}
+
+// supplement adds, from an older backup at another place, the names that the restored one lacks, since a rule may have
+// kept them from its place.
+func (b *Backups) supplement(ctx context.Context, c candidate, m *manifest) error {
+	base, err := b.readBase(ctx)
+	if err != nil {
+		return err
+	}
+	var steps []*wire.Restoration
+	restored, firsts := base.byName(), map[int64][]byte{}
+	for node := range m.nodes() {
+		if there := restored[string(node.Name)]; there == nil {
+			steps = append(steps, &wire.Restoration{Node: node, LinkTo: linkTo(node, firsts)})
+		} else if isKind(there, unix.S_IFDIR) { // its time is set back
+			steps = append(steps, &wire.Restoration{Node: there, Was: new(*there)})
+		}
+	}
+	problems, err := b.apply(ctx, nil, slices.Values(steps))
+	if err != nil {
+		return err
+	}
+	return b.remember(func(m *memory) {
+		m.Recovery.Places = append(slices.Clip(m.Recovery.Places), c.at.Name)
+		m.Recovery.note(problems)
+	})
 }
 
 // linkTo returns the first name of a file that has had one.
@@ -70,11 +105,7 @@ func (b *Backups) merge(ctx context.Context, c candidate, m *manifest) error {
 	if c.head.Database {
 		problems = []string{"a newer backup has turned up, which cannot be merged into a database that is in use; to get it, recover into another new one"}
 	} else {
-		i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == r.Place })
-		if i < 0 {
-			return fmt.Errorf("a newer backup has turned up, but cannot be compared with the one from %s, which is no longer a place of this volume", r.Place)
-		}
-		base, err := readManifest(ctx, b.destinations[i], r.Base)
+		base, err := b.readBase(ctx)
 		if err == nil {
 			removals, changes := differences(base, m, c.head.ExcludedItems > 0 && c.at.Name != r.Place)
 			problems, err = b.apply(ctx, removals, slices.Values(changes))
@@ -86,7 +117,7 @@ func (b *Backups) merge(ctx context.Context, c candidate, m *manifest) error {
 	b.Log.Info("a newer backup has turned up", "place", c.at.Name, "problems", problems)
 	return b.remember(func(m *memory) {
 		m.rebase(c)
-		m.Recovery.Problems = slices.Concat(problems, r.Problems)[:min(len(problems)+len(r.Problems), mostProblems)]
+		m.Recovery.note(problems)
 	})
 }
 

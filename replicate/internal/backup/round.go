@@ -15,8 +15,11 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 )
 
-// retryAfter is how soon a round that has failed is tried again.
-const retryAfter = 5 * time.Second
+const (
+	// retryAfter is how soon a round that has failed is tried again.
+	retryAfter = 5 * time.Second
+	listEvery  = time.Hour
+)
 
 // A round makes one backup at one destination.
 type round struct {
@@ -41,6 +44,10 @@ type round struct {
 	earlier  map[string]*wire.Node
 	made     *kept
 	problems []string
+	// leaning are the items that are only motifs, and nowhere those that the rules keep from every place.
+	leaning        []*wire.Node
+	nowhere        map[int64]bool
+	nowhereContent map[motifs.Content]bool
 }
 
 type soundness struct {
@@ -51,6 +58,7 @@ type soundness struct {
 func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	began, settings := time.Now(), b.Volume.Settings()
 	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
+	r.nowhere, r.nowhereContent = map[int64]bool{}, map[motifs.Content]bool{}
 	r.made = &kept{head: &wire.Head{TakenAt: began.UnixNano(), Database: b.Store.IsDatabase()}, sightings: map[int64]sighting{}}
 	edition, err := b.edition(ctx)
 	if err == nil {
@@ -80,6 +88,9 @@ func (r *round) run() (err error) {
 			return err
 		}
 	}
+	if r.asked || time.Since(d.listedAt) > listEvery { // a copy of the store may have written a head that outranks ours
+		d.loaded = false
+	}
 	if err := cmp.Or(r.mayGoOn(), r.load(ctx, d)); err != nil {
 		return err
 	} else if err := d.Health().Writing; err != nil && (d.peers == nil || !d.peers.AnyLender()) {
@@ -106,6 +117,7 @@ func (r *round) run() (err error) {
 		return names.add(node)
 	})
 	if err == nil {
+		r.checkLeaning()
 		r.made.head.Manifest, err = names.finish()
 	}
 	for _, batch := range r.batches {
@@ -162,7 +174,8 @@ func (r *round) mayGoOn() error {
 
 func (r *round) putHead() error {
 	d, h := r.d, r.made.head
-	if last := r.last; last != nil && last == d.kept[len(d.kept)-1] && last.head.Author == r.memory.Author && last.head.Manifest.Equals(h.Manifest) && r.hasHead(last.name) {
+	if last := r.last; last != nil && last == d.kept[len(d.kept)-1] && last.head.Author == r.memory.Author && last.head.Number >= d.highest &&
+		last.head.Manifest.Equals(h.Manifest) && r.hasHead(last.name) {
 		last.sightings = r.made.sightings
 		return nil
 	}

@@ -3,7 +3,6 @@ package member
 import (
 	"context"
 	"errors"
-	"iter"
 	"maps"
 	"slices"
 	"time"
@@ -173,15 +172,19 @@ func (b *batch) Commit() error {
 }
 
 // Ground implements replication.Peers.
-func (m *Member) Ground(placeholders iter.Seq[motifs.Content]) {
-	ground := map[string]bool{}
-	for content := range placeholders {
+func (m *Member) Ground(placeholders motifs.Live) {
+	ground, sole := map[string]bool{}, map[string]bool{}
+	for content, onlyHere := range placeholders {
 		m.Trace(content, func(packs []string) {
 			for _, name := range packs {
-				ground[name] = true
+				if ground[name] = true; onlyHere {
+					sole[name] = true
+				}
 			}
 		})
 	}
+	m.Device.Pool.Require(sole)
+	m.Wake()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.ground = ground

@@ -69,6 +69,7 @@ func (m *Member) keepContact() {
 		}
 		if !m.synced.Swap(true) || news || behind {
 			m.options.Place.Changed()
+			m.options.Volume.Released() // a hold may be gone, and Ground tells what needs one
 		}
 		close(round)
 	}

@@ -23,13 +23,14 @@ const (
 	namesPerCall = 4096
 )
 
-// record needs mu.
+// record follows any change of an object's copies. It needs mu.
 func (p *Pool) record(name string) {
 	e := p.entries[name]
 	if e == nil || len(e.copies) == 0 {
 		p.Ledger.Delete(name)
 		return
 	}
+	e.resize()
 	var data []byte
 	for _, r := range e.copies {
 		var flags byte
@@ -52,8 +53,9 @@ func (p *Pool) load() {
 			e := &entry{mark: lend.Mark(name), since: p.Group.Now()}
 			for one := range slices.Chunk(data, replicaBytes) {
 				r := replica{on: roster.IDOf(one[:32]), size: int64(binary.LittleEndian.Uint32(one[32:])), hold: one[36]&flagHold != 0, bad: one[36]&flagBad != 0}
-				e.copies, e.size = append(e.copies, r), max(e.size, r.size)
+				e.copies = append(e.copies, r)
 			}
+			e.resize()
 			p.entries[name] = e
 		}
 	}

@@ -73,6 +73,8 @@ type Pool struct {
 	doomed map[string]time.Time
 	// leaseEnds is by this device's clock.
 	leaseEnds map[group.ID]time.Time
+	// sole has the objects that must have a hold, whether or not they do.
+	sole map[string]bool
 	// heard has the members whose shelves have been compared with the ledger.
 	heard map[group.ID]bool
 	// reading is the bytes on their way from each member.
@@ -113,6 +115,21 @@ func (e *entry) find(id group.ID) int {
 	return slices.IndexFunc(e.copies, func(r replica) bool { return r.on == id })
 }
 
+// resize takes the size of most copies that are not known to be wrong. In a tie the size stays, until a read tells.
+func (e *entry) resize() {
+	votes := map[int64]int{}
+	for _, r := range e.copies {
+		if !r.bad {
+			votes[r.size]++
+		}
+	}
+	for _, r := range e.copies {
+		if votes[r.size] > votes[e.size] || e.size == 0 {
+			e.size = r.size
+		}
+	}
+}
+
 // sound reports whether a copy is not known to be wrong, and is on a device of the group.
 func (p *Pool) sound(e *entry, r replica) bool {
 	return !r.bad && r.size == e.size && (r.on == p.Group.Self || p.Group.Roster().Member(r.on) != nil)
@@ -143,7 +160,7 @@ func (p *Pool) set(name string, r replica) {
 		p.entries[name] = e
 	}
 	p.stamp++
-	r.stamp, e.size = p.stamp, max(e.size, r.size)
+	r.stamp = p.stamp
 	if i := e.find(r.on); i >= 0 {
 		e.copies[i] = r
 	} else {
@@ -242,6 +259,9 @@ func (p *Pool) Want(copies map[string]int) {
 	}
 }
 
+// Require says which objects have the only copy of something, so that they get a hold again if they lose their last.
+func (p *Pool) Require(sole map[string]bool) { p.locked(func() { p.sole = sole }) }
+
 // Copies returns how many other devices have a sound copy that has not expired.
 func (p *Pool) Copies(name string) (copies int) {
 	p.locked(func() {
@@ -252,11 +272,12 @@ func (p *Pool) Copies(name string) (copies int) {
 	return copies
 }
 
-// Held reports whether an object has a hold.
+// Held reports whether an object has a hold, or is to have one.
 func (p *Pool) Held(name string) (held bool) {
 	p.locked(func() {
 		if e := p.live(name); e != nil {
 			_, _, held = p.count(e)
+			held = held || p.sole[name]
 		}
 	})
 	return held

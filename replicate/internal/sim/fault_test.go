@@ -275,3 +275,20 @@ func TestNewsThatComesAmidAGreetingSpreadsWithTheNext(t *testing.T) {
 		}
 	}
 }
+
+func TestACopyOfAnotherSizeSpoilsNoOther(t *testing.T) {
+	for _, size := range []int{10, 10_000} {
+		for wrong := 1; wrong <= 2; wrong++ {
+			w := world(t, 1, 3)
+			a := w.Nodes[0]
+			hold(t, a, "x")
+			w.Nodes[wrong].Shelves[a.Group.Self]["x"], a.Ledger = make([]byte, size), Ledger{}
+			must(t, a.Start())
+			a.Pool.ListAll(t.Context())
+			w.live(t, 10*time.Minute)
+			if got := w.Nodes[wrong].Shelves[a.Group.Self]["x"]; !lend.Intact("x", got) || !lend.Intact("x", w.Nodes[3-wrong].Shelves[a.Group.Self]["x"]) {
+				t.Errorf("a copy of %d bytes on %d is not mended", size, wrong)
+			}
+		}
+	}
+}
