@@ -38,7 +38,7 @@ func (s *service) Edition(context.Context) (int64, error) {
 		return 0, rpc.Fail(err)
 	}
 	defer snapshot.Release()
-	sequence, err := strconv.ParseInt(strings.Trim(snapshot.String(), "leveldb.Snapshot{}"), 10, 64)
+	sequence, err := strconv.ParseInt(strings.TrimSuffix(strings.TrimPrefix(snapshot.String(), "leveldb.Snapshot{"), "}"), 10, 64)
 	return sequence, rpc.Fail(err)
 }
 

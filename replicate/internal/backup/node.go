@@ -71,12 +71,13 @@ func (r *round) complain(node *wire.Node, failure error) {
 func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 	for tries := 1; ; tries++ {
 		priority, err := r.priority(node)
-		if err != nil {
+		switch {
+		case err != nil:
 			return nil, err
-		} else if priority == config.NoBackup {
+		case priority == config.NoBackup:
 			r.made.head.ExcludedItems++
 			return nil, nil
-		} else if priority != config.Normal {
+		case priority != config.Normal:
 			node.Priority = new(int8(priority))
 		}
 		if node.GetLeaning() && node.Damage == nil && len(r.rules) > 0 {
