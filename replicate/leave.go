@@ -65,7 +65,7 @@ func (s *system) leaveWhenAsked(ctx context.Context) {
 	}
 }
 
-func (s *system) remove(ctx context.Context, m *member.Member, name string, lost, release bool) (notes []string, err error) {
+func (s *system) remove(ctx context.Context, m *member.Member, name string, lost, release, force bool) (notes []string, err error) {
 	g := m.Device.Group
 	id := g.Self
 	if name != "" {
@@ -78,14 +78,18 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 	case id == g.Self && name != "" && lost:
 		return nil, fmt.Errorf("%s is this device; harmonium peer leave takes it out of the group", name)
 	case id == g.Self:
-		if notes, err = s.leave(ctx, m, lost); err != nil {
+		if notes, err = s.leave(ctx, m, force); err != nil {
 			return nil, fmt.Errorf("this device stays in the group: %w", err)
 		}
-		return notes, nil
+		return append(notes, "this device has left its group, and networking is off"), nil
 	case !g.Roster().Full(g.Self):
 		return nil, errors.New("only a full member can remove another; run this on one")
 	case !lost:
 		err = dismiss(ctx, g, id)
+	case release && !force && g.Roster().Member(id) != nil && g.Standing(id).Up:
+		return nil, fmt.Errorf("%s is up, and its files may need what the group keeps for it; remove it without --lost, or add --force", g.Name(id))
+	case release && !force && !slices.ContainsFunc(g.Roster().Recoveries(), func(r roster.Recovery) bool { return r.Lost == id }):
+		return nil, fmt.Errorf("no device has recovered %s, so --release would delete what is left of it; first run harmonium recover, or add --force", g.Name(id))
 	default:
 		if only := m.Device.Pool.OnlyOn(id); only > 0 {
 			notes = append(notes, fmt.Sprintf("%s of this device's data was on %s alone. harmonium fsck names any files that needed it; inviting %[2]s again brings them back",

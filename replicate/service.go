@@ -168,9 +168,9 @@ func (s service) Devices(ctx context.Context) ([]*wire.Device, error) {
 	return asMember(ctx, s, describe)
 }
 
-func (s service) Remove(ctx context.Context, name string, lost, release bool) ([]string, error) {
+func (s service) Remove(ctx context.Context, name string, lost, release, force bool) ([]string, error) {
 	return asMember(ctx, s, func(ctx context.Context, m *member.Member) ([]string, error) {
-		return s.remove(ctx, m, strings.ToLower(name), lost, release)
+		return s.remove(ctx, m, strings.ToLower(name), lost, release, force)
 	})
 }
 

@@ -740,8 +740,8 @@ service Devices {
   string invite(1: bool storageOnly, 2: i64 seconds) throws (1: Failure failure)
   void join(1: string token) throws (1: Failure failure)
   list<Device> devices() throws (1: Failure failure)
-  /** Without a name it is this device. It returns what the user should know. */
-  list<string> remove(1: string name, 2: bool lost, 3: bool release) throws (1: Failure failure)
+  /** Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know. */
+  list<string> remove(1: string name, 2: bool lost, 3: bool release, 4: bool force) throws (1: Failure failure)
 
   /** settings are keys of [backup]. */
   void startBackup(1: map<string, string> settings) throws (1: Failure failure)

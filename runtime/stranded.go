@@ -3,6 +3,7 @@ package runtime
 import (
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 
@@ -46,6 +47,9 @@ func (v *volume) remedy() string {
 		if delete(former, r.settings.Name); r.peers() != nil && len(r.peers().Away()) > 0 {
 			return "it may be on a device that is out of reach: " + strings.Join(r.peers().Away(), ", ")
 		}
+	}
+	if _, err := os.Stat(v.store.Lent()); err == nil && !v.hasKeeper("peer") {
+		return "if it is on other devices, turn networking on again with harmonium peer start"
 	}
 	if names := slices.Sorted(maps.Keys(former)); len(names) > 0 {
 		return fmt.Sprintf("if remote %q had it, add that again under the same name, at %s", names[0], former[names[0]])

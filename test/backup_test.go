@@ -50,7 +50,10 @@ func TestALostDeviceIsRecovered(t *testing.T) {
 		b.unmount()
 
 		d := device(t, "a", "0", append(flags, "--quota", "10M")...)
+		refused(t, "alone in its group", "recover", d.dir, "--device", "a", "--key-file", key)
 		c.admit(d)
+		refused(t, "no device has recovered a", "peer", "remove", d.dir, "a", "--lost", "--release")
+		refused(t, "c is up", "peer", "remove", d.dir, "c", "--lost", "--release")
 		refused(t, "not the key of a", "recover", d.dir, "--device", "a", "--key-file", c.keyFile())
 		refused(t, "no other device", "recover", d.dir, "--device", "z", "--key-file", key)
 		refused(t, "needs an empty volume", "recover", mounted(t).withFile(c).dir, "--device", "a", "--key-file", key)

@@ -87,7 +87,7 @@ func describeBackup(s *wire.BackupStatus) backupJSON {
 	return report
 }
 
-func printBackup(report backupJSON, noun string) {
+func printBackup(report backupJSON, c *volume.Conn) {
 	if !report.Running {
 		fmt.Println("backups are off; harmonium backup start turns them on")
 	}
@@ -100,7 +100,7 @@ func printBackup(report backupJSON, noun string) {
 			fmt.Printf("%s: no backup yet\n", place)
 			continue
 		}
-		facts := []string{count(d.Items, noun), size.Format(d.Bytes), "from " + d.TakenAt.Format(time.DateTime)}
+		facts := []string{count(d.Items, target{Conn: c}.noun()), size.Format(d.Bytes), "from " + d.TakenAt.Format(time.DateTime)}
 		switch {
 		case d.Copies == 0:
 		case d.LackingItems > 0:
@@ -111,7 +111,7 @@ func printBackup(report backupJSON, noun string) {
 		if d.ExcludedItems > 0 {
 			facts = append(facts, fmt.Sprintf("%d left out by a rule", d.ExcludedItems))
 		}
-		if !d.Current && d.Copies > 0 {
+		if !d.Current && d.Copies > 0 && !c.Passive() { // only a backup tells whether anything has changed
 			facts = append(facts, "changes are waiting")
 		}
 		fmt.Printf("%s: %s\n", place, strings.Join(facts, ", "))
@@ -139,7 +139,7 @@ func backupReportCommand(use, short string, now bool) *cobra.Command {
 		report := describeBackup(s)
 		if wantsJSON(command) {
 			err = printJSON(os.Stdout, report)
-		} else if printBackup(report, target{Conn: c}.noun()); !now {
+		} else if printBackup(report, c); !now {
 			for _, problem := range report.Problems {
 				fmt.Println(problem)
 			}

@@ -104,20 +104,21 @@ func peerJoinCommand() *cobra.Command {
 	})
 }
 
-func removeDevice(command *cobra.Command, c *volume.Conn, name string, lost, release bool) error {
+func removeDevice(command *cobra.Command, c *volume.Conn, name string, lost, release, force bool) error {
 	ctx := command.Context()
-	notes, err := volume.AskDevices(ctx, c, func(d wire.Devices) ([]string, error) { return d.Remove(ctx, name, lost, release) })
+	notes, err := volume.AskDevices(ctx, c, func(d wire.Devices) ([]string, error) { return d.Remove(ctx, name, lost, release, force) })
 	warn(notes)
 	return err
 }
 
 func peerRemoveCommand() *cobra.Command {
-	var lost, release bool
+	var lost, release, force bool
 	command := volumeCommand("remove DIR NAME", "Have a device hand on what it keeps, then shut it out", cobra.ExactArgs(2), func(command *cobra.Command, c *volume.Conn, args []string) error {
-		return removeDevice(command, c, args[1], lost, release)
+		return removeDevice(command, c, args[1], lost, release, force)
 	})
 	command.Flags().BoolVar(&lost, "lost", false, "shut it out at once; what the others keep for it stays, for harmonium recover")
 	command.Flags().BoolVar(&release, "release", false, "with --lost: delete what the others keep for it, its backup too")
+	command.Flags().BoolVar(&force, "force", false, "with --release: although it is up, or has not been recovered")
 	command.PreRunE = func(*cobra.Command, []string) error {
 		if release && !lost {
 			return errors.New("--release goes with --lost")
@@ -130,7 +131,7 @@ func peerRemoveCommand() *cobra.Command {
 func peerLeaveCommand() *cobra.Command {
 	var force bool
 	command := volumeCommand("leave DIR", "Hand on what this device keeps, bring its own files back, and leave the group", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
-		return removeDevice(command, c, "", force, false)
+		return removeDevice(command, c, "", false, false, force)
 	})
 	command.Flags().BoolVar(&force, "force", false, "leave even if no member takes over what it keeps for others")
 	return command

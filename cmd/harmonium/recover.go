@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/volume"
@@ -52,7 +53,9 @@ func recoverCommand() *cobra.Command {
 		if wantsJSON(command) {
 			err = printJSON(os.Stdout, report)
 		} else {
-			printRecovery(report, noun, shown(args[0]))
+			printRecovery(report, noun)
+			settings, _ := config.Load(c.Store.Config())
+			printNextSteps(report, settings, shown(args[0]))
 		}
 		if r.MissingItems > 0 {
 			return fmt.Errorf("the content of %s is nowhere within reach; it comes when a place that has it is back, and harmonium recover says what is still missing", count(r.MissingItems, noun))
@@ -70,10 +73,10 @@ The whole tree appears at once, and content arrives as it is read. Run it again 
 	return command
 }
 
-func printRecovery(r recoveryJSON, noun, dir string) {
+func printRecovery(r recoveryJSON, noun string) {
 	fmt.Printf("recovered %s (%s), as of %s\n", count(r.Items, noun), size.Format(r.Bytes), r.TakenAt.Format(time.DateTime))
 	if r.ExcludedItems > 0 {
-		fmt.Printf("Rules kept %s out of that backup. Those that another of this volume's places has come from there.\n", count(r.ExcludedItems, noun))
+		fmt.Printf("Rules kept %s out of that backup. They are recovered if another place has them.\n", count(r.ExcludedItems, noun))
 	}
 	for _, missing := range r.Missing {
 		fmt.Println("missing:", shown(missing.Path))
@@ -81,8 +84,20 @@ func printRecovery(r recoveryJSON, noun, dir string) {
 	if len(r.Awaited) > 0 {
 		fmt.Printf("Not heard from: %s. What is newer there is merged when it is back.\n", strings.Join(r.Awaited, ", "))
 	}
-	fmt.Printf("To go on making backups: harmonium backup start %s\n", dir)
-	if r.Device != "" && r.MissingItems == 0 && len(r.Problems) == 0 && len(r.Awaited) == 0 {
+}
+
+func printNextSteps(r recoveryJSON, settings config.Config, dir string) {
+	if settings.Backup != nil {
+		return
+	}
+	fmt.Printf("This volume has the lost one's key. To go on making backups: harmonium backup start %s\n", dir)
+	if r.MissingItems > 0 || len(r.Problems) > 0 || len(r.Awaited) > 0 {
+		return
+	}
+	if r.Device != "" && settings.Peer != nil {
 		fmt.Printf("To free what the group keeps for the lost device: harmonium peer remove %s %s --lost --release\n", dir, r.Device)
+	}
+	for _, remote := range settings.Remotes {
+		fmt.Printf("To let deleted files free space at %s: harmonium remote takeover %s %[1]s --others-are-gone\n", remote.Name, dir)
 	}
 }

@@ -163,6 +163,9 @@ func Changes(given map[string]string) (map[string]any, error) {
 	changes := map[string]any{}
 	for spelled, text := range given {
 		key, value := canonical(spelled), any(text)
+		if table, _, _ := strings.Cut(key, "."); table == PeerTable || table == BackupTable {
+			return nil, fmt.Errorf("%.40s: that is changed by a flag of harmonium %s start", spelled, table)
+		}
 		switch key {
 		case Runtime, Trace:
 			if path, err := filepath.Abs(text); err == nil && text != "" && !strings.EqualFold(text, "none") {

@@ -32,6 +32,9 @@ type Conn struct {
 	guest bool
 }
 
+// Passive reports whether the connection has opened the store itself, so that nothing happens in the background.
+func (c *Conn) Passive() bool { return c.release != nil }
+
 // Connect returns a connection to a mounted volume.
 func (v Volume) Connect() *Conn {
 	return &Conn{Volume: v, runtime: rpc.Runtime(v.Store.RuntimeSocket()), shim: rpc.Shim(v.Store.ShimSocket())}

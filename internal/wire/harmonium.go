@@ -8,8 +8,9 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	thrift "github.com/apache/thrift/lib/go/thrift"
 	"time"
+
+	thrift "github.com/apache/thrift/lib/go/thrift"
 )
 
 // (needed to ensure safety because of naive import list construction.)
@@ -40956,13 +40957,14 @@ type Devices interface { //The store's socket for its group and its backups.
 	//  - Token
 	Join(ctx context.Context, token string) (_err error)
 	Devices(ctx context.Context) (_r []*Device, _err error)
-	// Without a name it is this device. It returns what the user should know.
+	// Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
 	//
 	// Parameters:
 	//  - Name
 	//  - Lost
 	//  - Release
-	Remove(ctx context.Context, name string, lost bool, release bool) (_r []string, _err error)
+	//  - Force
+	Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error)
 	// settings are keys of [backup].
 	//
 	// Parameters:
@@ -41123,17 +41125,19 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 	return _result455.GetSuccess(), nil
 }
 
-// Without a name it is this device. It returns what the user should know.
+// Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
 //
 // Parameters:
 //   - Name
 //   - Lost
 //   - Release
-func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool) (_r []string, _err error) {
+//   - Force
+func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
 	var _args456 DevicesRemoveArgs
 	_args456.Name = name
 	_args456.Lost = lost
 	_args456.Release = release
+	_args456.Force = force
 	var _result458 DevicesRemoveResult
 	var _meta457 thrift.ResponseMeta
 	_meta457, _err = p.Client_().Call(ctx, "remove", &_args456, &_result458)
@@ -41810,7 +41814,7 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 
 	result := DevicesRemoveResult{}
-	if retval, err2 := p.handler.Remove(ctx, args.Name, args.Lost, args.Release); err2 != nil {
+	if retval, err2 := p.handler.Remove(ctx, args.Name, args.Lost, args.Release, args.Force); err2 != nil {
 		tickerCancel()
 		err = thrift.WrapTException(err2)
 		switch v := err2.(type) {
@@ -43491,10 +43495,12 @@ func (p *DevicesDevicesResult) String() string {
 //   - Name
 //   - Lost
 //   - Release
+//   - Force
 type DevicesRemoveArgs struct {
 	Name    string `thrift:"name,1" db:"name" json:"name"`
 	Lost    bool   `thrift:"lost,2" db:"lost" json:"lost"`
 	Release bool   `thrift:"release,3" db:"release" json:"release"`
+	Force   bool   `thrift:"force,4" db:"force" json:"force"`
 }
 
 func NewDevicesRemoveArgs() *DevicesRemoveArgs {
@@ -43511,6 +43517,10 @@ func (p *DevicesRemoveArgs) GetLost() bool {
 
 func (p *DevicesRemoveArgs) GetRelease() bool {
 	return p.Release
+}
+
+func (p *DevicesRemoveArgs) GetForce() bool {
+	return p.Force
 }
 func (p *DevicesRemoveArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -43549,6 +43559,16 @@ func (p *DevicesRemoveArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 		case 3:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -43598,6 +43618,15 @@ func (p *DevicesRemoveArgs) ReadField3(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *DevicesRemoveArgs) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Force = v
+	}
+	return nil
+}
+
 func (p *DevicesRemoveArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "remove_args"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -43610,6 +43639,9 @@ func (p *DevicesRemoveArgs) Write(ctx context.Context, oprot thrift.TProtocol) e
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -43657,6 +43689,19 @@ func (p *DevicesRemoveArgs) writeField3(ctx context.Context, oprot thrift.TProto
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:release: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesRemoveArgs) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "force", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:force: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Force)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.force (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:force: ", p), err)
 	}
 	return err
 }

@@ -34,7 +34,9 @@ func (b *Backups) Recover(ctx context.Context, device string, key *object.Key) (
 		begun, key, err = b.prepare(ctx, device, key)
 		return err
 	})
-	if own, _ := b.Store.Key(); err == nil && (own == nil || *own != *key) {
+	own, _ := b.Store.Key()
+	rekey := err == nil && (own == nil || *own != *key)
+	if rekey {
 		err = b.Volume.Rekey(ctx, key)
 	}
 	if err != nil {
@@ -53,6 +55,9 @@ func (b *Backups) Recover(ctx context.Context, device string, key *object.Key) (
 	})
 	if b.Stir(); restored {
 		b.Volume.Refill()
+	}
+	if err != nil && rekey {
+		err = fmt.Errorf("%w. This volume has the lost one's key now, in place of its own", err)
 	}
 	return report, err
 }
@@ -111,7 +116,12 @@ func findLost(g *group.Group, device string, key *object.Key) (*roster.Device, e
 			return slices.Contains(r.Forebears(heir.ID), d.ID) && !slices.Contains(r.Forebears(d.ID), heir.ID)
 		})
 	}
+	if kept := slices.DeleteFunc(slices.Clone(found), func(d *roster.Device) bool { return d.Released }); len(kept) > 0 {
+		found = kept
+	}
 	switch {
+	case len(r.All()) == 1:
+		return nil, errors.New("this device is alone in its group; first join the lost device's, with harmonium peer join")
 	case len(named) == 0:
 		return nil, fmt.Errorf("the group has no other device %.70q; harmonium peer list shows those that it has", device)
 	case len(found) == 0 && device == "":
@@ -119,7 +129,7 @@ func findLost(g *group.Group, device string, key *object.Key) (*roster.Device, e
 	case len(found) == 0:
 		return nil, fmt.Errorf("that is not the key of %s; give what harmonium key export printed there", named[0].Name())
 	case len(found) > 1 || device == "" && key == nil:
-		return nil, fmt.Errorf("name the lost device with --device, as one of %s", roster.Describe(found))
+		return nil, fmt.Errorf("say which device is lost, by giving --device the ID of one of %s", roster.Describe(found))
 	case found[0].Released:
 		return nil, fmt.Errorf("%s has left the group, or was removed with --release, so the members keep nothing for it", found[0].Name())
 	}

@@ -104,14 +104,14 @@ func (r *round) run() (err error) {
 			batch.Abort()
 		}
 	}()
-	names := &lister{store: r.storePart}
+	names, firsts := &lister{store: r.storePart}, map[int64][]byte{}
 	err = r.eachNode(ctx, func(shim wire.Shim, window []byte, node *wire.Node) error {
 		r.shim, r.window = shim, window
 		node, err := r.takeNode(node)
 		if node == nil || err != nil {
 			return err
 		}
-		if r.made.note(node); isItem(node) && !node.GetRetained() {
+		if r.made.note(node); isItem(node) && !node.GetRetained() && linkTo(node, firsts) == nil {
 			r.made.head.Items, r.made.head.Bytes = r.made.head.Items+1, r.made.head.Bytes+node.Size
 		}
 		return names.add(node)

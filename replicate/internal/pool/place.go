@@ -114,7 +114,7 @@ func (p *Pool) NoTaker(cause error) error {
 	case cause != nil:
 		return &motifs.Unreachable{Message: fmt.Sprintf("no further peer takes a copy: %v; see harmonium peer list", cause)}
 	case lends:
-		return &motifs.Unreachable{Message: "no further peer has room for a copy; have one lend more, with harmonium peer start --lend"}
+		return &motifs.Unreachable{Message: "no further peer has room for a copy; invite another, or have one lend more with harmonium peer start --lend"}
 	}
 	return &motifs.Unreachable{Message: "no peer lends disk; invite one, and run harmonium peer start --lend there"}
 }
