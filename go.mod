@@ -4,6 +4,9 @@ go 1.26.0
 
 require (
 	github.com/apache/thrift v0.25.0
+	github.com/bep/imagemeta v1.1.1
+	github.com/bmatcuk/doublestar/v4 v4.10.7
+	github.com/dhowden/tag v0.0.0-20240417053706-3d75831295e8
 	github.com/expr-lang/expr v1.18.2
 	github.com/golang/snappy v0.0.4
 	github.com/hanwen/go-fuse/v2 v2.12.1

@@ -24,6 +24,7 @@ type Shim struct {
 	tree    *tree.Tree
 	link    *shim.Link
 	server  *rpc.Server
+	folder  *rpc.Server
 	log     *slog.Logger
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -40,7 +41,12 @@ func Open(path string, log *slog.Logger) (*Shim, error) {
 		return nil, err
 	}
 	s.link.Items = s.tree
-	if s.server, err = rpc.Serve(s.store.ShimSocket(), wire.NewShimProcessor(newService(s.tree, s.link))); err != nil {
+	if s.server, err = rpc.Serve(s.store.ShimSocket(), wire.NewShimProcessor(newService(s.tree, s.link))); err == nil {
+		if s.folder, err = rpc.Serve(s.store.FolderSocket(), wire.NewFolderProcessor(folder{ctx: ctx, tree: s.tree})); err != nil {
+			s.server.Close()
+		}
+	}
+	if err != nil {
 		stop()
 		_ = s.tree.Close()
 		return nil, err
@@ -75,6 +81,7 @@ func (s *Shim) Close() error {
 	s.stop()
 	s.tree.Graph.Pause()
 	s.server.Close()
+	s.folder.Close()
 	s.running.Wait()
 	defer s.link.Close()
 	return s.tree.Close()

@@ -23,6 +23,9 @@ func (s *system) leave(ctx context.Context, m *member.Member, force bool) (notes
 	if m.Closed() {
 		return nil, errors.New("its settings changed meanwhile; retry")
 	}
+	if s.syncs() {
+		return nil, errors.New("it syncs, so other devices may need what it has; first run harmonium sync stop there")
+	}
 	if err := m.HandOver(ctx); err != nil && (!force || ctx.Err() != nil) {
 		return nil, err
 	} else if err != nil {

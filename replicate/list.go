@@ -28,7 +28,7 @@ func describe(ctx context.Context, m *member.Member) (all []*wire.Device, err er
 		}
 		s, share, kept := g.Standing(d.ID), shares[d.ID], m.Device.Lender.Summary(d.ID)
 		one := &wire.Device{
-			ID: d.ID, Name: d.Name(), Own: d.ID == g.Self, StorageOnly: d.StorageOnly, Reachable: s.Up, Relayed: s.Up && m.Relayed(d.ID),
+			ID: d.ID, Name: d.Name(), Own: d.ID == g.Self, StorageOnly: d.StorageOnly, ReadOnly: d.ReadOnly, Reachable: s.Up, Relayed: s.Up && m.Relayed(d.ID),
 			Addresses: d.Card.Addresses, Attributes: map[string]string{}, LendsBytes: s.State.Lends, RoomBytes: s.State.Room, FreeBytes: s.State.Free,
 			LatencySeconds: s.Latency.Seconds(), BytesPerSecond: s.Bandwidth, Availability: float64(s.Answered) / float64(max(1, s.Greeted)),
 			Neighbour: slices.Contains(m.Device.Planner.Neighbours(), d.ID), HeldBytes: share.Held, LeasedBytes: share.Leased, KeptBytes: kept.Held + kept.Leased,

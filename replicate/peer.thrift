@@ -49,6 +49,8 @@ struct Statement {
   7: optional list<string> spared
   8: optional bool release
   9: optional Card card
+  /** For an admission: the device may sync, but its versions do not count. */
+  10: optional bool readOnly
 }
 
 struct Card {
@@ -95,6 +97,136 @@ struct Object {
   3: bool lease
 }
 
+/** Names one version. A writer is the first 8 bytes, little-endian, of the hash of a device's key and a pen (8). */
+struct Dot {
+  1: i64 writer
+  2: i64 number
+}
+
+enum Form {
+  FILE = 1
+  DIRECTORY = 2
+  LINK = 3
+  DELETED = 4
+}
+
+struct Pair {
+  1: binary key
+  2: binary value
+}
+
+struct Origin {
+  /** "." and a tag's key, "/body", "/mode" or "/mtime". */
+  1: binary field
+  2: Dot dot
+}
+
+/**
+ * One state of one name. It travels as Signed, whose signature is then of "harmonium version 1" and this.
+ *
+ * A set of dots is, for each writer in order: the writer (8), and as varints how many runs it has and, for each, the
+ * distance from the end of the last and its length.
+ */
+struct Version {
+  1: binary device
+  2: i64 pen
+  3: i64 number
+  4: binary name
+  /** A set of dots. It supersedes the versions of this name that are among them. */
+  5: optional binary lineage
+  /** Where each field that it has not changed comes from. */
+  6: optional list<Origin> origins
+  7: Form form
+  /** A file's content hash, or a link's target. */
+  8: optional binary body
+  9: i64 size
+  10: i32 mode
+  11: i64 mtimeSeconds
+  12: i32 mtimeNanoseconds
+  /** Its extended attributes under "user.", and what its content says of itself. Each is in order of key. */
+  13: optional list<Pair> tags
+  14: optional list<Pair> facts
+}
+
+/** Says that the versions of some items are known, as far as they are among some dots. */
+struct Fragment {
+  /** The first 16 bytes of the hash of each name, end to end. */
+  1: binary items
+  2: binary dots
+}
+
+struct Request {
+  1: string filter
+  2: i64 filterVersion
+  3: binary star
+  4: list<Fragment> fragments
+  5: i64 writer
+  /** The digest of the last summary that it has taken from the source. */
+  6: i64 summary
+  /** It takes push-outs, and the last offer that it has durably taken. */
+  7: bool adopts
+  8: i64 taken
+}
+
+/** Tells of a version that the target does not want. */
+struct MoveOut {
+  1: binary item
+  2: Dot dot
+  3: binary lineage
+  /** The start of the hash of its body, or 0 for a delete. */
+  4: i64 body
+}
+
+/** Ends a session. Each binary is a set of dots. */
+struct Summary {
+  1: i64 digest
+  2: binary stored
+  /** Those that it vouches to be obsolete. */
+  3: binary authority
+  /** Those of stored whose content it has never had itself. */
+  4: binary waiting
+  /** If its filter contains the target's: its star-knowledge, and versions that it knows to have only left that filter. */
+  5: optional binary star
+  6: optional binary left
+  /** The target is its parent, and is to assume its authority. */
+  7: bool child
+  /** All that it has heard of, whether or not that is knowledge. */
+  8: binary heard
+}
+
+struct Answer {
+  1: i64 filterVersion
+  2: list<Signed> versions
+  3: list<MoveOut> moveOuts
+  /** Other dots that the target need not be told of. */
+  4: binary passed
+  5: bool more
+  /** Unset with more, and if it is the one that the target has. */
+  6: optional Summary summary
+  /** If set, versions include push-outs, which the source discards when this comes back as taken. */
+  7: i64 offer
+  /** The source's own filter, whether it is retiring, and the dots of the target's writer that it has ever known. */
+  8: string filter
+  9: bool retiring
+  10: binary yours
+}
+
+/** What a device holds for the caller. A content is its hash (32) and size (8), and lists of them lie end to end. */
+struct Holds {
+  1: i64 digest
+  /** A release must bring this. Each grant changes it. */
+  2: i64 ticket
+  /** One byte for each content that was asked about: 1 if it is granted. */
+  3: binary granted
+}
+
+struct Want {
+  /** A chunk of some content or, with node, the node of its tree that has that hash. */
+  1: binary content
+  2: i64 offset
+  3: optional binary node
+}
+
 service Peer {
   /** The only calls that a device outside the roster may make. Each returns the roster, in the order of acceptance. */
   list<Signed> join(1: binary secret) throws (1: Failure failure)
@@ -129,4 +261,21 @@ service Peer {
   void renew(1: i64 seconds) throws (1: Failure failure)
   /** The callee puts its copy on another device. */
   void push(1: string name, 2: string device, 3: i64 leaseSeconds) throws (1: Failure failure)
+
+  /**
+   * The rest are for sync. They fail with NOT_FOUND where that is off, and a storage-only member may make none.
+   * pull has a Request attached, and its answer an Answer.
+   */
+  void pull() throws (1: Failure failure)
+  /** Has the callee pull from the caller. With wait, it first takes in its own changes, and answers when it is level. */
+  void nudge(1: bool wait) throws (1: Failure failure)
+  list<binary> tagKeys() throws (1: Failure failure)
+
+  /** Asks for durable holds on content. With own, the callee grants only what depends on no other device's sync. */
+  Holds borrow(1: binary contents, 2: bool own) throws (1: Failure failure)
+  Holds giveBack(1: binary contents, 2: i64 ticket) throws (1: Failure failure)
+  /** The contents are attached. */
+  Holds borrowed() throws (1: Failure failure)
+  /** The blobs are attached, end to end. It returns the length of each, which is 0 if it has none. */
+  list<i32> blobs(1: list<Want> wants) throws (1: Failure failure)
 }

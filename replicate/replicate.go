@@ -1,4 +1,4 @@
-// Package replicate is a store's group of devices, and its backups. docs/devices.md is their manual.
+// Package replicate is a store's group of devices, its backups and its sync. docs/devices.md begins their manual.
 package replicate
 
 import (
@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
+	"github.com/harmonium-fs/harmonium/replicate/internal/folder"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
 )
 
@@ -29,8 +31,16 @@ type system struct {
 	// leaveAsked receives when another member has asked this one to leave.
 	leaveAsked chan struct{}
 
-	mu     sync.Mutex
-	member *member.Member
+	// opening is held to open or close folder, and guards ended.
+	opening sync.Mutex
+	folder  atomic.Pointer[folder.Folder]
+	ended   bool
+
+	mu sync.Mutex
+	// last is the latest member that has opened.
+	member, last *member.Member
+	// unsynced is why there is no folder, although the store has a replica.
+	unsynced error
 	// unopened is why there is no member, although the settings ask for one.
 	unopened error
 	// leaving says that such a request is being followed, and unleft why the last was not.
@@ -51,12 +61,13 @@ func (s *system) OpenPeers(place motifs.RemoteOptions) (replication.Peers, error
 		changed()
 		s.backups.Stir()
 	}
-	m, err := member.Open(member.Options{Options: s.Options, Place: place, Leave: s.askedToLeave})
+	m, err := member.Open(member.Options{Options: s.Options, Place: place, Leave: s.askedToLeave, Syncer: s.syncer})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.member, s.unopened = m, err; err != nil {
 		return nil, err
 	}
+	s.last = m
 	return m, nil
 }
 
@@ -75,6 +86,7 @@ func (s *system) current() (*member.Member, error) {
 }
 
 func (s *system) Run(ctx context.Context) error {
+	defer s.closeSync()
 	server, err := rpc.Serve(s.Store.DevicesSocket(), wire.NewDevicesProcessor(service{system: s}))
 	if err == nil {
 		defer server.Close()
@@ -97,6 +109,7 @@ func (s *system) Follow() {
 		s.left.Store(disk.Usage(s.Store.Lent()))
 	}
 	s.backups.Stir()
+	s.followSync()
 }
 
 func (s *system) Pause() func() { return s.backups.Pause() }
@@ -118,5 +131,5 @@ func (s *system) Attention() (lines []string) {
 	} else if s.left.Load() > 0 {
 		lines = []string{"networking is off, so other devices cannot reach what " + s.Store.Lent() + " has for them; see harmonium peer start"}
 	}
-	return append(lines, s.backups.Attention()...)
+	return slices.Concat(lines, s.backups.Attention(), s.syncAttention())
 }

@@ -135,14 +135,14 @@ func withAttributes(old, given []string) ([]string, error) {
 	return slices.Sorted(maps.Values(byKey)), nil
 }
 
-func (s service) Invite(ctx context.Context, storageOnly bool, seconds int64) (string, error) {
+func (s service) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (string, error) {
 	return asMember(ctx, s, func(_ context.Context, m *member.Member) (string, error) {
 		if seconds < 1 || seconds > int64(mostInvitation.Seconds()) {
 			return "", errors.New("a token lasts from a second to 30 days")
 		} else if err := m.Announce(); err != nil {
 			return "", err
 		}
-		token, err := m.Device.Group.Invite(storageOnly, time.Duration(seconds)*time.Second)
+		token, err := m.Device.Group.Invite(group.Role{StorageOnly: storageOnly, ReadOnly: readOnly}, time.Duration(seconds)*time.Second)
 		return token.String(), err
 	})
 }

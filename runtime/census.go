@@ -70,15 +70,15 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 
 // live tells, of the placeholders that have not moved, whether a keeper may be all that there is of each.
 func (v *volume) live(k motifs.Keeper, placeholders []counted, moved map[int64]bool, copies ...iter.Seq[motifs.Content]) motifs.Live {
-	keepers := v.keepers()
+	keepers := v.holders()
 	// A remote that is out of reach may claim to know anything.
-	certain := slices.DeleteFunc(slices.Clone(keepers), func(other motifs.Keeper) bool {
+	certain := slices.DeleteFunc(slices.Clone(keepers), func(other holder) bool {
 		r, isRemote := other.(*remote)
 		return isRemote && r.Health().Writing != nil
 	})
 	needed := func(content motifs.Content) bool {
-		return !slices.ContainsFunc(keepers, func(other motifs.Keeper) bool { return other.Holds(content) }) &&
-			(k.Knows(content) || !slices.ContainsFunc(certain, func(other motifs.Keeper) bool { return other.Knows(content) }))
+		return !slices.ContainsFunc(keepers, func(other holder) bool { return other.Holds(content) }) &&
+			(k.Knows(content) || !slices.ContainsFunc(certain, func(other holder) bool { return other.Knows(content) }))
 	}
 	return func(yield func(motifs.Content, bool) bool) {
 		for _, c := range placeholders {

@@ -67,10 +67,14 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	// Checking a remote that hangs must not make this hang too.
 	looking, cancel := context.WithTimeout(ctx, min(v.readTimeout(), 5*time.Second))
 	defer cancel()
-	for _, k := range v.keepers() {
+	for _, k := range v.holders() {
 		motif := &wire.Motif{Name: "compress"}
 		r, isRemote := k.(*remote)
-		if isRemote {
+		if _, isKeeper := k.(motifs.Keeper); !isKeeper {
+			if motif.Name = "sync"; !it.shared || it.state == stateResident {
+				continue
+			}
+		} else if isRemote {
 			if motif.Name = r.template(); r.peers() == nil {
 				motif.Remote = &r.settings.Name
 			}
@@ -119,13 +123,13 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 
 // checker is a keeper's checker.
 type checker struct {
-	keeper motifs.Keeper
+	keeper holder
 	motifs.Checker
 }
 
 func (v *volume) checkers(ctx context.Context, rigour motifs.Rigour) []checker {
 	var checkers []checker
-	for _, k := range v.keepers() {
+	for _, k := range v.holders() {
 		checkers = append(checkers, checker{k, k.NewChecker(ctx, rigour)})
 	}
 	return checkers

@@ -22,6 +22,7 @@ const (
 // go to a remote if they can. It needs work.
 func (v *volume) contractBatch(ctx context.Context, items []item, nearBytes int64) ([]*wire.Refusal, error) {
 	p, err := v.prove(ctx, slices.Clone(items), nearBytes)
+	defer p.done()
 	if disk.IsFull(err) {
 		return v.contractOnFullDisk(ctx, items, nearBytes, err)
 	}
@@ -97,7 +98,7 @@ func (v *volume) contractAll(ctx context.Context, ids []int64) ([]*wire.Refusal,
 	ctx, end := v.begin(ctx, false)
 	defer end()
 	all := ids
-	v.upkeep.refill = nil // it would undo this
+	v.forgoRefill() // it would undo this
 	var final []*wire.Refusal
 	// A file is released a moment after its close has returned, so one that seems open gets another try or two.
 	// So does one that has turned out to have a twin, or whose remote failed and that might shrink instead.

@@ -63,6 +63,8 @@ struct Item {
   20: i32 uses
   /** How long its own motifs took to make it, if it would come back through them. */
   21: i64 expandNanoseconds
+  /** It is shared, so other devices may have its content. See Folder. */
+  22: bool shared
 }
 
 /** The opens, closes and changes since the last report, as the present state of the items concerned. */
@@ -477,6 +479,10 @@ struct Node {
   14: optional bool absent
   15: optional list<binary> otherNames
   16: optional string damage
+  /** These are for sync. busy says that it is open for writing. */
+  17: optional i64 generation
+  18: optional bool shared
+  19: optional bool busy
 }
 
 struct Inode {
@@ -537,6 +543,89 @@ struct Head {
   10: i64 excludedItems
 }
 
+/** What has happened to a volume's names. */
+struct Changes {
+  1: list<binary> names
+  /** Directories that have left these names, with whatever was below them. */
+  2: list<binary> trees
+  /** Content whose stock has changed. */
+  3: list<Part> contents
+  4: bool more
+}
+
+enum Stock {
+  NONE = 0
+  PLACEHOLDER = 1
+  RESIDENT = 2
+}
+
+/** Makes a name stand for node, or for nothing, if it still stands for was, or for nothing. */
+struct Arrangement {
+  1: binary name
+  2: optional Node was
+  3: optional Node node
+  /** An item in the cellar that is to have the name, if it has the content. */
+  4: i64 reuse
+  /** In place of all that: the name that was is to move to. */
+  5: optional binary aside
+}
+
+struct Arranged {
+  /** The item that has the name now. */
+  1: i64 item
+  /** CHANGED if the name does not stand for was, and OPEN for a directory that is not empty. */
+  2: optional Refusal refusal
+}
+
+struct Replica {
+  1: string name
+  2: string filter
+  3: bool reachable
+  4: bool parent
+  5: optional string problem
+  /** The last session that it has answered to the end, or 0. */
+  6: i64 syncedAt
+  /** What that session sent and received. */
+  7: i64 sessionBytes
+}
+
+struct SyncStatus {
+  1: bool running
+  2: string filter
+  3: bool readOnly
+  4: bool reference
+  5: list<Replica> replicas
+  6: i64 items
+  7: i64 fragments
+  /** Each count has the first of its names after it. lone are those whose latest change is nowhere else. */
+  8: i64 conflictItems
+  9: list<binary> conflicts
+  10: i64 loneItems
+  11: list<binary> lone
+  /** Names whose local changes are not versions yet, or whose versions are not in the volume yet. */
+  12: i64 pendingItems
+  13: list<string> problems
+  14: i64 trashItems
+  15: i64 trashBytes
+  /** The content that it holds for other devices, and that they hold for it. */
+  16: i64 heldBytes
+  17: i64 borrowedBytes
+  /** Some of the problems are faults. */
+  18: bool stuck
+}
+
+struct Trashed {
+  1: binary name
+  2: i64 size
+  3: i64 trashedAt
+  4: i64 expiresAt
+  5: i64 modifiedAt
+  /** Another version has taken its place. */
+  6: bool overwritten
+  /** It tells the entries apart, and rises with time. */
+  7: i64 id
+}
+
 struct Device {
   1: string id
   2: string name
@@ -565,6 +654,7 @@ struct Device {
   /** active, inactive, expired, or empty without a lease. */
   21: string lease
   22: i64 keptBytes
+  23: bool readOnly
 }
 
 /** The newest backup at a remote, or on the peers. */
@@ -731,13 +821,41 @@ service Shim {
   list<string> restore(1: list<Restoration> steps) throws (1: Failure failure)
 }
 
-/** The store's socket for its group and its backups. */
+/**
+ * HarmFS's socket for sync. A shared file's record durably has the hash of its content, and that content outlasts the
+ * file's change or deletion: it is first given a name in the cellar, where it stays until it is discarded.
+ */
+service Folder {
+  void hello(1: i32 version) throws (1: Failure failure)
+
+  /** Takes a page of the changes. With anew, every name has changed. */
+  Changes changes(1: bool anew) throws (1: Failure failure)
+  /** Returns when there may be some, or after a while. */
+  bool awaitChanges() throws (1: Failure failure)
+  /** Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists. */
+  list<Node> look(1: list<Node> nodes) throws (1: Failure failure)
+  /** Shares each file that is still of the node's generation, as having the node's hash. It returns the others. */
+  list<Refusal> share(1: list<Node> nodes) throws (1: Failure failure)
+  /** Takes steps in order, durably. The files that it makes are shared placeholders. */
+  list<Arranged> arrange(1: list<Arrangement> steps) throws (1: Failure failure)
+
+  /** The best that shared files have of each content. That is durable. */
+  list<Stock> stock(1: list<Part> contents) throws (1: Failure failure)
+  /** Puts ranges of resident shared files in the window, one after another. It does not check them. */
+  list<Span> readShared(1: list<Range> ranges) throws (1: Failure failure)
+  /** Deletes the cellar's files of unneeded content, and those of needed content that another file has. */
+  void discard(1: list<Part> unneeded, 2: list<Part> needed) throws (1: Failure failure)
+  /** Ends all sharing, and deletes the cellar. */
+  void withdraw() throws (1: Failure failure)
+}
+
+/** The store's socket for its group, its backups and its sync. */
 service Devices {
   void hello(1: i32 version) throws (1: Failure failure)
 
   /** Turns networking on, or changes it. settings are keys of [peer]. It returns once no more is kept than is lent. */
   void start(1: map<string, string> settings, 2: list<string> attributes) throws (1: Failure failure)
-  string invite(1: bool storageOnly, 2: i64 seconds) throws (1: Failure failure)
+  string invite(1: bool storageOnly, 2: i64 seconds, 3: bool readOnly) throws (1: Failure failure)
   void join(1: string token) throws (1: Failure failure)
   list<Device> devices() throws (1: Failure failure)
   /** Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know. */
@@ -750,4 +868,16 @@ service Devices {
   BackupStatus backup(1: bool now) throws (1: Failure failure)
   /** key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt. */
   Recovery recover(1: string device, 2: string key) throws (1: Failure failure)
+
+  /** Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore. */
+  void startSync(1: string filter, 2: bool setIgnore, 3: list<string> ignore) throws (1: Failure failure)
+  /** With force, it goes ahead although content is then lost, here or elsewhere. */
+  void stopSync(1: bool force) throws (1: Failure failure)
+  /** With now, it first gets level with the replicas within reach. */
+  SyncStatus sync(1: bool now) throws (1: Failure failure)
+  /** The entries at or below a name, in order, from after the given id. An empty page is the end. */
+  list<Trashed> trash(1: binary name, 2: i64 after) throws (1: Failure failure)
+  /** Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many. */
+  i64 untrash(1: binary name, 2: i64 id) throws (1: Failure failure)
+  i64 emptyTrash(1: binary name) throws (1: Failure failure)
 }

@@ -34,7 +34,7 @@ type limits struct {
 
 // measure looks at the disk.
 func (v *volume) measure() {
-	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Objects(), v.store.Lent())
+	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Cellar(), v.store.Objects(), v.store.Lent())
 	if info, err := os.Stat(v.store.Objects()); err == nil {
 		other += disk.Allocated(info)
 	}

@@ -34,6 +34,9 @@ func (v *volume) anyUsableRemote() bool {
 	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.unusable() == nil })
 }
 
+// mayOffload reports whether compressed copies have anywhere to go.
+func (v *volume) mayOffload() bool { return v.anyUsableRemote() || v.replication.Replicas() != nil }
+
 // away returns the items that lack some of their bytes and whose content is wanted, the least recently used first.
 // It also adds up what they take when resident.
 func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64) {
@@ -121,17 +124,23 @@ func toRemotes(_ *item, r route) ([]motifs.Keeper, bool, error) {
 func (v *volume) offload(ctx context.Context, ids []int64, bytes int64) ([]*wire.Refusal, error) {
 	var refusals []*wire.Refusal
 	moved := map[int64]bool{}
-	for len(ids) > 0 && bytes > 0 && v.anyUsableRemote() {
+	for len(ids) > 0 && bytes > 0 && v.mayOffload() {
 		var batch []item
 		batch, ids = v.nextPlaceholders(ids)
-		results, err := v.copyTo(ctx, batch, toRemotes)
+		routes, err := v.routes(ctx, batch)
+		if err != nil {
+			return refusals, err
+		}
+		given, done := v.give(ctx, batch, routes)
+		defer done()
+		results, err := v.copyTo(ctx, slices.DeleteFunc(slices.Clone(batch), func(it item) bool { return given[it.ID] }), toRemotes)
 		if err != nil {
 			return refusals, err
 		}
 		for _, it := range batch {
 			if err, tried := results[it.ID]; err != nil {
 				refusals = append(refusals, refusal(it.ID, err))
-			} else if tried {
+			} else if tried || given[it.ID] {
 				moved[it.ID], bytes = true, bytes-it.residentBytes
 			}
 		}
@@ -145,7 +154,7 @@ func (v *volume) offload(ctx context.Context, ids []int64, bytes int64) ([]*wire
 // offloadDownTo moves the coldest compressed copies out, toward keeping so many bytes. It reports whether any went.
 func (v *volume) offloadDownTo(ctx context.Context, keep int64) bool {
 	before := v.local.Bytes()
-	if before <= keep || !v.anyUsableRemote() {
+	if before <= keep || !v.mayOffload() {
 		return false
 	}
 	ids, total := v.away(v.local.Knows)

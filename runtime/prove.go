@@ -64,11 +64,13 @@ type proving struct {
 	twins []int64
 	// unconverted are contracted items whose motifs cannot take the place of their copies.
 	unconverted []int64
+	// done ends the proofs that rest on other replicas.
+	done func()
 }
 
 // prove makes sure that keepers durably have each item's content. It fails if the store's own keeper does.
 func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*proving, error) {
-	p := &proving{placing: v.newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, motifs.Quick), noGain: map[uint64]*item{}}
+	p := &proving{placing: v.newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, motifs.Quick), noGain: map[uint64]*item{}, done: func() {}}
 	defer p.abort()
 	routes, err := v.routes(ctx, items)
 	if err == nil {
@@ -77,6 +79,7 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 	if err != nil {
 		return p, err
 	}
+	items, routes = v.entrust(p, items, routes)
 	placements, failures := make([]placement, len(items)), make([]error, len(items))
 	err = v.shim.Do(ctx, func(shim wire.Shim, window []byte) error {
 		for i := range items {

@@ -73,6 +73,8 @@ func (v *volume) squeeze(ctx context.Context) {
 // reclaim frees dead objects. It needs work. With eager it is only for the store's own disk, and there gives up
 // the copies of resident items, and of the items that have just moved.
 func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) {
+	v.reclaiming.Lock()
+	defer v.reclaiming.Unlock()
 	start := time.Now()
 	v.mu.Lock()
 	released := v.items.released > 0

@@ -31,20 +31,41 @@ func (v *volume) expandPinned(ctx context.Context) bool {
 	return len(ids) > 0 && v.expand(ctx, ids) == nil
 }
 
-// refill expands some of the most recently used items if the quota has been raised, and reports whether it did.
-func (v *volume) refill(ctx context.Context) bool {
-	var ids []int64
-	var bytes int64
+// nextRefill takes from a queue as many items as share a call, and fit.
+func (v *volume) nextRefill(queue *[]int64) (ids []int64, bytes int64) {
 	v.mu.Lock()
+	defer v.mu.Unlock()
 	_, low := v.marks()
 	room := min(low-v.footprint(), v.diskFree-refillFree)
-	for rest := &v.upkeep.refill; len(*rest) > 0 && len(ids) < refillItems && bytes < refillBytes; *rest = (*rest)[1:] {
-		it := v.items.get((*rest)[0])
+	for ; len(*queue) > 0 && len(ids) < refillItems && bytes < refillBytes; *queue = (*queue)[1:] {
+		it := v.items.get((*queue)[0])
 		if it != nil && it.state != stateResident && it.residentBytes-it.Bytes <= room-bytes {
 			ids, bytes = append(ids, it.ID), bytes+it.residentBytes-it.Bytes
 		}
 	}
-	v.mu.Unlock()
+	v.prefetching = queue == &v.prefetch && len(ids) > 0
+	return ids, bytes
+}
+
+// forgoRefill needs work.
+func (v *volume) forgoRefill() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.upkeep.refill, v.prefetch, v.prefetching = nil, nil, false
+}
+
+// fetchAhead expands some of what sync has asked for, and reports whether there was any. What does not fit is passed over.
+func (v *volume) fetchAhead(ctx context.Context) bool {
+	ids, _ := v.nextRefill(&v.prefetch)
+	if len(ids) > 0 {
+		_ = v.expand(ctx, ids) // status tells of it
+	}
+	return len(ids) > 0
+}
+
+// refill expands some of the most recently used items if the quota has been raised, and reports whether it did.
+func (v *volume) refill(ctx context.Context) bool {
+	ids, bytes := v.nextRefill(&v.upkeep.refill)
 	if len(ids) == 0 {
 		return false
 	}

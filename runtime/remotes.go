@@ -40,13 +40,7 @@ func (v *volume) remoteIndexes(name string) catalog.Table { return v.catalog.Tab
 func (v *volume) remoteOptions(settings config.Remote) motifs.RemoteOptions {
 	return motifs.RemoteOptions{
 		Store: string(v.store), Remote: settings, Stall: v.config.ReadTimeout * 8 / 10, Indexes: v.remoteIndexes(settings.Name),
-		Changed: func() {
-			v.mu.Lock()
-			defer v.mu.Unlock()
-			v.items.forgive(wire.Reason_UNREACHABLE)
-			v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
-			signal(v.urge)
-		},
+		Changed: replica{v}.Reconsider,
 	}
 }
 

@@ -75,7 +75,7 @@ func (v *volume) evacuate(ctx context.Context, r *remote, persist bool) error {
 	// A pack that was missing for a while may be back, and would be purged with the rest.
 	unlisted := r.Relearn(ctx)
 	r.dirty = true
-	others := slices.DeleteFunc(v.checkers(ctx, motifs.Binding), func(c checker) bool { return c.keeper == motifs.Keeper(r) })
+	others := slices.DeleteFunc(v.checkers(ctx, motifs.Binding), func(c checker) bool { return c.keeper == holder(r) })
 	for round := 0; ; round++ {
 		items, err := v.dependants(ctx, r, others)
 		if err != nil || len(items) == 0 {

@@ -75,12 +75,17 @@ type volume struct {
 	work    sync.Mutex
 	reserve reserve
 	upkeep  upkeep
+	// reclaiming is held, under work, for a reclaim.
+	reclaiming sync.RWMutex
 
 	recorder recorder
 
 	mu      sync.Mutex
 	items   *inventory
 	remotes []*remote
+	// prefetch is what sync has asked to have expanded, and prefetching says that some of that is under way.
+	prefetch    []int64
+	prefetching bool
 	// replenishDue says that some remote may lack copies that it should have.
 	replenishDue   bool
 	lastUnreadable string

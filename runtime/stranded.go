@@ -27,9 +27,9 @@ func (v *volume) countStranded() {
 	if !due {
 		return
 	}
-	keepers := v.keepers()
+	keepers := v.holders()
 	items, _ := v.away(func(content motifs.Content) bool {
-		return !slices.ContainsFunc(keepers, func(k motifs.Keeper) bool {
+		return !slices.ContainsFunc(keepers, func(k holder) bool {
 			r, isRemote := k.(*remote)
 			return k.Holds(content) || isRemote && r.Health().Writing != nil && r.Knows(content)
 		})

@@ -100,7 +100,7 @@ func (v *volume) step(ctx context.Context) bool {
 		v.reserve.keep(resident, free)
 	}
 	v.noteQuota()
-	if v.reclaimIfDue(ctx) || v.expandPinned(ctx) {
+	if v.reclaimIfDue(ctx) || v.expandPinned(ctx) || v.fetchAhead(ctx) {
 		return true
 	}
 	if !v.upkeep.pressed {

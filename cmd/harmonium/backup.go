@@ -121,18 +121,7 @@ func printBackup(report backupJSON, c *volume.Conn) {
 func backupReportCommand(use, short string, now bool) *cobra.Command {
 	return volumeCommand(use, short, cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 		ctx := command.Context()
-		var s *wire.BackupStatus
-		ask := func(progress volume.Progress) (err error) {
-			defer c.Watch(ctx, func(moved int64) { progress(moved, moved+moved/16+1) })()
-			s, err = volume.AskDevices(ctx, c, func(d wire.Devices) (*wire.BackupStatus, error) { return d.Backup(ctx, now) })
-			return err
-		}
-		var err error
-		if now {
-			err = withProgress("backing up", ask)
-		} else {
-			err = ask(func(_, _ int64) {})
-		}
+		s, err := askWithProgress(ctx, c, "backing up", now, func(d wire.Devices) (*wire.BackupStatus, error) { return d.Backup(ctx, now) })
 		if err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -23,6 +24,19 @@ func peerCommand() *cobra.Command {
 func tell(command *cobra.Command, c *volume.Conn, call func(wire.Devices) error) error {
 	_, err := volume.AskDevices(command.Context(), c, func(d wire.Devices) (any, error) { return nil, call(d) })
 	return err
+}
+
+// askWithProgress makes a call that, if it is long, moves content.
+func askWithProgress[T any](ctx context.Context, c *volume.Conn, label string, long bool, call func(wire.Devices) (T, error)) (result T, err error) {
+	if !long {
+		return volume.AskDevices(ctx, c, call)
+	}
+	err = withProgress(label, func(progress volume.Progress) (err error) {
+		defer c.Watch(ctx, func(moved int64) { progress(moved, moved+moved/16+1) })()
+		result, err = volume.AskDevices(ctx, c, call)
+		return err
+	})
+	return result, err
 }
 
 // settingsOf returns, for a table in harmonium.toml, those of some keys whose flags were given.
@@ -76,7 +90,7 @@ func peerStartCommand() *cobra.Command {
 }
 
 func peerInviteCommand() *cobra.Command {
-	var storageOnly bool
+	var storageOnly, readOnly bool
 	var expires string
 	command := volumeCommand("invite DIR", "Print a token that lets one device join", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 		lasts, err := config.ParseTime(expires, time.Second, 30*24*time.Hour)
@@ -84,7 +98,9 @@ func peerInviteCommand() *cobra.Command {
 			return usageError{fmt.Errorf("--expires: %w", err)}
 		}
 		ctx := command.Context()
-		token, err := volume.AskDevices(ctx, c, func(d wire.Devices) (string, error) { return d.Invite(ctx, storageOnly, int64(lasts.Seconds())) })
+		token, err := volume.AskDevices(ctx, c, func(d wire.Devices) (string, error) {
+			return d.Invite(ctx, storageOnly, int64(lasts.Seconds()), readOnly)
+		})
 		if err != nil {
 			return err
 		} else if wantsJSON(command) {
@@ -94,6 +110,8 @@ func peerInviteCommand() *cobra.Command {
 		return err
 	})
 	command.Flags().BoolVar(&storageOnly, "storage-only", false, "the device keeps only ciphertext, never gets a key, and cannot invite or remove")
+	command.Flags().BoolVar(&readOnly, "read-only", false, "the device may sync, but its changes stay with it; it gets no key, and cannot invite or remove")
+	command.MarkFlagsMutuallyExclusive("storage-only", "read-only")
 	command.Flags().StringVar(&expires, "expires", "1h", "the `TIME` that the token lasts")
 	return command
 }

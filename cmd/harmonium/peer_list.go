@@ -40,6 +40,7 @@ type deviceJSON struct {
 	LeasedBytes    int64             `json:"leased_bytes"`
 	Lease          string            `json:"lease"`
 	KeptBytes      int64             `json:"kept_bytes"`
+	ReadOnly       bool              `json:"read_only"`
 }
 
 func peerListCommand() *cobra.Command {
@@ -74,6 +75,8 @@ func printDevices(devices []*wire.Device) error {
 		}
 		if d.StorageOnly {
 			state += ", storage-only"
+		} else if d.ReadOnly {
+			state += ", read-only"
 		}
 		if d.PowerBytes != nil {
 			state += ", power for " + size.Format(*d.PowerBytes)

@@ -49,9 +49,10 @@ type Config struct {
 	Trace   string
 	Remotes []Remote
 	Rules   []Rule
-	// Peer and Backup are nil while those are off.
+	// Peer, Backup and Sync are nil while those are off.
 	Peer   *Peer
 	Backup *Backup
+	Sync   *Sync
 	// Text is what these were read from.
 	Text string
 }
@@ -89,7 +90,7 @@ func parse(path, text string, withRules bool) (Config, error) {
 	c, tables := Default(), map[string][]section{}
 	c.Text = text
 	err := top.apply(func(key string, value any) error {
-		if key == PeerTable || key == BackupTable {
+		if isTable(key) {
 			s := findSection(path, lines, key, 0)
 			if s.values, _ = value.(map[string]any); s.values == nil {
 				return fmt.Errorf("start it with the line [%s]", key)
@@ -119,11 +120,16 @@ func parse(path, text string, withRules bool) (Config, error) {
 	for i := 0; err == nil && i < len(tables[BackupTable]); i++ {
 		err = c.addBackup(tables[BackupTable][i])
 	}
+	for i := 0; err == nil && i < len(tables[SyncTable]); i++ {
+		err = c.addSync(tables[SyncTable][i])
+	}
 	for i := 0; err == nil && withRules && i < len(tables["rule"]); i++ {
 		err = c.addRule(tables["rule"][i])
 	}
 	return c, err
 }
+
+func isTable(key string) bool { return key == PeerTable || key == BackupTable || key == SyncTable }
 
 // Set checks and applies one setting, whose value is a string, an integer or a boolean.
 func (c *Config) Set(key string, value any) (err error) {
@@ -152,7 +158,7 @@ func (c *Config) Set(key string, value any) (err error) {
 	case Trace:
 		c.Trace, err = parsePath(text)
 	default:
-		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[peer]", "[backup]")
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[peer]", "[backup]", "[sync]")
 	}
 	return err
 }
@@ -163,7 +169,7 @@ func Changes(given map[string]string) (map[string]any, error) {
 	changes := map[string]any{}
 	for spelled, text := range given {
 		key, value := canonical(spelled), any(text)
-		if table, _, _ := strings.Cut(key, "."); table == PeerTable || table == BackupTable {
+		if table, _, _ := strings.Cut(key, "."); isTable(table) {
 			return nil, fmt.Errorf("%.40s: that is changed by a flag of harmonium %s start", spelled, table)
 		}
 		switch key {

@@ -82,7 +82,7 @@ func RemoveRemote(name string) Edit {
 	return onRemote(name, section.remove)
 }
 
-// SetTable changes settings of [peer] or [backup], which it first adds if there is none.
+// SetTable changes settings of [peer], [backup] or [sync], which it first adds if there is none.
 func SetTable(name string, changes map[string]any) Edit {
 	return func(path string, lines []string) ([]string, error) {
 		if s := findSection(path, lines, name, 0); s.start == s.end {
@@ -92,7 +92,7 @@ func SetTable(name string, changes map[string]any) Edit {
 	}
 }
 
-// RemoveTable takes out [peer] or [backup].
+// RemoveTable takes one of those out.
 func RemoveTable(name string) Edit {
 	return func(path string, lines []string) ([]string, error) {
 		return findSection(path, lines, name, 0).remove(), nil

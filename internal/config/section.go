@@ -105,8 +105,11 @@ func (s section) contentEnd() int {
 // set returns the file's lines with keys of this section changed.
 func (s section) set(changes map[string]any) []string {
 	for _, key := range slices.Sorted(maps.Keys(changes)) {
-		value, _ := json.Marshal(changes[key]) // JSON's strings and booleans are TOML's too
-		line := key + " = " + strings.ReplaceAll(string(value), `\u0026`, "&")
+		var value strings.Builder
+		encoder := json.NewEncoder(&value) // JSON's strings and booleans are TOML's too
+		encoder.SetEscapeHTML(false)
+		_ = encoder.Encode(changes[key])
+		line := key + " = " + strings.TrimSpace(value.String())
 		if i := s.find(key); i >= 0 {
 			s.lines[i] = line + assignment.FindStringSubmatch(s.lines[i])[2]
 		} else {

@@ -27,6 +27,9 @@ type Read struct {
 	Err   error
 }
 
+// Length is that of the chunk.
+func (r *Read) Length() int { return len(r.Dst) }
+
 // wanted is a read whose blob has been found.
 type wanted struct {
 	*Read

@@ -62,6 +62,37 @@ type Volume interface {
 	Rekey(ctx context.Context, key *object.Key) error
 	// Refill expands the most recently used items in the background, as far as the quota allows.
 	Refill()
+
+	// The rest is for sync. Own keepers are all but Replicas.
+
+	// Owns reports whether an own keeper has a placeholder's content, in a way that grounds it.
+	Owns(content motifs.Content) bool
+	// ReadOwn is motifs.Keeper.Read for those, and Node returns a node that one of them has, or nil.
+	ReadOwn(ctx context.Context, reads []*motifs.Read)
+	Node(hash object.Hash) []byte
+	// Own gives an own keeper the wanted content of placeholders. With retained, that includes those without a name.
+	Own(ctx context.Context, wanted func(motifs.Content) bool, retained bool) error
+	// Prefetch expands items in the background, as far as the quota allows, and Prefetched waits for that.
+	Prefetch(ctx context.Context, items []int64)
+	Prefetched(ctx context.Context)
+	// Reconsider says that items which could not be contracted might be now.
+	Reconsider()
+}
+
+// Replicas is the other devices that sync, as far as they have shared content.
+type Replicas interface {
+	Holder
+	// Give asks for holds that let the store's own copies go. Those must be gone, or stay, by done.
+	Give(ctx context.Context, contents []motifs.Content) (given func(motifs.Content) bool, done func())
+}
+
+// Holder is the part of motifs.Keeper that stores nothing.
+type Holder interface {
+	Name() string
+	Read(ctx context.Context, reads []*motifs.Read)
+	Knows(content motifs.Content) bool
+	Holds(content motifs.Content) bool
+	NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker
 }
 
 // System is the group and the backups of one store.
@@ -77,6 +108,8 @@ type System interface {
 	// Spare returns what the backups need at a place. Until done, they come to need no more. If it is not ok, nothing
 	// may be reclaimed there, and Volume.Released is called later.
 	Spare(place string) (needed iter.Seq[motifs.Content], done func(), ok bool)
+	// Replicas returns nil while the volume does not sync.
+	Replicas() Replicas
 	// LentBytes is what the store keeps for others.
 	LentBytes() int64
 	// Attention lists what needs the user's.
@@ -88,6 +121,8 @@ type Peers interface {
 	motifs.Remote
 	// Ground comes before each reclaim, with the content of the placeholders, and whether no other keeper has it.
 	Ground(placeholders motifs.Live)
+	// Grounds reports whether all of some content has a hold.
+	Grounds(content motifs.Content) bool
 	// Away names the members that are out of reach.
 	Away() []string
 }

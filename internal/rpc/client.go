@@ -43,6 +43,11 @@ func Shim(path string) *Client[wire.Shim] {
 	return &Client[wire.Shim]{name: "shim", path: path, bind: func(c thrift.TClient) wire.Shim { return wire.NewShimClient(c) }}
 }
 
+// Folder returns a client of HarmFS's socket for sync. It connects at the first call.
+func Folder(path string) *Client[wire.Folder] {
+	return &Client[wire.Folder]{name: "shim", path: path, bind: func(c thrift.TClient) wire.Folder { return wire.NewFolderClient(c) }}
+}
+
 // Daemon returns a client of the daemon at the given socket. It connects at the first call.
 func Daemon(path string) *Client[wire.Daemon] {
 	return &Client[wire.Daemon]{name: "runtime", path: path, bind: func(c thrift.TClient) wire.Daemon { return wire.NewDaemonClient(c) }}

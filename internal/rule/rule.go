@@ -15,6 +15,8 @@ import (
 
 const maxLength = 4096
 
+var units = map[string]int{"KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12}
+
 // Item is what an expression can ask about.
 type Item struct {
 	// Path is relative to the top of the volume.
@@ -25,11 +27,11 @@ type Item struct {
 
 func (it Item) attributes(now time.Time) map[string]any {
 	days := func(since time.Time) float64 { return now.Sub(since).Hours() / 24 }
-	return map[string]any{
-		"path": it.Path, "name": path.Base(it.Path), "ext": strings.ToLower(strings.TrimPrefix(path.Ext(it.Path), ".")),
-		"size": int(it.Size), "age_days": days(it.Modified), "idle_days": days(it.Used),
-		"KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40, "kB": int(1e3), "MB": int(1e6), "GB": int(1e9), "TB": int(1e12),
+	all := map[string]any{"path": it.Path, "name": path.Base(it.Path), "ext": Ext(it.Path), "size": int(it.Size), "age_days": days(it.Modified), "idle_days": days(it.Used)}
+	for unit, bytes := range units {
+		all[unit] = bytes
 	}
+	return all
 }
 
 // Selector is a compiled expression. The zero value selects every item.
@@ -70,12 +72,19 @@ func (s Selector) Selects(it Item, now time.Time) (bool, error) {
 type extensions struct{}
 
 func (extensions) Visit(node *ast.Node) {
-	comparison, ok := (*node).(*ast.BinaryNode)
+	for _, text := range comparedWith(*node, "ext") {
+		text.Value = strings.ToLower(strings.TrimPrefix(text.Value, "."))
+	}
+}
+
+// comparedWith returns the texts that a node tests an attribute for equality with.
+func comparedWith(node ast.Node, attribute string) (all []*ast.StringNode) {
+	comparison, ok := node.(*ast.BinaryNode)
 	if !ok || !slices.Contains([]string{"==", "!=", "in"}, comparison.Operator) {
-		return
+		return nil
 	}
 	for _, sides := range [][2]ast.Node{{comparison.Left, comparison.Right}, {comparison.Right, comparison.Left}} {
-		if name, ok := sides[0].(*ast.IdentifierNode); !ok || name.Value != "ext" {
+		if name, ok := sides[0].(*ast.IdentifierNode); !ok || !strings.EqualFold(name.Value, attribute) {
 			continue
 		}
 		values := sides[1:]
@@ -84,8 +93,9 @@ func (extensions) Visit(node *ast.Node) {
 		}
 		for _, value := range values {
 			if text, ok := value.(*ast.StringNode); ok {
-				text.Value = strings.ToLower(strings.TrimPrefix(text.Value, "."))
+				all = append(all, text)
 			}
 		}
 	}
+	return all
 }

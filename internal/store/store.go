@@ -72,6 +72,15 @@ func (s Store) Remotes() string { return s.join("remotes") }
 // Devices holds what the store remembers of its group and its backups.
 func (s Store) Devices() string { return s.join("devices") }
 
+// Sync is the replica's database.
+func (s Store) Sync() string { return s.join("sync") }
+
+// Cellar holds the content that sync needs, of files that have been changed or deleted.
+func (s Store) Cellar() string { return s.join("cellar") }
+
+// FolderSocket is where HarmFS serves wire.Folder.
+func (s Store) FolderSocket() string { return s.join("folder.sock") }
+
 // Lent holds the objects that the store keeps for other devices.
 func (s Store) Lent() string { return s.join("lent") }
 
@@ -100,6 +109,7 @@ func (s Store) Moving() string { return s.join("moving") }
 func (s Store) Remove() error {
 	for _, path := range []string{
 		s.Files(), s.Objects(), s.Remotes(), s.KeyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
+		s.Sync(), s.Cellar(), s.FolderSocket(),
 		s.Devices(), s.DevicesSocket(), s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {
 		if err := os.RemoveAll(path); err != nil {

@@ -255,6 +255,69 @@ func (p *Action) Value() (driver.Value, error) {
 	return int64(*p), nil
 }
 
+type Stock int64
+
+const (
+	Stock_NONE        Stock = 0
+	Stock_PLACEHOLDER Stock = 1
+	Stock_RESIDENT    Stock = 2
+)
+
+func (p Stock) String() string {
+	switch p {
+	case Stock_NONE:
+		return "NONE"
+	case Stock_PLACEHOLDER:
+		return "PLACEHOLDER"
+	case Stock_RESIDENT:
+		return "RESIDENT"
+	}
+	return "<UNSET>"
+}
+
+func StockFromString(s string) (Stock, error) {
+	switch s {
+	case "NONE":
+		return Stock_NONE, nil
+	case "PLACEHOLDER":
+		return Stock_PLACEHOLDER, nil
+	case "RESIDENT":
+		return Stock_RESIDENT, nil
+	}
+	return Stock(0), fmt.Errorf("not a valid Stock string")
+}
+
+func StockPtr(v Stock) *Stock { return &v }
+
+func (p Stock) MarshalText() ([]byte, error) {
+	return []byte(p.String()), nil
+}
+
+func (p *Stock) UnmarshalText(text []byte) error {
+	q, err := StockFromString(string(text))
+	if err != nil {
+		return err
+	}
+	*p = q
+	return nil
+}
+
+func (p *Stock) Scan(value interface{}) error {
+	v, ok := value.(int64)
+	if !ok {
+		return errors.New("Scan value is not int64")
+	}
+	*p = Stock(v)
+	return nil
+}
+
+func (p *Stock) Value() (driver.Value, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return int64(*p), nil
+}
+
 // Says what failed and what to do about it.
 //
 // Attributes:
@@ -402,6 +465,7 @@ var _ thrift.TException = (*Failure)(nil)
 //   - Retained: It has no name, and is kept only because other items are made from it.
 //   - Uses: The accesses since the last report that needed its content. Creating or replacing it only moves usedAt.
 //   - ExpandNanoseconds: How long its own motifs took to make it, if it would come back through them.
+//   - Shared: It is shared, so other devices may have its content. See Folder.
 type Item struct {
 	ID                int64   `thrift:"id,1" db:"id" json:"id"`
 	Generation        int64   `thrift:"generation,2" db:"generation" json:"generation"`
@@ -424,6 +488,7 @@ type Item struct {
 	Retained          bool    `thrift:"retained,19" db:"retained" json:"retained"`
 	Uses              int32   `thrift:"uses,20" db:"uses" json:"uses"`
 	ExpandNanoseconds int64   `thrift:"expandNanoseconds,21" db:"expandNanoseconds" json:"expandNanoseconds"`
+	Shared            bool    `thrift:"shared,22" db:"shared" json:"shared"`
 }
 
 func NewItem() *Item {
@@ -519,6 +584,10 @@ func (p *Item) GetUses() int32 {
 
 func (p *Item) GetExpandNanoseconds() int64 {
 	return p.ExpandNanoseconds
+}
+
+func (p *Item) GetShared() bool {
+	return p.Shared
 }
 func (p *Item) IsSetHash() bool {
 	return p.Hash != nil
@@ -752,6 +821,16 @@ func (p *Item) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 22:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField22(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -957,6 +1036,15 @@ func (p *Item) ReadField21(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Item) ReadField22(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 22: ", err)
+	} else {
+		p.Shared = v
+	}
+	return nil
+}
+
 func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Item"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1023,6 +1111,9 @@ func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField21(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField22(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1312,6 +1403,19 @@ func (p *Item) writeField21(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Item) writeField22(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "shared", thrift.BOOL, 22); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 22:shared: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Shared)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.shared (22) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 22:shared: ", p), err)
+	}
+	return err
+}
+
 func (p *Item) Equals(other *Item) bool {
 	if p == other {
 		return true
@@ -1384,6 +1488,9 @@ func (p *Item) Equals(other *Item) bool {
 		return false
 	}
 	if p.ExpandNanoseconds != other.ExpandNanoseconds {
+		return false
+	}
+	if p.Shared != other.Shared {
 		return false
 	}
 	return true
@@ -12697,6 +12804,9 @@ func (p *Attribute) String() string {
 //   - Absent: The rest is not stored. absent says that only keepers have its bytes.
 //   - OtherNames
 //   - Damage
+//   - Generation: These are for sync. busy says that it is open for writing.
+//   - Shared
+//   - Busy
 type Node struct {
 	Name       []byte   `thrift:"name,1" db:"name" json:"name"`
 	Item       int64    `thrift:"item,2" db:"item" json:"item"`
@@ -12714,6 +12824,9 @@ type Node struct {
 	Absent     *bool    `thrift:"absent,14" db:"absent" json:"absent,omitempty"`
 	OtherNames [][]byte `thrift:"otherNames,15" db:"otherNames" json:"otherNames,omitempty"`
 	Damage     *string  `thrift:"damage,16" db:"damage" json:"damage,omitempty"`
+	Generation *int64   `thrift:"generation,17" db:"generation" json:"generation,omitempty"`
+	Shared     *bool    `thrift:"shared,18" db:"shared" json:"shared,omitempty"`
+	Busy       *bool    `thrift:"busy,19" db:"busy" json:"busy,omitempty"`
 }
 
 func NewNode() *Node {
@@ -12836,6 +12949,33 @@ func (p *Node) GetDamage() string {
 	}
 	return *p.Damage
 }
+
+var Node_Generation_DEFAULT int64
+
+func (p *Node) GetGeneration() int64 {
+	if !p.IsSetGeneration() {
+		return Node_Generation_DEFAULT
+	}
+	return *p.Generation
+}
+
+var Node_Shared_DEFAULT bool
+
+func (p *Node) GetShared() bool {
+	if !p.IsSetShared() {
+		return Node_Shared_DEFAULT
+	}
+	return *p.Shared
+}
+
+var Node_Busy_DEFAULT bool
+
+func (p *Node) GetBusy() bool {
+	if !p.IsSetBusy() {
+		return Node_Busy_DEFAULT
+	}
+	return *p.Busy
+}
 func (p *Node) IsSetHash() bool {
 	return p.Hash != nil
 }
@@ -12886,6 +13026,18 @@ func (p *Node) IsSetOtherNames() bool {
 
 func (p *Node) IsSetDamage() bool {
 	return p.Damage != nil
+}
+
+func (p *Node) IsSetGeneration() bool {
+	return p.Generation != nil
+}
+
+func (p *Node) IsSetShared() bool {
+	return p.Shared != nil
+}
+
+func (p *Node) IsSetBusy() bool {
+	return p.Busy != nil
 }
 
 func (p *Node) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -13055,6 +13207,36 @@ func (p *Node) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 16:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField16(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 17:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField17(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 18:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField18(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 19:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField19(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -13234,6 +13416,33 @@ func (p *Node) ReadField16(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Node) ReadField17(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 17: ", err)
+	} else {
+		p.Generation = &v
+	}
+	return nil
+}
+
+func (p *Node) ReadField18(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 18: ", err)
+	} else {
+		p.Shared = &v
+	}
+	return nil
+}
+
+func (p *Node) ReadField19(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 19: ", err)
+	} else {
+		p.Busy = &v
+	}
+	return nil
+}
+
 func (p *Node) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Node"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -13285,6 +13494,15 @@ func (p *Node) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField16(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField17(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField18(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField19(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -13539,6 +13757,51 @@ func (p *Node) writeField16(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Node) writeField17(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetGeneration() {
+		if err := oprot.WriteFieldBegin(ctx, "generation", thrift.I64, 17); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 17:generation: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Generation)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.generation (17) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 17:generation: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Node) writeField18(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetShared() {
+		if err := oprot.WriteFieldBegin(ctx, "shared", thrift.BOOL, 18); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 18:shared: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Shared)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.shared (18) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 18:shared: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Node) writeField19(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBusy() {
+		if err := oprot.WriteFieldBegin(ctx, "busy", thrift.BOOL, 19); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 19:busy: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Busy)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.busy (19) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 19:busy: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Node) Equals(other *Node) bool {
 	if p == other {
 		return true
@@ -13636,6 +13899,30 @@ func (p *Node) Equals(other *Node) bool {
 			return false
 		}
 		if (*p.Damage) != (*other.Damage) {
+			return false
+		}
+	}
+	if p.Generation != other.Generation {
+		if p.Generation == nil || other.Generation == nil {
+			return false
+		}
+		if (*p.Generation) != (*other.Generation) {
+			return false
+		}
+	}
+	if p.Shared != other.Shared {
+		if p.Shared == nil || other.Shared == nil {
+			return false
+		}
+		if (*p.Shared) != (*other.Shared) {
+			return false
+		}
+	}
+	if p.Busy != other.Busy {
+		if p.Busy == nil || other.Busy == nil {
+			return false
+		}
+		if (*p.Busy) != (*other.Busy) {
 			return false
 		}
 	}
@@ -15500,6 +15787,2543 @@ func (p *Head) String() string {
 	return fmt.Sprintf("Head(%+v)", *p)
 }
 
+// What has happened to a volume's names.
+//
+// Attributes:
+//   - Names
+//   - Trees: Directories that have left these names, with whatever was below them.
+//   - Contents: Content whose stock has changed.
+//   - More
+type Changes struct {
+	Names    [][]byte `thrift:"names,1" db:"names" json:"names"`
+	Trees    [][]byte `thrift:"trees,2" db:"trees" json:"trees"`
+	Contents []*Part  `thrift:"contents,3" db:"contents" json:"contents"`
+	More     bool     `thrift:"more,4" db:"more" json:"more"`
+}
+
+func NewChanges() *Changes {
+	return &Changes{}
+}
+
+func (p *Changes) GetNames() [][]byte {
+	return p.Names
+}
+
+func (p *Changes) GetTrees() [][]byte {
+	return p.Trees
+}
+
+func (p *Changes) GetContents() []*Part {
+	return p.Contents
+}
+
+func (p *Changes) GetMore() bool {
+	return p.More
+}
+func (p *Changes) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Changes) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([][]byte, 0, size)
+	p.Names = tSlice
+	for i := 0; i < size; i++ {
+		var _elem73 []byte
+		if v, err := iprot.ReadBinary(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem73 = v
+		}
+		p.Names = append(p.Names, _elem73)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Changes) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([][]byte, 0, size)
+	p.Trees = tSlice
+	for i := 0; i < size; i++ {
+		var _elem74 []byte
+		if v, err := iprot.ReadBinary(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem74 = v
+		}
+		p.Trees = append(p.Trees, _elem74)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Changes) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Part, 0, size)
+	p.Contents = tSlice
+	for i := 0; i < size; i++ {
+		_elem75 := &Part{}
+		if err := _elem75.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem75), err)
+		}
+		p.Contents = append(p.Contents, _elem75)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Changes) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.More = v
+	}
+	return nil
+}
+
+func (p *Changes) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Changes"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Changes) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "names", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:names: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Names)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Names {
+		if err := oprot.WriteBinary(ctx, v); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:names: ", p), err)
+	}
+	return err
+}
+
+func (p *Changes) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "trees", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:trees: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Trees)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Trees {
+		if err := oprot.WriteBinary(ctx, v); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:trees: ", p), err)
+	}
+	return err
+}
+
+func (p *Changes) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "contents", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:contents: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Contents)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Contents {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:contents: ", p), err)
+	}
+	return err
+}
+
+func (p *Changes) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "more", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:more: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.More)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.more (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:more: ", p), err)
+	}
+	return err
+}
+
+func (p *Changes) Equals(other *Changes) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Names) != len(other.Names) {
+		return false
+	}
+	for i, _tgt := range p.Names {
+		_src76 := other.Names[i]
+		if bytes.Compare(_tgt, _src76) != 0 {
+			return false
+		}
+	}
+	if len(p.Trees) != len(other.Trees) {
+		return false
+	}
+	for i, _tgt := range p.Trees {
+		_src77 := other.Trees[i]
+		if bytes.Compare(_tgt, _src77) != 0 {
+			return false
+		}
+	}
+	if len(p.Contents) != len(other.Contents) {
+		return false
+	}
+	for i, _tgt := range p.Contents {
+		_src78 := other.Contents[i]
+		if !_tgt.Equals(_src78) {
+			return false
+		}
+	}
+	if p.More != other.More {
+		return false
+	}
+	return true
+}
+
+func (p *Changes) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Changes(%+v)", *p)
+}
+
+// Makes a name stand for node, or for nothing, if it still stands for was, or for nothing.
+//
+// Attributes:
+//   - Name
+//   - Was
+//   - Node
+//   - Reuse: An item in the cellar that is to have the name, if it has the content.
+//   - Aside: In place of all that: the name that was is to move to.
+type Arrangement struct {
+	Name  []byte `thrift:"name,1" db:"name" json:"name"`
+	Was   *Node  `thrift:"was,2" db:"was" json:"was,omitempty"`
+	Node  *Node  `thrift:"node,3" db:"node" json:"node,omitempty"`
+	Reuse int64  `thrift:"reuse,4" db:"reuse" json:"reuse"`
+	Aside []byte `thrift:"aside,5" db:"aside" json:"aside,omitempty"`
+}
+
+func NewArrangement() *Arrangement {
+	return &Arrangement{}
+}
+
+func (p *Arrangement) GetName() []byte {
+	return p.Name
+}
+
+var Arrangement_Was_DEFAULT *Node
+
+func (p *Arrangement) GetWas() *Node {
+	if !p.IsSetWas() {
+		return Arrangement_Was_DEFAULT
+	}
+	return p.Was
+}
+
+var Arrangement_Node_DEFAULT *Node
+
+func (p *Arrangement) GetNode() *Node {
+	if !p.IsSetNode() {
+		return Arrangement_Node_DEFAULT
+	}
+	return p.Node
+}
+
+func (p *Arrangement) GetReuse() int64 {
+	return p.Reuse
+}
+
+var Arrangement_Aside_DEFAULT []byte
+
+func (p *Arrangement) GetAside() []byte {
+	return p.Aside
+}
+func (p *Arrangement) IsSetWas() bool {
+	return p.Was != nil
+}
+
+func (p *Arrangement) IsSetNode() bool {
+	return p.Node != nil
+}
+
+func (p *Arrangement) IsSetAside() bool {
+	return p.Aside != nil
+}
+
+func (p *Arrangement) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Arrangement) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Arrangement) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Was = &Node{}
+	if err := p.Was.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Was), err)
+	}
+	return nil
+}
+
+func (p *Arrangement) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Node = &Node{}
+	if err := p.Node.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Node), err)
+	}
+	return nil
+}
+
+func (p *Arrangement) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Reuse = v
+	}
+	return nil
+}
+
+func (p *Arrangement) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Aside = v
+	}
+	return nil
+}
+
+func (p *Arrangement) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Arrangement"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Arrangement) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Arrangement) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWas() {
+		if err := oprot.WriteFieldBegin(ctx, "was", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:was: ", p), err)
+		}
+		if err := p.Was.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Was), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:was: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Arrangement) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNode() {
+		if err := oprot.WriteFieldBegin(ctx, "node", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:node: ", p), err)
+		}
+		if err := p.Node.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Node), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Arrangement) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "reuse", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:reuse: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Reuse)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.reuse (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:reuse: ", p), err)
+	}
+	return err
+}
+
+func (p *Arrangement) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAside() {
+		if err := oprot.WriteFieldBegin(ctx, "aside", thrift.STRING, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:aside: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Aside); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.aside (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:aside: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Arrangement) Equals(other *Arrangement) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if !p.Was.Equals(other.Was) {
+		return false
+	}
+	if !p.Node.Equals(other.Node) {
+		return false
+	}
+	if p.Reuse != other.Reuse {
+		return false
+	}
+	if bytes.Compare(p.Aside, other.Aside) != 0 {
+		return false
+	}
+	return true
+}
+
+func (p *Arrangement) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Arrangement(%+v)", *p)
+}
+
+// Attributes:
+//   - Item: The item that has the name now.
+//   - Refusal: CHANGED if the name does not stand for was, and OPEN for a directory that is not empty.
+type Arranged struct {
+	Item    int64    `thrift:"item,1" db:"item" json:"item"`
+	Refusal *Refusal `thrift:"refusal,2" db:"refusal" json:"refusal,omitempty"`
+}
+
+func NewArranged() *Arranged {
+	return &Arranged{}
+}
+
+func (p *Arranged) GetItem() int64 {
+	return p.Item
+}
+
+var Arranged_Refusal_DEFAULT *Refusal
+
+func (p *Arranged) GetRefusal() *Refusal {
+	if !p.IsSetRefusal() {
+		return Arranged_Refusal_DEFAULT
+	}
+	return p.Refusal
+}
+func (p *Arranged) IsSetRefusal() bool {
+	return p.Refusal != nil
+}
+
+func (p *Arranged) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Arranged) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Item = v
+	}
+	return nil
+}
+
+func (p *Arranged) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Refusal = &Refusal{}
+	if err := p.Refusal.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Refusal), err)
+	}
+	return nil
+}
+
+func (p *Arranged) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Arranged"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Arranged) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "item", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:item: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Item)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.item (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:item: ", p), err)
+	}
+	return err
+}
+
+func (p *Arranged) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRefusal() {
+		if err := oprot.WriteFieldBegin(ctx, "refusal", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:refusal: ", p), err)
+		}
+		if err := p.Refusal.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Refusal), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:refusal: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Arranged) Equals(other *Arranged) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Item != other.Item {
+		return false
+	}
+	if !p.Refusal.Equals(other.Refusal) {
+		return false
+	}
+	return true
+}
+
+func (p *Arranged) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Arranged(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Filter
+//   - Reachable
+//   - Parent
+//   - Problem
+//   - SyncedAt: The last session that it has answered to the end, or 0.
+//   - SessionBytes: What that session sent and received.
+type Replica struct {
+	Name         string  `thrift:"name,1" db:"name" json:"name"`
+	Filter       string  `thrift:"filter,2" db:"filter" json:"filter"`
+	Reachable    bool    `thrift:"reachable,3" db:"reachable" json:"reachable"`
+	Parent       bool    `thrift:"parent,4" db:"parent" json:"parent"`
+	Problem      *string `thrift:"problem,5" db:"problem" json:"problem,omitempty"`
+	SyncedAt     int64   `thrift:"syncedAt,6" db:"syncedAt" json:"syncedAt"`
+	SessionBytes int64   `thrift:"sessionBytes,7" db:"sessionBytes" json:"sessionBytes"`
+}
+
+func NewReplica() *Replica {
+	return &Replica{}
+}
+
+func (p *Replica) GetName() string {
+	return p.Name
+}
+
+func (p *Replica) GetFilter() string {
+	return p.Filter
+}
+
+func (p *Replica) GetReachable() bool {
+	return p.Reachable
+}
+
+func (p *Replica) GetParent() bool {
+	return p.Parent
+}
+
+var Replica_Problem_DEFAULT string
+
+func (p *Replica) GetProblem() string {
+	if !p.IsSetProblem() {
+		return Replica_Problem_DEFAULT
+	}
+	return *p.Problem
+}
+
+func (p *Replica) GetSyncedAt() int64 {
+	return p.SyncedAt
+}
+
+func (p *Replica) GetSessionBytes() int64 {
+	return p.SessionBytes
+}
+func (p *Replica) IsSetProblem() bool {
+	return p.Problem != nil
+}
+
+func (p *Replica) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Replica) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Replica) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Filter = v
+	}
+	return nil
+}
+
+func (p *Replica) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Reachable = v
+	}
+	return nil
+}
+
+func (p *Replica) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Parent = v
+	}
+	return nil
+}
+
+func (p *Replica) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Problem = &v
+	}
+	return nil
+}
+
+func (p *Replica) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.SyncedAt = v
+	}
+	return nil
+}
+
+func (p *Replica) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.SessionBytes = v
+	}
+	return nil
+}
+
+func (p *Replica) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Replica"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Replica) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Replica) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "filter", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:filter: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Filter)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.filter (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:filter: ", p), err)
+	}
+	return err
+}
+
+func (p *Replica) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "reachable", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:reachable: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Reachable)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.reachable (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:reachable: ", p), err)
+	}
+	return err
+}
+
+func (p *Replica) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "parent", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:parent: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Parent)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.parent (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:parent: ", p), err)
+	}
+	return err
+}
+
+func (p *Replica) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetProblem() {
+		if err := oprot.WriteFieldBegin(ctx, "problem", thrift.STRING, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:problem: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Problem)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.problem (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:problem: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Replica) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "syncedAt", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:syncedAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.SyncedAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.syncedAt (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:syncedAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Replica) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "sessionBytes", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:sessionBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.SessionBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.sessionBytes (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:sessionBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Replica) Equals(other *Replica) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Name != other.Name {
+		return false
+	}
+	if p.Filter != other.Filter {
+		return false
+	}
+	if p.Reachable != other.Reachable {
+		return false
+	}
+	if p.Parent != other.Parent {
+		return false
+	}
+	if p.Problem != other.Problem {
+		if p.Problem == nil || other.Problem == nil {
+			return false
+		}
+		if (*p.Problem) != (*other.Problem) {
+			return false
+		}
+	}
+	if p.SyncedAt != other.SyncedAt {
+		return false
+	}
+	if p.SessionBytes != other.SessionBytes {
+		return false
+	}
+	return true
+}
+
+func (p *Replica) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Replica(%+v)", *p)
+}
+
+// Attributes:
+//   - Running
+//   - Filter
+//   - ReadOnly
+//   - Reference
+//   - Replicas
+//   - Items
+//   - Fragments
+//   - ConflictItems: Each count has the first of its names after it. lone are those whose latest change is nowhere else.
+//   - Conflicts
+//   - LoneItems
+//   - Lone
+//   - PendingItems: Names whose local changes are not versions yet, or whose versions are not in the volume yet.
+//   - Problems
+//   - TrashItems
+//   - TrashBytes
+//   - HeldBytes: The content that it holds for other devices, and that they hold for it.
+//   - BorrowedBytes
+//   - Stuck: Some of the problems are faults.
+type SyncStatus struct {
+	Running       bool       `thrift:"running,1" db:"running" json:"running"`
+	Filter        string     `thrift:"filter,2" db:"filter" json:"filter"`
+	ReadOnly      bool       `thrift:"readOnly,3" db:"readOnly" json:"readOnly"`
+	Reference     bool       `thrift:"reference,4" db:"reference" json:"reference"`
+	Replicas      []*Replica `thrift:"replicas,5" db:"replicas" json:"replicas"`
+	Items         int64      `thrift:"items,6" db:"items" json:"items"`
+	Fragments     int64      `thrift:"fragments,7" db:"fragments" json:"fragments"`
+	ConflictItems int64      `thrift:"conflictItems,8" db:"conflictItems" json:"conflictItems"`
+	Conflicts     [][]byte   `thrift:"conflicts,9" db:"conflicts" json:"conflicts"`
+	LoneItems     int64      `thrift:"loneItems,10" db:"loneItems" json:"loneItems"`
+	Lone          [][]byte   `thrift:"lone,11" db:"lone" json:"lone"`
+	PendingItems  int64      `thrift:"pendingItems,12" db:"pendingItems" json:"pendingItems"`
+	Problems      []string   `thrift:"problems,13" db:"problems" json:"problems"`
+	TrashItems    int64      `thrift:"trashItems,14" db:"trashItems" json:"trashItems"`
+	TrashBytes    int64      `thrift:"trashBytes,15" db:"trashBytes" json:"trashBytes"`
+	HeldBytes     int64      `thrift:"heldBytes,16" db:"heldBytes" json:"heldBytes"`
+	BorrowedBytes int64      `thrift:"borrowedBytes,17" db:"borrowedBytes" json:"borrowedBytes"`
+	Stuck         bool       `thrift:"stuck,18" db:"stuck" json:"stuck"`
+}
+
+func NewSyncStatus() *SyncStatus {
+	return &SyncStatus{}
+}
+
+func (p *SyncStatus) GetRunning() bool {
+	return p.Running
+}
+
+func (p *SyncStatus) GetFilter() string {
+	return p.Filter
+}
+
+func (p *SyncStatus) GetReadOnly() bool {
+	return p.ReadOnly
+}
+
+func (p *SyncStatus) GetReference() bool {
+	return p.Reference
+}
+
+func (p *SyncStatus) GetReplicas() []*Replica {
+	return p.Replicas
+}
+
+func (p *SyncStatus) GetItems() int64 {
+	return p.Items
+}
+
+func (p *SyncStatus) GetFragments() int64 {
+	return p.Fragments
+}
+
+func (p *SyncStatus) GetConflictItems() int64 {
+	return p.ConflictItems
+}
+
+func (p *SyncStatus) GetConflicts() [][]byte {
+	return p.Conflicts
+}
+
+func (p *SyncStatus) GetLoneItems() int64 {
+	return p.LoneItems
+}
+
+func (p *SyncStatus) GetLone() [][]byte {
+	return p.Lone
+}
+
+func (p *SyncStatus) GetPendingItems() int64 {
+	return p.PendingItems
+}
+
+func (p *SyncStatus) GetProblems() []string {
+	return p.Problems
+}
+
+func (p *SyncStatus) GetTrashItems() int64 {
+	return p.TrashItems
+}
+
+func (p *SyncStatus) GetTrashBytes() int64 {
+	return p.TrashBytes
+}
+
+func (p *SyncStatus) GetHeldBytes() int64 {
+	return p.HeldBytes
+}
+
+func (p *SyncStatus) GetBorrowedBytes() int64 {
+	return p.BorrowedBytes
+}
+
+func (p *SyncStatus) GetStuck() bool {
+	return p.Stuck
+}
+func (p *SyncStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 12:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField12(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 13:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField13(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 14:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField14(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 15:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField15(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 16:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField16(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 17:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField17(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 18:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField18(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Running = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Filter = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.ReadOnly = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Reference = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Replica, 0, size)
+	p.Replicas = tSlice
+	for i := 0; i < size; i++ {
+		_elem79 := &Replica{}
+		if err := _elem79.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem79), err)
+		}
+		p.Replicas = append(p.Replicas, _elem79)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Items = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Fragments = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.ConflictItems = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([][]byte, 0, size)
+	p.Conflicts = tSlice
+	for i := 0; i < size; i++ {
+		var _elem80 []byte
+		if v, err := iprot.ReadBinary(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem80 = v
+		}
+		p.Conflicts = append(p.Conflicts, _elem80)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 10: ", err)
+	} else {
+		p.LoneItems = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([][]byte, 0, size)
+	p.Lone = tSlice
+	for i := 0; i < size; i++ {
+		var _elem81 []byte
+		if v, err := iprot.ReadBinary(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem81 = v
+		}
+		p.Lone = append(p.Lone, _elem81)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField12(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 12: ", err)
+	} else {
+		p.PendingItems = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Problems = tSlice
+	for i := 0; i < size; i++ {
+		var _elem82 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem82 = v
+		}
+		p.Problems = append(p.Problems, _elem82)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 14: ", err)
+	} else {
+		p.TrashItems = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 15: ", err)
+	} else {
+		p.TrashBytes = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField16(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 16: ", err)
+	} else {
+		p.HeldBytes = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 17: ", err)
+	} else {
+		p.BorrowedBytes = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) ReadField18(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 18: ", err)
+	} else {
+		p.Stuck = v
+	}
+	return nil
+}
+
+func (p *SyncStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "SyncStatus"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField12(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField13(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField14(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField15(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField16(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField17(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField18(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SyncStatus) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "running", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:running: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Running)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.running (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:running: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "filter", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:filter: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Filter)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.filter (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:filter: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "readOnly", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:readOnly: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.ReadOnly)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.readOnly (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:readOnly: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "reference", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:reference: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Reference)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.reference (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:reference: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "replicas", thrift.LIST, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:replicas: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Replicas)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Replicas {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:replicas: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "items", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:items: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Items)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.items (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:items: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fragments", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:fragments: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Fragments)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fragments (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:fragments: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "conflictItems", thrift.I64, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:conflictItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ConflictItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.conflictItems (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:conflictItems: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "conflicts", thrift.LIST, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:conflicts: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Conflicts)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Conflicts {
+		if err := oprot.WriteBinary(ctx, v); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:conflicts: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "loneItems", thrift.I64, 10); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:loneItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.LoneItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.loneItems (10) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:loneItems: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lone", thrift.LIST, 11); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:lone: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Lone)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Lone {
+		if err := oprot.WriteBinary(ctx, v); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 11:lone: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField12(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "pendingItems", thrift.I64, 12); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 12:pendingItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.PendingItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.pendingItems (12) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 12:pendingItems: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField13(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "problems", thrift.LIST, 13); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 13:problems: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Problems)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Problems {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 13:problems: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField14(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "trashItems", thrift.I64, 14); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 14:trashItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.TrashItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.trashItems (14) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 14:trashItems: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField15(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "trashBytes", thrift.I64, 15); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 15:trashBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.TrashBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.trashBytes (15) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 15:trashBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField16(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "heldBytes", thrift.I64, 16); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 16:heldBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.HeldBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.heldBytes (16) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 16:heldBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField17(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "borrowedBytes", thrift.I64, 17); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 17:borrowedBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.BorrowedBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.borrowedBytes (17) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 17:borrowedBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) writeField18(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "stuck", thrift.BOOL, 18); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 18:stuck: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Stuck)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.stuck (18) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 18:stuck: ", p), err)
+	}
+	return err
+}
+
+func (p *SyncStatus) Equals(other *SyncStatus) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Running != other.Running {
+		return false
+	}
+	if p.Filter != other.Filter {
+		return false
+	}
+	if p.ReadOnly != other.ReadOnly {
+		return false
+	}
+	if p.Reference != other.Reference {
+		return false
+	}
+	if len(p.Replicas) != len(other.Replicas) {
+		return false
+	}
+	for i, _tgt := range p.Replicas {
+		_src83 := other.Replicas[i]
+		if !_tgt.Equals(_src83) {
+			return false
+		}
+	}
+	if p.Items != other.Items {
+		return false
+	}
+	if p.Fragments != other.Fragments {
+		return false
+	}
+	if p.ConflictItems != other.ConflictItems {
+		return false
+	}
+	if len(p.Conflicts) != len(other.Conflicts) {
+		return false
+	}
+	for i, _tgt := range p.Conflicts {
+		_src84 := other.Conflicts[i]
+		if bytes.Compare(_tgt, _src84) != 0 {
+			return false
+		}
+	}
+	if p.LoneItems != other.LoneItems {
+		return false
+	}
+	if len(p.Lone) != len(other.Lone) {
+		return false
+	}
+	for i, _tgt := range p.Lone {
+		_src85 := other.Lone[i]
+		if bytes.Compare(_tgt, _src85) != 0 {
+			return false
+		}
+	}
+	if p.PendingItems != other.PendingItems {
+		return false
+	}
+	if len(p.Problems) != len(other.Problems) {
+		return false
+	}
+	for i, _tgt := range p.Problems {
+		_src86 := other.Problems[i]
+		if _tgt != _src86 {
+			return false
+		}
+	}
+	if p.TrashItems != other.TrashItems {
+		return false
+	}
+	if p.TrashBytes != other.TrashBytes {
+		return false
+	}
+	if p.HeldBytes != other.HeldBytes {
+		return false
+	}
+	if p.BorrowedBytes != other.BorrowedBytes {
+		return false
+	}
+	if p.Stuck != other.Stuck {
+		return false
+	}
+	return true
+}
+
+func (p *SyncStatus) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SyncStatus(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Size
+//   - TrashedAt
+//   - ExpiresAt
+//   - ModifiedAt
+//   - Overwritten: Another version has taken its place.
+//   - ID: It tells the entries apart, and rises with time.
+type Trashed struct {
+	Name        []byte `thrift:"name,1" db:"name" json:"name"`
+	Size        int64  `thrift:"size,2" db:"size" json:"size"`
+	TrashedAt   int64  `thrift:"trashedAt,3" db:"trashedAt" json:"trashedAt"`
+	ExpiresAt   int64  `thrift:"expiresAt,4" db:"expiresAt" json:"expiresAt"`
+	ModifiedAt  int64  `thrift:"modifiedAt,5" db:"modifiedAt" json:"modifiedAt"`
+	Overwritten bool   `thrift:"overwritten,6" db:"overwritten" json:"overwritten"`
+	ID          int64  `thrift:"id,7" db:"id" json:"id"`
+}
+
+func NewTrashed() *Trashed {
+	return &Trashed{}
+}
+
+func (p *Trashed) GetName() []byte {
+	return p.Name
+}
+
+func (p *Trashed) GetSize() int64 {
+	return p.Size
+}
+
+func (p *Trashed) GetTrashedAt() int64 {
+	return p.TrashedAt
+}
+
+func (p *Trashed) GetExpiresAt() int64 {
+	return p.ExpiresAt
+}
+
+func (p *Trashed) GetModifiedAt() int64 {
+	return p.ModifiedAt
+}
+
+func (p *Trashed) GetOverwritten() bool {
+	return p.Overwritten
+}
+
+func (p *Trashed) GetID() int64 {
+	return p.ID
+}
+func (p *Trashed) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Size = v
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.TrashedAt = v
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.ExpiresAt = v
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.ModifiedAt = v
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Overwritten = v
+	}
+	return nil
+}
+
+func (p *Trashed) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.ID = v
+	}
+	return nil
+}
+
+func (p *Trashed) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Trashed"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Trashed) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "size", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:size: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Size)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.size (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:size: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "trashedAt", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:trashedAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.TrashedAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.trashedAt (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:trashedAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "expiresAt", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:expiresAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ExpiresAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.expiresAt (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:expiresAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "modifiedAt", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:modifiedAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ModifiedAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.modifiedAt (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:modifiedAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "overwritten", thrift.BOOL, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:overwritten: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Overwritten)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.overwritten (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:overwritten: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "id", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:id: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.id (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:id: ", p), err)
+	}
+	return err
+}
+
+func (p *Trashed) Equals(other *Trashed) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if p.Size != other.Size {
+		return false
+	}
+	if p.TrashedAt != other.TrashedAt {
+		return false
+	}
+	if p.ExpiresAt != other.ExpiresAt {
+		return false
+	}
+	if p.ModifiedAt != other.ModifiedAt {
+		return false
+	}
+	if p.Overwritten != other.Overwritten {
+		return false
+	}
+	if p.ID != other.ID {
+		return false
+	}
+	return true
+}
+
+func (p *Trashed) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Trashed(%+v)", *p)
+}
+
 // Attributes:
 //   - ID
 //   - Name
@@ -15523,6 +18347,7 @@ func (p *Head) String() string {
 //   - LeasedBytes
 //   - Lease: active, inactive, expired, or empty without a lease.
 //   - KeptBytes
+//   - ReadOnly
 type Device struct {
 	ID             string            `thrift:"id,1" db:"id" json:"id"`
 	Name           string            `thrift:"name,2" db:"name" json:"name"`
@@ -15546,6 +18371,7 @@ type Device struct {
 	LeasedBytes    int64             `thrift:"leasedBytes,20" db:"leasedBytes" json:"leasedBytes"`
 	Lease          string            `thrift:"lease,21" db:"lease" json:"lease"`
 	KeptBytes      int64             `thrift:"keptBytes,22" db:"keptBytes" json:"keptBytes"`
+	ReadOnly       bool              `thrift:"readOnly,23" db:"readOnly" json:"readOnly"`
 }
 
 func NewDevice() *Device {
@@ -15648,6 +18474,10 @@ func (p *Device) GetLease() string {
 
 func (p *Device) GetKeptBytes() int64 {
 	return p.KeptBytes
+}
+
+func (p *Device) GetReadOnly() bool {
+	return p.ReadOnly
 }
 func (p *Device) IsSetProblem() bool {
 	return p.Problem != nil
@@ -15891,6 +18721,16 @@ func (p *Device) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 23:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField23(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -15977,13 +18817,13 @@ func (p *Device) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Addresses = tSlice
 	for i := 0; i < size; i++ {
-		var _elem73 string
+		var _elem87 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem73 = v
+			_elem87 = v
 		}
-		p.Addresses = append(p.Addresses, _elem73)
+		p.Addresses = append(p.Addresses, _elem87)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15999,19 +18839,19 @@ func (p *Device) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Attributes = tMap
 	for i := 0; i < size; i++ {
-		var _key74 string
+		var _key88 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key74 = v
+			_key88 = v
 		}
-		var _val75 string
+		var _val89 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val75 = v
+			_val89 = v
 		}
-		p.Attributes[_key74] = _val75
+		p.Attributes[_key88] = _val89
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -16136,6 +18976,15 @@ func (p *Device) ReadField22(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *Device) ReadField23(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 23: ", err)
+	} else {
+		p.ReadOnly = v
+	}
+	return nil
+}
+
 func (p *Device) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Device"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -16205,6 +19054,9 @@ func (p *Device) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField22(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField23(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -16526,6 +19378,19 @@ func (p *Device) writeField22(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Device) writeField23(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "readOnly", thrift.BOOL, 23); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 23:readOnly: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.ReadOnly)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.readOnly (23) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 23:readOnly: ", p), err)
+	}
+	return err
+}
+
 func (p *Device) Equals(other *Device) bool {
 	if p == other {
 		return true
@@ -16562,8 +19427,8 @@ func (p *Device) Equals(other *Device) bool {
 		return false
 	}
 	for i, _tgt := range p.Addresses {
-		_src76 := other.Addresses[i]
-		if _tgt != _src76 {
+		_src90 := other.Addresses[i]
+		if _tgt != _src90 {
 			return false
 		}
 	}
@@ -16571,8 +19436,8 @@ func (p *Device) Equals(other *Device) bool {
 		return false
 	}
 	for k, _tgt := range p.Attributes {
-		_src77 := other.Attributes[k]
-		if _tgt != _src77 {
+		_src91 := other.Attributes[k]
+		if _tgt != _src91 {
 			return false
 		}
 	}
@@ -16618,6 +19483,9 @@ func (p *Device) Equals(other *Device) bool {
 		return false
 	}
 	if p.KeptBytes != other.KeptBytes {
+		return false
+	}
+	if p.ReadOnly != other.ReadOnly {
 		return false
 	}
 	return true
@@ -16825,13 +19693,13 @@ func (p *Destination) ReadField6(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem78 string
+		var _elem92 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem78 = v
+			_elem92 = v
 		}
-		p.Problems = append(p.Problems, _elem78)
+		p.Problems = append(p.Problems, _elem92)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16985,8 +19853,8 @@ func (p *Destination) Equals(other *Destination) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src79 := other.Problems[i]
-		if _tgt != _src79 {
+		_src93 := other.Problems[i]
+		if _tgt != _src93 {
 			return false
 		}
 	}
@@ -17101,11 +19969,11 @@ func (p *BackupStatus) ReadField2(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]*Destination, 0, size)
 	p.Destinations = tSlice
 	for i := 0; i < size; i++ {
-		_elem80 := &Destination{}
-		if err := _elem80.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem80), err)
+		_elem94 := &Destination{}
+		if err := _elem94.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem94), err)
 		}
-		p.Destinations = append(p.Destinations, _elem80)
+		p.Destinations = append(p.Destinations, _elem94)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17121,13 +19989,13 @@ func (p *BackupStatus) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem81 string
+		var _elem95 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem81 = v
+			_elem95 = v
 		}
-		p.Problems = append(p.Problems, _elem81)
+		p.Problems = append(p.Problems, _elem95)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17227,8 +20095,8 @@ func (p *BackupStatus) Equals(other *BackupStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Destinations {
-		_src82 := other.Destinations[i]
-		if !_tgt.Equals(_src82) {
+		_src96 := other.Destinations[i]
+		if !_tgt.Equals(_src96) {
 			return false
 		}
 	}
@@ -17236,8 +20104,8 @@ func (p *BackupStatus) Equals(other *BackupStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src83 := other.Problems[i]
-		if _tgt != _src83 {
+		_src97 := other.Problems[i]
+		if _tgt != _src97 {
 			return false
 		}
 	}
@@ -17401,13 +20269,13 @@ func (p *Recovery) ReadField3(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([][]byte, 0, size)
 	p.Missing = tSlice
 	for i := 0; i < size; i++ {
-		var _elem84 []byte
+		var _elem98 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem84 = v
+			_elem98 = v
 		}
-		p.Missing = append(p.Missing, _elem84)
+		p.Missing = append(p.Missing, _elem98)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17423,13 +20291,13 @@ func (p *Recovery) ReadField4(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem85 string
+		var _elem99 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem85 = v
+			_elem99 = v
 		}
-		p.Problems = append(p.Problems, _elem85)
+		p.Problems = append(p.Problems, _elem99)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17445,13 +20313,13 @@ func (p *Recovery) ReadField5(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]string, 0, size)
 	p.Awaited = tSlice
 	for i := 0; i < size; i++ {
-		var _elem86 string
+		var _elem100 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem86 = v
+			_elem100 = v
 		}
-		p.Awaited = append(p.Awaited, _elem86)
+		p.Awaited = append(p.Awaited, _elem100)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17594,8 +20462,8 @@ func (p *Recovery) Equals(other *Recovery) bool {
 		return false
 	}
 	for i, _tgt := range p.Missing {
-		_src87 := other.Missing[i]
-		if bytes.Compare(_tgt, _src87) != 0 {
+		_src101 := other.Missing[i]
+		if bytes.Compare(_tgt, _src101) != 0 {
 			return false
 		}
 	}
@@ -17603,8 +20471,8 @@ func (p *Recovery) Equals(other *Recovery) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src88 := other.Problems[i]
-		if _tgt != _src88 {
+		_src102 := other.Problems[i]
+		if _tgt != _src102 {
 			return false
 		}
 	}
@@ -17612,8 +20480,8 @@ func (p *Recovery) Equals(other *Recovery) bool {
 		return false
 	}
 	for i, _tgt := range p.Awaited {
-		_src89 := other.Awaited[i]
-		if _tgt != _src89 {
+		_src103 := other.Awaited[i]
+		if _tgt != _src103 {
 			return false
 		}
 	}
@@ -17781,18 +20649,18 @@ func (p *RuntimeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args90 RuntimeHelloArgs
-	_args90.Version = version
-	var _result92 RuntimeHelloResult
-	var _meta91 thrift.ResponseMeta
-	_meta91, _err = p.Client_().Call(ctx, "hello", &_args90, &_result92)
-	p.SetLastResponseMeta_(_meta91)
+	var _args104 RuntimeHelloArgs
+	_args104.Version = version
+	var _result106 RuntimeHelloResult
+	var _meta105 thrift.ResponseMeta
+	_meta105, _err = p.Client_().Call(ctx, "hello", &_args104, &_result106)
+	p.SetLastResponseMeta_(_meta105)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result92.Failure != nil:
-		return _result92.Failure
+	case _result106.Failure != nil:
+		return _result106.Failure
 	}
 
 	return nil
@@ -17803,18 +20671,18 @@ func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Pid
 func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
-	var _args93 RuntimeAttachArgs
-	_args93.Pid = pid
-	var _result95 RuntimeAttachResult
-	var _meta94 thrift.ResponseMeta
-	_meta94, _err = p.Client_().Call(ctx, "attach", &_args93, &_result95)
-	p.SetLastResponseMeta_(_meta94)
+	var _args107 RuntimeAttachArgs
+	_args107.Pid = pid
+	var _result109 RuntimeAttachResult
+	var _meta108 thrift.ResponseMeta
+	_meta108, _err = p.Client_().Call(ctx, "attach", &_args107, &_result109)
+	p.SetLastResponseMeta_(_meta108)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result95.Failure != nil:
-		return _result95.Failure
+	case _result109.Failure != nil:
+		return _result109.Failure
 	}
 
 	return nil
@@ -17825,22 +20693,22 @@ func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
 // Parameters:
 //   - Report
 func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget, _err error) {
-	var _args96 RuntimeNotifyArgs
-	_args96.Report = report
-	var _result98 RuntimeNotifyResult
-	var _meta97 thrift.ResponseMeta
-	_meta97, _err = p.Client_().Call(ctx, "notify", &_args96, &_result98)
-	p.SetLastResponseMeta_(_meta97)
+	var _args110 RuntimeNotifyArgs
+	_args110.Report = report
+	var _result112 RuntimeNotifyResult
+	var _meta111 thrift.ResponseMeta
+	_meta111, _err = p.Client_().Call(ctx, "notify", &_args110, &_result112)
+	p.SetLastResponseMeta_(_meta111)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result98.Failure != nil:
-		return _r, _result98.Failure
+	case _result112.Failure != nil:
+		return _r, _result112.Failure
 	}
 
-	if _ret99 := _result98.GetSuccess(); _ret99 != nil {
-		return _ret99, nil
+	if _ret113 := _result112.GetSuccess(); _ret113 != nil {
+		return _ret113, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "notify failed: unknown result")
 }
@@ -17850,59 +20718,59 @@ func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget,
 // Parameters:
 //   - Ranges
 func (p *RuntimeClient) Fetch(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args100 RuntimeFetchArgs
-	_args100.Ranges = ranges
-	var _result102 RuntimeFetchResult
-	var _meta101 thrift.ResponseMeta
-	_meta101, _err = p.Client_().Call(ctx, "fetch", &_args100, &_result102)
-	p.SetLastResponseMeta_(_meta101)
+	var _args114 RuntimeFetchArgs
+	_args114.Ranges = ranges
+	var _result116 RuntimeFetchResult
+	var _meta115 thrift.ResponseMeta
+	_meta115, _err = p.Client_().Call(ctx, "fetch", &_args114, &_result116)
+	p.SetLastResponseMeta_(_meta115)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result102.Failure != nil:
-		return _r, _result102.Failure
+	case _result116.Failure != nil:
+		return _r, _result116.Failure
 	}
 
-	return _result102.GetSuccess(), nil
+	return _result116.GetSuccess(), nil
 }
 
 func (p *RuntimeClient) Status(ctx context.Context) (_r *Status, _err error) {
-	var _args103 RuntimeStatusArgs
-	var _result105 RuntimeStatusResult
-	var _meta104 thrift.ResponseMeta
-	_meta104, _err = p.Client_().Call(ctx, "status", &_args103, &_result105)
-	p.SetLastResponseMeta_(_meta104)
+	var _args117 RuntimeStatusArgs
+	var _result119 RuntimeStatusResult
+	var _meta118 thrift.ResponseMeta
+	_meta118, _err = p.Client_().Call(ctx, "status", &_args117, &_result119)
+	p.SetLastResponseMeta_(_meta118)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result105.Failure != nil:
-		return _r, _result105.Failure
+	case _result119.Failure != nil:
+		return _r, _result119.Failure
 	}
 
-	if _ret106 := _result105.GetSuccess(); _ret106 != nil {
-		return _ret106, nil
+	if _ret120 := _result119.GetSuccess(); _ret120 != nil {
+		return _ret120, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
 
 // The bytes of items that this runtime has stored or regenerated so far. It shows the progress of another call.
 func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
-	var _args107 RuntimeMovedArgs
-	var _result109 RuntimeMovedResult
-	var _meta108 thrift.ResponseMeta
-	_meta108, _err = p.Client_().Call(ctx, "moved", &_args107, &_result109)
-	p.SetLastResponseMeta_(_meta108)
+	var _args121 RuntimeMovedArgs
+	var _result123 RuntimeMovedResult
+	var _meta122 thrift.ResponseMeta
+	_meta122, _err = p.Client_().Call(ctx, "moved", &_args121, &_result123)
+	p.SetLastResponseMeta_(_meta122)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result109.Failure != nil:
-		return _r, _result109.Failure
+	case _result123.Failure != nil:
+		return _r, _result123.Failure
 	}
 
-	return _result109.GetSuccess(), nil
+	return _result123.GetSuccess(), nil
 }
 
 // Sets and stores the quota, spelled as on the command line.
@@ -17910,18 +20778,18 @@ func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Quota
 func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error) {
-	var _args110 RuntimeSetQuotaArgs
-	_args110.Quota = quota
-	var _result112 RuntimeSetQuotaResult
-	var _meta111 thrift.ResponseMeta
-	_meta111, _err = p.Client_().Call(ctx, "setQuota", &_args110, &_result112)
-	p.SetLastResponseMeta_(_meta111)
+	var _args124 RuntimeSetQuotaArgs
+	_args124.Quota = quota
+	var _result126 RuntimeSetQuotaResult
+	var _meta125 thrift.ResponseMeta
+	_meta125, _err = p.Client_().Call(ctx, "setQuota", &_args124, &_result126)
+	p.SetLastResponseMeta_(_meta125)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result112.Failure != nil:
-		return _result112.Failure
+	case _result126.Failure != nil:
+		return _result126.Failure
 	}
 
 	return nil
@@ -17932,18 +20800,18 @@ func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error)
 // Parameters:
 //   - Settings
 func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]string) (_err error) {
-	var _args113 RuntimeConfigureArgs
-	_args113.Settings = settings
-	var _result115 RuntimeConfigureResult
-	var _meta114 thrift.ResponseMeta
-	_meta114, _err = p.Client_().Call(ctx, "configure", &_args113, &_result115)
-	p.SetLastResponseMeta_(_meta114)
+	var _args127 RuntimeConfigureArgs
+	_args127.Settings = settings
+	var _result129 RuntimeConfigureResult
+	var _meta128 thrift.ResponseMeta
+	_meta128, _err = p.Client_().Call(ctx, "configure", &_args127, &_result129)
+	p.SetLastResponseMeta_(_meta128)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result115.Failure != nil:
-		return _result115.Failure
+	case _result129.Failure != nil:
+		return _result129.Failure
 	}
 
 	return nil
@@ -17954,22 +20822,22 @@ func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]strin
 // Parameters:
 //   - Milliseconds
 func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Status, _err error) {
-	var _args116 RuntimeSettleArgs
-	_args116.Milliseconds = milliseconds
-	var _result118 RuntimeSettleResult
-	var _meta117 thrift.ResponseMeta
-	_meta117, _err = p.Client_().Call(ctx, "settle", &_args116, &_result118)
-	p.SetLastResponseMeta_(_meta117)
+	var _args130 RuntimeSettleArgs
+	_args130.Milliseconds = milliseconds
+	var _result132 RuntimeSettleResult
+	var _meta131 thrift.ResponseMeta
+	_meta131, _err = p.Client_().Call(ctx, "settle", &_args130, &_result132)
+	p.SetLastResponseMeta_(_meta131)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result118.Failure != nil:
-		return _r, _result118.Failure
+	case _result132.Failure != nil:
+		return _r, _result132.Failure
 	}
 
-	if _ret119 := _result118.GetSuccess(); _ret119 != nil {
-		return _ret119, nil
+	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
+		return _ret133, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "settle failed: unknown result")
 }
@@ -17977,42 +20845,42 @@ func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Sta
 // Parameters:
 //   - Items
 func (p *RuntimeClient) Contract(ctx context.Context, items []int64) (_r []*Refusal, _err error) {
-	var _args120 RuntimeContractArgs
-	_args120.Items = items
-	var _result122 RuntimeContractResult
-	var _meta121 thrift.ResponseMeta
-	_meta121, _err = p.Client_().Call(ctx, "contract", &_args120, &_result122)
-	p.SetLastResponseMeta_(_meta121)
+	var _args134 RuntimeContractArgs
+	_args134.Items = items
+	var _result136 RuntimeContractResult
+	var _meta135 thrift.ResponseMeta
+	_meta135, _err = p.Client_().Call(ctx, "contract", &_args134, &_result136)
+	p.SetLastResponseMeta_(_meta135)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result122.Failure != nil:
-		return _r, _result122.Failure
+	case _result136.Failure != nil:
+		return _r, _result136.Failure
 	}
 
-	return _result122.GetSuccess(), nil
+	return _result136.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanation, _err error) {
-	var _args123 RuntimeExplainArgs
-	_args123.Item = item
-	var _result125 RuntimeExplainResult
-	var _meta124 thrift.ResponseMeta
-	_meta124, _err = p.Client_().Call(ctx, "explain", &_args123, &_result125)
-	p.SetLastResponseMeta_(_meta124)
+	var _args137 RuntimeExplainArgs
+	_args137.Item = item
+	var _result139 RuntimeExplainResult
+	var _meta138 thrift.ResponseMeta
+	_meta138, _err = p.Client_().Call(ctx, "explain", &_args137, &_result139)
+	p.SetLastResponseMeta_(_meta138)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result125.Failure != nil:
-		return _r, _result125.Failure
+	case _result139.Failure != nil:
+		return _r, _result139.Failure
 	}
 
-	if _ret126 := _result125.GetSuccess(); _ret126 != nil {
-		return _ret126, nil
+	if _ret140 := _result139.GetSuccess(); _ret140 != nil {
+		return _ret140, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "explain failed: unknown result")
 }
@@ -18023,40 +20891,40 @@ func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanatio
 //   - Items
 //   - Deep
 func (p *RuntimeClient) Check(ctx context.Context, items []int64, deep bool) (_r []*Refusal, _err error) {
-	var _args127 RuntimeCheckArgs
-	_args127.Items = items
-	_args127.Deep = deep
-	var _result129 RuntimeCheckResult
-	var _meta128 thrift.ResponseMeta
-	_meta128, _err = p.Client_().Call(ctx, "check", &_args127, &_result129)
-	p.SetLastResponseMeta_(_meta128)
+	var _args141 RuntimeCheckArgs
+	_args141.Items = items
+	_args141.Deep = deep
+	var _result143 RuntimeCheckResult
+	var _meta142 thrift.ResponseMeta
+	_meta142, _err = p.Client_().Call(ctx, "check", &_args141, &_result143)
+	p.SetLastResponseMeta_(_meta142)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result129.Failure != nil:
-		return _r, _result129.Failure
+	case _result143.Failure != nil:
+		return _r, _result143.Failure
 	}
 
-	return _result129.GetSuccess(), nil
+	return _result143.GetSuccess(), nil
 }
 
 // Rebuilds the catalog from the objects and the shim's items, and says what it did.
 func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args130 RuntimeRepairArgs
-	var _result132 RuntimeRepairResult
-	var _meta131 thrift.ResponseMeta
-	_meta131, _err = p.Client_().Call(ctx, "repair", &_args130, &_result132)
-	p.SetLastResponseMeta_(_meta131)
+	var _args144 RuntimeRepairArgs
+	var _result146 RuntimeRepairResult
+	var _meta145 thrift.ResponseMeta
+	_meta145, _err = p.Client_().Call(ctx, "repair", &_args144, &_result146)
+	p.SetLastResponseMeta_(_meta145)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result132.Failure != nil:
-		return _r, _result132.Failure
+	case _result146.Failure != nil:
+		return _r, _result146.Failure
 	}
 
-	return _result132.GetSuccess(), nil
+	return _result146.GetSuccess(), nil
 }
 
 // Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
@@ -18067,20 +20935,20 @@ func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
 //   - Settings
 //   - Environment
 func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args133 RuntimeAddRemoteArgs
-	_args133.Name = name
-	_args133.Settings = settings
-	_args133.Environment = environment
-	var _result135 RuntimeAddRemoteResult
-	var _meta134 thrift.ResponseMeta
-	_meta134, _err = p.Client_().Call(ctx, "addRemote", &_args133, &_result135)
-	p.SetLastResponseMeta_(_meta134)
+	var _args147 RuntimeAddRemoteArgs
+	_args147.Name = name
+	_args147.Settings = settings
+	_args147.Environment = environment
+	var _result149 RuntimeAddRemoteResult
+	var _meta148 thrift.ResponseMeta
+	_meta148, _err = p.Client_().Call(ctx, "addRemote", &_args147, &_result149)
+	p.SetLastResponseMeta_(_meta148)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result135.Failure != nil:
-		return _result135.Failure
+	case _result149.Failure != nil:
+		return _result149.Failure
 	}
 
 	return nil
@@ -18090,19 +20958,19 @@ func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map
 //   - Name
 //   - Settings
 func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings map[string]string) (_err error) {
-	var _args136 RuntimeLimitRemoteArgs
-	_args136.Name = name
-	_args136.Settings = settings
-	var _result138 RuntimeLimitRemoteResult
-	var _meta137 thrift.ResponseMeta
-	_meta137, _err = p.Client_().Call(ctx, "limitRemote", &_args136, &_result138)
-	p.SetLastResponseMeta_(_meta137)
+	var _args150 RuntimeLimitRemoteArgs
+	_args150.Name = name
+	_args150.Settings = settings
+	var _result152 RuntimeLimitRemoteResult
+	var _meta151 thrift.ResponseMeta
+	_meta151, _err = p.Client_().Call(ctx, "limitRemote", &_args150, &_result152)
+	p.SetLastResponseMeta_(_meta151)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result138.Failure != nil:
-		return _result138.Failure
+	case _result152.Failure != nil:
+		return _result152.Failure
 	}
 
 	return nil
@@ -18114,22 +20982,22 @@ func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings m
 //   - Name
 //   - Force
 func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force bool) (_r []string, _err error) {
-	var _args139 RuntimeRemoveRemoteArgs
-	_args139.Name = name
-	_args139.Force = force
-	var _result141 RuntimeRemoveRemoteResult
-	var _meta140 thrift.ResponseMeta
-	_meta140, _err = p.Client_().Call(ctx, "removeRemote", &_args139, &_result141)
-	p.SetLastResponseMeta_(_meta140)
+	var _args153 RuntimeRemoveRemoteArgs
+	_args153.Name = name
+	_args153.Force = force
+	var _result155 RuntimeRemoveRemoteResult
+	var _meta154 thrift.ResponseMeta
+	_meta154, _err = p.Client_().Call(ctx, "removeRemote", &_args153, &_result155)
+	p.SetLastResponseMeta_(_meta154)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result141.Failure != nil:
-		return _r, _result141.Failure
+	case _result155.Failure != nil:
+		return _r, _result155.Failure
 	}
 
-	return _result141.GetSuccess(), nil
+	return _result155.GetSuccess(), nil
 }
 
 // Declares that the stores with which this one shares objects there are gone.
@@ -18137,38 +21005,38 @@ func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force boo
 // Parameters:
 //   - Name
 func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err error) {
-	var _args142 RuntimeTakeOverRemoteArgs
-	_args142.Name = name
-	var _result144 RuntimeTakeOverRemoteResult
-	var _meta143 thrift.ResponseMeta
-	_meta143, _err = p.Client_().Call(ctx, "takeOverRemote", &_args142, &_result144)
-	p.SetLastResponseMeta_(_meta143)
+	var _args156 RuntimeTakeOverRemoteArgs
+	_args156.Name = name
+	var _result158 RuntimeTakeOverRemoteResult
+	var _meta157 thrift.ResponseMeta
+	_meta157, _err = p.Client_().Call(ctx, "takeOverRemote", &_args156, &_result158)
+	p.SetLastResponseMeta_(_meta157)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result144.Failure != nil:
-		return _result144.Failure
+	case _result158.Failure != nil:
+		return _result158.Failure
 	}
 
 	return nil
 }
 
 func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
-	var _args145 RuntimeExportKeyArgs
-	var _result147 RuntimeExportKeyResult
-	var _meta146 thrift.ResponseMeta
-	_meta146, _err = p.Client_().Call(ctx, "exportKey", &_args145, &_result147)
-	p.SetLastResponseMeta_(_meta146)
+	var _args159 RuntimeExportKeyArgs
+	var _result161 RuntimeExportKeyResult
+	var _meta160 thrift.ResponseMeta
+	_meta160, _err = p.Client_().Call(ctx, "exportKey", &_args159, &_result161)
+	p.SetLastResponseMeta_(_meta160)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result147.Failure != nil:
-		return _r, _result147.Failure
+	case _result161.Failure != nil:
+		return _r, _result161.Failure
 	}
 
-	return _result147.GetSuccess(), nil
+	return _result161.GetSuccess(), nil
 }
 
 // On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
@@ -18177,21 +21045,21 @@ func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
 // Parameters:
 //   - Only
 func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
-	var _args148 RuntimeTemplatesArgs
-	_args148.Only = only
-	var _result150 RuntimeTemplatesResult
-	var _meta149 thrift.ResponseMeta
-	_meta149, _err = p.Client_().Call(ctx, "templates", &_args148, &_result150)
-	p.SetLastResponseMeta_(_meta149)
+	var _args162 RuntimeTemplatesArgs
+	_args162.Only = only
+	var _result164 RuntimeTemplatesResult
+	var _meta163 thrift.ResponseMeta
+	_meta163, _err = p.Client_().Call(ctx, "templates", &_args162, &_result164)
+	p.SetLastResponseMeta_(_meta163)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result150.Failure != nil:
-		return _r, _result150.Failure
+	case _result164.Failure != nil:
+		return _r, _result164.Failure
 	}
 
-	return _result150.GetSuccess(), nil
+	return _result164.GetSuccess(), nil
 }
 
 // Runs the motif, and makes a new item of its output. It returns what the user should know.
@@ -18199,21 +21067,21 @@ func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Trait
 // Parameters:
 //   - Request
 func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
-	var _args151 RuntimeCreateMotifArgs
-	_args151.Request = request
-	var _result153 RuntimeCreateMotifResult
-	var _meta152 thrift.ResponseMeta
-	_meta152, _err = p.Client_().Call(ctx, "createMotif", &_args151, &_result153)
-	p.SetLastResponseMeta_(_meta152)
+	var _args165 RuntimeCreateMotifArgs
+	_args165.Request = request
+	var _result167 RuntimeCreateMotifResult
+	var _meta166 thrift.ResponseMeta
+	_meta166, _err = p.Client_().Call(ctx, "createMotif", &_args165, &_result167)
+	p.SetLastResponseMeta_(_meta166)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result153.Failure != nil:
-		return _r, _result153.Failure
+	case _result167.Failure != nil:
+		return _r, _result167.Failure
 	}
 
-	return _result153.GetSuccess(), nil
+	return _result167.GetSuccess(), nil
 }
 
 // Fails unless the motif gives the very bytes that the item has.
@@ -18221,18 +21089,18 @@ func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) 
 // Parameters:
 //   - Request
 func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) (_err error) {
-	var _args154 RuntimeAttachMotifArgs
-	_args154.Request = request
-	var _result156 RuntimeAttachMotifResult
-	var _meta155 thrift.ResponseMeta
-	_meta155, _err = p.Client_().Call(ctx, "attachMotif", &_args154, &_result156)
-	p.SetLastResponseMeta_(_meta155)
+	var _args168 RuntimeAttachMotifArgs
+	_args168.Request = request
+	var _result170 RuntimeAttachMotifResult
+	var _meta169 thrift.ResponseMeta
+	_meta169, _err = p.Client_().Call(ctx, "attachMotif", &_args168, &_result170)
+	p.SetLastResponseMeta_(_meta169)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result156.Failure != nil:
-		return _result156.Failure
+	case _result170.Failure != nil:
+		return _result170.Failure
 	}
 
 	return nil
@@ -18244,19 +21112,19 @@ func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) 
 //   - Name
 //   - Template
 func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template string) (_err error) {
-	var _args157 RuntimeDetachMotifArgs
-	_args157.Name = name
-	_args157.Template = template
-	var _result159 RuntimeDetachMotifResult
-	var _meta158 thrift.ResponseMeta
-	_meta158, _err = p.Client_().Call(ctx, "detachMotif", &_args157, &_result159)
-	p.SetLastResponseMeta_(_meta158)
+	var _args171 RuntimeDetachMotifArgs
+	_args171.Name = name
+	_args171.Template = template
+	var _result173 RuntimeDetachMotifResult
+	var _meta172 thrift.ResponseMeta
+	_meta172, _err = p.Client_().Call(ctx, "detachMotif", &_args171, &_result173)
+	p.SetLastResponseMeta_(_meta172)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result159.Failure != nil:
-		return _result159.Failure
+	case _result173.Failure != nil:
+		return _result173.Failure
 	}
 
 	return nil
@@ -18268,19 +21136,19 @@ func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template s
 //   - Name
 //   - Force
 func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_err error) {
-	var _args160 RuntimeRefreshArgs
-	_args160.Name = name
-	_args160.Force = force
-	var _result162 RuntimeRefreshResult
-	var _meta161 thrift.ResponseMeta
-	_meta161, _err = p.Client_().Call(ctx, "refresh", &_args160, &_result162)
-	p.SetLastResponseMeta_(_meta161)
+	var _args174 RuntimeRefreshArgs
+	_args174.Name = name
+	_args174.Force = force
+	var _result176 RuntimeRefreshResult
+	var _meta175 thrift.ResponseMeta
+	_meta175, _err = p.Client_().Call(ctx, "refresh", &_args174, &_result176)
+	p.SetLastResponseMeta_(_meta175)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result162.Failure != nil:
-		return _result162.Failure
+	case _result176.Failure != nil:
+		return _result176.Failure
 	}
 
 	return nil
@@ -18292,22 +21160,22 @@ func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_
 //   - Name
 //   - After
 func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byte) (_r []*Motif, _err error) {
-	var _args163 RuntimeListMotifsArgs
-	_args163.Name = name
-	_args163.After = after
-	var _result165 RuntimeListMotifsResult
-	var _meta164 thrift.ResponseMeta
-	_meta164, _err = p.Client_().Call(ctx, "listMotifs", &_args163, &_result165)
-	p.SetLastResponseMeta_(_meta164)
+	var _args177 RuntimeListMotifsArgs
+	_args177.Name = name
+	_args177.After = after
+	var _result179 RuntimeListMotifsResult
+	var _meta178 thrift.ResponseMeta
+	_meta178, _err = p.Client_().Call(ctx, "listMotifs", &_args177, &_result179)
+	p.SetLastResponseMeta_(_meta178)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result165.Failure != nil:
-		return _r, _result165.Failure
+	case _result179.Failure != nil:
+		return _r, _result179.Failure
 	}
 
-	return _result165.GetSuccess(), nil
+	return _result179.GetSuccess(), nil
 }
 
 // For the shim. A job ends when its caller hangs up.
@@ -18315,22 +21183,22 @@ func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byt
 // Parameters:
 //   - Job
 func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err error) {
-	var _args166 RuntimeRunArgs
-	_args166.Job = job
-	var _result168 RuntimeRunResult
-	var _meta167 thrift.ResponseMeta
-	_meta167, _err = p.Client_().Call(ctx, "run", &_args166, &_result168)
-	p.SetLastResponseMeta_(_meta167)
+	var _args180 RuntimeRunArgs
+	_args180.Job = job
+	var _result182 RuntimeRunResult
+	var _meta181 thrift.ResponseMeta
+	_meta181, _err = p.Client_().Call(ctx, "run", &_args180, &_result182)
+	p.SetLastResponseMeta_(_meta181)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result168.Failure != nil:
-		return _r, _result168.Failure
+	case _result182.Failure != nil:
+		return _r, _result182.Failure
 	}
 
-	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
-		return _ret169, nil
+	if _ret183 := _result182.GetSuccess(); _ret183 != nil {
+		return _ret183, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "run failed: unknown result")
 }
@@ -18355,33 +21223,33 @@ func (p *RuntimeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewRuntimeProcessor(handler Runtime) *RuntimeProcessor {
 
-	self170 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self170.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
-	self170.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
-	self170.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
-	self170.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
-	self170.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
-	self170.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
-	self170.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
-	self170.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
-	self170.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
-	self170.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
-	self170.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
-	self170.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
-	self170.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
-	self170.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
-	self170.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
-	self170.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
-	self170.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
-	self170.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
-	self170.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
-	self170.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
-	self170.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
-	self170.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
-	self170.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
-	self170.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
-	self170.processorMap["run"] = &runtimeProcessorRun{handler: handler}
-	return self170
+	self184 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self184.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
+	self184.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
+	self184.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
+	self184.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
+	self184.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
+	self184.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
+	self184.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
+	self184.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
+	self184.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
+	self184.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
+	self184.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
+	self184.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
+	self184.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
+	self184.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
+	self184.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
+	self184.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
+	self184.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
+	self184.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
+	self184.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
+	self184.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
+	self184.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
+	self184.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
+	self184.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
+	self184.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
+	self184.processorMap["run"] = &runtimeProcessorRun{handler: handler}
+	return self184
 }
 
 func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -18394,12 +21262,12 @@ func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x171 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x185 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x171.Write(ctx, oprot)
+	x185.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x171
+	return false, x185
 
 }
 
@@ -18408,7 +21276,7 @@ type runtimeProcessorHello struct {
 }
 
 func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err172 error
+	var _write_err186 error
 	args := RuntimeHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18458,40 +21326,40 @@ func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err172 != nil {
-				return false, thrift.WrapTException(_write_err172)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err172 != nil {
-		return false, thrift.WrapTException(_write_err172)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -18501,7 +21369,7 @@ type runtimeProcessorAttach struct {
 }
 
 func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err188 error
 	args := RuntimeAttachArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18551,40 +21419,40 @@ func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err174 != nil {
-				return false, thrift.WrapTException(_write_err174)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -18594,7 +21462,7 @@ type runtimeProcessorNotify struct {
 }
 
 func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err190 error
 	args := RuntimeNotifyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18644,21 +21512,21 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err176 != nil {
-				return false, thrift.WrapTException(_write_err176)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -18667,19 +21535,19 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -18689,7 +21557,7 @@ type runtimeProcessorFetch struct {
 }
 
 func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err192 error
 	args := RuntimeFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18739,21 +21607,21 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -18762,19 +21630,19 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -18784,7 +21652,7 @@ type runtimeProcessorStatus struct {
 }
 
 func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err194 error
 	args := RuntimeStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18834,21 +21702,21 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
@@ -18857,19 +21725,19 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
 	}
 	return true, err
 }
@@ -18879,7 +21747,7 @@ type runtimeProcessorMoved struct {
 }
 
 func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err196 error
 	args := RuntimeMovedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18929,21 +21797,21 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
 			}
 			return true, err
 		}
@@ -18952,19 +21820,19 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -18974,7 +21842,7 @@ type runtimeProcessorSetQuota struct {
 }
 
 func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err198 error
 	args := RuntimeSetQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19024,40 +21892,40 @@ func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
+			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err198 != nil {
+				return false, thrift.WrapTException(_write_err198)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err198 != nil {
+		return false, thrift.WrapTException(_write_err198)
 	}
 	return true, err
 }
@@ -19067,7 +21935,7 @@ type runtimeProcessorConfigure struct {
 }
 
 func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err186 error
+	var _write_err200 error
 	args := RuntimeConfigureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19117,40 +21985,40 @@ func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
+			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if _write_err186 != nil {
-				return false, thrift.WrapTException(_write_err186)
+			if _write_err200 != nil {
+				return false, thrift.WrapTException(_write_err200)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.REPLY, seqId); err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if _write_err186 != nil {
-		return false, thrift.WrapTException(_write_err186)
+	if _write_err200 != nil {
+		return false, thrift.WrapTException(_write_err200)
 	}
 	return true, err
 }
@@ -19160,7 +22028,7 @@ type runtimeProcessorSettle struct {
 }
 
 func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err188 error
+	var _write_err202 error
 	args := RuntimeSettleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19210,21 +22078,21 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
+			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if _write_err188 != nil {
-				return false, thrift.WrapTException(_write_err188)
+			if _write_err202 != nil {
+				return false, thrift.WrapTException(_write_err202)
 			}
 			return true, err
 		}
@@ -19233,19 +22101,19 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.REPLY, seqId); err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if _write_err188 != nil {
-		return false, thrift.WrapTException(_write_err188)
+	if _write_err202 != nil {
+		return false, thrift.WrapTException(_write_err202)
 	}
 	return true, err
 }
@@ -19255,7 +22123,7 @@ type runtimeProcessorContract struct {
 }
 
 func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err190 error
+	var _write_err204 error
 	args := RuntimeContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19305,21 +22173,21 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if _write_err190 != nil {
-				return false, thrift.WrapTException(_write_err190)
+			if _write_err204 != nil {
+				return false, thrift.WrapTException(_write_err204)
 			}
 			return true, err
 		}
@@ -19328,19 +22196,19 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if _write_err190 != nil {
-		return false, thrift.WrapTException(_write_err190)
+	if _write_err204 != nil {
+		return false, thrift.WrapTException(_write_err204)
 	}
 	return true, err
 }
@@ -19350,7 +22218,7 @@ type runtimeProcessorExplain struct {
 }
 
 func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err192 error
+	var _write_err206 error
 	args := RuntimeExplainArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19400,21 +22268,21 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
+			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if _write_err192 != nil {
-				return false, thrift.WrapTException(_write_err192)
+			if _write_err206 != nil {
+				return false, thrift.WrapTException(_write_err206)
 			}
 			return true, err
 		}
@@ -19423,19 +22291,19 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.REPLY, seqId); err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if _write_err192 != nil {
-		return false, thrift.WrapTException(_write_err192)
+	if _write_err206 != nil {
+		return false, thrift.WrapTException(_write_err206)
 	}
 	return true, err
 }
@@ -19445,7 +22313,7 @@ type runtimeProcessorCheck struct {
 }
 
 func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err194 error
+	var _write_err208 error
 	args := RuntimeCheckArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19495,21 +22363,21 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
+			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if _write_err194 != nil {
-				return false, thrift.WrapTException(_write_err194)
+			if _write_err208 != nil {
+				return false, thrift.WrapTException(_write_err208)
 			}
 			return true, err
 		}
@@ -19518,19 +22386,19 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.REPLY, seqId); err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if _write_err194 != nil {
-		return false, thrift.WrapTException(_write_err194)
+	if _write_err208 != nil {
+		return false, thrift.WrapTException(_write_err208)
 	}
 	return true, err
 }
@@ -19540,7 +22408,7 @@ type runtimeProcessorRepair struct {
 }
 
 func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err196 error
+	var _write_err210 error
 	args := RuntimeRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19590,21 +22458,21 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if _write_err196 != nil {
-				return false, thrift.WrapTException(_write_err196)
+			if _write_err210 != nil {
+				return false, thrift.WrapTException(_write_err210)
 			}
 			return true, err
 		}
@@ -19613,19 +22481,19 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if _write_err196 != nil {
-		return false, thrift.WrapTException(_write_err196)
+	if _write_err210 != nil {
+		return false, thrift.WrapTException(_write_err210)
 	}
 	return true, err
 }
@@ -19635,7 +22503,7 @@ type runtimeProcessorAddRemote struct {
 }
 
 func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err198 error
+	var _write_err212 error
 	args := RuntimeAddRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19685,40 +22553,40 @@ func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
+			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if _write_err198 != nil {
-				return false, thrift.WrapTException(_write_err198)
+			if _write_err212 != nil {
+				return false, thrift.WrapTException(_write_err212)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if _write_err198 != nil {
-		return false, thrift.WrapTException(_write_err198)
+	if _write_err212 != nil {
+		return false, thrift.WrapTException(_write_err212)
 	}
 	return true, err
 }
@@ -19728,7 +22596,7 @@ type runtimeProcessorLimitRemote struct {
 }
 
 func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err200 error
+	var _write_err214 error
 	args := RuntimeLimitRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19778,40 +22646,40 @@ func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
+			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if _write_err200 != nil {
-				return false, thrift.WrapTException(_write_err200)
+			if _write_err214 != nil {
+				return false, thrift.WrapTException(_write_err214)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if _write_err200 != nil {
-		return false, thrift.WrapTException(_write_err200)
+	if _write_err214 != nil {
+		return false, thrift.WrapTException(_write_err214)
 	}
 	return true, err
 }
@@ -19821,7 +22689,7 @@ type runtimeProcessorRemoveRemote struct {
 }
 
 func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err202 error
+	var _write_err216 error
 	args := RuntimeRemoveRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19871,21 +22739,21 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
+			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if _write_err202 != nil {
-				return false, thrift.WrapTException(_write_err202)
+			if _write_err216 != nil {
+				return false, thrift.WrapTException(_write_err216)
 			}
 			return true, err
 		}
@@ -19894,19 +22762,19 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if _write_err202 != nil {
-		return false, thrift.WrapTException(_write_err202)
+	if _write_err216 != nil {
+		return false, thrift.WrapTException(_write_err216)
 	}
 	return true, err
 }
@@ -19916,7 +22784,7 @@ type runtimeProcessorTakeOverRemote struct {
 }
 
 func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err204 error
+	var _write_err218 error
 	args := RuntimeTakeOverRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -19966,40 +22834,40 @@ func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
+			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if _write_err204 != nil {
-				return false, thrift.WrapTException(_write_err204)
+			if _write_err218 != nil {
+				return false, thrift.WrapTException(_write_err218)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if _write_err204 != nil {
-		return false, thrift.WrapTException(_write_err204)
+	if _write_err218 != nil {
+		return false, thrift.WrapTException(_write_err218)
 	}
 	return true, err
 }
@@ -20009,7 +22877,7 @@ type runtimeProcessorExportKey struct {
 }
 
 func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err206 error
+	var _write_err220 error
 	args := RuntimeExportKeyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20059,21 +22927,21 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
+			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if _write_err206 != nil {
-				return false, thrift.WrapTException(_write_err206)
+			if _write_err220 != nil {
+				return false, thrift.WrapTException(_write_err220)
 			}
 			return true, err
 		}
@@ -20082,19 +22950,19 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.REPLY, seqId); err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if _write_err206 != nil {
-		return false, thrift.WrapTException(_write_err206)
+	if _write_err220 != nil {
+		return false, thrift.WrapTException(_write_err220)
 	}
 	return true, err
 }
@@ -20104,7 +22972,7 @@ type runtimeProcessorTemplates struct {
 }
 
 func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err208 error
+	var _write_err222 error
 	args := RuntimeTemplatesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20154,21 +23022,21 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
+			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if _write_err208 != nil {
-				return false, thrift.WrapTException(_write_err208)
+			if _write_err222 != nil {
+				return false, thrift.WrapTException(_write_err222)
 			}
 			return true, err
 		}
@@ -20177,19 +23045,19 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.REPLY, seqId); err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if _write_err208 != nil {
-		return false, thrift.WrapTException(_write_err208)
+	if _write_err222 != nil {
+		return false, thrift.WrapTException(_write_err222)
 	}
 	return true, err
 }
@@ -20199,7 +23067,7 @@ type runtimeProcessorCreateMotif struct {
 }
 
 func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err210 error
+	var _write_err224 error
 	args := RuntimeCreateMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20249,21 +23117,21 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
+			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if _write_err210 != nil {
-				return false, thrift.WrapTException(_write_err210)
+			if _write_err224 != nil {
+				return false, thrift.WrapTException(_write_err224)
 			}
 			return true, err
 		}
@@ -20272,19 +23140,19 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if _write_err210 != nil {
-		return false, thrift.WrapTException(_write_err210)
+	if _write_err224 != nil {
+		return false, thrift.WrapTException(_write_err224)
 	}
 	return true, err
 }
@@ -20294,7 +23162,7 @@ type runtimeProcessorAttachMotif struct {
 }
 
 func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err212 error
+	var _write_err226 error
 	args := RuntimeAttachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20344,40 +23212,40 @@ func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
+			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if _write_err212 != nil {
-				return false, thrift.WrapTException(_write_err212)
+			if _write_err226 != nil {
+				return false, thrift.WrapTException(_write_err226)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if _write_err212 != nil {
-		return false, thrift.WrapTException(_write_err212)
+	if _write_err226 != nil {
+		return false, thrift.WrapTException(_write_err226)
 	}
 	return true, err
 }
@@ -20387,7 +23255,7 @@ type runtimeProcessorDetachMotif struct {
 }
 
 func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err214 error
+	var _write_err228 error
 	args := RuntimeDetachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20437,40 +23305,40 @@ func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
+			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if _write_err214 != nil {
-				return false, thrift.WrapTException(_write_err214)
+			if _write_err228 != nil {
+				return false, thrift.WrapTException(_write_err228)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if _write_err214 != nil {
-		return false, thrift.WrapTException(_write_err214)
+	if _write_err228 != nil {
+		return false, thrift.WrapTException(_write_err228)
 	}
 	return true, err
 }
@@ -20480,7 +23348,7 @@ type runtimeProcessorRefresh struct {
 }
 
 func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err216 error
+	var _write_err230 error
 	args := RuntimeRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20530,40 +23398,40 @@ func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if _write_err216 != nil {
-				return false, thrift.WrapTException(_write_err216)
+			if _write_err230 != nil {
+				return false, thrift.WrapTException(_write_err230)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if _write_err216 != nil {
-		return false, thrift.WrapTException(_write_err216)
+	if _write_err230 != nil {
+		return false, thrift.WrapTException(_write_err230)
 	}
 	return true, err
 }
@@ -20573,7 +23441,7 @@ type runtimeProcessorListMotifs struct {
 }
 
 func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err218 error
+	var _write_err232 error
 	args := RuntimeListMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20623,21 +23491,21 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
+			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if _write_err218 != nil {
-				return false, thrift.WrapTException(_write_err218)
+			if _write_err232 != nil {
+				return false, thrift.WrapTException(_write_err232)
 			}
 			return true, err
 		}
@@ -20646,19 +23514,19 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if _write_err218 != nil {
-		return false, thrift.WrapTException(_write_err218)
+	if _write_err232 != nil {
+		return false, thrift.WrapTException(_write_err232)
 	}
 	return true, err
 }
@@ -20668,7 +23536,7 @@ type runtimeProcessorRun struct {
 }
 
 func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err220 error
+	var _write_err234 error
 	args := RuntimeRunArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -20718,21 +23586,21 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
+			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if _write_err220 != nil {
-				return false, thrift.WrapTException(_write_err220)
+			if _write_err234 != nil {
+				return false, thrift.WrapTException(_write_err234)
 			}
 			return true, err
 		}
@@ -20741,19 +23609,19 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.REPLY, seqId); err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if _write_err220 != nil {
-		return false, thrift.WrapTException(_write_err220)
+	if _write_err234 != nil {
+		return false, thrift.WrapTException(_write_err234)
 	}
 	return true, err
 }
@@ -21503,11 +24371,11 @@ func (p *RuntimeFetchArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem222 := &Range{}
-		if err := _elem222.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem222), err)
+		_elem236 := &Range{}
+		if err := _elem236.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem236), err)
 		}
-		p.Ranges = append(p.Ranges, _elem222)
+		p.Ranges = append(p.Ranges, _elem236)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21652,11 +24520,11 @@ func (p *RuntimeFetchResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem223 := &Span{}
-		if err := _elem223.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem223), err)
+		_elem237 := &Span{}
+		if err := _elem237.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem237), err)
 		}
-		p.Success = append(p.Success, _elem223)
+		p.Success = append(p.Success, _elem237)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22437,19 +25305,19 @@ func (p *RuntimeConfigureArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key224 string
+		var _key238 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key224 = v
+			_key238 = v
 		}
-		var _val225 string
+		var _val239 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val225 = v
+			_val239 = v
 		}
-		p.Settings[_key224] = _val225
+		p.Settings[_key238] = _val239
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -22934,13 +25802,13 @@ func (p *RuntimeContractArgs) ReadField1(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem226 int64
+		var _elem240 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem226 = v
+			_elem240 = v
 		}
-		p.Items = append(p.Items, _elem226)
+		p.Items = append(p.Items, _elem240)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23085,11 +25953,11 @@ func (p *RuntimeContractResult) ReadField0(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem227 := &Refusal{}
-		if err := _elem227.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem227), err)
+		_elem241 := &Refusal{}
+		if err := _elem241.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem241), err)
 		}
-		p.Success = append(p.Success, _elem227)
+		p.Success = append(p.Success, _elem241)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23506,13 +26374,13 @@ func (p *RuntimeCheckArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem228 int64
+		var _elem242 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem228 = v
+			_elem242 = v
 		}
-		p.Items = append(p.Items, _elem228)
+		p.Items = append(p.Items, _elem242)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23682,11 +26550,11 @@ func (p *RuntimeCheckResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem229 := &Refusal{}
-		if err := _elem229.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem229), err)
+		_elem243 := &Refusal{}
+		if err := _elem243.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem243), err)
 		}
-		p.Success = append(p.Success, _elem229)
+		p.Success = append(p.Success, _elem243)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23914,13 +26782,13 @@ func (p *RuntimeRepairResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem230 string
+		var _elem244 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem230 = v
+			_elem244 = v
 		}
-		p.Success = append(p.Success, _elem230)
+		p.Success = append(p.Success, _elem244)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24103,19 +26971,19 @@ func (p *RuntimeAddRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key231 string
+		var _key245 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key231 = v
+			_key245 = v
 		}
-		var _val232 string
+		var _val246 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val232 = v
+			_val246 = v
 		}
-		p.Settings[_key231] = _val232
+		p.Settings[_key245] = _val246
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -24131,19 +26999,19 @@ func (p *RuntimeAddRemoteArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key233 string
+		var _key247 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key233 = v
+			_key247 = v
 		}
-		var _val234 string
+		var _val248 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val234 = v
+			_val248 = v
 		}
-		p.Environment[_key233] = _val234
+		p.Environment[_key247] = _val248
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -24437,19 +27305,19 @@ func (p *RuntimeLimitRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key235 string
+		var _key249 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key235 = v
+			_key249 = v
 		}
-		var _val236 string
+		var _val250 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val236 = v
+			_val250 = v
 		}
-		p.Settings[_key235] = _val236
+		p.Settings[_key249] = _val250
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -24862,13 +27730,13 @@ func (p *RuntimeRemoveRemoteResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem237 string
+		var _elem251 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem237 = v
+			_elem251 = v
 		}
-		p.Success = append(p.Success, _elem237)
+		p.Success = append(p.Success, _elem251)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25564,11 +28432,11 @@ func (p *RuntimeTemplatesResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Traits, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem238 := &Traits{}
-		if err := _elem238.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem238), err)
+		_elem252 := &Traits{}
+		if err := _elem252.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem252), err)
 		}
-		p.Success = append(p.Success, _elem238)
+		p.Success = append(p.Success, _elem252)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25848,13 +28716,13 @@ func (p *RuntimeCreateMotifResult) ReadField0(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem239 string
+		var _elem253 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem239 = v
+			_elem253 = v
 		}
-		p.Success = append(p.Success, _elem239)
+		p.Success = append(p.Success, _elem253)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26881,11 +29749,11 @@ func (p *RuntimeListMotifsResult) ReadField0(ctx context.Context, iprot thrift.T
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem240 := &Motif{}
-		if err := _elem240.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem240), err)
+		_elem254 := &Motif{}
+		if err := _elem254.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem254), err)
 		}
-		p.Success = append(p.Success, _elem240)
+		p.Success = append(p.Success, _elem254)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27303,18 +30171,18 @@ func (p *DaemonClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args241 DaemonHelloArgs
-	_args241.Version = version
-	var _result243 DaemonHelloResult
-	var _meta242 thrift.ResponseMeta
-	_meta242, _err = p.Client_().Call(ctx, "hello", &_args241, &_result243)
-	p.SetLastResponseMeta_(_meta242)
+	var _args255 DaemonHelloArgs
+	_args255.Version = version
+	var _result257 DaemonHelloResult
+	var _meta256 thrift.ResponseMeta
+	_meta256, _err = p.Client_().Call(ctx, "hello", &_args255, &_result257)
+	p.SetLastResponseMeta_(_meta256)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result243.Failure != nil:
-		return _result243.Failure
+	case _result257.Failure != nil:
+		return _result257.Failure
 	}
 
 	return nil
@@ -27325,21 +30193,21 @@ func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - MountNamespace
 func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool, _err error) {
-	var _args244 DaemonHostsArgs
-	_args244.MountNamespace = mountNamespace
-	var _result246 DaemonHostsResult
-	var _meta245 thrift.ResponseMeta
-	_meta245, _err = p.Client_().Call(ctx, "hosts", &_args244, &_result246)
-	p.SetLastResponseMeta_(_meta245)
+	var _args258 DaemonHostsArgs
+	_args258.MountNamespace = mountNamespace
+	var _result260 DaemonHostsResult
+	var _meta259 thrift.ResponseMeta
+	_meta259, _err = p.Client_().Call(ctx, "hosts", &_args258, &_result260)
+	p.SetLastResponseMeta_(_meta259)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result246.Failure != nil:
-		return _r, _result246.Failure
+	case _result260.Failure != nil:
+		return _r, _result260.Failure
 	}
 
-	return _result246.GetSuccess(), nil
+	return _result260.GetSuccess(), nil
 }
 
 // Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user.
@@ -27347,18 +30215,18 @@ func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool
 // Parameters:
 //   - Store
 func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
-	var _args247 DaemonServeArgs
-	_args247.Store = store
-	var _result249 DaemonServeResult
-	var _meta248 thrift.ResponseMeta
-	_meta248, _err = p.Client_().Call(ctx, "serve", &_args247, &_result249)
-	p.SetLastResponseMeta_(_meta248)
+	var _args261 DaemonServeArgs
+	_args261.Store = store
+	var _result263 DaemonServeResult
+	var _meta262 thrift.ResponseMeta
+	_meta262, _err = p.Client_().Call(ctx, "serve", &_args261, &_result263)
+	p.SetLastResponseMeta_(_meta262)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result249.Failure != nil:
-		return _result249.Failure
+	case _result263.Failure != nil:
+		return _result263.Failure
 	}
 
 	return nil
@@ -27370,43 +30238,43 @@ func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
 // Parameters:
 //   - Claim
 func (p *DaemonClient) Claim(ctx context.Context, claim *Claim) (_r *Share, _err error) {
-	var _args250 DaemonClaimArgs
-	_args250.Claim = claim
-	var _result252 DaemonClaimResult
-	var _meta251 thrift.ResponseMeta
-	_meta251, _err = p.Client_().Call(ctx, "claim", &_args250, &_result252)
-	p.SetLastResponseMeta_(_meta251)
+	var _args264 DaemonClaimArgs
+	_args264.Claim = claim
+	var _result266 DaemonClaimResult
+	var _meta265 thrift.ResponseMeta
+	_meta265, _err = p.Client_().Call(ctx, "claim", &_args264, &_result266)
+	p.SetLastResponseMeta_(_meta265)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result252.Failure != nil:
-		return _r, _result252.Failure
+	case _result266.Failure != nil:
+		return _r, _result266.Failure
 	}
 
-	if _ret253 := _result252.GetSuccess(); _ret253 != nil {
-		return _ret253, nil
+	if _ret267 := _result266.GetSuccess(); _ret267 != nil {
+		return _ret267, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "claim failed: unknown result")
 }
 
 // The caller's own volumes.
 func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
-	var _args254 DaemonMembersArgs
-	var _result256 DaemonMembersResult
-	var _meta255 thrift.ResponseMeta
-	_meta255, _err = p.Client_().Call(ctx, "members", &_args254, &_result256)
-	p.SetLastResponseMeta_(_meta255)
+	var _args268 DaemonMembersArgs
+	var _result270 DaemonMembersResult
+	var _meta269 thrift.ResponseMeta
+	_meta269, _err = p.Client_().Call(ctx, "members", &_args268, &_result270)
+	p.SetLastResponseMeta_(_meta269)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result256.Failure != nil:
-		return _r, _result256.Failure
+	case _result270.Failure != nil:
+		return _r, _result270.Failure
 	}
 
-	if _ret257 := _result256.GetSuccess(); _ret257 != nil {
-		return _ret257, nil
+	if _ret271 := _result270.GetSuccess(); _ret271 != nil {
+		return _ret271, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "members failed: unknown result")
 }
@@ -27416,18 +30284,18 @@ func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
 // Parameters:
 //   - Budget
 func (p *DaemonClient) SetBudget(ctx context.Context, budget string) (_err error) {
-	var _args258 DaemonSetBudgetArgs
-	_args258.Budget = budget
-	var _result260 DaemonSetBudgetResult
-	var _meta259 thrift.ResponseMeta
-	_meta259, _err = p.Client_().Call(ctx, "setBudget", &_args258, &_result260)
-	p.SetLastResponseMeta_(_meta259)
+	var _args272 DaemonSetBudgetArgs
+	_args272.Budget = budget
+	var _result274 DaemonSetBudgetResult
+	var _meta273 thrift.ResponseMeta
+	_meta273, _err = p.Client_().Call(ctx, "setBudget", &_args272, &_result274)
+	p.SetLastResponseMeta_(_meta273)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result260.Failure != nil:
-		return _result260.Failure
+	case _result274.Failure != nil:
+		return _result274.Failure
 	}
 
 	return nil
@@ -27453,14 +30321,14 @@ func (p *DaemonProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDaemonProcessor(handler Daemon) *DaemonProcessor {
 
-	self261 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self261.processorMap["hello"] = &daemonProcessorHello{handler: handler}
-	self261.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
-	self261.processorMap["serve"] = &daemonProcessorServe{handler: handler}
-	self261.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
-	self261.processorMap["members"] = &daemonProcessorMembers{handler: handler}
-	self261.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
-	return self261
+	self275 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self275.processorMap["hello"] = &daemonProcessorHello{handler: handler}
+	self275.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
+	self275.processorMap["serve"] = &daemonProcessorServe{handler: handler}
+	self275.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
+	self275.processorMap["members"] = &daemonProcessorMembers{handler: handler}
+	self275.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
+	return self275
 }
 
 func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -27473,12 +30341,12 @@ func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x262 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x276 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x262.Write(ctx, oprot)
+	x276.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x262
+	return false, x276
 
 }
 
@@ -27487,7 +30355,7 @@ type daemonProcessorHello struct {
 }
 
 func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err263 error
+	var _write_err277 error
 	args := DaemonHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27537,40 +30405,40 @@ func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc264 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc278 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err263 = thrift.WrapTException(err2)
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc264.Write(ctx, oprot); _write_err263 == nil && err2 != nil {
-				_write_err263 = thrift.WrapTException(err2)
+			if err2 := _exc278.Write(ctx, oprot); _write_err277 == nil && err2 != nil {
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err263 == nil && err2 != nil {
-				_write_err263 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err277 == nil && err2 != nil {
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err263 == nil && err2 != nil {
-				_write_err263 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err277 == nil && err2 != nil {
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if _write_err263 != nil {
-				return false, thrift.WrapTException(_write_err263)
+			if _write_err277 != nil {
+				return false, thrift.WrapTException(_write_err277)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err263 = thrift.WrapTException(err2)
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err263 == nil && err2 != nil {
-		_write_err263 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err277 == nil && err2 != nil {
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err263 == nil && err2 != nil {
-		_write_err263 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err277 == nil && err2 != nil {
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err263 == nil && err2 != nil {
-		_write_err263 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err277 == nil && err2 != nil {
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if _write_err263 != nil {
-		return false, thrift.WrapTException(_write_err263)
+	if _write_err277 != nil {
+		return false, thrift.WrapTException(_write_err277)
 	}
 	return true, err
 }
@@ -27580,7 +30448,7 @@ type daemonProcessorHosts struct {
 }
 
 func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err265 error
+	var _write_err279 error
 	args := DaemonHostsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27630,21 +30498,21 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc266 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
+			_exc280 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err265 = thrift.WrapTException(err2)
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc266.Write(ctx, oprot); _write_err265 == nil && err2 != nil {
-				_write_err265 = thrift.WrapTException(err2)
+			if err2 := _exc280.Write(ctx, oprot); _write_err279 == nil && err2 != nil {
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err265 == nil && err2 != nil {
-				_write_err265 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err279 == nil && err2 != nil {
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err265 == nil && err2 != nil {
-				_write_err265 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err279 == nil && err2 != nil {
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if _write_err265 != nil {
-				return false, thrift.WrapTException(_write_err265)
+			if _write_err279 != nil {
+				return false, thrift.WrapTException(_write_err279)
 			}
 			return true, err
 		}
@@ -27653,19 +30521,19 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.REPLY, seqId); err2 != nil {
-		_write_err265 = thrift.WrapTException(err2)
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err265 == nil && err2 != nil {
-		_write_err265 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err279 == nil && err2 != nil {
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err265 == nil && err2 != nil {
-		_write_err265 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err279 == nil && err2 != nil {
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err265 == nil && err2 != nil {
-		_write_err265 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err279 == nil && err2 != nil {
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if _write_err265 != nil {
-		return false, thrift.WrapTException(_write_err265)
+	if _write_err279 != nil {
+		return false, thrift.WrapTException(_write_err279)
 	}
 	return true, err
 }
@@ -27675,7 +30543,7 @@ type daemonProcessorServe struct {
 }
 
 func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err267 error
+	var _write_err281 error
 	args := DaemonServeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27725,40 +30593,40 @@ func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc268 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
+			_exc282 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err267 = thrift.WrapTException(err2)
+				_write_err281 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc268.Write(ctx, oprot); _write_err267 == nil && err2 != nil {
-				_write_err267 = thrift.WrapTException(err2)
+			if err2 := _exc282.Write(ctx, oprot); _write_err281 == nil && err2 != nil {
+				_write_err281 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err267 == nil && err2 != nil {
-				_write_err267 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err281 == nil && err2 != nil {
+				_write_err281 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err267 == nil && err2 != nil {
-				_write_err267 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err281 == nil && err2 != nil {
+				_write_err281 = thrift.WrapTException(err2)
 			}
-			if _write_err267 != nil {
-				return false, thrift.WrapTException(_write_err267)
+			if _write_err281 != nil {
+				return false, thrift.WrapTException(_write_err281)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.REPLY, seqId); err2 != nil {
-		_write_err267 = thrift.WrapTException(err2)
+		_write_err281 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err267 == nil && err2 != nil {
-		_write_err267 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err281 == nil && err2 != nil {
+		_write_err281 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err267 == nil && err2 != nil {
-		_write_err267 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err281 == nil && err2 != nil {
+		_write_err281 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err267 == nil && err2 != nil {
-		_write_err267 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err281 == nil && err2 != nil {
+		_write_err281 = thrift.WrapTException(err2)
 	}
-	if _write_err267 != nil {
-		return false, thrift.WrapTException(_write_err267)
+	if _write_err281 != nil {
+		return false, thrift.WrapTException(_write_err281)
 	}
 	return true, err
 }
@@ -27768,7 +30636,7 @@ type daemonProcessorClaim struct {
 }
 
 func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err269 error
+	var _write_err283 error
 	args := DaemonClaimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27818,21 +30686,21 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc270 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
+			_exc284 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err269 = thrift.WrapTException(err2)
+				_write_err283 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc270.Write(ctx, oprot); _write_err269 == nil && err2 != nil {
-				_write_err269 = thrift.WrapTException(err2)
+			if err2 := _exc284.Write(ctx, oprot); _write_err283 == nil && err2 != nil {
+				_write_err283 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err269 == nil && err2 != nil {
-				_write_err269 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err283 == nil && err2 != nil {
+				_write_err283 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err269 == nil && err2 != nil {
-				_write_err269 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err283 == nil && err2 != nil {
+				_write_err283 = thrift.WrapTException(err2)
 			}
-			if _write_err269 != nil {
-				return false, thrift.WrapTException(_write_err269)
+			if _write_err283 != nil {
+				return false, thrift.WrapTException(_write_err283)
 			}
 			return true, err
 		}
@@ -27841,19 +30709,19 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.REPLY, seqId); err2 != nil {
-		_write_err269 = thrift.WrapTException(err2)
+		_write_err283 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err269 == nil && err2 != nil {
-		_write_err269 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err283 == nil && err2 != nil {
+		_write_err283 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err269 == nil && err2 != nil {
-		_write_err269 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err283 == nil && err2 != nil {
+		_write_err283 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err269 == nil && err2 != nil {
-		_write_err269 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err283 == nil && err2 != nil {
+		_write_err283 = thrift.WrapTException(err2)
 	}
-	if _write_err269 != nil {
-		return false, thrift.WrapTException(_write_err269)
+	if _write_err283 != nil {
+		return false, thrift.WrapTException(_write_err283)
 	}
 	return true, err
 }
@@ -27863,7 +30731,7 @@ type daemonProcessorMembers struct {
 }
 
 func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err271 error
+	var _write_err285 error
 	args := DaemonMembersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27913,21 +30781,21 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc272 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
+			_exc286 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err271 = thrift.WrapTException(err2)
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc272.Write(ctx, oprot); _write_err271 == nil && err2 != nil {
-				_write_err271 = thrift.WrapTException(err2)
+			if err2 := _exc286.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err271 == nil && err2 != nil {
-				_write_err271 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err271 == nil && err2 != nil {
-				_write_err271 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if _write_err271 != nil {
-				return false, thrift.WrapTException(_write_err271)
+			if _write_err285 != nil {
+				return false, thrift.WrapTException(_write_err285)
 			}
 			return true, err
 		}
@@ -27936,19 +30804,19 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.REPLY, seqId); err2 != nil {
-		_write_err271 = thrift.WrapTException(err2)
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err271 == nil && err2 != nil {
-		_write_err271 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err271 == nil && err2 != nil {
-		_write_err271 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err271 == nil && err2 != nil {
-		_write_err271 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if _write_err271 != nil {
-		return false, thrift.WrapTException(_write_err271)
+	if _write_err285 != nil {
+		return false, thrift.WrapTException(_write_err285)
 	}
 	return true, err
 }
@@ -27958,7 +30826,7 @@ type daemonProcessorSetBudget struct {
 }
 
 func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err273 error
+	var _write_err287 error
 	args := DaemonSetBudgetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28008,40 +30876,40 @@ func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc274 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
+			_exc288 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err273 = thrift.WrapTException(err2)
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc274.Write(ctx, oprot); _write_err273 == nil && err2 != nil {
-				_write_err273 = thrift.WrapTException(err2)
+			if err2 := _exc288.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err273 == nil && err2 != nil {
-				_write_err273 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err273 == nil && err2 != nil {
-				_write_err273 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if _write_err273 != nil {
-				return false, thrift.WrapTException(_write_err273)
+			if _write_err287 != nil {
+				return false, thrift.WrapTException(_write_err287)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.REPLY, seqId); err2 != nil {
-		_write_err273 = thrift.WrapTException(err2)
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err273 == nil && err2 != nil {
-		_write_err273 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err273 == nil && err2 != nil {
-		_write_err273 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err273 == nil && err2 != nil {
-		_write_err273 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if _write_err273 != nil {
-		return false, thrift.WrapTException(_write_err273)
+	if _write_err287 != nil {
+		return false, thrift.WrapTException(_write_err287)
 	}
 	return true, err
 }
@@ -29589,18 +32457,18 @@ func (p *ShimClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args275 ShimHelloArgs
-	_args275.Version = version
-	var _result277 ShimHelloResult
-	var _meta276 thrift.ResponseMeta
-	_meta276, _err = p.Client_().Call(ctx, "hello", &_args275, &_result277)
-	p.SetLastResponseMeta_(_meta276)
+	var _args289 ShimHelloArgs
+	_args289.Version = version
+	var _result291 ShimHelloResult
+	var _meta290 thrift.ResponseMeta
+	_meta290, _err = p.Client_().Call(ctx, "hello", &_args289, &_result291)
+	p.SetLastResponseMeta_(_meta290)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result277.Failure != nil:
-		return _result277.Failure
+	case _result291.Failure != nil:
+		return _result291.Failure
 	}
 
 	return nil
@@ -29611,18 +32479,18 @@ func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Durable
 func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
-	var _args278 ShimFlushArgs
-	_args278.Durable = durable
-	var _result280 ShimFlushResult
-	var _meta279 thrift.ResponseMeta
-	_meta279, _err = p.Client_().Call(ctx, "flush", &_args278, &_result280)
-	p.SetLastResponseMeta_(_meta279)
+	var _args292 ShimFlushArgs
+	_args292.Durable = durable
+	var _result294 ShimFlushResult
+	var _meta293 thrift.ResponseMeta
+	_meta293, _err = p.Client_().Call(ctx, "flush", &_args292, &_result294)
+	p.SetLastResponseMeta_(_meta293)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result280.Failure != nil:
-		return _result280.Failure
+	case _result294.Failure != nil:
+		return _result294.Failure
 	}
 
 	return nil
@@ -29636,27 +32504,27 @@ func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args281 ShimReadArgs
-	_args281.Item = item
-	_args281.Generation = generation
-	_args281.Offset = offset
-	_args281.Length = length
-	var _result283 ShimReadResult
-	var _meta282 thrift.ResponseMeta
-	_meta282, _err = p.Client_().Call(ctx, "read", &_args281, &_result283)
-	p.SetLastResponseMeta_(_meta282)
+	var _args295 ShimReadArgs
+	_args295.Item = item
+	_args295.Generation = generation
+	_args295.Offset = offset
+	_args295.Length = length
+	var _result297 ShimReadResult
+	var _meta296 thrift.ResponseMeta
+	_meta296, _err = p.Client_().Call(ctx, "read", &_args295, &_result297)
+	p.SetLastResponseMeta_(_meta296)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result283.Failure != nil:
-		return _r, _result283.Failure
-	case _result283.Refused != nil:
-		return _r, _result283.Refused
+	case _result297.Failure != nil:
+		return _r, _result297.Failure
+	case _result297.Refused != nil:
+		return _r, _result297.Refused
 	}
 
-	if _ret284 := _result283.GetSuccess(); _ret284 != nil {
-		return _ret284, nil
+	if _ret298 := _result297.GetSuccess(); _ret298 != nil {
+		return _ret298, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -29666,21 +32534,21 @@ func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args285 ShimContractArgs
-	_args285.Proofs = proofs
-	var _result287 ShimContractResult
-	var _meta286 thrift.ResponseMeta
-	_meta286, _err = p.Client_().Call(ctx, "contract", &_args285, &_result287)
-	p.SetLastResponseMeta_(_meta286)
+	var _args299 ShimContractArgs
+	_args299.Proofs = proofs
+	var _result301 ShimContractResult
+	var _meta300 thrift.ResponseMeta
+	_meta300, _err = p.Client_().Call(ctx, "contract", &_args299, &_result301)
+	p.SetLastResponseMeta_(_meta300)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result287.Failure != nil:
-		return _r, _result287.Failure
+	case _result301.Failure != nil:
+		return _r, _result301.Failure
 	}
 
-	return _result287.GetSuccess(), nil
+	return _result301.GetSuccess(), nil
 }
 
 // With wait, the call is held back like a writer while contraction makes room.
@@ -29689,22 +32557,22 @@ func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refus
 //   - Items
 //   - Wait
 func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
-	var _args288 ShimExpandArgs
-	_args288.Items = items
-	_args288.Wait = wait
-	var _result290 ShimExpandResult
-	var _meta289 thrift.ResponseMeta
-	_meta289, _err = p.Client_().Call(ctx, "expand", &_args288, &_result290)
-	p.SetLastResponseMeta_(_meta289)
+	var _args302 ShimExpandArgs
+	_args302.Items = items
+	_args302.Wait = wait
+	var _result304 ShimExpandResult
+	var _meta303 thrift.ResponseMeta
+	_meta303, _err = p.Client_().Call(ctx, "expand", &_args302, &_result304)
+	p.SetLastResponseMeta_(_meta303)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result290.Failure != nil:
-		return _r, _result290.Failure
+	case _result304.Failure != nil:
+		return _r, _result304.Failure
 	}
 
-	return _result290.GetSuccess(), nil
+	return _result304.GetSuccess(), nil
 }
 
 // Lists what is at or below a name, in order, from after the given name. An empty page is the end.
@@ -29714,23 +32582,23 @@ func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r [
 //   - Recursive
 //   - After
 func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
-	var _args291 ShimBrowseArgs
-	_args291.Name = name
-	_args291.Recursive = recursive
-	_args291.After = after
-	var _result293 ShimBrowseResult
-	var _meta292 thrift.ResponseMeta
-	_meta292, _err = p.Client_().Call(ctx, "browse", &_args291, &_result293)
-	p.SetLastResponseMeta_(_meta292)
+	var _args305 ShimBrowseArgs
+	_args305.Name = name
+	_args305.Recursive = recursive
+	_args305.After = after
+	var _result307 ShimBrowseResult
+	var _meta306 thrift.ResponseMeta
+	_meta306, _err = p.Client_().Call(ctx, "browse", &_args305, &_result307)
+	p.SetLastResponseMeta_(_meta306)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result293.Failure != nil:
-		return _r, _result293.Failure
+	case _result307.Failure != nil:
+		return _r, _result307.Failure
 	}
 
-	return _result293.GetSuccess(), nil
+	return _result307.GetSuccess(), nil
 }
 
 // Some of the names of each item that has any.
@@ -29738,40 +32606,40 @@ func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, af
 // Parameters:
 //   - Items
 func (p *ShimClient) Names(ctx context.Context, items []int64) (_r map[int64][][]byte, _err error) {
-	var _args294 ShimNamesArgs
-	_args294.Items = items
-	var _result296 ShimNamesResult
-	var _meta295 thrift.ResponseMeta
-	_meta295, _err = p.Client_().Call(ctx, "names", &_args294, &_result296)
-	p.SetLastResponseMeta_(_meta295)
+	var _args308 ShimNamesArgs
+	_args308.Items = items
+	var _result310 ShimNamesResult
+	var _meta309 thrift.ResponseMeta
+	_meta309, _err = p.Client_().Call(ctx, "names", &_args308, &_result310)
+	p.SetLastResponseMeta_(_meta309)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result296.Failure != nil:
-		return _r, _result296.Failure
+	case _result310.Failure != nil:
+		return _r, _result310.Failure
 	}
 
-	return _result296.GetSuccess(), nil
+	return _result310.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Pinned
 func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
-	var _args297 ShimPinArgs
-	_args297.Name = name
-	_args297.Pinned = pinned
-	var _result299 ShimPinResult
-	var _meta298 thrift.ResponseMeta
-	_meta298, _err = p.Client_().Call(ctx, "pin", &_args297, &_result299)
-	p.SetLastResponseMeta_(_meta298)
+	var _args311 ShimPinArgs
+	_args311.Name = name
+	_args311.Pinned = pinned
+	var _result313 ShimPinResult
+	var _meta312 thrift.ResponseMeta
+	_meta312, _err = p.Client_().Call(ctx, "pin", &_args311, &_result313)
+	p.SetLastResponseMeta_(_meta312)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result299.Failure != nil:
-		return _result299.Failure
+	case _result313.Failure != nil:
+		return _result313.Failure
 	}
 
 	return nil
@@ -29783,41 +32651,41 @@ func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err er
 //   - Request
 //   - Recipe
 func (p *ShimClient) Create(ctx context.Context, request *MotifRequest, recipe *Recipe) (_r int64, _err error) {
-	var _args300 ShimCreateArgs
-	_args300.Request = request
-	_args300.Recipe = recipe
-	var _result302 ShimCreateResult
-	var _meta301 thrift.ResponseMeta
-	_meta301, _err = p.Client_().Call(ctx, "create", &_args300, &_result302)
-	p.SetLastResponseMeta_(_meta301)
+	var _args314 ShimCreateArgs
+	_args314.Request = request
+	_args314.Recipe = recipe
+	var _result316 ShimCreateResult
+	var _meta315 thrift.ResponseMeta
+	_meta315, _err = p.Client_().Call(ctx, "create", &_args314, &_result316)
+	p.SetLastResponseMeta_(_meta315)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result302.Failure != nil:
-		return _r, _result302.Failure
+	case _result316.Failure != nil:
+		return _r, _result316.Failure
 	}
 
-	return _result302.GetSuccess(), nil
+	return _result316.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Recipe
 func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
-	var _args303 ShimBindArgs
-	_args303.Name = name
-	_args303.Recipe = recipe
-	var _result305 ShimBindResult
-	var _meta304 thrift.ResponseMeta
-	_meta304, _err = p.Client_().Call(ctx, "bind", &_args303, &_result305)
-	p.SetLastResponseMeta_(_meta304)
+	var _args317 ShimBindArgs
+	_args317.Name = name
+	_args317.Recipe = recipe
+	var _result319 ShimBindResult
+	var _meta318 thrift.ResponseMeta
+	_meta318, _err = p.Client_().Call(ctx, "bind", &_args317, &_result319)
+	p.SetLastResponseMeta_(_meta318)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result305.Failure != nil:
-		return _result305.Failure
+	case _result319.Failure != nil:
+		return _result319.Failure
 	}
 
 	return nil
@@ -29828,20 +32696,20 @@ func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_er
 //   - Template
 //   - Account
 func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
-	var _args306 ShimUnbindArgs
-	_args306.Name = name
-	_args306.Template = template
-	_args306.Account = account
-	var _result308 ShimUnbindResult
-	var _meta307 thrift.ResponseMeta
-	_meta307, _err = p.Client_().Call(ctx, "unbind", &_args306, &_result308)
-	p.SetLastResponseMeta_(_meta307)
+	var _args320 ShimUnbindArgs
+	_args320.Name = name
+	_args320.Template = template
+	_args320.Account = account
+	var _result322 ShimUnbindResult
+	var _meta321 thrift.ResponseMeta
+	_meta321, _err = p.Client_().Call(ctx, "unbind", &_args320, &_result322)
+	p.SetLastResponseMeta_(_meta321)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result308.Failure != nil:
-		return _result308.Failure
+	case _result322.Failure != nil:
+		return _result322.Failure
 	}
 
 	return nil
@@ -29852,20 +32720,20 @@ func (p *ShimClient) Unbind(ctx context.Context, name string, template string, a
 //   - Force
 //   - Account
 func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
-	var _args309 ShimRefreshArgs
-	_args309.Name = name
-	_args309.Force = force
-	_args309.Account = account
-	var _result311 ShimRefreshResult
-	var _meta310 thrift.ResponseMeta
-	_meta310, _err = p.Client_().Call(ctx, "refresh", &_args309, &_result311)
-	p.SetLastResponseMeta_(_meta310)
+	var _args323 ShimRefreshArgs
+	_args323.Name = name
+	_args323.Force = force
+	_args323.Account = account
+	var _result325 ShimRefreshResult
+	var _meta324 thrift.ResponseMeta
+	_meta324, _err = p.Client_().Call(ctx, "refresh", &_args323, &_result325)
+	p.SetLastResponseMeta_(_meta324)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result311.Failure != nil:
-		return _result311.Failure
+	case _result325.Failure != nil:
+		return _result325.Failure
 	}
 
 	return nil
@@ -29876,43 +32744,43 @@ func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, accou
 //   - After
 //   - Account
 func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
-	var _args312 ShimMotifsArgs
-	_args312.Name = name
-	_args312.After = after
-	_args312.Account = account
-	var _result314 ShimMotifsResult
-	var _meta313 thrift.ResponseMeta
-	_meta313, _err = p.Client_().Call(ctx, "motifs", &_args312, &_result314)
-	p.SetLastResponseMeta_(_meta313)
+	var _args326 ShimMotifsArgs
+	_args326.Name = name
+	_args326.After = after
+	_args326.Account = account
+	var _result328 ShimMotifsResult
+	var _meta327 thrift.ResponseMeta
+	_meta327, _err = p.Client_().Call(ctx, "motifs", &_args326, &_result328)
+	p.SetLastResponseMeta_(_meta327)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result314.Failure != nil:
-		return _r, _result314.Failure
+	case _result328.Failure != nil:
+		return _r, _result328.Failure
 	}
 
-	return _result314.GetSuccess(), nil
+	return _result328.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
-	var _args315 ShimMotifsOfArgs
-	_args315.Item = item
-	var _result317 ShimMotifsOfResult
-	var _meta316 thrift.ResponseMeta
-	_meta316, _err = p.Client_().Call(ctx, "motifsOf", &_args315, &_result317)
-	p.SetLastResponseMeta_(_meta316)
+	var _args329 ShimMotifsOfArgs
+	_args329.Item = item
+	var _result331 ShimMotifsOfResult
+	var _meta330 thrift.ResponseMeta
+	_meta330, _err = p.Client_().Call(ctx, "motifsOf", &_args329, &_result331)
+	p.SetLastResponseMeta_(_meta330)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result317.Failure != nil:
-		return _r, _result317.Failure
+	case _result331.Failure != nil:
+		return _r, _result331.Failure
 	}
 
-	return _result317.GetSuccess(), nil
+	return _result331.GetSuccess(), nil
 }
 
 // Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
@@ -29921,22 +32789,22 @@ func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _er
 //   - Items
 //   - Wait
 func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
-	var _args318 ShimOfferArgs
-	_args318.Items = items
-	_args318.Wait = wait
-	var _result320 ShimOfferResult
-	var _meta319 thrift.ResponseMeta
-	_meta319, _err = p.Client_().Call(ctx, "offer", &_args318, &_result320)
-	p.SetLastResponseMeta_(_meta319)
+	var _args332 ShimOfferArgs
+	_args332.Items = items
+	_args332.Wait = wait
+	var _result334 ShimOfferResult
+	var _meta333 thrift.ResponseMeta
+	_meta333, _err = p.Client_().Call(ctx, "offer", &_args332, &_result334)
+	p.SetLastResponseMeta_(_meta333)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result320.Failure != nil:
-		return _r, _result320.Failure
+	case _result334.Failure != nil:
+		return _r, _result334.Failure
 	}
 
-	return _result320.GetSuccess(), nil
+	return _result334.GetSuccess(), nil
 }
 
 // Asks whether leaning items can come back. With deep, their motifs are run to find out.
@@ -29945,75 +32813,75 @@ func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []
 //   - Items
 //   - Deep
 func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
-	var _args321 ShimGroundArgs
-	_args321.Items = items
-	_args321.Deep = deep
-	var _result323 ShimGroundResult
-	var _meta322 thrift.ResponseMeta
-	_meta322, _err = p.Client_().Call(ctx, "ground", &_args321, &_result323)
-	p.SetLastResponseMeta_(_meta322)
+	var _args335 ShimGroundArgs
+	_args335.Items = items
+	_args335.Deep = deep
+	var _result337 ShimGroundResult
+	var _meta336 thrift.ResponseMeta
+	_meta336, _err = p.Client_().Call(ctx, "ground", &_args335, &_result337)
+	p.SetLastResponseMeta_(_meta336)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result323.Failure != nil:
-		return _r, _result323.Failure
+	case _result337.Failure != nil:
+		return _r, _result337.Failure
 	}
 
-	return _result323.GetSuccess(), nil
+	return _result337.GetSuccess(), nil
 }
 
 func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
-	var _args324 ShimBacklogArgs
-	var _result326 ShimBacklogResult
-	var _meta325 thrift.ResponseMeta
-	_meta325, _err = p.Client_().Call(ctx, "backlog", &_args324, &_result326)
-	p.SetLastResponseMeta_(_meta325)
+	var _args338 ShimBacklogArgs
+	var _result340 ShimBacklogResult
+	var _meta339 thrift.ResponseMeta
+	_meta339, _err = p.Client_().Call(ctx, "backlog", &_args338, &_result340)
+	p.SetLastResponseMeta_(_meta339)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result326.Failure != nil:
-		return _r, _result326.Failure
+	case _result340.Failure != nil:
+		return _r, _result340.Failure
 	}
 
-	if _ret327 := _result326.GetSuccess(); _ret327 != nil {
-		return _ret327, nil
+	if _ret341 := _result340.GetSuccess(); _ret341 != nil {
+		return _ret341, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backlog failed: unknown result")
 }
 
 // Gives up the motifs of items that are no longer in the store, and says what it did.
 func (p *ShimClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args328 ShimRepairArgs
-	var _result330 ShimRepairResult
-	var _meta329 thrift.ResponseMeta
-	_meta329, _err = p.Client_().Call(ctx, "repair", &_args328, &_result330)
-	p.SetLastResponseMeta_(_meta329)
+	var _args342 ShimRepairArgs
+	var _result344 ShimRepairResult
+	var _meta343 thrift.ResponseMeta
+	_meta343, _err = p.Client_().Call(ctx, "repair", &_args342, &_result344)
+	p.SetLastResponseMeta_(_meta343)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result330.Failure != nil:
-		return _r, _result330.Failure
+	case _result344.Failure != nil:
+		return _r, _result344.Failure
 	}
 
-	return _result330.GetSuccess(), nil
+	return _result344.GetSuccess(), nil
 }
 
 // Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
 func (p *ShimClient) Pause(ctx context.Context) (_err error) {
-	var _args331 ShimPauseArgs
-	var _result333 ShimPauseResult
-	var _meta332 thrift.ResponseMeta
-	_meta332, _err = p.Client_().Call(ctx, "pause", &_args331, &_result333)
-	p.SetLastResponseMeta_(_meta332)
+	var _args345 ShimPauseArgs
+	var _result347 ShimPauseResult
+	var _meta346 thrift.ResponseMeta
+	_meta346, _err = p.Client_().Call(ctx, "pause", &_args345, &_result347)
+	p.SetLastResponseMeta_(_meta346)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result333.Failure != nil:
-		return _result333.Failure
+	case _result347.Failure != nil:
+		return _result347.Failure
 	}
 
 	return nil
@@ -30027,21 +32895,21 @@ func (p *ShimClient) Pause(ctx context.Context) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offset int64, length int32) (_err error) {
-	var _args334 ShimReadInputArgs
-	_args334.Job = job
-	_args334.Input = input
-	_args334.Offset = offset
-	_args334.Length = length
-	var _result336 ShimReadInputResult
-	var _meta335 thrift.ResponseMeta
-	_meta335, _err = p.Client_().Call(ctx, "readInput", &_args334, &_result336)
-	p.SetLastResponseMeta_(_meta335)
+	var _args348 ShimReadInputArgs
+	_args348.Job = job
+	_args348.Input = input
+	_args348.Offset = offset
+	_args348.Length = length
+	var _result350 ShimReadInputResult
+	var _meta349 thrift.ResponseMeta
+	_meta349, _err = p.Client_().Call(ctx, "readInput", &_args348, &_result350)
+	p.SetLastResponseMeta_(_meta349)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result336.Failure != nil:
-		return _result336.Failure
+	case _result350.Failure != nil:
+		return _result350.Failure
 	}
 
 	return nil
@@ -30054,20 +32922,20 @@ func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offs
 //   - Session
 //   - Apart
 func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
-	var _args337 ShimStartedArgs
-	_args337.Job = job
-	_args337.Session = session
-	_args337.Apart = apart
-	var _result339 ShimStartedResult
-	var _meta338 thrift.ResponseMeta
-	_meta338, _err = p.Client_().Call(ctx, "started", &_args337, &_result339)
-	p.SetLastResponseMeta_(_meta338)
+	var _args351 ShimStartedArgs
+	_args351.Job = job
+	_args351.Session = session
+	_args351.Apart = apart
+	var _result353 ShimStartedResult
+	var _meta352 thrift.ResponseMeta
+	_meta352, _err = p.Client_().Call(ctx, "started", &_args351, &_result353)
+	p.SetLastResponseMeta_(_meta352)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result339.Failure != nil:
-		return _result339.Failure
+	case _result353.Failure != nil:
+		return _result353.Failure
 	}
 
 	return nil
@@ -30075,20 +32943,20 @@ func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apar
 
 // A number that changes whenever a capture might.
 func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
-	var _args340 ShimEditionArgs
-	var _result342 ShimEditionResult
-	var _meta341 thrift.ResponseMeta
-	_meta341, _err = p.Client_().Call(ctx, "edition", &_args340, &_result342)
-	p.SetLastResponseMeta_(_meta341)
+	var _args354 ShimEditionArgs
+	var _result356 ShimEditionResult
+	var _meta355 thrift.ResponseMeta
+	_meta355, _err = p.Client_().Call(ctx, "edition", &_args354, &_result356)
+	p.SetLastResponseMeta_(_meta355)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result342.Failure != nil:
-		return _r, _result342.Failure
+	case _result356.Failure != nil:
+		return _r, _result356.Failure
 	}
 
-	return _result342.GetSuccess(), nil
+	return _result356.GetSuccess(), nil
 }
 
 // Ends any capture and, with anew, takes the names as they are at this moment.
@@ -30096,18 +32964,18 @@ func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Anew
 func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
-	var _args343 ShimCaptureArgs
-	_args343.Anew = anew
-	var _result345 ShimCaptureResult
-	var _meta344 thrift.ResponseMeta
-	_meta344, _err = p.Client_().Call(ctx, "capture", &_args343, &_result345)
-	p.SetLastResponseMeta_(_meta344)
+	var _args357 ShimCaptureArgs
+	_args357.Anew = anew
+	var _result359 ShimCaptureResult
+	var _meta358 thrift.ResponseMeta
+	_meta358, _err = p.Client_().Call(ctx, "capture", &_args357, &_result359)
+	p.SetLastResponseMeta_(_meta358)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result345.Failure != nil:
-		return _result345.Failure
+	case _result359.Failure != nil:
+		return _result359.Failure
 	}
 
 	return nil
@@ -30115,20 +32983,20 @@ func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
 
 // The capture's next nodes, each directory before what is in it. An empty page is the end.
 func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
-	var _args346 ShimCapturedArgs
-	var _result348 ShimCapturedResult
-	var _meta347 thrift.ResponseMeta
-	_meta347, _err = p.Client_().Call(ctx, "captured", &_args346, &_result348)
-	p.SetLastResponseMeta_(_meta347)
+	var _args360 ShimCapturedArgs
+	var _result362 ShimCapturedResult
+	var _meta361 thrift.ResponseMeta
+	_meta361, _err = p.Client_().Call(ctx, "captured", &_args360, &_result362)
+	p.SetLastResponseMeta_(_meta361)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result348.Failure != nil:
-		return _r, _result348.Failure
+	case _result362.Failure != nil:
+		return _r, _result362.Failure
 	}
 
-	return _result348.GetSuccess(), nil
+	return _result362.GetSuccess(), nil
 }
 
 // What is under a name now, if anything.
@@ -30136,21 +33004,21 @@ func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
 // Parameters:
 //   - Name
 func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _err error) {
-	var _args349 ShimRecaptureArgs
-	_args349.Name = name
-	var _result351 ShimRecaptureResult
-	var _meta350 thrift.ResponseMeta
-	_meta350, _err = p.Client_().Call(ctx, "recapture", &_args349, &_result351)
-	p.SetLastResponseMeta_(_meta350)
+	var _args363 ShimRecaptureArgs
+	_args363.Name = name
+	var _result365 ShimRecaptureResult
+	var _meta364 thrift.ResponseMeta
+	_meta364, _err = p.Client_().Call(ctx, "recapture", &_args363, &_result365)
+	p.SetLastResponseMeta_(_meta364)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result351.Failure != nil:
-		return _r, _result351.Failure
+	case _result365.Failure != nil:
+		return _r, _result365.Failure
 	}
 
-	return _result351.GetSuccess(), nil
+	return _result365.GetSuccess(), nil
 }
 
 // Puts bytes of a node in the window, even if it is open. It refuses if the node has changed.
@@ -30160,26 +33028,26 @@ func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _e
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64, length int32) (_r *Span, _err error) {
-	var _args352 ShimReadCapturedArgs
-	_args352.Node = node
-	_args352.Offset = offset
-	_args352.Length = length
-	var _result354 ShimReadCapturedResult
-	var _meta353 thrift.ResponseMeta
-	_meta353, _err = p.Client_().Call(ctx, "readCaptured", &_args352, &_result354)
-	p.SetLastResponseMeta_(_meta353)
+	var _args366 ShimReadCapturedArgs
+	_args366.Node = node
+	_args366.Offset = offset
+	_args366.Length = length
+	var _result368 ShimReadCapturedResult
+	var _meta367 thrift.ResponseMeta
+	_meta367, _err = p.Client_().Call(ctx, "readCaptured", &_args366, &_result368)
+	p.SetLastResponseMeta_(_meta367)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result354.Failure != nil:
-		return _r, _result354.Failure
-	case _result354.Refused != nil:
-		return _r, _result354.Refused
+	case _result368.Failure != nil:
+		return _r, _result368.Failure
+	case _result368.Refused != nil:
+		return _r, _result368.Refused
 	}
 
-	if _ret355 := _result354.GetSuccess(); _ret355 != nil {
-		return _ret355, nil
+	if _ret369 := _result368.GetSuccess(); _ret369 != nil {
+		return _ret369, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readCaptured failed: unknown result")
 }
@@ -30189,18 +33057,18 @@ func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64,
 // Parameters:
 //   - Nodes
 func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err error) {
-	var _args356 ShimRestoreMotifsArgs
-	_args356.Nodes = nodes
-	var _result358 ShimRestoreMotifsResult
-	var _meta357 thrift.ResponseMeta
-	_meta357, _err = p.Client_().Call(ctx, "restoreMotifs", &_args356, &_result358)
-	p.SetLastResponseMeta_(_meta357)
+	var _args370 ShimRestoreMotifsArgs
+	_args370.Nodes = nodes
+	var _result372 ShimRestoreMotifsResult
+	var _meta371 thrift.ResponseMeta
+	_meta371, _err = p.Client_().Call(ctx, "restoreMotifs", &_args370, &_result372)
+	p.SetLastResponseMeta_(_meta371)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result358.Failure != nil:
-		return _result358.Failure
+	case _result372.Failure != nil:
+		return _result372.Failure
 	}
 
 	return nil
@@ -30211,21 +33079,21 @@ func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err err
 // Parameters:
 //   - Steps
 func (p *ShimClient) Restore(ctx context.Context, steps []*Restoration) (_r []string, _err error) {
-	var _args359 ShimRestoreArgs
-	_args359.Steps = steps
-	var _result361 ShimRestoreResult
-	var _meta360 thrift.ResponseMeta
-	_meta360, _err = p.Client_().Call(ctx, "restore", &_args359, &_result361)
-	p.SetLastResponseMeta_(_meta360)
+	var _args373 ShimRestoreArgs
+	_args373.Steps = steps
+	var _result375 ShimRestoreResult
+	var _meta374 thrift.ResponseMeta
+	_meta374, _err = p.Client_().Call(ctx, "restore", &_args373, &_result375)
+	p.SetLastResponseMeta_(_meta374)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result361.Failure != nil:
-		return _r, _result361.Failure
+	case _result375.Failure != nil:
+		return _r, _result375.Failure
 	}
 
-	return _result361.GetSuccess(), nil
+	return _result375.GetSuccess(), nil
 }
 
 type ShimProcessor struct {
@@ -30248,36 +33116,36 @@ func (p *ShimProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewShimProcessor(handler Shim) *ShimProcessor {
 
-	self362 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self362.processorMap["hello"] = &shimProcessorHello{handler: handler}
-	self362.processorMap["flush"] = &shimProcessorFlush{handler: handler}
-	self362.processorMap["read"] = &shimProcessorRead{handler: handler}
-	self362.processorMap["contract"] = &shimProcessorContract{handler: handler}
-	self362.processorMap["expand"] = &shimProcessorExpand{handler: handler}
-	self362.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
-	self362.processorMap["names"] = &shimProcessorNames{handler: handler}
-	self362.processorMap["pin"] = &shimProcessorPin{handler: handler}
-	self362.processorMap["create"] = &shimProcessorCreate{handler: handler}
-	self362.processorMap["bind"] = &shimProcessorBind{handler: handler}
-	self362.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
-	self362.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
-	self362.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
-	self362.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
-	self362.processorMap["offer"] = &shimProcessorOffer{handler: handler}
-	self362.processorMap["ground"] = &shimProcessorGround{handler: handler}
-	self362.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
-	self362.processorMap["repair"] = &shimProcessorRepair{handler: handler}
-	self362.processorMap["pause"] = &shimProcessorPause{handler: handler}
-	self362.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
-	self362.processorMap["started"] = &shimProcessorStarted{handler: handler}
-	self362.processorMap["edition"] = &shimProcessorEdition{handler: handler}
-	self362.processorMap["capture"] = &shimProcessorCapture{handler: handler}
-	self362.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
-	self362.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
-	self362.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
-	self362.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
-	self362.processorMap["restore"] = &shimProcessorRestore{handler: handler}
-	return self362
+	self376 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self376.processorMap["hello"] = &shimProcessorHello{handler: handler}
+	self376.processorMap["flush"] = &shimProcessorFlush{handler: handler}
+	self376.processorMap["read"] = &shimProcessorRead{handler: handler}
+	self376.processorMap["contract"] = &shimProcessorContract{handler: handler}
+	self376.processorMap["expand"] = &shimProcessorExpand{handler: handler}
+	self376.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
+	self376.processorMap["names"] = &shimProcessorNames{handler: handler}
+	self376.processorMap["pin"] = &shimProcessorPin{handler: handler}
+	self376.processorMap["create"] = &shimProcessorCreate{handler: handler}
+	self376.processorMap["bind"] = &shimProcessorBind{handler: handler}
+	self376.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
+	self376.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
+	self376.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
+	self376.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
+	self376.processorMap["offer"] = &shimProcessorOffer{handler: handler}
+	self376.processorMap["ground"] = &shimProcessorGround{handler: handler}
+	self376.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
+	self376.processorMap["repair"] = &shimProcessorRepair{handler: handler}
+	self376.processorMap["pause"] = &shimProcessorPause{handler: handler}
+	self376.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
+	self376.processorMap["started"] = &shimProcessorStarted{handler: handler}
+	self376.processorMap["edition"] = &shimProcessorEdition{handler: handler}
+	self376.processorMap["capture"] = &shimProcessorCapture{handler: handler}
+	self376.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
+	self376.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
+	self376.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
+	self376.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
+	self376.processorMap["restore"] = &shimProcessorRestore{handler: handler}
+	return self376
 }
 
 func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -30290,12 +33158,12 @@ func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x363 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x377 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x363.Write(ctx, oprot)
+	x377.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x363
+	return false, x377
 
 }
 
@@ -30304,7 +33172,7 @@ type shimProcessorHello struct {
 }
 
 func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err364 error
+	var _write_err378 error
 	args := ShimHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30354,40 +33222,40 @@ func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc365 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc379 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err364 = thrift.WrapTException(err2)
+				_write_err378 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc365.Write(ctx, oprot); _write_err364 == nil && err2 != nil {
-				_write_err364 = thrift.WrapTException(err2)
+			if err2 := _exc379.Write(ctx, oprot); _write_err378 == nil && err2 != nil {
+				_write_err378 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err364 == nil && err2 != nil {
-				_write_err364 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err378 == nil && err2 != nil {
+				_write_err378 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err364 == nil && err2 != nil {
-				_write_err364 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err378 == nil && err2 != nil {
+				_write_err378 = thrift.WrapTException(err2)
 			}
-			if _write_err364 != nil {
-				return false, thrift.WrapTException(_write_err364)
+			if _write_err378 != nil {
+				return false, thrift.WrapTException(_write_err378)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err364 = thrift.WrapTException(err2)
+		_write_err378 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err364 == nil && err2 != nil {
-		_write_err364 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err378 == nil && err2 != nil {
+		_write_err378 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err364 == nil && err2 != nil {
-		_write_err364 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err378 == nil && err2 != nil {
+		_write_err378 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err364 == nil && err2 != nil {
-		_write_err364 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err378 == nil && err2 != nil {
+		_write_err378 = thrift.WrapTException(err2)
 	}
-	if _write_err364 != nil {
-		return false, thrift.WrapTException(_write_err364)
+	if _write_err378 != nil {
+		return false, thrift.WrapTException(_write_err378)
 	}
 	return true, err
 }
@@ -30397,7 +33265,7 @@ type shimProcessorFlush struct {
 }
 
 func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err366 error
+	var _write_err380 error
 	args := ShimFlushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30447,40 +33315,40 @@ func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc367 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
+			_exc381 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err366 = thrift.WrapTException(err2)
+				_write_err380 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc367.Write(ctx, oprot); _write_err366 == nil && err2 != nil {
-				_write_err366 = thrift.WrapTException(err2)
+			if err2 := _exc381.Write(ctx, oprot); _write_err380 == nil && err2 != nil {
+				_write_err380 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err366 == nil && err2 != nil {
-				_write_err366 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err380 == nil && err2 != nil {
+				_write_err380 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err366 == nil && err2 != nil {
-				_write_err366 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err380 == nil && err2 != nil {
+				_write_err380 = thrift.WrapTException(err2)
 			}
-			if _write_err366 != nil {
-				return false, thrift.WrapTException(_write_err366)
+			if _write_err380 != nil {
+				return false, thrift.WrapTException(_write_err380)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.REPLY, seqId); err2 != nil {
-		_write_err366 = thrift.WrapTException(err2)
+		_write_err380 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err366 == nil && err2 != nil {
-		_write_err366 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err380 == nil && err2 != nil {
+		_write_err380 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err366 == nil && err2 != nil {
-		_write_err366 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err380 == nil && err2 != nil {
+		_write_err380 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err366 == nil && err2 != nil {
-		_write_err366 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err380 == nil && err2 != nil {
+		_write_err380 = thrift.WrapTException(err2)
 	}
-	if _write_err366 != nil {
-		return false, thrift.WrapTException(_write_err366)
+	if _write_err380 != nil {
+		return false, thrift.WrapTException(_write_err380)
 	}
 	return true, err
 }
@@ -30490,7 +33358,7 @@ type shimProcessorRead struct {
 }
 
 func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err368 error
+	var _write_err382 error
 	args := ShimReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30542,21 +33410,21 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc369 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc383 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err368 = thrift.WrapTException(err2)
+				_write_err382 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc369.Write(ctx, oprot); _write_err368 == nil && err2 != nil {
-				_write_err368 = thrift.WrapTException(err2)
+			if err2 := _exc383.Write(ctx, oprot); _write_err382 == nil && err2 != nil {
+				_write_err382 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err368 == nil && err2 != nil {
-				_write_err368 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err382 == nil && err2 != nil {
+				_write_err382 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err368 == nil && err2 != nil {
-				_write_err368 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err382 == nil && err2 != nil {
+				_write_err382 = thrift.WrapTException(err2)
 			}
-			if _write_err368 != nil {
-				return false, thrift.WrapTException(_write_err368)
+			if _write_err382 != nil {
+				return false, thrift.WrapTException(_write_err382)
 			}
 			return true, err
 		}
@@ -30565,19 +33433,19 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err368 = thrift.WrapTException(err2)
+		_write_err382 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err368 == nil && err2 != nil {
-		_write_err368 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err382 == nil && err2 != nil {
+		_write_err382 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err368 == nil && err2 != nil {
-		_write_err368 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err382 == nil && err2 != nil {
+		_write_err382 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err368 == nil && err2 != nil {
-		_write_err368 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err382 == nil && err2 != nil {
+		_write_err382 = thrift.WrapTException(err2)
 	}
-	if _write_err368 != nil {
-		return false, thrift.WrapTException(_write_err368)
+	if _write_err382 != nil {
+		return false, thrift.WrapTException(_write_err382)
 	}
 	return true, err
 }
@@ -30587,7 +33455,7 @@ type shimProcessorContract struct {
 }
 
 func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err370 error
+	var _write_err384 error
 	args := ShimContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30637,21 +33505,21 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc371 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc385 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err370 = thrift.WrapTException(err2)
+				_write_err384 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc371.Write(ctx, oprot); _write_err370 == nil && err2 != nil {
-				_write_err370 = thrift.WrapTException(err2)
+			if err2 := _exc385.Write(ctx, oprot); _write_err384 == nil && err2 != nil {
+				_write_err384 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err370 == nil && err2 != nil {
-				_write_err370 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err384 == nil && err2 != nil {
+				_write_err384 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err370 == nil && err2 != nil {
-				_write_err370 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err384 == nil && err2 != nil {
+				_write_err384 = thrift.WrapTException(err2)
 			}
-			if _write_err370 != nil {
-				return false, thrift.WrapTException(_write_err370)
+			if _write_err384 != nil {
+				return false, thrift.WrapTException(_write_err384)
 			}
 			return true, err
 		}
@@ -30660,19 +33528,19 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err370 = thrift.WrapTException(err2)
+		_write_err384 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err370 == nil && err2 != nil {
-		_write_err370 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err384 == nil && err2 != nil {
+		_write_err384 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err370 == nil && err2 != nil {
-		_write_err370 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err384 == nil && err2 != nil {
+		_write_err384 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err370 == nil && err2 != nil {
-		_write_err370 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err384 == nil && err2 != nil {
+		_write_err384 = thrift.WrapTException(err2)
 	}
-	if _write_err370 != nil {
-		return false, thrift.WrapTException(_write_err370)
+	if _write_err384 != nil {
+		return false, thrift.WrapTException(_write_err384)
 	}
 	return true, err
 }
@@ -30682,7 +33550,7 @@ type shimProcessorExpand struct {
 }
 
 func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err372 error
+	var _write_err386 error
 	args := ShimExpandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30732,21 +33600,21 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc373 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
+			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc373.Write(ctx, oprot); _write_err372 == nil && err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err372 == nil && err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err372 == nil && err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if _write_err372 != nil {
-				return false, thrift.WrapTException(_write_err372)
+			if _write_err386 != nil {
+				return false, thrift.WrapTException(_write_err386)
 			}
 			return true, err
 		}
@@ -30755,19 +33623,19 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.REPLY, seqId); err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err372 == nil && err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err372 == nil && err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err372 == nil && err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if _write_err372 != nil {
-		return false, thrift.WrapTException(_write_err372)
+	if _write_err386 != nil {
+		return false, thrift.WrapTException(_write_err386)
 	}
 	return true, err
 }
@@ -30777,7 +33645,7 @@ type shimProcessorBrowse struct {
 }
 
 func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err374 error
+	var _write_err388 error
 	args := ShimBrowseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30827,21 +33695,21 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc375 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
+			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc375.Write(ctx, oprot); _write_err374 == nil && err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err374 == nil && err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err374 == nil && err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if _write_err374 != nil {
-				return false, thrift.WrapTException(_write_err374)
+			if _write_err388 != nil {
+				return false, thrift.WrapTException(_write_err388)
 			}
 			return true, err
 		}
@@ -30850,19 +33718,19 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.REPLY, seqId); err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err374 == nil && err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err374 == nil && err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err374 == nil && err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if _write_err374 != nil {
-		return false, thrift.WrapTException(_write_err374)
+	if _write_err388 != nil {
+		return false, thrift.WrapTException(_write_err388)
 	}
 	return true, err
 }
@@ -30872,7 +33740,7 @@ type shimProcessorNames struct {
 }
 
 func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err376 error
+	var _write_err390 error
 	args := ShimNamesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30922,21 +33790,21 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc377 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
+			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc377.Write(ctx, oprot); _write_err376 == nil && err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err376 == nil && err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err376 == nil && err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if _write_err376 != nil {
-				return false, thrift.WrapTException(_write_err376)
+			if _write_err390 != nil {
+				return false, thrift.WrapTException(_write_err390)
 			}
 			return true, err
 		}
@@ -30945,19 +33813,19 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.REPLY, seqId); err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err376 == nil && err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err376 == nil && err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err376 == nil && err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if _write_err376 != nil {
-		return false, thrift.WrapTException(_write_err376)
+	if _write_err390 != nil {
+		return false, thrift.WrapTException(_write_err390)
 	}
 	return true, err
 }
@@ -30967,7 +33835,7 @@ type shimProcessorPin struct {
 }
 
 func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err378 error
+	var _write_err392 error
 	args := ShimPinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31017,40 +33885,40 @@ func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc379 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
+			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc379.Write(ctx, oprot); _write_err378 == nil && err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err378 == nil && err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err378 == nil && err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if _write_err378 != nil {
-				return false, thrift.WrapTException(_write_err378)
+			if _write_err392 != nil {
+				return false, thrift.WrapTException(_write_err392)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.REPLY, seqId); err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err378 == nil && err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err378 == nil && err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err378 == nil && err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if _write_err378 != nil {
-		return false, thrift.WrapTException(_write_err378)
+	if _write_err392 != nil {
+		return false, thrift.WrapTException(_write_err392)
 	}
 	return true, err
 }
@@ -31060,7 +33928,7 @@ type shimProcessorCreate struct {
 }
 
 func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err380 error
+	var _write_err394 error
 	args := ShimCreateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31110,21 +33978,21 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc381 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
+			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc381.Write(ctx, oprot); _write_err380 == nil && err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err380 == nil && err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err380 == nil && err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if _write_err380 != nil {
-				return false, thrift.WrapTException(_write_err380)
+			if _write_err394 != nil {
+				return false, thrift.WrapTException(_write_err394)
 			}
 			return true, err
 		}
@@ -31133,19 +34001,19 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.REPLY, seqId); err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err380 == nil && err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err380 == nil && err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err380 == nil && err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if _write_err380 != nil {
-		return false, thrift.WrapTException(_write_err380)
+	if _write_err394 != nil {
+		return false, thrift.WrapTException(_write_err394)
 	}
 	return true, err
 }
@@ -31155,7 +34023,7 @@ type shimProcessorBind struct {
 }
 
 func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err382 error
+	var _write_err396 error
 	args := ShimBindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31205,40 +34073,40 @@ func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc383 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
+			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc383.Write(ctx, oprot); _write_err382 == nil && err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err382 == nil && err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err382 == nil && err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if _write_err382 != nil {
-				return false, thrift.WrapTException(_write_err382)
+			if _write_err396 != nil {
+				return false, thrift.WrapTException(_write_err396)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.REPLY, seqId); err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err382 == nil && err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err382 == nil && err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err382 == nil && err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if _write_err382 != nil {
-		return false, thrift.WrapTException(_write_err382)
+	if _write_err396 != nil {
+		return false, thrift.WrapTException(_write_err396)
 	}
 	return true, err
 }
@@ -31248,7 +34116,7 @@ type shimProcessorUnbind struct {
 }
 
 func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err384 error
+	var _write_err398 error
 	args := ShimUnbindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31298,40 +34166,40 @@ func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc385 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
+			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc385.Write(ctx, oprot); _write_err384 == nil && err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err384 == nil && err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err384 == nil && err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if _write_err384 != nil {
-				return false, thrift.WrapTException(_write_err384)
+			if _write_err398 != nil {
+				return false, thrift.WrapTException(_write_err398)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.REPLY, seqId); err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err384 == nil && err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err384 == nil && err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err384 == nil && err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if _write_err384 != nil {
-		return false, thrift.WrapTException(_write_err384)
+	if _write_err398 != nil {
+		return false, thrift.WrapTException(_write_err398)
 	}
 	return true, err
 }
@@ -31341,7 +34209,7 @@ type shimProcessorRefresh struct {
 }
 
 func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err386 error
+	var _write_err400 error
 	args := ShimRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31391,40 +34259,40 @@ func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if _write_err386 != nil {
-				return false, thrift.WrapTException(_write_err386)
+			if _write_err400 != nil {
+				return false, thrift.WrapTException(_write_err400)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if _write_err386 != nil {
-		return false, thrift.WrapTException(_write_err386)
+	if _write_err400 != nil {
+		return false, thrift.WrapTException(_write_err400)
 	}
 	return true, err
 }
@@ -31434,7 +34302,7 @@ type shimProcessorMotifs struct {
 }
 
 func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err388 error
+	var _write_err402 error
 	args := ShimMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31484,21 +34352,21 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
+			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if _write_err388 != nil {
-				return false, thrift.WrapTException(_write_err388)
+			if _write_err402 != nil {
+				return false, thrift.WrapTException(_write_err402)
 			}
 			return true, err
 		}
@@ -31507,19 +34375,19 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if _write_err388 != nil {
-		return false, thrift.WrapTException(_write_err388)
+	if _write_err402 != nil {
+		return false, thrift.WrapTException(_write_err402)
 	}
 	return true, err
 }
@@ -31529,7 +34397,7 @@ type shimProcessorMotifsOf struct {
 }
 
 func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err390 error
+	var _write_err404 error
 	args := ShimMotifsOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31579,21 +34447,21 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
+			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if _write_err390 != nil {
-				return false, thrift.WrapTException(_write_err390)
+			if _write_err404 != nil {
+				return false, thrift.WrapTException(_write_err404)
 			}
 			return true, err
 		}
@@ -31602,19 +34470,19 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if _write_err390 != nil {
-		return false, thrift.WrapTException(_write_err390)
+	if _write_err404 != nil {
+		return false, thrift.WrapTException(_write_err404)
 	}
 	return true, err
 }
@@ -31624,7 +34492,7 @@ type shimProcessorOffer struct {
 }
 
 func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err392 error
+	var _write_err406 error
 	args := ShimOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31674,21 +34542,21 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
+			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if _write_err392 != nil {
-				return false, thrift.WrapTException(_write_err392)
+			if _write_err406 != nil {
+				return false, thrift.WrapTException(_write_err406)
 			}
 			return true, err
 		}
@@ -31697,19 +34565,19 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.REPLY, seqId); err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if _write_err392 != nil {
-		return false, thrift.WrapTException(_write_err392)
+	if _write_err406 != nil {
+		return false, thrift.WrapTException(_write_err406)
 	}
 	return true, err
 }
@@ -31719,7 +34587,7 @@ type shimProcessorGround struct {
 }
 
 func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err394 error
+	var _write_err408 error
 	args := ShimGroundArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31769,21 +34637,21 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
+			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if _write_err394 != nil {
-				return false, thrift.WrapTException(_write_err394)
+			if _write_err408 != nil {
+				return false, thrift.WrapTException(_write_err408)
 			}
 			return true, err
 		}
@@ -31792,19 +34660,19 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.REPLY, seqId); err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if _write_err394 != nil {
-		return false, thrift.WrapTException(_write_err394)
+	if _write_err408 != nil {
+		return false, thrift.WrapTException(_write_err408)
 	}
 	return true, err
 }
@@ -31814,7 +34682,7 @@ type shimProcessorBacklog struct {
 }
 
 func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err396 error
+	var _write_err410 error
 	args := ShimBacklogArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31864,21 +34732,21 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
+			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if _write_err396 != nil {
-				return false, thrift.WrapTException(_write_err396)
+			if _write_err410 != nil {
+				return false, thrift.WrapTException(_write_err410)
 			}
 			return true, err
 		}
@@ -31887,19 +34755,19 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.REPLY, seqId); err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if _write_err396 != nil {
-		return false, thrift.WrapTException(_write_err396)
+	if _write_err410 != nil {
+		return false, thrift.WrapTException(_write_err410)
 	}
 	return true, err
 }
@@ -31909,7 +34777,7 @@ type shimProcessorRepair struct {
 }
 
 func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err398 error
+	var _write_err412 error
 	args := ShimRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31959,21 +34827,21 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if _write_err398 != nil {
-				return false, thrift.WrapTException(_write_err398)
+			if _write_err412 != nil {
+				return false, thrift.WrapTException(_write_err412)
 			}
 			return true, err
 		}
@@ -31982,19 +34850,19 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if _write_err398 != nil {
-		return false, thrift.WrapTException(_write_err398)
+	if _write_err412 != nil {
+		return false, thrift.WrapTException(_write_err412)
 	}
 	return true, err
 }
@@ -32004,7 +34872,7 @@ type shimProcessorPause struct {
 }
 
 func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err400 error
+	var _write_err414 error
 	args := ShimPauseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32054,40 +34922,40 @@ func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
+			_exc415 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := _exc415.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if _write_err400 != nil {
-				return false, thrift.WrapTException(_write_err400)
+			if _write_err414 != nil {
+				return false, thrift.WrapTException(_write_err414)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.REPLY, seqId); err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if _write_err400 != nil {
-		return false, thrift.WrapTException(_write_err400)
+	if _write_err414 != nil {
+		return false, thrift.WrapTException(_write_err414)
 	}
 	return true, err
 }
@@ -32097,7 +34965,7 @@ type shimProcessorReadInput struct {
 }
 
 func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err402 error
+	var _write_err416 error
 	args := ShimReadInputArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32147,40 +35015,40 @@ func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
+			_exc417 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := _exc417.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if _write_err402 != nil {
-				return false, thrift.WrapTException(_write_err402)
+			if _write_err416 != nil {
+				return false, thrift.WrapTException(_write_err416)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.REPLY, seqId); err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if _write_err402 != nil {
-		return false, thrift.WrapTException(_write_err402)
+	if _write_err416 != nil {
+		return false, thrift.WrapTException(_write_err416)
 	}
 	return true, err
 }
@@ -32190,7 +35058,7 @@ type shimProcessorStarted struct {
 }
 
 func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err404 error
+	var _write_err418 error
 	args := ShimStartedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32240,40 +35108,40 @@ func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
+			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if _write_err404 != nil {
-				return false, thrift.WrapTException(_write_err404)
+			if _write_err418 != nil {
+				return false, thrift.WrapTException(_write_err418)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.REPLY, seqId); err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if _write_err404 != nil {
-		return false, thrift.WrapTException(_write_err404)
+	if _write_err418 != nil {
+		return false, thrift.WrapTException(_write_err418)
 	}
 	return true, err
 }
@@ -32283,7 +35151,7 @@ type shimProcessorEdition struct {
 }
 
 func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err406 error
+	var _write_err420 error
 	args := ShimEditionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32333,21 +35201,21 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
+			_exc421 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := _exc421.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if _write_err406 != nil {
-				return false, thrift.WrapTException(_write_err406)
+			if _write_err420 != nil {
+				return false, thrift.WrapTException(_write_err420)
 			}
 			return true, err
 		}
@@ -32356,19 +35224,19 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.REPLY, seqId); err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if _write_err406 != nil {
-		return false, thrift.WrapTException(_write_err406)
+	if _write_err420 != nil {
+		return false, thrift.WrapTException(_write_err420)
 	}
 	return true, err
 }
@@ -32378,7 +35246,7 @@ type shimProcessorCapture struct {
 }
 
 func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err408 error
+	var _write_err422 error
 	args := ShimCaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32428,40 +35296,40 @@ func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
+			_exc423 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := _exc423.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if _write_err408 != nil {
-				return false, thrift.WrapTException(_write_err408)
+			if _write_err422 != nil {
+				return false, thrift.WrapTException(_write_err422)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.REPLY, seqId); err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if _write_err408 != nil {
-		return false, thrift.WrapTException(_write_err408)
+	if _write_err422 != nil {
+		return false, thrift.WrapTException(_write_err422)
 	}
 	return true, err
 }
@@ -32471,7 +35339,7 @@ type shimProcessorCaptured struct {
 }
 
 func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err410 error
+	var _write_err424 error
 	args := ShimCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32521,21 +35389,21 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
+			_exc425 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := _exc425.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if _write_err410 != nil {
-				return false, thrift.WrapTException(_write_err410)
+			if _write_err424 != nil {
+				return false, thrift.WrapTException(_write_err424)
 			}
 			return true, err
 		}
@@ -32544,19 +35412,19 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.REPLY, seqId); err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if _write_err410 != nil {
-		return false, thrift.WrapTException(_write_err410)
+	if _write_err424 != nil {
+		return false, thrift.WrapTException(_write_err424)
 	}
 	return true, err
 }
@@ -32566,7 +35434,7 @@ type shimProcessorRecapture struct {
 }
 
 func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err412 error
+	var _write_err426 error
 	args := ShimRecaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32616,21 +35484,21 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
+			_exc427 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := _exc427.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if _write_err412 != nil {
-				return false, thrift.WrapTException(_write_err412)
+			if _write_err426 != nil {
+				return false, thrift.WrapTException(_write_err426)
 			}
 			return true, err
 		}
@@ -32639,19 +35507,19 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.REPLY, seqId); err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if _write_err412 != nil {
-		return false, thrift.WrapTException(_write_err412)
+	if _write_err426 != nil {
+		return false, thrift.WrapTException(_write_err426)
 	}
 	return true, err
 }
@@ -32661,7 +35529,7 @@ type shimProcessorReadCaptured struct {
 }
 
 func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err414 error
+	var _write_err428 error
 	args := ShimReadCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32713,21 +35581,21 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc415 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
+			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc415.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if _write_err414 != nil {
-				return false, thrift.WrapTException(_write_err414)
+			if _write_err428 != nil {
+				return false, thrift.WrapTException(_write_err428)
 			}
 			return true, err
 		}
@@ -32736,19 +35604,19 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.REPLY, seqId); err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if _write_err414 != nil {
-		return false, thrift.WrapTException(_write_err414)
+	if _write_err428 != nil {
+		return false, thrift.WrapTException(_write_err428)
 	}
 	return true, err
 }
@@ -32758,7 +35626,7 @@ type shimProcessorRestoreMotifs struct {
 }
 
 func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err416 error
+	var _write_err430 error
 	args := ShimRestoreMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32808,40 +35676,40 @@ func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc417 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
+			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc417.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if _write_err416 != nil {
-				return false, thrift.WrapTException(_write_err416)
+			if _write_err430 != nil {
+				return false, thrift.WrapTException(_write_err430)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if _write_err416 != nil {
-		return false, thrift.WrapTException(_write_err416)
+	if _write_err430 != nil {
+		return false, thrift.WrapTException(_write_err430)
 	}
 	return true, err
 }
@@ -32851,7 +35719,7 @@ type shimProcessorRestore struct {
 }
 
 func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err418 error
+	var _write_err432 error
 	args := ShimRestoreArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32901,21 +35769,21 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
+			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if _write_err418 != nil {
-				return false, thrift.WrapTException(_write_err418)
+			if _write_err432 != nil {
+				return false, thrift.WrapTException(_write_err432)
 			}
 			return true, err
 		}
@@ -32924,19 +35792,19 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.REPLY, seqId); err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if _write_err418 != nil {
-		return false, thrift.WrapTException(_write_err418)
+	if _write_err432 != nil {
+		return false, thrift.WrapTException(_write_err432)
 	}
 	return true, err
 }
@@ -33852,11 +36720,11 @@ func (p *ShimContractArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem420 := &Proof{}
-		if err := _elem420.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem420), err)
+		_elem434 := &Proof{}
+		if err := _elem434.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem434), err)
 		}
-		p.Proofs = append(p.Proofs, _elem420)
+		p.Proofs = append(p.Proofs, _elem434)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34001,11 +36869,11 @@ func (p *ShimContractResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem421 := &Refusal{}
-		if err := _elem421.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem421), err)
+		_elem435 := &Refusal{}
+		if err := _elem435.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem435), err)
 		}
-		p.Success = append(p.Success, _elem421)
+		p.Success = append(p.Success, _elem435)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34163,13 +37031,13 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem422 int64
+		var _elem436 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem422 = v
+			_elem436 = v
 		}
-		p.Items = append(p.Items, _elem422)
+		p.Items = append(p.Items, _elem436)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34339,11 +37207,11 @@ func (p *ShimExpandResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem423 := &Refusal{}
-		if err := _elem423.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem423), err)
+		_elem437 := &Refusal{}
+		if err := _elem437.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem437), err)
 		}
-		p.Success = append(p.Success, _elem423)
+		p.Success = append(p.Success, _elem437)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34697,11 +37565,11 @@ func (p *ShimBrowseResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Entry, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem424 := &Entry{}
-		if err := _elem424.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem424), err)
+		_elem438 := &Entry{}
+		if err := _elem438.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem438), err)
 		}
-		p.Success = append(p.Success, _elem424)
+		p.Success = append(p.Success, _elem438)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34843,13 +37711,13 @@ func (p *ShimNamesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem425 int64
+		var _elem439 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem425 = v
+			_elem439 = v
 		}
-		p.Items = append(p.Items, _elem425)
+		p.Items = append(p.Items, _elem439)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34994,31 +37862,31 @@ func (p *ShimNamesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tMap := make(map[int64][][]byte, size)
 	p.Success = tMap
 	for i := 0; i < size; i++ {
-		var _key426 int64
+		var _key440 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key426 = v
+			_key440 = v
 		}
 		_, size, err := iprot.ReadListBegin(ctx)
 		if err != nil {
 			return thrift.PrependError("error reading list begin: ", err)
 		}
 		tSlice := make([][]byte, 0, size)
-		_val427 := tSlice
+		_val441 := tSlice
 		for i := 0; i < size; i++ {
-			var _elem428 []byte
+			var _elem442 []byte
 			if v, err := iprot.ReadBinary(ctx); err != nil {
 				return thrift.PrependError("error reading field 0: ", err)
 			} else {
-				_elem428 = v
+				_elem442 = v
 			}
-			_val427 = append(_val427, _elem428)
+			_val441 = append(_val441, _elem442)
 		}
 		if err := iprot.ReadListEnd(ctx); err != nil {
 			return thrift.PrependError("error reading list end: ", err)
 		}
-		p.Success[_key426] = _val427
+		p.Success[_key440] = _val441
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -36810,11 +39678,11 @@ func (p *ShimMotifsResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem429 := &Motif{}
-		if err := _elem429.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem429), err)
+		_elem443 := &Motif{}
+		if err := _elem443.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem443), err)
 		}
-		p.Success = append(p.Success, _elem429)
+		p.Success = append(p.Success, _elem443)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37086,11 +39954,11 @@ func (p *ShimMotifsOfResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem430 := &Motif{}
-		if err := _elem430.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem430), err)
+		_elem444 := &Motif{}
+		if err := _elem444.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem444), err)
 		}
-		p.Success = append(p.Success, _elem430)
+		p.Success = append(p.Success, _elem444)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37248,13 +40116,13 @@ func (p *ShimOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem431 int64
+		var _elem445 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem431 = v
+			_elem445 = v
 		}
-		p.Items = append(p.Items, _elem431)
+		p.Items = append(p.Items, _elem445)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37424,11 +40292,11 @@ func (p *ShimOfferResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem432 := &Grounds{}
-		if err := _elem432.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem432), err)
+		_elem446 := &Grounds{}
+		if err := _elem446.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem446), err)
 		}
-		p.Success = append(p.Success, _elem432)
+		p.Success = append(p.Success, _elem446)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37586,13 +40454,13 @@ func (p *ShimGroundArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem433 int64
+		var _elem447 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem433 = v
+			_elem447 = v
 		}
-		p.Items = append(p.Items, _elem433)
+		p.Items = append(p.Items, _elem447)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37762,11 +40630,11 @@ func (p *ShimGroundResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem434 := &Grounds{}
-		if err := _elem434.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem434), err)
+		_elem448 := &Grounds{}
+		if err := _elem448.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem448), err)
 		}
-		p.Success = append(p.Success, _elem434)
+		p.Success = append(p.Success, _elem448)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -38209,13 +41077,13 @@ func (p *ShimRepairResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem435 string
+		var _elem449 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem435 = v
+			_elem449 = v
 		}
-		p.Success = append(p.Success, _elem435)
+		p.Success = append(p.Success, _elem449)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -39652,11 +42520,11 @@ func (p *ShimCapturedResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem436 := &Node{}
-		if err := _elem436.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem436), err)
+		_elem450 := &Node{}
+		if err := _elem450.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem450), err)
 		}
-		p.Success = append(p.Success, _elem436)
+		p.Success = append(p.Success, _elem450)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -39928,11 +42796,11 @@ func (p *ShimRecaptureResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem437 := &Node{}
-		if err := _elem437.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem437), err)
+		_elem451 := &Node{}
+		if err := _elem451.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem451), err)
 		}
-		p.Success = append(p.Success, _elem437)
+		p.Success = append(p.Success, _elem451)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40474,11 +43342,11 @@ func (p *ShimRestoreMotifsArgs) ReadField1(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem438 := &Node{}
-		if err := _elem438.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem438), err)
+		_elem452 := &Node{}
+		if err := _elem452.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem452), err)
 		}
-		p.Nodes = append(p.Nodes, _elem438)
+		p.Nodes = append(p.Nodes, _elem452)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40701,11 +43569,11 @@ func (p *ShimRestoreArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Restoration, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem439 := &Restoration{}
-		if err := _elem439.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem439), err)
+		_elem453 := &Restoration{}
+		if err := _elem453.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem453), err)
 		}
-		p.Steps = append(p.Steps, _elem439)
+		p.Steps = append(p.Steps, _elem453)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40850,13 +43718,13 @@ func (p *ShimRestoreResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem440 string
+		var _elem454 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem440 = v
+			_elem454 = v
 		}
-		p.Success = append(p.Success, _elem440)
+		p.Success = append(p.Success, _elem454)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40938,7 +43806,3918 @@ func (p *ShimRestoreResult) String() string {
 	return fmt.Sprintf("ShimRestoreResult(%+v)", *p)
 }
 
-type Devices interface { //The store's socket for its group and its backups.
+type Folder interface { //HarmFS's socket for sync. A shared file's record durably has the hash of its content, and that content outlasts the
+	//file's change or deletion: it is first given a name in the cellar, where it stays until it is discarded.
+
+	// Parameters:
+	//  - Version
+	Hello(ctx context.Context, version int32) (_err error)
+	// Takes a page of the changes. With anew, every name has changed.
+	//
+	// Parameters:
+	//  - Anew
+	Changes(ctx context.Context, anew bool) (_r *Changes, _err error)
+	// Returns when there may be some, or after a while.
+	AwaitChanges(ctx context.Context) (_r bool, _err error)
+	// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists.
+	//
+	// Parameters:
+	//  - Nodes
+	Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error)
+	// Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
+	//
+	// Parameters:
+	//  - Nodes
+	Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error)
+	// Takes steps in order, durably. The files that it makes are shared placeholders.
+	//
+	// Parameters:
+	//  - Steps
+	Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error)
+	// The best that shared files have of each content. That is durable.
+	//
+	// Parameters:
+	//  - Contents
+	Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error)
+	// Puts ranges of resident shared files in the window, one after another. It does not check them.
+	//
+	// Parameters:
+	//  - Ranges
+	ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error)
+	// Deletes the cellar's files of unneeded content, and those of needed content that another file has.
+	//
+	// Parameters:
+	//  - Unneeded
+	//  - Needed
+	Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error)
+	// Ends all sharing, and deletes the cellar.
+	Withdraw(ctx context.Context) (_err error)
+}
+
+// HarmFS's socket for sync. A shared file's record durably has the hash of its content, and that content outlasts the
+// file's change or deletion: it is first given a name in the cellar, where it stays until it is discarded.
+type FolderClient struct {
+	c    thrift.TClient
+	meta thrift.ResponseMeta
+}
+
+func NewFolderClientFactory(t thrift.TTransport, f thrift.TProtocolFactory) *FolderClient {
+	return &FolderClient{
+		c: thrift.NewTStandardClient(f.GetProtocol(t), f.GetProtocol(t)),
+	}
+}
+
+func NewFolderClientProtocol(t thrift.TTransport, iprot thrift.TProtocol, oprot thrift.TProtocol) *FolderClient {
+	return &FolderClient{
+		c: thrift.NewTStandardClient(iprot, oprot),
+	}
+}
+
+func NewFolderClient(c thrift.TClient) *FolderClient {
+	return &FolderClient{
+		c: c,
+	}
+}
+
+func (p *FolderClient) Client_() thrift.TClient {
+	return p.c
+}
+
+func (p *FolderClient) LastResponseMeta_() thrift.ResponseMeta {
+	return p.meta
+}
+
+func (p *FolderClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
+	p.meta = meta
+}
+
+// Parameters:
+//   - Version
+func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
+	var _args455 FolderHelloArgs
+	_args455.Version = version
+	var _result457 FolderHelloResult
+	var _meta456 thrift.ResponseMeta
+	_meta456, _err = p.Client_().Call(ctx, "hello", &_args455, &_result457)
+	p.SetLastResponseMeta_(_meta456)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result457.Failure != nil:
+		return _result457.Failure
+	}
+
+	return nil
+}
+
+// Takes a page of the changes. With anew, every name has changed.
+//
+// Parameters:
+//   - Anew
+func (p *FolderClient) Changes(ctx context.Context, anew bool) (_r *Changes, _err error) {
+	var _args458 FolderChangesArgs
+	_args458.Anew = anew
+	var _result460 FolderChangesResult
+	var _meta459 thrift.ResponseMeta
+	_meta459, _err = p.Client_().Call(ctx, "changes", &_args458, &_result460)
+	p.SetLastResponseMeta_(_meta459)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result460.Failure != nil:
+		return _r, _result460.Failure
+	}
+
+	if _ret461 := _result460.GetSuccess(); _ret461 != nil {
+		return _ret461, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changes failed: unknown result")
+}
+
+// Returns when there may be some, or after a while.
+func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
+	var _args462 FolderAwaitChangesArgs
+	var _result464 FolderAwaitChangesResult
+	var _meta463 thrift.ResponseMeta
+	_meta463, _err = p.Client_().Call(ctx, "awaitChanges", &_args462, &_result464)
+	p.SetLastResponseMeta_(_meta463)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result464.Failure != nil:
+		return _r, _result464.Failure
+	}
+
+	return _result464.GetSuccess(), nil
+}
+
+// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists.
+//
+// Parameters:
+//   - Nodes
+func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error) {
+	var _args465 FolderLookArgs
+	_args465.Nodes = nodes
+	var _result467 FolderLookResult
+	var _meta466 thrift.ResponseMeta
+	_meta466, _err = p.Client_().Call(ctx, "look", &_args465, &_result467)
+	p.SetLastResponseMeta_(_meta466)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result467.Failure != nil:
+		return _r, _result467.Failure
+	}
+
+	return _result467.GetSuccess(), nil
+}
+
+// Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
+//
+// Parameters:
+//   - Nodes
+func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error) {
+	var _args468 FolderShareArgs
+	_args468.Nodes = nodes
+	var _result470 FolderShareResult
+	var _meta469 thrift.ResponseMeta
+	_meta469, _err = p.Client_().Call(ctx, "share", &_args468, &_result470)
+	p.SetLastResponseMeta_(_meta469)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result470.Failure != nil:
+		return _r, _result470.Failure
+	}
+
+	return _result470.GetSuccess(), nil
+}
+
+// Takes steps in order, durably. The files that it makes are shared placeholders.
+//
+// Parameters:
+//   - Steps
+func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error) {
+	var _args471 FolderArrangeArgs
+	_args471.Steps = steps
+	var _result473 FolderArrangeResult
+	var _meta472 thrift.ResponseMeta
+	_meta472, _err = p.Client_().Call(ctx, "arrange", &_args471, &_result473)
+	p.SetLastResponseMeta_(_meta472)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result473.Failure != nil:
+		return _r, _result473.Failure
+	}
+
+	return _result473.GetSuccess(), nil
+}
+
+// The best that shared files have of each content. That is durable.
+//
+// Parameters:
+//   - Contents
+func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error) {
+	var _args474 FolderStockArgs
+	_args474.Contents = contents
+	var _result476 FolderStockResult
+	var _meta475 thrift.ResponseMeta
+	_meta475, _err = p.Client_().Call(ctx, "stock", &_args474, &_result476)
+	p.SetLastResponseMeta_(_meta475)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result476.Failure != nil:
+		return _r, _result476.Failure
+	}
+
+	return _result476.GetSuccess(), nil
+}
+
+// Puts ranges of resident shared files in the window, one after another. It does not check them.
+//
+// Parameters:
+//   - Ranges
+func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
+	var _args477 FolderReadSharedArgs
+	_args477.Ranges = ranges
+	var _result479 FolderReadSharedResult
+	var _meta478 thrift.ResponseMeta
+	_meta478, _err = p.Client_().Call(ctx, "readShared", &_args477, &_result479)
+	p.SetLastResponseMeta_(_meta478)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result479.Failure != nil:
+		return _r, _result479.Failure
+	}
+
+	return _result479.GetSuccess(), nil
+}
+
+// Deletes the cellar's files of unneeded content, and those of needed content that another file has.
+//
+// Parameters:
+//   - Unneeded
+//   - Needed
+func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error) {
+	var _args480 FolderDiscardArgs
+	_args480.Unneeded = unneeded
+	_args480.Needed = needed
+	var _result482 FolderDiscardResult
+	var _meta481 thrift.ResponseMeta
+	_meta481, _err = p.Client_().Call(ctx, "discard", &_args480, &_result482)
+	p.SetLastResponseMeta_(_meta481)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result482.Failure != nil:
+		return _result482.Failure
+	}
+
+	return nil
+}
+
+// Ends all sharing, and deletes the cellar.
+func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
+	var _args483 FolderWithdrawArgs
+	var _result485 FolderWithdrawResult
+	var _meta484 thrift.ResponseMeta
+	_meta484, _err = p.Client_().Call(ctx, "withdraw", &_args483, &_result485)
+	p.SetLastResponseMeta_(_meta484)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result485.Failure != nil:
+		return _result485.Failure
+	}
+
+	return nil
+}
+
+type FolderProcessor struct {
+	processorMap map[string]thrift.TProcessorFunction
+	handler      Folder
+}
+
+func (p *FolderProcessor) AddToProcessorMap(key string, processor thrift.TProcessorFunction) {
+	p.processorMap[key] = processor
+}
+
+func (p *FolderProcessor) GetProcessorFunction(key string) (processor thrift.TProcessorFunction, ok bool) {
+	processor, ok = p.processorMap[key]
+	return processor, ok
+}
+
+func (p *FolderProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
+	return p.processorMap
+}
+
+func NewFolderProcessor(handler Folder) *FolderProcessor {
+
+	self486 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self486.processorMap["hello"] = &folderProcessorHello{handler: handler}
+	self486.processorMap["changes"] = &folderProcessorChanges{handler: handler}
+	self486.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
+	self486.processorMap["look"] = &folderProcessorLook{handler: handler}
+	self486.processorMap["share"] = &folderProcessorShare{handler: handler}
+	self486.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
+	self486.processorMap["stock"] = &folderProcessorStock{handler: handler}
+	self486.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
+	self486.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
+	self486.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
+	return self486
+}
+
+func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	name, _, seqId, err2 := iprot.ReadMessageBegin(ctx)
+	if err2 != nil {
+		return false, thrift.WrapTException(err2)
+	}
+	if processor, ok := p.GetProcessorFunction(name); ok {
+		return processor.Process(ctx, seqId, iprot, oprot)
+	}
+	iprot.Skip(ctx, thrift.STRUCT)
+	iprot.ReadMessageEnd(ctx)
+	x487 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
+	x487.Write(ctx, oprot)
+	oprot.WriteMessageEnd(ctx)
+	oprot.Flush(ctx)
+	return false, x487
+
+}
+
+type folderProcessorHello struct {
+	handler Folder
+}
+
+func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err488 error
+	args := FolderHelloArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderHelloResult{}
+	if err2 := p.handler.Hello(ctx, args.Version); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc489 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc489.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
+			}
+			if _write_err488 != nil {
+				return false, thrift.WrapTException(_write_err488)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
+	}
+	if _write_err488 != nil {
+		return false, thrift.WrapTException(_write_err488)
+	}
+	return true, err
+}
+
+type folderProcessorChanges struct {
+	handler Folder
+}
+
+func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err490 error
+	args := FolderChangesArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderChangesResult{}
+	if retval, err2 := p.handler.Changes(ctx, args.Anew); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc491 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc491.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
+			}
+			if _write_err490 != nil {
+				return false, thrift.WrapTException(_write_err490)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.REPLY, seqId); err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
+	}
+	if _write_err490 != nil {
+		return false, thrift.WrapTException(_write_err490)
+	}
+	return true, err
+}
+
+type folderProcessorAwaitChanges struct {
+	handler Folder
+}
+
+func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err492 error
+	args := FolderAwaitChangesArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderAwaitChangesResult{}
+	if retval, err2 := p.handler.AwaitChanges(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc493 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc493.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
+			}
+			if _write_err492 != nil {
+				return false, thrift.WrapTException(_write_err492)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.REPLY, seqId); err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
+	}
+	if _write_err492 != nil {
+		return false, thrift.WrapTException(_write_err492)
+	}
+	return true, err
+}
+
+type folderProcessorLook struct {
+	handler Folder
+}
+
+func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err494 error
+	args := FolderLookArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderLookResult{}
+	if retval, err2 := p.handler.Look(ctx, args.Nodes); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc495 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc495.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
+			}
+			if _write_err494 != nil {
+				return false, thrift.WrapTException(_write_err494)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.REPLY, seqId); err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
+	}
+	if _write_err494 != nil {
+		return false, thrift.WrapTException(_write_err494)
+	}
+	return true, err
+}
+
+type folderProcessorShare struct {
+	handler Folder
+}
+
+func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err496 error
+	args := FolderShareArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderShareResult{}
+	if retval, err2 := p.handler.Share(ctx, args.Nodes); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc497 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc497.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
+			}
+			if _write_err496 != nil {
+				return false, thrift.WrapTException(_write_err496)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.REPLY, seqId); err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
+	}
+	if _write_err496 != nil {
+		return false, thrift.WrapTException(_write_err496)
+	}
+	return true, err
+}
+
+type folderProcessorArrange struct {
+	handler Folder
+}
+
+func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err498 error
+	args := FolderArrangeArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderArrangeResult{}
+	if retval, err2 := p.handler.Arrange(ctx, args.Steps); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc499 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc499.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
+			}
+			if _write_err498 != nil {
+				return false, thrift.WrapTException(_write_err498)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.REPLY, seqId); err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
+	}
+	if _write_err498 != nil {
+		return false, thrift.WrapTException(_write_err498)
+	}
+	return true, err
+}
+
+type folderProcessorStock struct {
+	handler Folder
+}
+
+func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err500 error
+	args := FolderStockArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderStockResult{}
+	if retval, err2 := p.handler.Stock(ctx, args.Contents); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc501 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc501.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
+			}
+			if _write_err500 != nil {
+				return false, thrift.WrapTException(_write_err500)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.REPLY, seqId); err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
+	}
+	if _write_err500 != nil {
+		return false, thrift.WrapTException(_write_err500)
+	}
+	return true, err
+}
+
+type folderProcessorReadShared struct {
+	handler Folder
+}
+
+func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err502 error
+	args := FolderReadSharedArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderReadSharedResult{}
+	if retval, err2 := p.handler.ReadShared(ctx, args.Ranges); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
+			}
+			if _write_err502 != nil {
+				return false, thrift.WrapTException(_write_err502)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.REPLY, seqId); err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
+	}
+	if _write_err502 != nil {
+		return false, thrift.WrapTException(_write_err502)
+	}
+	return true, err
+}
+
+type folderProcessorDiscard struct {
+	handler Folder
+}
+
+func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err504 error
+	args := FolderDiscardArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderDiscardResult{}
+	if err2 := p.handler.Discard(ctx, args.Unneeded, args.Needed); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
+			}
+			if _write_err504 != nil {
+				return false, thrift.WrapTException(_write_err504)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.REPLY, seqId); err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
+	}
+	if _write_err504 != nil {
+		return false, thrift.WrapTException(_write_err504)
+	}
+	return true, err
+}
+
+type folderProcessorWithdraw struct {
+	handler Folder
+}
+
+func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err506 error
+	args := FolderWithdrawArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderWithdrawResult{}
+	if err2 := p.handler.Withdraw(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
+			}
+			if _write_err506 != nil {
+				return false, thrift.WrapTException(_write_err506)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.REPLY, seqId); err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
+	}
+	if _write_err506 != nil {
+		return false, thrift.WrapTException(_write_err506)
+	}
+	return true, err
+}
+
+// HELPER FUNCTIONS AND STRUCTURES
+
+// Attributes:
+//   - Version
+type FolderHelloArgs struct {
+	Version int32 `thrift:"version,1" db:"version" json:"version"`
+}
+
+func NewFolderHelloArgs() *FolderHelloArgs {
+	return &FolderHelloArgs{}
+}
+
+func (p *FolderHelloArgs) GetVersion() int32 {
+	return p.Version
+}
+func (p *FolderHelloArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderHelloArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Version = v
+	}
+	return nil
+}
+
+func (p *FolderHelloArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "hello_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderHelloArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "version", thrift.I32, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:version: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Version)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.version (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:version: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderHelloArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderHelloArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type FolderHelloResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderHelloResult() *FolderHelloResult {
+	return &FolderHelloResult{}
+}
+
+var FolderHelloResult_Failure_DEFAULT *Failure
+
+func (p *FolderHelloResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderHelloResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderHelloResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderHelloResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderHelloResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderHelloResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "hello_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderHelloResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderHelloResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderHelloResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Anew
+type FolderChangesArgs struct {
+	Anew bool `thrift:"anew,1" db:"anew" json:"anew"`
+}
+
+func NewFolderChangesArgs() *FolderChangesArgs {
+	return &FolderChangesArgs{}
+}
+
+func (p *FolderChangesArgs) GetAnew() bool {
+	return p.Anew
+}
+func (p *FolderChangesArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderChangesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Anew = v
+	}
+	return nil
+}
+
+func (p *FolderChangesArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "changes_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderChangesArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "anew", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:anew: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Anew)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.anew (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:anew: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderChangesArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderChangesArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderChangesResult struct {
+	Success *Changes `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderChangesResult() *FolderChangesResult {
+	return &FolderChangesResult{}
+}
+
+var FolderChangesResult_Success_DEFAULT *Changes
+
+func (p *FolderChangesResult) GetSuccess() *Changes {
+	if !p.IsSetSuccess() {
+		return FolderChangesResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var FolderChangesResult_Failure_DEFAULT *Failure
+
+func (p *FolderChangesResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderChangesResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderChangesResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderChangesResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderChangesResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderChangesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Changes{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *FolderChangesResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderChangesResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "changes_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderChangesResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderChangesResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderChangesResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderChangesResult(%+v)", *p)
+}
+
+type FolderAwaitChangesArgs struct {
+}
+
+func NewFolderAwaitChangesArgs() *FolderAwaitChangesArgs {
+	return &FolderAwaitChangesArgs{}
+}
+
+func (p *FolderAwaitChangesArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderAwaitChangesArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "awaitChanges_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderAwaitChangesArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderAwaitChangesArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderAwaitChangesResult struct {
+	Success *bool    `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderAwaitChangesResult() *FolderAwaitChangesResult {
+	return &FolderAwaitChangesResult{}
+}
+
+var FolderAwaitChangesResult_Success_DEFAULT bool
+
+func (p *FolderAwaitChangesResult) GetSuccess() bool {
+	if !p.IsSetSuccess() {
+		return FolderAwaitChangesResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var FolderAwaitChangesResult_Failure_DEFAULT *Failure
+
+func (p *FolderAwaitChangesResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderAwaitChangesResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderAwaitChangesResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderAwaitChangesResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderAwaitChangesResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderAwaitChangesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *FolderAwaitChangesResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderAwaitChangesResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "awaitChanges_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderAwaitChangesResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.BOOL, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderAwaitChangesResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderAwaitChangesResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderAwaitChangesResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Nodes
+type FolderLookArgs struct {
+	Nodes []*Node `thrift:"nodes,1" db:"nodes" json:"nodes"`
+}
+
+func NewFolderLookArgs() *FolderLookArgs {
+	return &FolderLookArgs{}
+}
+
+func (p *FolderLookArgs) GetNodes() []*Node {
+	return p.Nodes
+}
+func (p *FolderLookArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderLookArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Node, 0, size)
+	p.Nodes = tSlice
+	for i := 0; i < size; i++ {
+		_elem508 := &Node{}
+		if err := _elem508.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem508), err)
+		}
+		p.Nodes = append(p.Nodes, _elem508)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderLookArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "look_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderLookArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "nodes", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:nodes: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Nodes)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Nodes {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:nodes: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderLookArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderLookArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderLookResult struct {
+	Success []*Node  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderLookResult() *FolderLookResult {
+	return &FolderLookResult{}
+}
+
+var FolderLookResult_Success_DEFAULT []*Node
+
+func (p *FolderLookResult) GetSuccess() []*Node {
+	return p.Success
+}
+
+var FolderLookResult_Failure_DEFAULT *Failure
+
+func (p *FolderLookResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderLookResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderLookResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderLookResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderLookResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderLookResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Node, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem509 := &Node{}
+		if err := _elem509.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem509), err)
+		}
+		p.Success = append(p.Success, _elem509)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderLookResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderLookResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "look_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderLookResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderLookResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderLookResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderLookResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Nodes
+type FolderShareArgs struct {
+	Nodes []*Node `thrift:"nodes,1" db:"nodes" json:"nodes"`
+}
+
+func NewFolderShareArgs() *FolderShareArgs {
+	return &FolderShareArgs{}
+}
+
+func (p *FolderShareArgs) GetNodes() []*Node {
+	return p.Nodes
+}
+func (p *FolderShareArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderShareArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Node, 0, size)
+	p.Nodes = tSlice
+	for i := 0; i < size; i++ {
+		_elem510 := &Node{}
+		if err := _elem510.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem510), err)
+		}
+		p.Nodes = append(p.Nodes, _elem510)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderShareArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "share_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderShareArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "nodes", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:nodes: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Nodes)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Nodes {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:nodes: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderShareArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderShareArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderShareResult struct {
+	Success []*Refusal `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure   `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderShareResult() *FolderShareResult {
+	return &FolderShareResult{}
+}
+
+var FolderShareResult_Success_DEFAULT []*Refusal
+
+func (p *FolderShareResult) GetSuccess() []*Refusal {
+	return p.Success
+}
+
+var FolderShareResult_Failure_DEFAULT *Failure
+
+func (p *FolderShareResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderShareResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderShareResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderShareResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderShareResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderShareResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Refusal, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem511 := &Refusal{}
+		if err := _elem511.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem511), err)
+		}
+		p.Success = append(p.Success, _elem511)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderShareResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderShareResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "share_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderShareResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderShareResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderShareResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderShareResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Steps
+type FolderArrangeArgs struct {
+	Steps []*Arrangement `thrift:"steps,1" db:"steps" json:"steps"`
+}
+
+func NewFolderArrangeArgs() *FolderArrangeArgs {
+	return &FolderArrangeArgs{}
+}
+
+func (p *FolderArrangeArgs) GetSteps() []*Arrangement {
+	return p.Steps
+}
+func (p *FolderArrangeArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Arrangement, 0, size)
+	p.Steps = tSlice
+	for i := 0; i < size; i++ {
+		_elem512 := &Arrangement{}
+		if err := _elem512.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem512), err)
+		}
+		p.Steps = append(p.Steps, _elem512)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "arrange_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "steps", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:steps: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Steps)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Steps {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:steps: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderArrangeArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderArrangeArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderArrangeResult struct {
+	Success []*Arranged `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure    `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderArrangeResult() *FolderArrangeResult {
+	return &FolderArrangeResult{}
+}
+
+var FolderArrangeResult_Success_DEFAULT []*Arranged
+
+func (p *FolderArrangeResult) GetSuccess() []*Arranged {
+	return p.Success
+}
+
+var FolderArrangeResult_Failure_DEFAULT *Failure
+
+func (p *FolderArrangeResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderArrangeResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderArrangeResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderArrangeResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderArrangeResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Arranged, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem513 := &Arranged{}
+		if err := _elem513.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem513), err)
+		}
+		p.Success = append(p.Success, _elem513)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "arrange_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderArrangeResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderArrangeResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderArrangeResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderArrangeResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Contents
+type FolderStockArgs struct {
+	Contents []*Part `thrift:"contents,1" db:"contents" json:"contents"`
+}
+
+func NewFolderStockArgs() *FolderStockArgs {
+	return &FolderStockArgs{}
+}
+
+func (p *FolderStockArgs) GetContents() []*Part {
+	return p.Contents
+}
+func (p *FolderStockArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderStockArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Part, 0, size)
+	p.Contents = tSlice
+	for i := 0; i < size; i++ {
+		_elem514 := &Part{}
+		if err := _elem514.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
+		}
+		p.Contents = append(p.Contents, _elem514)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStockArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stock_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStockArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "contents", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:contents: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Contents)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Contents {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:contents: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderStockArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderStockArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderStockResult struct {
+	Success []Stock  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderStockResult() *FolderStockResult {
+	return &FolderStockResult{}
+}
+
+var FolderStockResult_Success_DEFAULT []Stock
+
+func (p *FolderStockResult) GetSuccess() []Stock {
+	return p.Success
+}
+
+var FolderStockResult_Failure_DEFAULT *Failure
+
+func (p *FolderStockResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderStockResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderStockResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderStockResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderStockResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderStockResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]Stock, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		var _elem515 Stock
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			temp := Stock(v)
+			_elem515 = temp
+		}
+		p.Success = append(p.Success, _elem515)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStockResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderStockResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stock_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStockResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderStockResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderStockResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderStockResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Ranges
+type FolderReadSharedArgs struct {
+	Ranges []*Range `thrift:"ranges,1" db:"ranges" json:"ranges"`
+}
+
+func NewFolderReadSharedArgs() *FolderReadSharedArgs {
+	return &FolderReadSharedArgs{}
+}
+
+func (p *FolderReadSharedArgs) GetRanges() []*Range {
+	return p.Ranges
+}
+func (p *FolderReadSharedArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Range, 0, size)
+	p.Ranges = tSlice
+	for i := 0; i < size; i++ {
+		_elem516 := &Range{}
+		if err := _elem516.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem516), err)
+		}
+		p.Ranges = append(p.Ranges, _elem516)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "readShared_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ranges", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:ranges: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Ranges)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Ranges {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:ranges: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderReadSharedArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderReadSharedArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type FolderReadSharedResult struct {
+	Success []*Span  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderReadSharedResult() *FolderReadSharedResult {
+	return &FolderReadSharedResult{}
+}
+
+var FolderReadSharedResult_Success_DEFAULT []*Span
+
+func (p *FolderReadSharedResult) GetSuccess() []*Span {
+	return p.Success
+}
+
+var FolderReadSharedResult_Failure_DEFAULT *Failure
+
+func (p *FolderReadSharedResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderReadSharedResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderReadSharedResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *FolderReadSharedResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderReadSharedResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Span, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem517 := &Span{}
+		if err := _elem517.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem517), err)
+		}
+		p.Success = append(p.Success, _elem517)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "readShared_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderReadSharedResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderReadSharedResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderReadSharedResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderReadSharedResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Unneeded
+//   - Needed
+type FolderDiscardArgs struct {
+	Unneeded []*Part `thrift:"unneeded,1" db:"unneeded" json:"unneeded"`
+	Needed   []*Part `thrift:"needed,2" db:"needed" json:"needed"`
+}
+
+func NewFolderDiscardArgs() *FolderDiscardArgs {
+	return &FolderDiscardArgs{}
+}
+
+func (p *FolderDiscardArgs) GetUnneeded() []*Part {
+	return p.Unneeded
+}
+
+func (p *FolderDiscardArgs) GetNeeded() []*Part {
+	return p.Needed
+}
+func (p *FolderDiscardArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Part, 0, size)
+	p.Unneeded = tSlice
+	for i := 0; i < size; i++ {
+		_elem518 := &Part{}
+		if err := _elem518.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem518), err)
+		}
+		p.Unneeded = append(p.Unneeded, _elem518)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Part, 0, size)
+	p.Needed = tSlice
+	for i := 0; i < size; i++ {
+		_elem519 := &Part{}
+		if err := _elem519.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
+		}
+		p.Needed = append(p.Needed, _elem519)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "discard_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "unneeded", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:unneeded: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Unneeded)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Unneeded {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:unneeded: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderDiscardArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "needed", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:needed: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Needed)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Needed {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:needed: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderDiscardArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderDiscardArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type FolderDiscardResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderDiscardResult() *FolderDiscardResult {
+	return &FolderDiscardResult{}
+}
+
+var FolderDiscardResult_Failure_DEFAULT *Failure
+
+func (p *FolderDiscardResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderDiscardResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderDiscardResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderDiscardResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "discard_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderDiscardResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderDiscardResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderDiscardResult(%+v)", *p)
+}
+
+type FolderWithdrawArgs struct {
+}
+
+func NewFolderWithdrawArgs() *FolderWithdrawArgs {
+	return &FolderWithdrawArgs{}
+}
+
+func (p *FolderWithdrawArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderWithdrawArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "withdraw_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderWithdrawArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderWithdrawArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type FolderWithdrawResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderWithdrawResult() *FolderWithdrawResult {
+	return &FolderWithdrawResult{}
+}
+
+var FolderWithdrawResult_Failure_DEFAULT *Failure
+
+func (p *FolderWithdrawResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderWithdrawResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderWithdrawResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderWithdrawResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderWithdrawResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderWithdrawResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "withdraw_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderWithdrawResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderWithdrawResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderWithdrawResult(%+v)", *p)
+}
+
+type Devices interface { //The store's socket for its group, its backups and its sync.
 
 	// Parameters:
 	//  - Version
@@ -40952,7 +47731,8 @@ type Devices interface { //The store's socket for its group and its backups.
 	// Parameters:
 	//  - StorageOnly
 	//  - Seconds
-	Invite(ctx context.Context, storageOnly bool, seconds int64) (_r string, _err error)
+	//  - ReadOnly
+	Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error)
 	// Parameters:
 	//  - Token
 	Join(ctx context.Context, token string) (_err error)
@@ -40984,9 +47764,41 @@ type Devices interface { //The store's socket for its group and its backups.
 	//  - Device
 	//  - Key
 	Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error)
+	// Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore.
+	//
+	// Parameters:
+	//  - Filter
+	//  - SetIgnore
+	//  - Ignore
+	StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error)
+	// With force, it goes ahead although content is then lost, here or elsewhere.
+	//
+	// Parameters:
+	//  - Force
+	StopSync(ctx context.Context, force bool) (_err error)
+	// With now, it first gets level with the replicas within reach.
+	//
+	// Parameters:
+	//  - Now
+	Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error)
+	// The entries at or below a name, in order, from after the given id. An empty page is the end.
+	//
+	// Parameters:
+	//  - Name
+	//  - After
+	Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error)
+	// Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
+	//
+	// Parameters:
+	//  - Name
+	//  - ID
+	Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error)
+	// Parameters:
+	//  - Name
+	EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error)
 }
 
-// The store's socket for its group and its backups.
+// The store's socket for its group, its backups and its sync.
 type DevicesClient struct {
 	c    thrift.TClient
 	meta thrift.ResponseMeta
@@ -41025,18 +47837,18 @@ func (p *DevicesClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args441 DevicesHelloArgs
-	_args441.Version = version
-	var _result443 DevicesHelloResult
-	var _meta442 thrift.ResponseMeta
-	_meta442, _err = p.Client_().Call(ctx, "hello", &_args441, &_result443)
-	p.SetLastResponseMeta_(_meta442)
+	var _args520 DevicesHelloArgs
+	_args520.Version = version
+	var _result522 DevicesHelloResult
+	var _meta521 thrift.ResponseMeta
+	_meta521, _err = p.Client_().Call(ctx, "hello", &_args520, &_result522)
+	p.SetLastResponseMeta_(_meta521)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result443.Failure != nil:
-		return _result443.Failure
+	case _result522.Failure != nil:
+		return _result522.Failure
 	}
 
 	return nil
@@ -41048,19 +47860,19 @@ func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
 //   - Settings
 //   - Attributes
 func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
-	var _args444 DevicesStartArgs
-	_args444.Settings = settings
-	_args444.Attributes = attributes
-	var _result446 DevicesStartResult
-	var _meta445 thrift.ResponseMeta
-	_meta445, _err = p.Client_().Call(ctx, "start", &_args444, &_result446)
-	p.SetLastResponseMeta_(_meta445)
+	var _args523 DevicesStartArgs
+	_args523.Settings = settings
+	_args523.Attributes = attributes
+	var _result525 DevicesStartResult
+	var _meta524 thrift.ResponseMeta
+	_meta524, _err = p.Client_().Call(ctx, "start", &_args523, &_result525)
+	p.SetLastResponseMeta_(_meta524)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result446.Failure != nil:
-		return _result446.Failure
+	case _result525.Failure != nil:
+		return _result525.Failure
 	}
 
 	return nil
@@ -41069,60 +47881,62 @@ func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, a
 // Parameters:
 //   - StorageOnly
 //   - Seconds
-func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64) (_r string, _err error) {
-	var _args447 DevicesInviteArgs
-	_args447.StorageOnly = storageOnly
-	_args447.Seconds = seconds
-	var _result449 DevicesInviteResult
-	var _meta448 thrift.ResponseMeta
-	_meta448, _err = p.Client_().Call(ctx, "invite", &_args447, &_result449)
-	p.SetLastResponseMeta_(_meta448)
+//   - ReadOnly
+func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
+	var _args526 DevicesInviteArgs
+	_args526.StorageOnly = storageOnly
+	_args526.Seconds = seconds
+	_args526.ReadOnly = readOnly
+	var _result528 DevicesInviteResult
+	var _meta527 thrift.ResponseMeta
+	_meta527, _err = p.Client_().Call(ctx, "invite", &_args526, &_result528)
+	p.SetLastResponseMeta_(_meta527)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result449.Failure != nil:
-		return _r, _result449.Failure
+	case _result528.Failure != nil:
+		return _r, _result528.Failure
 	}
 
-	return _result449.GetSuccess(), nil
+	return _result528.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Token
 func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
-	var _args450 DevicesJoinArgs
-	_args450.Token = token
-	var _result452 DevicesJoinResult
-	var _meta451 thrift.ResponseMeta
-	_meta451, _err = p.Client_().Call(ctx, "join", &_args450, &_result452)
-	p.SetLastResponseMeta_(_meta451)
+	var _args529 DevicesJoinArgs
+	_args529.Token = token
+	var _result531 DevicesJoinResult
+	var _meta530 thrift.ResponseMeta
+	_meta530, _err = p.Client_().Call(ctx, "join", &_args529, &_result531)
+	p.SetLastResponseMeta_(_meta530)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result452.Failure != nil:
-		return _result452.Failure
+	case _result531.Failure != nil:
+		return _result531.Failure
 	}
 
 	return nil
 }
 
 func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
-	var _args453 DevicesDevicesArgs
-	var _result455 DevicesDevicesResult
-	var _meta454 thrift.ResponseMeta
-	_meta454, _err = p.Client_().Call(ctx, "devices", &_args453, &_result455)
-	p.SetLastResponseMeta_(_meta454)
+	var _args532 DevicesDevicesArgs
+	var _result534 DevicesDevicesResult
+	var _meta533 thrift.ResponseMeta
+	_meta533, _err = p.Client_().Call(ctx, "devices", &_args532, &_result534)
+	p.SetLastResponseMeta_(_meta533)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result455.Failure != nil:
-		return _r, _result455.Failure
+	case _result534.Failure != nil:
+		return _r, _result534.Failure
 	}
 
-	return _result455.GetSuccess(), nil
+	return _result534.GetSuccess(), nil
 }
 
 // Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
@@ -41133,24 +47947,24 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 //   - Release
 //   - Force
 func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
-	var _args456 DevicesRemoveArgs
-	_args456.Name = name
-	_args456.Lost = lost
-	_args456.Release = release
-	_args456.Force = force
-	var _result458 DevicesRemoveResult
-	var _meta457 thrift.ResponseMeta
-	_meta457, _err = p.Client_().Call(ctx, "remove", &_args456, &_result458)
-	p.SetLastResponseMeta_(_meta457)
+	var _args535 DevicesRemoveArgs
+	_args535.Name = name
+	_args535.Lost = lost
+	_args535.Release = release
+	_args535.Force = force
+	var _result537 DevicesRemoveResult
+	var _meta536 thrift.ResponseMeta
+	_meta536, _err = p.Client_().Call(ctx, "remove", &_args535, &_result537)
+	p.SetLastResponseMeta_(_meta536)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result458.Failure != nil:
-		return _r, _result458.Failure
+	case _result537.Failure != nil:
+		return _r, _result537.Failure
 	}
 
-	return _result458.GetSuccess(), nil
+	return _result537.GetSuccess(), nil
 }
 
 // settings are keys of [backup].
@@ -41158,18 +47972,18 @@ func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, rele
 // Parameters:
 //   - Settings
 func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
-	var _args459 DevicesStartBackupArgs
-	_args459.Settings = settings
-	var _result461 DevicesStartBackupResult
-	var _meta460 thrift.ResponseMeta
-	_meta460, _err = p.Client_().Call(ctx, "startBackup", &_args459, &_result461)
-	p.SetLastResponseMeta_(_meta460)
+	var _args538 DevicesStartBackupArgs
+	_args538.Settings = settings
+	var _result540 DevicesStartBackupResult
+	var _meta539 thrift.ResponseMeta
+	_meta539, _err = p.Client_().Call(ctx, "startBackup", &_args538, &_result540)
+	p.SetLastResponseMeta_(_meta539)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result461.Failure != nil:
-		return _result461.Failure
+	case _result540.Failure != nil:
+		return _result540.Failure
 	}
 
 	return nil
@@ -41178,18 +47992,18 @@ func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]str
 // Parameters:
 //   - Erase
 func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
-	var _args462 DevicesStopBackupArgs
-	_args462.Erase = erase
-	var _result464 DevicesStopBackupResult
-	var _meta463 thrift.ResponseMeta
-	_meta463, _err = p.Client_().Call(ctx, "stopBackup", &_args462, &_result464)
-	p.SetLastResponseMeta_(_meta463)
+	var _args541 DevicesStopBackupArgs
+	_args541.Erase = erase
+	var _result543 DevicesStopBackupResult
+	var _meta542 thrift.ResponseMeta
+	_meta542, _err = p.Client_().Call(ctx, "stopBackup", &_args541, &_result543)
+	p.SetLastResponseMeta_(_meta542)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result464.Failure != nil:
-		return _result464.Failure
+	case _result543.Failure != nil:
+		return _result543.Failure
 	}
 
 	return nil
@@ -41200,22 +48014,22 @@ func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error)
 // Parameters:
 //   - Now
 func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
-	var _args465 DevicesBackupArgs
-	_args465.Now = now
-	var _result467 DevicesBackupResult
-	var _meta466 thrift.ResponseMeta
-	_meta466, _err = p.Client_().Call(ctx, "backup", &_args465, &_result467)
-	p.SetLastResponseMeta_(_meta466)
+	var _args544 DevicesBackupArgs
+	_args544.Now = now
+	var _result546 DevicesBackupResult
+	var _meta545 thrift.ResponseMeta
+	_meta545, _err = p.Client_().Call(ctx, "backup", &_args544, &_result546)
+	p.SetLastResponseMeta_(_meta545)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result467.Failure != nil:
-		return _r, _result467.Failure
+	case _result546.Failure != nil:
+		return _r, _result546.Failure
 	}
 
-	if _ret468 := _result467.GetSuccess(); _ret468 != nil {
-		return _ret468, nil
+	if _ret547 := _result546.GetSuccess(); _ret547 != nil {
+		return _ret547, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -41226,25 +48040,166 @@ func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus,
 //   - Device
 //   - Key
 func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
-	var _args469 DevicesRecoverArgs
-	_args469.Device = device
-	_args469.Key = key
-	var _result471 DevicesRecoverResult
-	var _meta470 thrift.ResponseMeta
-	_meta470, _err = p.Client_().Call(ctx, "recover", &_args469, &_result471)
-	p.SetLastResponseMeta_(_meta470)
+	var _args548 DevicesRecoverArgs
+	_args548.Device = device
+	_args548.Key = key
+	var _result550 DevicesRecoverResult
+	var _meta549 thrift.ResponseMeta
+	_meta549, _err = p.Client_().Call(ctx, "recover", &_args548, &_result550)
+	p.SetLastResponseMeta_(_meta549)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result471.Failure != nil:
-		return _r, _result471.Failure
+	case _result550.Failure != nil:
+		return _r, _result550.Failure
 	}
 
-	if _ret472 := _result471.GetSuccess(); _ret472 != nil {
-		return _ret472, nil
+	if _ret551 := _result550.GetSuccess(); _ret551 != nil {
+		return _ret551, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
+}
+
+// Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore.
+//
+// Parameters:
+//   - Filter
+//   - SetIgnore
+//   - Ignore
+func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
+	var _args552 DevicesStartSyncArgs
+	_args552.Filter = filter
+	_args552.SetIgnore = setIgnore
+	_args552.Ignore = ignore
+	var _result554 DevicesStartSyncResult
+	var _meta553 thrift.ResponseMeta
+	_meta553, _err = p.Client_().Call(ctx, "startSync", &_args552, &_result554)
+	p.SetLastResponseMeta_(_meta553)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result554.Failure != nil:
+		return _result554.Failure
+	}
+
+	return nil
+}
+
+// With force, it goes ahead although content is then lost, here or elsewhere.
+//
+// Parameters:
+//   - Force
+func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
+	var _args555 DevicesStopSyncArgs
+	_args555.Force = force
+	var _result557 DevicesStopSyncResult
+	var _meta556 thrift.ResponseMeta
+	_meta556, _err = p.Client_().Call(ctx, "stopSync", &_args555, &_result557)
+	p.SetLastResponseMeta_(_meta556)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result557.Failure != nil:
+		return _result557.Failure
+	}
+
+	return nil
+}
+
+// With now, it first gets level with the replicas within reach.
+//
+// Parameters:
+//   - Now
+func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
+	var _args558 DevicesSyncArgs
+	_args558.Now = now
+	var _result560 DevicesSyncResult
+	var _meta559 thrift.ResponseMeta
+	_meta559, _err = p.Client_().Call(ctx, "sync", &_args558, &_result560)
+	p.SetLastResponseMeta_(_meta559)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result560.Failure != nil:
+		return _r, _result560.Failure
+	}
+
+	if _ret561 := _result560.GetSuccess(); _ret561 != nil {
+		return _ret561, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
+}
+
+// The entries at or below a name, in order, from after the given id. An empty page is the end.
+//
+// Parameters:
+//   - Name
+//   - After
+func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
+	var _args562 DevicesTrashArgs
+	_args562.Name = name
+	_args562.After = after
+	var _result564 DevicesTrashResult
+	var _meta563 thrift.ResponseMeta
+	_meta563, _err = p.Client_().Call(ctx, "trash", &_args562, &_result564)
+	p.SetLastResponseMeta_(_meta563)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result564.Failure != nil:
+		return _r, _result564.Failure
+	}
+
+	return _result564.GetSuccess(), nil
+}
+
+// Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
+//
+// Parameters:
+//   - Name
+//   - ID
+func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
+	var _args565 DevicesUntrashArgs
+	_args565.Name = name
+	_args565.ID = id
+	var _result567 DevicesUntrashResult
+	var _meta566 thrift.ResponseMeta
+	_meta566, _err = p.Client_().Call(ctx, "untrash", &_args565, &_result567)
+	p.SetLastResponseMeta_(_meta566)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result567.Failure != nil:
+		return _r, _result567.Failure
+	}
+
+	return _result567.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
+	var _args568 DevicesEmptyTrashArgs
+	_args568.Name = name
+	var _result570 DevicesEmptyTrashResult
+	var _meta569 thrift.ResponseMeta
+	_meta569, _err = p.Client_().Call(ctx, "emptyTrash", &_args568, &_result570)
+	p.SetLastResponseMeta_(_meta569)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result570.Failure != nil:
+		return _r, _result570.Failure
+	}
+
+	return _result570.GetSuccess(), nil
 }
 
 type DevicesProcessor struct {
@@ -41267,18 +48222,24 @@ func (p *DevicesProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDevicesProcessor(handler Devices) *DevicesProcessor {
 
-	self473 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self473.processorMap["hello"] = &devicesProcessorHello{handler: handler}
-	self473.processorMap["start"] = &devicesProcessorStart{handler: handler}
-	self473.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
-	self473.processorMap["join"] = &devicesProcessorJoin{handler: handler}
-	self473.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
-	self473.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
-	self473.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
-	self473.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
-	self473.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
-	self473.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
-	return self473
+	self571 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self571.processorMap["hello"] = &devicesProcessorHello{handler: handler}
+	self571.processorMap["start"] = &devicesProcessorStart{handler: handler}
+	self571.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
+	self571.processorMap["join"] = &devicesProcessorJoin{handler: handler}
+	self571.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
+	self571.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
+	self571.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
+	self571.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
+	self571.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
+	self571.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
+	self571.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
+	self571.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
+	self571.processorMap["sync"] = &devicesProcessorSync{handler: handler}
+	self571.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
+	self571.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
+	self571.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
+	return self571
 }
 
 func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -41291,12 +48252,12 @@ func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x474 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x572 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x474.Write(ctx, oprot)
+	x572.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x474
+	return false, x572
 
 }
 
@@ -41305,7 +48266,7 @@ type devicesProcessorHello struct {
 }
 
 func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err475 error
+	var _write_err573 error
 	args := DevicesHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41355,40 +48316,40 @@ func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc476 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc574 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc476.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+			if err2 := _exc574.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if _write_err475 != nil {
-				return false, thrift.WrapTException(_write_err475)
+			if _write_err573 != nil {
+				return false, thrift.WrapTException(_write_err573)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if _write_err475 != nil {
-		return false, thrift.WrapTException(_write_err475)
+	if _write_err573 != nil {
+		return false, thrift.WrapTException(_write_err573)
 	}
 	return true, err
 }
@@ -41398,7 +48359,7 @@ type devicesProcessorStart struct {
 }
 
 func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err477 error
+	var _write_err575 error
 	args := DevicesStartArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41448,40 +48409,40 @@ func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc478 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
+			_exc576 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc478.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+			if err2 := _exc576.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if _write_err477 != nil {
-				return false, thrift.WrapTException(_write_err477)
+			if _write_err575 != nil {
+				return false, thrift.WrapTException(_write_err575)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.REPLY, seqId); err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if _write_err477 != nil {
-		return false, thrift.WrapTException(_write_err477)
+	if _write_err575 != nil {
+		return false, thrift.WrapTException(_write_err575)
 	}
 	return true, err
 }
@@ -41491,7 +48452,7 @@ type devicesProcessorInvite struct {
 }
 
 func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err479 error
+	var _write_err577 error
 	args := DevicesInviteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41531,7 +48492,7 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 
 	result := DevicesInviteResult{}
-	if retval, err2 := p.handler.Invite(ctx, args.StorageOnly, args.Seconds); err2 != nil {
+	if retval, err2 := p.handler.Invite(ctx, args.StorageOnly, args.Seconds, args.ReadOnly); err2 != nil {
 		tickerCancel()
 		err = thrift.WrapTException(err2)
 		switch v := err2.(type) {
@@ -41541,21 +48502,21 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc480 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
+			_exc578 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc480.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+			if err2 := _exc578.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if _write_err479 != nil {
-				return false, thrift.WrapTException(_write_err479)
+			if _write_err577 != nil {
+				return false, thrift.WrapTException(_write_err577)
 			}
 			return true, err
 		}
@@ -41564,19 +48525,19 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.REPLY, seqId); err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if _write_err479 != nil {
-		return false, thrift.WrapTException(_write_err479)
+	if _write_err577 != nil {
+		return false, thrift.WrapTException(_write_err577)
 	}
 	return true, err
 }
@@ -41586,7 +48547,7 @@ type devicesProcessorJoin struct {
 }
 
 func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err481 error
+	var _write_err579 error
 	args := DevicesJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41636,40 +48597,40 @@ func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc482 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc580 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc482.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+			if err2 := _exc580.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if _write_err481 != nil {
-				return false, thrift.WrapTException(_write_err481)
+			if _write_err579 != nil {
+				return false, thrift.WrapTException(_write_err579)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if _write_err481 != nil {
-		return false, thrift.WrapTException(_write_err481)
+	if _write_err579 != nil {
+		return false, thrift.WrapTException(_write_err579)
 	}
 	return true, err
 }
@@ -41679,7 +48640,7 @@ type devicesProcessorDevices struct {
 }
 
 func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err483 error
+	var _write_err581 error
 	args := DevicesDevicesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41729,21 +48690,21 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc484 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
+			_exc582 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc484.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+			if err2 := _exc582.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if _write_err483 != nil {
-				return false, thrift.WrapTException(_write_err483)
+			if _write_err581 != nil {
+				return false, thrift.WrapTException(_write_err581)
 			}
 			return true, err
 		}
@@ -41752,19 +48713,19 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.REPLY, seqId); err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if _write_err483 != nil {
-		return false, thrift.WrapTException(_write_err483)
+	if _write_err581 != nil {
+		return false, thrift.WrapTException(_write_err581)
 	}
 	return true, err
 }
@@ -41774,7 +48735,7 @@ type devicesProcessorRemove struct {
 }
 
 func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err485 error
+	var _write_err583 error
 	args := DevicesRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41824,21 +48785,21 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc486 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc584 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc486.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+			if err2 := _exc584.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if _write_err485 != nil {
-				return false, thrift.WrapTException(_write_err485)
+			if _write_err583 != nil {
+				return false, thrift.WrapTException(_write_err583)
 			}
 			return true, err
 		}
@@ -41847,19 +48808,19 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if _write_err485 != nil {
-		return false, thrift.WrapTException(_write_err485)
+	if _write_err583 != nil {
+		return false, thrift.WrapTException(_write_err583)
 	}
 	return true, err
 }
@@ -41869,7 +48830,7 @@ type devicesProcessorStartBackup struct {
 }
 
 func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err487 error
+	var _write_err585 error
 	args := DevicesStartBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41919,40 +48880,40 @@ func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc488 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
+			_exc586 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc488.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+			if err2 := _exc586.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if _write_err487 != nil {
-				return false, thrift.WrapTException(_write_err487)
+			if _write_err585 != nil {
+				return false, thrift.WrapTException(_write_err585)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if _write_err487 != nil {
-		return false, thrift.WrapTException(_write_err487)
+	if _write_err585 != nil {
+		return false, thrift.WrapTException(_write_err585)
 	}
 	return true, err
 }
@@ -41962,7 +48923,7 @@ type devicesProcessorStopBackup struct {
 }
 
 func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err489 error
+	var _write_err587 error
 	args := DevicesStopBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42012,40 +48973,40 @@ func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc490 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
+			_exc588 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc490.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+			if err2 := _exc588.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if _write_err489 != nil {
-				return false, thrift.WrapTException(_write_err489)
+			if _write_err587 != nil {
+				return false, thrift.WrapTException(_write_err587)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if _write_err489 != nil {
-		return false, thrift.WrapTException(_write_err489)
+	if _write_err587 != nil {
+		return false, thrift.WrapTException(_write_err587)
 	}
 	return true, err
 }
@@ -42055,7 +49016,7 @@ type devicesProcessorBackup struct {
 }
 
 func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err491 error
+	var _write_err589 error
 	args := DevicesBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42105,21 +49066,21 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc492 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc590 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc492.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+			if err2 := _exc590.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if _write_err491 != nil {
-				return false, thrift.WrapTException(_write_err491)
+			if _write_err589 != nil {
+				return false, thrift.WrapTException(_write_err589)
 			}
 			return true, err
 		}
@@ -42128,19 +49089,19 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if _write_err491 != nil {
-		return false, thrift.WrapTException(_write_err491)
+	if _write_err589 != nil {
+		return false, thrift.WrapTException(_write_err589)
 	}
 	return true, err
 }
@@ -42150,7 +49111,7 @@ type devicesProcessorRecover struct {
 }
 
 func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err493 error
+	var _write_err591 error
 	args := DevicesRecoverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42200,21 +49161,21 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc494 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
+			_exc592 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc494.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+			if err2 := _exc592.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if _write_err493 != nil {
-				return false, thrift.WrapTException(_write_err493)
+			if _write_err591 != nil {
+				return false, thrift.WrapTException(_write_err591)
 			}
 			return true, err
 		}
@@ -42223,19 +49184,585 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.REPLY, seqId); err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if _write_err493 != nil {
-		return false, thrift.WrapTException(_write_err493)
+	if _write_err591 != nil {
+		return false, thrift.WrapTException(_write_err591)
+	}
+	return true, err
+}
+
+type devicesProcessorStartSync struct {
+	handler Devices
+}
+
+func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err593 error
+	args := DevicesStartSyncArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesStartSyncResult{}
+	if err2 := p.handler.StartSync(ctx, args.Filter, args.SetIgnore, args.Ignore); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc594 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc594.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
+			}
+			if _write_err593 != nil {
+				return false, thrift.WrapTException(_write_err593)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.REPLY, seqId); err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
+	}
+	if _write_err593 != nil {
+		return false, thrift.WrapTException(_write_err593)
+	}
+	return true, err
+}
+
+type devicesProcessorStopSync struct {
+	handler Devices
+}
+
+func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err595 error
+	args := DevicesStopSyncArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesStopSyncResult{}
+	if err2 := p.handler.StopSync(ctx, args.Force); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc596 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err595 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc596.Write(ctx, oprot); _write_err595 == nil && err2 != nil {
+				_write_err595 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err595 == nil && err2 != nil {
+				_write_err595 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err595 == nil && err2 != nil {
+				_write_err595 = thrift.WrapTException(err2)
+			}
+			if _write_err595 != nil {
+				return false, thrift.WrapTException(_write_err595)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.REPLY, seqId); err2 != nil {
+		_write_err595 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err595 == nil && err2 != nil {
+		_write_err595 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err595 == nil && err2 != nil {
+		_write_err595 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err595 == nil && err2 != nil {
+		_write_err595 = thrift.WrapTException(err2)
+	}
+	if _write_err595 != nil {
+		return false, thrift.WrapTException(_write_err595)
+	}
+	return true, err
+}
+
+type devicesProcessorSync struct {
+	handler Devices
+}
+
+func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err597 error
+	args := DevicesSyncArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesSyncResult{}
+	if retval, err2 := p.handler.Sync(ctx, args.Now); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc598 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err597 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc598.Write(ctx, oprot); _write_err597 == nil && err2 != nil {
+				_write_err597 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err597 == nil && err2 != nil {
+				_write_err597 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err597 == nil && err2 != nil {
+				_write_err597 = thrift.WrapTException(err2)
+			}
+			if _write_err597 != nil {
+				return false, thrift.WrapTException(_write_err597)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.REPLY, seqId); err2 != nil {
+		_write_err597 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err597 == nil && err2 != nil {
+		_write_err597 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err597 == nil && err2 != nil {
+		_write_err597 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err597 == nil && err2 != nil {
+		_write_err597 = thrift.WrapTException(err2)
+	}
+	if _write_err597 != nil {
+		return false, thrift.WrapTException(_write_err597)
+	}
+	return true, err
+}
+
+type devicesProcessorTrash struct {
+	handler Devices
+}
+
+func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err599 error
+	args := DevicesTrashArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesTrashResult{}
+	if retval, err2 := p.handler.Trash(ctx, args.Name, args.After); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc600 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err599 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc600.Write(ctx, oprot); _write_err599 == nil && err2 != nil {
+				_write_err599 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err599 == nil && err2 != nil {
+				_write_err599 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err599 == nil && err2 != nil {
+				_write_err599 = thrift.WrapTException(err2)
+			}
+			if _write_err599 != nil {
+				return false, thrift.WrapTException(_write_err599)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.REPLY, seqId); err2 != nil {
+		_write_err599 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err599 == nil && err2 != nil {
+		_write_err599 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err599 == nil && err2 != nil {
+		_write_err599 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err599 == nil && err2 != nil {
+		_write_err599 = thrift.WrapTException(err2)
+	}
+	if _write_err599 != nil {
+		return false, thrift.WrapTException(_write_err599)
+	}
+	return true, err
+}
+
+type devicesProcessorUntrash struct {
+	handler Devices
+}
+
+func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err601 error
+	args := DevicesUntrashArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesUntrashResult{}
+	if retval, err2 := p.handler.Untrash(ctx, args.Name, args.ID); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc602 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err601 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc602.Write(ctx, oprot); _write_err601 == nil && err2 != nil {
+				_write_err601 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err601 == nil && err2 != nil {
+				_write_err601 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err601 == nil && err2 != nil {
+				_write_err601 = thrift.WrapTException(err2)
+			}
+			if _write_err601 != nil {
+				return false, thrift.WrapTException(_write_err601)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.REPLY, seqId); err2 != nil {
+		_write_err601 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err601 == nil && err2 != nil {
+		_write_err601 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err601 == nil && err2 != nil {
+		_write_err601 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err601 == nil && err2 != nil {
+		_write_err601 = thrift.WrapTException(err2)
+	}
+	if _write_err601 != nil {
+		return false, thrift.WrapTException(_write_err601)
+	}
+	return true, err
+}
+
+type devicesProcessorEmptyTrash struct {
+	handler Devices
+}
+
+func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err603 error
+	args := DevicesEmptyTrashArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesEmptyTrashResult{}
+	if retval, err2 := p.handler.EmptyTrash(ctx, args.Name); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc604 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err603 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc604.Write(ctx, oprot); _write_err603 == nil && err2 != nil {
+				_write_err603 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err603 == nil && err2 != nil {
+				_write_err603 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err603 == nil && err2 != nil {
+				_write_err603 = thrift.WrapTException(err2)
+			}
+			if _write_err603 != nil {
+				return false, thrift.WrapTException(_write_err603)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.REPLY, seqId); err2 != nil {
+		_write_err603 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err603 == nil && err2 != nil {
+		_write_err603 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err603 == nil && err2 != nil {
+		_write_err603 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err603 == nil && err2 != nil {
+		_write_err603 = thrift.WrapTException(err2)
+	}
+	if _write_err603 != nil {
+		return false, thrift.WrapTException(_write_err603)
 	}
 	return true, err
 }
@@ -42526,19 +50053,19 @@ func (p *DevicesStartArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key495 string
+		var _key605 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key495 = v
+			_key605 = v
 		}
-		var _val496 string
+		var _val606 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val496 = v
+			_val606 = v
 		}
-		p.Settings[_key495] = _val496
+		p.Settings[_key605] = _val606
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -42554,13 +50081,13 @@ func (p *DevicesStartArgs) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem497 string
+		var _elem607 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem497 = v
+			_elem607 = v
 		}
-		p.Attributes = append(p.Attributes, _elem497)
+		p.Attributes = append(p.Attributes, _elem607)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42753,9 +50280,11 @@ func (p *DevicesStartResult) String() string {
 // Attributes:
 //   - StorageOnly
 //   - Seconds
+//   - ReadOnly
 type DevicesInviteArgs struct {
 	StorageOnly bool  `thrift:"storageOnly,1" db:"storageOnly" json:"storageOnly"`
 	Seconds     int64 `thrift:"seconds,2" db:"seconds" json:"seconds"`
+	ReadOnly    bool  `thrift:"readOnly,3" db:"readOnly" json:"readOnly"`
 }
 
 func NewDevicesInviteArgs() *DevicesInviteArgs {
@@ -42768,6 +50297,10 @@ func (p *DevicesInviteArgs) GetStorageOnly() bool {
 
 func (p *DevicesInviteArgs) GetSeconds() int64 {
 	return p.Seconds
+}
+
+func (p *DevicesInviteArgs) GetReadOnly() bool {
+	return p.ReadOnly
 }
 func (p *DevicesInviteArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -42796,6 +50329,16 @@ func (p *DevicesInviteArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -42836,6 +50379,15 @@ func (p *DevicesInviteArgs) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *DevicesInviteArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.ReadOnly = v
+	}
+	return nil
+}
+
 func (p *DevicesInviteArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "invite_args"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -42845,6 +50397,9 @@ func (p *DevicesInviteArgs) Write(ctx context.Context, oprot thrift.TProtocol) e
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -42879,6 +50434,19 @@ func (p *DevicesInviteArgs) writeField2(ctx context.Context, oprot thrift.TProto
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:seconds: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesInviteArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "readOnly", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:readOnly: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.ReadOnly)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.readOnly (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:readOnly: ", p), err)
 	}
 	return err
 }
@@ -43405,11 +50973,11 @@ func (p *DevicesDevicesResult) ReadField0(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Device, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem498 := &Device{}
-		if err := _elem498.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem498), err)
+		_elem608 := &Device{}
+		if err := _elem608.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem608), err)
 		}
-		p.Success = append(p.Success, _elem498)
+		p.Success = append(p.Success, _elem608)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43804,13 +51372,13 @@ func (p *DevicesRemoveResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem499 string
+		var _elem609 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem499 = v
+			_elem609 = v
 		}
-		p.Success = append(p.Success, _elem499)
+		p.Success = append(p.Success, _elem609)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43952,19 +51520,19 @@ func (p *DevicesStartBackupArgs) ReadField1(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key500 string
+		var _key610 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key500 = v
+			_key610 = v
 		}
-		var _val501 string
+		var _val611 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val501 = v
+			_val611 = v
 		}
-		p.Settings[_key500] = _val501
+		p.Settings[_key610] = _val611
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -44895,4 +52463,1660 @@ func (p *DevicesRecoverResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("DevicesRecoverResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Filter
+//   - SetIgnore
+//   - Ignore
+type DevicesStartSyncArgs struct {
+	Filter    string   `thrift:"filter,1" db:"filter" json:"filter"`
+	SetIgnore bool     `thrift:"setIgnore,2" db:"setIgnore" json:"setIgnore"`
+	Ignore    []string `thrift:"ignore,3" db:"ignore" json:"ignore"`
+}
+
+func NewDevicesStartSyncArgs() *DevicesStartSyncArgs {
+	return &DevicesStartSyncArgs{}
+}
+
+func (p *DevicesStartSyncArgs) GetFilter() string {
+	return p.Filter
+}
+
+func (p *DevicesStartSyncArgs) GetSetIgnore() bool {
+	return p.SetIgnore
+}
+
+func (p *DevicesStartSyncArgs) GetIgnore() []string {
+	return p.Ignore
+}
+func (p *DevicesStartSyncArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Filter = v
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.SetIgnore = v
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Ignore = tSlice
+	for i := 0; i < size; i++ {
+		var _elem612 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem612 = v
+		}
+		p.Ignore = append(p.Ignore, _elem612)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "startSync_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "filter", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:filter: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Filter)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.filter (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:filter: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesStartSyncArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "setIgnore", thrift.BOOL, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:setIgnore: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.SetIgnore)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.setIgnore (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:setIgnore: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesStartSyncArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ignore", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:ignore: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Ignore)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Ignore {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:ignore: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesStartSyncArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStartSyncArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesStartSyncResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesStartSyncResult() *DevicesStartSyncResult {
+	return &DevicesStartSyncResult{}
+}
+
+var DevicesStartSyncResult_Failure_DEFAULT *Failure
+
+func (p *DevicesStartSyncResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesStartSyncResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesStartSyncResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesStartSyncResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "startSync_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStartSyncResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesStartSyncResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStartSyncResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Force
+type DevicesStopSyncArgs struct {
+	Force bool `thrift:"force,1" db:"force" json:"force"`
+}
+
+func NewDevicesStopSyncArgs() *DevicesStopSyncArgs {
+	return &DevicesStopSyncArgs{}
+}
+
+func (p *DevicesStopSyncArgs) GetForce() bool {
+	return p.Force
+}
+func (p *DevicesStopSyncArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStopSyncArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Force = v
+	}
+	return nil
+}
+
+func (p *DevicesStopSyncArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stopSync_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStopSyncArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "force", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:force: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Force)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.force (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:force: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesStopSyncArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStopSyncArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesStopSyncResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesStopSyncResult() *DevicesStopSyncResult {
+	return &DevicesStopSyncResult{}
+}
+
+var DevicesStopSyncResult_Failure_DEFAULT *Failure
+
+func (p *DevicesStopSyncResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesStopSyncResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesStopSyncResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesStopSyncResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStopSyncResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesStopSyncResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stopSync_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStopSyncResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesStopSyncResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStopSyncResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Now
+type DevicesSyncArgs struct {
+	Now bool `thrift:"now,1" db:"now" json:"now"`
+}
+
+func NewDevicesSyncArgs() *DevicesSyncArgs {
+	return &DevicesSyncArgs{}
+}
+
+func (p *DevicesSyncArgs) GetNow() bool {
+	return p.Now
+}
+func (p *DevicesSyncArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesSyncArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Now = v
+	}
+	return nil
+}
+
+func (p *DevicesSyncArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "sync_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesSyncArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "now", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:now: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Now)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.now (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:now: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesSyncArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesSyncArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesSyncResult struct {
+	Success *SyncStatus `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure    `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesSyncResult() *DevicesSyncResult {
+	return &DevicesSyncResult{}
+}
+
+var DevicesSyncResult_Success_DEFAULT *SyncStatus
+
+func (p *DevicesSyncResult) GetSuccess() *SyncStatus {
+	if !p.IsSetSuccess() {
+		return DevicesSyncResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var DevicesSyncResult_Failure_DEFAULT *Failure
+
+func (p *DevicesSyncResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesSyncResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesSyncResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesSyncResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesSyncResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesSyncResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &SyncStatus{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *DevicesSyncResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesSyncResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "sync_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesSyncResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesSyncResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesSyncResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesSyncResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - After
+type DevicesTrashArgs struct {
+	Name  []byte `thrift:"name,1" db:"name" json:"name"`
+	After int64  `thrift:"after,2" db:"after" json:"after"`
+}
+
+func NewDevicesTrashArgs() *DevicesTrashArgs {
+	return &DevicesTrashArgs{}
+}
+
+func (p *DevicesTrashArgs) GetName() []byte {
+	return p.Name
+}
+
+func (p *DevicesTrashArgs) GetAfter() int64 {
+	return p.After
+}
+func (p *DevicesTrashArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesTrashArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *DevicesTrashArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.After = v
+	}
+	return nil
+}
+
+func (p *DevicesTrashArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "trash_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesTrashArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesTrashArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "after", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:after: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.After)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.after (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:after: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesTrashArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesTrashArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesTrashResult struct {
+	Success []*Trashed `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure   `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesTrashResult() *DevicesTrashResult {
+	return &DevicesTrashResult{}
+}
+
+var DevicesTrashResult_Success_DEFAULT []*Trashed
+
+func (p *DevicesTrashResult) GetSuccess() []*Trashed {
+	return p.Success
+}
+
+var DevicesTrashResult_Failure_DEFAULT *Failure
+
+func (p *DevicesTrashResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesTrashResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesTrashResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesTrashResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesTrashResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesTrashResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Trashed, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem613 := &Trashed{}
+		if err := _elem613.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem613), err)
+		}
+		p.Success = append(p.Success, _elem613)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesTrashResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesTrashResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "trash_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesTrashResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesTrashResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesTrashResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesTrashResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - ID
+type DevicesUntrashArgs struct {
+	Name []byte `thrift:"name,1" db:"name" json:"name"`
+	ID   int64  `thrift:"id,2" db:"id" json:"id"`
+}
+
+func NewDevicesUntrashArgs() *DevicesUntrashArgs {
+	return &DevicesUntrashArgs{}
+}
+
+func (p *DevicesUntrashArgs) GetName() []byte {
+	return p.Name
+}
+
+func (p *DevicesUntrashArgs) GetID() int64 {
+	return p.ID
+}
+func (p *DevicesUntrashArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesUntrashArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *DevicesUntrashArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.ID = v
+	}
+	return nil
+}
+
+func (p *DevicesUntrashArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "untrash_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesUntrashArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesUntrashArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "id", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:id: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.id (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:id: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesUntrashArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesUntrashArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesUntrashResult struct {
+	Success *int64   `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesUntrashResult() *DevicesUntrashResult {
+	return &DevicesUntrashResult{}
+}
+
+var DevicesUntrashResult_Success_DEFAULT int64
+
+func (p *DevicesUntrashResult) GetSuccess() int64 {
+	if !p.IsSetSuccess() {
+		return DevicesUntrashResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var DevicesUntrashResult_Failure_DEFAULT *Failure
+
+func (p *DevicesUntrashResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesUntrashResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesUntrashResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesUntrashResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesUntrashResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesUntrashResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *DevicesUntrashResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesUntrashResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "untrash_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesUntrashResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.I64, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesUntrashResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesUntrashResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesUntrashResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+type DevicesEmptyTrashArgs struct {
+	Name []byte `thrift:"name,1" db:"name" json:"name"`
+}
+
+func NewDevicesEmptyTrashArgs() *DevicesEmptyTrashArgs {
+	return &DevicesEmptyTrashArgs{}
+}
+
+func (p *DevicesEmptyTrashArgs) GetName() []byte {
+	return p.Name
+}
+func (p *DevicesEmptyTrashArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "emptyTrash_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesEmptyTrashArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesEmptyTrashArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesEmptyTrashResult struct {
+	Success *int64   `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesEmptyTrashResult() *DevicesEmptyTrashResult {
+	return &DevicesEmptyTrashResult{}
+}
+
+var DevicesEmptyTrashResult_Success_DEFAULT int64
+
+func (p *DevicesEmptyTrashResult) GetSuccess() int64 {
+	if !p.IsSetSuccess() {
+		return DevicesEmptyTrashResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var DevicesEmptyTrashResult_Failure_DEFAULT *Failure
+
+func (p *DevicesEmptyTrashResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesEmptyTrashResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesEmptyTrashResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesEmptyTrashResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesEmptyTrashResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "emptyTrash_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesEmptyTrashResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.I64, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesEmptyTrashResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesEmptyTrashResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesEmptyTrashResult(%+v)", *p)
 }

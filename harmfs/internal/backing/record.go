@@ -22,6 +22,7 @@ const (
 	flagPinned     = 1 << 1
 	flagHashed     = 1 << 2
 	flagLeaning    = 1 << 3
+	flagShared     = 1 << 4
 )
 
 // ErrRecord marks a record that cannot be understood. Its file may be a placeholder.
@@ -38,6 +39,8 @@ type Record struct {
 	Pinned  bool
 	// Hashed says that Hash is set. For a resident file it is what the content was when last contracted.
 	Hashed bool
+	// Shared says that Hash is no hint, and that other devices may need that content.
+	Shared bool
 	Hash   [32]byte
 	// Ctime is what programs see, in nanoseconds, while the file is contracted or its own mtime is Mtime.
 	Ctime int64
@@ -48,7 +51,7 @@ type Record struct {
 
 func (rec *Record) encode() []byte {
 	var flags byte
-	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning} {
+	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning, flagShared: rec.Shared} {
 		if set {
 			flags |= byte(flag)
 		}
@@ -73,7 +76,7 @@ func parity(data []byte) byte {
 }
 
 func decodeRecord(data []byte) (*Record, error) {
-	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagLeaning {
+	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagShared {
 		return nil, ErrRecord
 	}
 	return &Record{
@@ -81,6 +84,7 @@ func decodeRecord(data []byte) (*Record, error) {
 		Pinned:     data[1]&flagPinned != 0,
 		Hashed:     data[1]&flagHashed != 0,
 		Leaning:    data[1]&flagLeaning != 0,
+		Shared:     data[1]&flagShared != 0,
 		Item:       int64(binary.LittleEndian.Uint64(data[2:])),
 		Ctime:      int64(binary.LittleEndian.Uint64(data[10:])),
 		Mtime:      unix.StatxTimestamp{Sec: int64(binary.LittleEndian.Uint64(data[18:])), Nsec: binary.LittleEndian.Uint32(data[26:])},

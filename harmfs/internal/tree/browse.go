@@ -141,7 +141,7 @@ func (t *Tree) Names(items []int64) map[int64][][]byte {
 	for _, item := range items {
 		if n := t.nodes[item]; n != nil {
 			for _, l := range n.links[:min(len(n.links), most)] {
-				if l.parent != t.attic.Load() {
+				if !t.hidden(l) {
 					names[item] = append(names[item], []byte(path.Join(t.path(l.parent), l.name)))
 				}
 			}

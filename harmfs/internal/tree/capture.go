@@ -48,7 +48,7 @@ func (t *Tree) Capture() (*Capture, error) {
 	c := &Capture{tree: t, children: map[*Node][]child{}}
 	if attic := t.attic.Load(); attic != nil {
 		for _, l := range attic.dir.names {
-			if len(l.node.links) == 1 {
+			if t.shown(l.node) == 0 {
 				c.pending = append(c.pending, child{"/" + strconv.FormatInt(l.node.id, 16), l.node})
 			}
 		}
@@ -200,7 +200,7 @@ func (t *Tree) portrayContent(n *Node, node *wire.Node) (err error) {
 	}
 	leaning := n.contracted() && n.rec.Leaning && (!n.whole() || !n.rec.Hashed)
 	node.Leaning, node.Absent = flag(leaning), flag(!n.whole())
-	if n.rec != nil && n.rec.Hashed && (n.size > 0 || leaning) && (n.contracted() || n.proven || n.sealed()) {
+	if n.rec != nil && n.rec.Hashed && (n.size > 0 || leaning) && (n.contracted() || n.proven || n.sealed() || n.share != nil) {
 		node.Hash = bytes.Clone(n.rec.Hash[:])
 	} else {
 		node.Unsettled = flag(n.writers > 0 || n.mappedWritable || time.Since(time.Unix(0, node.Inode.Ctime)) < timeGrain)

@@ -188,7 +188,7 @@ func (t *Tree) markContracted(n *Node, proof *wire.Proof) error {
 	switch {
 	case proof.Leaning:
 		err = t.markLeaning(n)
-	case len(proof.Hash) != len(object.Hash{}) || (!resident || n.sealed()) && n.rec.Hash != [32]byte(proof.Hash):
+	case len(proof.Hash) != len(object.Hash{}) || (!resident || n.sealed() || n.share != nil) && n.rec.Hash != [32]byte(proof.Hash):
 		return errors.New("the proof is of other content than its record")
 	case resident || n.rec.Leaning:
 		err = t.writeRecord(n, func(rec *backing.Record) {

@@ -59,6 +59,7 @@ func (t *Tree) attach(parent *Node, name string, n *Node) {
 		t.Budget.Add(n.counted)
 	}
 	t.edition.Add(1)
+	t.noteNode(n)
 	t.queue(parent)
 	t.queue(n)
 }
@@ -66,6 +67,7 @@ func (t *Tree) attach(parent *Node, name string, n *Node) {
 // detach needs Tree.mu.
 func (t *Tree) detach(l *link) {
 	d, n := l.parent.dir, l.node
+	t.noteDeparture(l)
 	delete(d.names, l.name)
 	l.node = nil
 	if len(d.order) > 2*len(d.names)+8 {

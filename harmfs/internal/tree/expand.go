@@ -263,6 +263,7 @@ func (t *Tree) markResident(n *Node) error {
 	n.fill = nil
 	t.mu.Lock()
 	delete(t.unsettled, n)
+	t.noteStock(n)
 	t.queue(n)
 	t.mu.Unlock()
 	return t.stopLeaning(n)

@@ -103,6 +103,9 @@ func (h host) Install(ctx context.Context, item int64, i lineage.Installation) e
 			err = lineage.ErrBusy
 		}
 		if wanted && err == nil {
+			err = h.unshare(ownWork(ctx), n, func() error { return nil })
+		}
+		if wanted && err == nil {
 			read, err = n.handles > 0, h.replace(n, i)
 		}
 		if done(); err != nil || !wanted || i.Placeholder && i.Content.Size > 0 {

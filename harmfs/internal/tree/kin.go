@@ -112,7 +112,7 @@ func (t *Tree) stopLeaning(n *Node) error {
 // markLeaning records that a file's motifs are all that it needs, if the graph agrees.
 func (t *Tree) markLeaning(n *Node) error {
 	k := n.kin.Load()
-	if k == nil || n.rec == nil {
+	if k == nil || n.rec == nil || n.share != nil {
 		return errChanged
 	}
 	t.tell(n)

@@ -55,6 +55,8 @@ type Node struct {
 	orphan int
 	// kin is set, for good, once the file is in the graph of motifs.
 	kin atomic.Pointer[kin]
+	// share is set while the file is shared. It changes under both locks.
+	share *share
 	opening
 	editing
 }
@@ -92,6 +94,7 @@ func (t *Tree) newNode(st *backing.Stat, rec *backing.Record) *Node {
 		} else {
 			rec.Hashed = false
 		}
+		rec.Shared = rec.Shared && rec.Hashed
 	}
 	if n.kind == unix.S_IFDIR {
 		n.dir = &directory{fd: none}
@@ -115,6 +118,9 @@ func (t *Tree) register(n *Node, st *backing.Stat) {
 	t.nodes[n.id], t.inodes[n.inode] = n, n
 	if n.pinned {
 		t.pins++
+	}
+	if n.rec != nil && n.rec.Shared {
+		t.index(n)
 	}
 	n.counted = int64(st.Blocks) * 512
 	if n.isTop() {
@@ -161,6 +167,7 @@ func (t *Tree) stat(n *Node, st *backing.Stat) error {
 		if n.rec != nil {
 			n.rec.Hashed = false
 		}
+		t.forgetShare(n)
 		n.size = int64(st.Size)
 		n.edits++
 		t.tell(n)
@@ -184,7 +191,7 @@ func (t *Tree) restat(n *Node) {
 func (t *Tree) voidProof(n *Node) {
 	n.generation = t.generations.Add(1)
 	n.proven = false
-	t.edition.Add(1)
+	t.altered(n)
 }
 
 // resized needs n.mu.
@@ -206,10 +213,10 @@ func (t *Tree) Stat(n *Node, st *backing.Stat) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	err := t.stat(n, st)
-	if n.kin.Load() != nil {
-		if _, retained := t.places(n); retained {
-			st.Nlink--
-		}
+	if n.kin.Load() != nil || n.share != nil {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		st.Nlink -= uint32(len(n.links) - t.shown(n))
 	}
 	return err
 }
@@ -235,7 +242,7 @@ func (t *Tree) writeRecord(n *Node, change func(*backing.Record)) error {
 
 // touched lets programs see the ctime that a change of attributes or names has just set. It needs n.mu.
 func (t *Tree) touched(n *Node) {
-	if t.edition.Add(1); n.rec == nil {
+	if t.altered(n); n.rec == nil {
 		return
 	}
 	var own backing.Stat
@@ -277,6 +284,7 @@ func (t *Tree) unregister(n *Node) {
 	delete(t.unloaded, n)
 	delete(t.watched, n)
 	delete(t.unsettled, n)
+	t.unindex(n)
 	if n.pinned {
 		t.pins--
 	}

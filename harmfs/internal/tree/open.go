@@ -125,9 +125,11 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 		}
 	case n.damage != nil:
 		err = n.damage
+	case writer && n.superseded:
+		err = unix.ESTALE
 	case flags&unix.O_ACCMODE == unix.O_WRONLY && !n.whole():
 		// touch opens a file so, and never writes. Such a handle cannot be mapped, so a write would come to the shim.
-	case flags&unix.O_ACCMODE == unix.O_RDWR && n.mapped && n.kin.Load() != nil:
+	case flags&unix.O_ACCMODE == unix.O_RDWR && n.mapped && (n.kin.Load() != nil || n.share != nil):
 		// Its mapping would write unseen.
 		if err = t.beginEdit(caller, n, func() error { return t.makeWritable(caller, n) }); err == nil {
 			n.writing--
@@ -165,8 +167,8 @@ func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 	if n.usedAt, n.used = time.Now().UnixNano(), true; flags&(unix.O_CREAT|unix.O_TRUNC) == 0 {
 		n.uses = min(n.uses+1, 1<<30)
 	}
-	// A hard quota must see every write, and so must the graph. A motif cannot replace what is read past the shim.
-	metered := h.Writer && (n.kin.Load() != nil || t.Budget.Hard())
+	// A hard quota must see every write, and so must the graph and sync. A motif cannot replace what is read past the shim.
+	metered := h.Writer && (n.kin.Load() != nil || n.share != nil || t.Budget.Hard())
 	if first && n.whole() && n.fd != none && (n.mapped || !metered && !t.Derived(n) && (h.Writer || n.size > smallFile)) {
 		n.backingID = t.kernel.Pass(n.fd)
 	}
@@ -249,6 +251,7 @@ func (t *Tree) observe(n *Node) {
 		t.mu.Lock()
 		if _, was := t.watched[n]; was { // a mapping's writes need not show in its times
 			t.edition.Add(1)
+			t.noteNode(n)
 		}
 		delete(t.watched, n)
 		t.queue(n)

@@ -59,7 +59,7 @@ func (h host) Permit(account *wire.Account, item int64, access lineage.Access) e
 	n.mu.Lock()
 	h.mu.Lock()
 	for _, l := range n.links {
-		if l.parent != h.attic.Load() {
+		if !h.hidden(l) {
 			dirs = append(dirs, l.parent)
 		}
 	}

@@ -17,7 +17,7 @@ func (t *Tree) pinnedBy(n *Node) *Node {
 			return by
 		}
 	}
-	if n.pinned && (len(n.links) != 1 || n.links[0].parent != t.attic.Load()) {
+	if n.pinned && (len(n.links) == 0 || t.shown(n) > 0) {
 		return n
 	}
 	return nil

@@ -58,6 +58,9 @@ func (t *Tree) unlink(parent *Node, name string, n *Node) error {
 // unname runs a call that takes the name r from n. If that is its last, n keeps a descriptor in its place, so that
 // a program that has just looked it up can still open it, and so that its inode number is not reused meanwhile.
 func (t *Tree) unname(n *Node, r backing.Ref, call func() error) error {
+	if err := t.spare(n, r); err != nil {
+		return err
+	}
 	t.mu.Lock()
 	last := len(n.links) == 1
 	t.mu.Unlock()
@@ -79,6 +82,11 @@ func (t *Tree) unname(n *Node, r backing.Ref, call func() error) error {
 func (t *Tree) Rename(caller Caller, from *Node, name string, to *Node, newName string, flags uint) error {
 	t.naming.RLock()
 	defer t.naming.RUnlock()
+	return t.move(caller, from, name, to, newName, flags)
+}
+
+// move needs naming.
+func (t *Tree) move(caller Caller, from *Node, name string, to *Node, newName string, flags uint) error {
 	if flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE|unix.RENAME_WHITEOUT) != 0 {
 		return unix.EINVAL
 	}
@@ -179,6 +187,7 @@ func (t *Tree) relink(from *Node, name string, to *Node, newName string, exchang
 		}
 	}
 	t.attach(to, newName, arrivals[0])
+	t.noteMoved(arrivals)
 	if t.isPinned(from) != t.isPinned(to) {
 		for _, n := range arrivals {
 			go t.queueBelow(n)

@@ -123,6 +123,10 @@ func (t *Tree) describe(n *Node) *wire.Item {
 		item.Leaning = n.contracted() && n.rec.Leaning
 		item.Placeholder = item.Placeholder && !item.Leaning
 	}
+	if n.share != nil {
+		names, _ := t.places(n)
+		item.Shared, item.Offered, item.Proven, item.Retained = true, false, n.whole(), named && names == 0
+	}
 	if n.rec != nil && n.rec.Hashed && n.size > 0 {
 		item.Hash = bytes.Clone(n.rec.Hash[:])
 	}

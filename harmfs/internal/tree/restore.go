@@ -130,7 +130,8 @@ func (t *Tree) beginRestoring(ctx context.Context, r *restoring) (more bool, err
 func (t *Tree) isNamed(item int64) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.nodes[item] != nil && len(t.nodes[item].links) > 0
+	n := t.nodes[item]
+	return n != nil && slices.ContainsFunc(n.links, func(l *link) bool { return l.parent != t.cellar.Load() })
 }
 
 func (t *Tree) placeOf(node *wire.Node) (p place, err error) {
@@ -204,7 +205,7 @@ func (t *Tree) makePlaceholder(r *restoring) error {
 	defer t.leave(r.dir)
 	node := r.Node
 	rec := &backing.Record{
-		Item: node.Item, Contracted: node.Size > 0 || node.GetLeaning(), Leaning: node.GetLeaning(), Pinned: node.Inode.GetPinned(),
+		Shared: node.GetShared(), Item: node.Item, Contracted: node.Size > 0 || node.GetLeaning(), Leaning: node.GetLeaning(), Pinned: node.Inode.GetPinned(),
 		Ctime: node.Inode.Ctime, Mtime: mtimeOf(node.Inode), Blocks: uint64(node.Inode.Blocks),
 	}
 	if rec.Hashed = copy(rec.Hash[:], node.Hash) == len(rec.Hash); rec.Contracted && !rec.Hashed && !rec.Leaning {
@@ -274,22 +275,10 @@ func (t *Tree) addName(ctx context.Context, r *restoring, make func(backing.Ref)
 	if err := t.supersede(ctx, r, r.old); err != nil {
 		return nil, err
 	}
-	dir, err := t.enter(r.dir)
-	if err != nil {
-		return nil, err
-	}
-	at := backing.Ref{FD: dir, Name: r.name}
 	t.naming.Lock()
-	if err = make(at); err == nil {
-		err = t.discover(r.dir, at, false)
-	}
-	var n *Node
-	if err == nil {
-		n, err = t.find(r.dir, r.name)
-	}
-	t.naming.Unlock()
-	if t.leave(r.dir); n == nil {
-		return nil, cmp.Or(err, error(errGone))
+	n, err := t.takeIn(r.place, make)
+	if t.naming.Unlock(); err != nil {
+		return nil, err
 	}
 	n.mu.Lock()
 	t.tell(n)

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -17,34 +18,86 @@ import (
 
 // openAttic returns nil if there is no attic and none is to be made.
 func (t *Tree) openAttic(create bool) (*Node, error) {
+	return t.openHidden(&t.attic, t.store.Retained(), create)
+}
+
+func (t *Tree) openHidden(top *atomic.Pointer[Node], path string, create bool) (*Node, error) {
 	t.makingAttic.Lock()
 	defer t.makingAttic.Unlock()
-	if attic := t.attic.Load(); attic != nil {
-		return attic, nil
+	if dir := top.Load(); dir != nil {
+		return dir, nil
 	}
 	if create {
-		if err := disk.MakeDir(t.store.Retained()); err != nil {
+		if err := disk.MakeDir(path); err != nil {
 			return nil, err
 		}
 	}
-	attic, err := t.openTop(t.store.Retained())
+	dir, err := t.openTop(path)
 	if errors.Is(err, fs.ErrNotExist) && !create {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	t.attic.Store(attic)
-	return attic, t.load(attic)
+	top.Store(dir)
+	return dir, t.load(dir)
+}
+
+// hidden reports whether a name is outside the volume.
+func (t *Tree) hidden(l *link) bool { return l.parent.isTop() && l.parent != t.root }
+
+// shown counts a node's names in the volume. It needs Tree.mu.
+func (t *Tree) shown(n *Node) (names int) {
+	for _, l := range n.links {
+		if !t.hidden(l) {
+			names++
+		}
+	}
+	return names
+}
+
+// linkIn returns a node's name in a directory, or nil. It needs Tree.mu.
+func (n *Node) linkIn(dir *Node) *link {
+	if i := slices.IndexFunc(n.links, func(l *link) bool { return l.parent == dir }); i >= 0 {
+		return n.links[i]
+	}
+	return nil
 }
 
 // places returns how many names a file has in the volume, and whether it has one in the attic.
 func (t *Tree) places(n *Node) (names int, retained bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if slices.ContainsFunc(n.links, func(l *link) bool { return l.parent == t.attic.Load() }) {
-		return len(n.links) - 1, true
+	return t.shown(n), n.linkIn(t.attic.Load()) != nil
+}
+
+// hide gives a file a name in the attic or the cellar. It needs n.mu.
+func (t *Tree) hide(n, top *Node) error {
+	name := rand.Text()
+	if err := t.at(n, func(r backing.Ref) error { return r.Link(backing.Ref{FD: top.orphan, Name: name}) }); err != nil {
+		return err
 	}
-	return len(n.links), false
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.attach(top, name, n)
+	return nil
+}
+
+// unhide takes that name away, if it has one. It needs n.mu, and Forget must follow once that is released.
+func (t *Tree) unhide(n, top *Node) error {
+	t.mu.Lock()
+	l := n.linkIn(top)
+	t.mu.Unlock()
+	if l == nil {
+		return nil
+	}
+	if err := t.unname(n, backing.Ref{FD: top.orphan, Name: l.name}, func() error { return unix.Unlinkat(top.orphan, l.name, 0) }); err != nil {
+		return &os.PathError{Op: "remove", Path: l.name, Err: err}
+	}
+	t.mu.Lock()
+	t.detach(l)
+	t.mu.Unlock()
+	t.tell(n)
+	return nil
 }
 
 // retain durably gives a file a name in the attic. It needs n.mu.
@@ -53,20 +106,19 @@ func (t *Tree) retain(n *Node) error {
 	if _, retained := t.places(n); err != nil || retained {
 		return err
 	}
-	name := rand.Text()
-	if err := t.at(n, func(r backing.Ref) error { return r.Link(backing.Ref{FD: attic.orphan, Name: name}) }); err != nil {
+	if err := t.hide(n, attic); err != nil {
 		return err
 	}
-	t.mu.Lock()
-	t.attach(attic, name, n)
-	t.mu.Unlock()
 	t.tell(n)
 	return t.SyncDir(attic)
 }
 
 // retainCopy durably puts a held file's content in the attic. Of a placeholder it copies only the record.
 // It needs n.mu and the turn, and releases n.mu meanwhile.
-func (t *Tree) retainCopy(caller Caller, n *Node) error {
+func (t *Tree) retainCopy(caller Caller, n *Node) error { return t.hideCopy(caller, n, t.openAttic) }
+
+// hideCopy is that for the attic or the cellar.
+func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node, error)) error {
 	rec, size, whole := *n.rec, n.size, n.whole()
 	source, err := t.descriptor(n, false)
 	if err != nil {
@@ -75,7 +127,8 @@ func (t *Tree) retainCopy(caller Caller, n *Node) error {
 	growth := int64(n.blocks) * 512
 	n.mu.Unlock()
 	defer n.mu.Lock()
-	attic, err := t.openAttic(true)
+	top, err := openTop(true)
+	shared := top == t.cellar.Load()
 	if err == nil && whole {
 		err = t.admit(caller, growth)
 	}
@@ -84,7 +137,7 @@ func (t *Tree) retainCopy(caller Caller, n *Node) error {
 	}
 	var st backing.Stat
 	name := rand.Text()
-	kept, err := t.create(Caller{Writeback: true}, attic, name, Spec{Mode: 0o600}, &st, openNew(0))
+	kept, err := t.create(Caller{Writeback: true}, top, name, Spec{Mode: 0o600}, &st, openNew(0))
 	if err != nil {
 		return err
 	}
@@ -102,13 +155,20 @@ func (t *Tree) retainCopy(caller Caller, n *Node) error {
 	if err == nil {
 		err = t.writeRecord(kept, func(copied *backing.Record) {
 			copied.Contracted, copied.Leaning, copied.Hashed, copied.Hash = !whole, !whole && rec.Leaning, true, rec.Hash
-			copied.Blocks = max(copied.Blocks, rec.Blocks)
+			copied.Blocks, copied.Shared = max(copied.Blocks, rec.Blocks), shared
 		})
 	}
 	if err == nil {
-		err = errors.Join(t.syncRecord(kept), t.SyncDir(attic))
+		err = errors.Join(t.syncRecord(kept), t.SyncDir(top))
 	}
-	t.bind(kept)
+	if t.mu.Lock(); shared && err == nil {
+		t.index(kept)
+	}
+	if t.mu.Unlock(); !shared {
+		t.bind(kept)
+	} else if err != nil {
+		_ = t.unhide(kept, top) // or the next mount does
+	}
 	t.tell(kept)
 	t.unhold(kept)
 	kept.mu.Unlock()
@@ -121,19 +181,7 @@ func (h host) Release(item int64, named bool) error {
 		if names, retained := h.places(n); !retained || names > 0 != named || n.kin.Load().turn != nil {
 			return nil
 		}
-		attic := h.attic.Load()
-		h.mu.Lock()
-		l := n.links[slices.IndexFunc(n.links, func(l *link) bool { return l.parent == attic })]
-		h.mu.Unlock()
-		err := h.unname(n, backing.Ref{FD: attic.orphan, Name: l.name}, func() error { return unix.Unlinkat(attic.orphan, l.name, 0) })
-		if err != nil {
-			return &os.PathError{Op: "remove", Path: h.store.Retained() + "/" + l.name, Err: err}
-		}
-		h.mu.Lock()
-		h.detach(l)
-		h.mu.Unlock()
-		h.tell(n)
-		return nil
+		return h.unhide(n, h.attic.Load())
 	})
 	h.Forget(item, 0)
 	return err

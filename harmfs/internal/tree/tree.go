@@ -22,6 +22,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/memo"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
@@ -67,7 +68,9 @@ type Tree struct {
 	// Graph is the motifs of the files.
 	Graph *lineage.Graph
 	// attic is the directory of retained files, once there is one.
-	attic       atomic.Pointer[Node]
+	attic atomic.Pointer[Node]
+	// cellar is the same for shared content. It exists while the volume syncs.
+	cellar      atomic.Pointer[Node]
 	makingAttic sync.Mutex
 	// mounted is set once kernel is, and anyKin once a file is in the graph.
 	mounted, anyKin atomic.Bool
@@ -104,6 +107,9 @@ type Tree struct {
 	// unsettled are the files that have all their bytes but whose record still says contracted.
 	unsettled map[*Node]struct{}
 	vacancies map[place]vacancy
+	// shares has the shared files by their content.
+	shares map[object.Content][]*Node
+	news   news
 }
 
 type inode struct {
@@ -121,6 +127,7 @@ func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 		nodes: map[int64]*Node{}, inodes: map[inode]*Node{}, unloaded: map[*Node]error{},
 		watched: map[*Node]struct{}{}, unsettled: map[*Node]struct{}{},
 	}
+	t.shares, t.news.arrived = map[object.Content][]*Node{}, make(chan struct{}, 1)
 	t.ahead.window.Store(2)
 	t.generations.Store(time.Now().UnixNano()) // beyond those of any earlier shim
 	t.edition.Store(time.Now().UnixNano())
@@ -135,6 +142,9 @@ func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 	if err == nil {
 		if t.root, err = t.openTop(s.Files()); err == nil {
 			_, err = t.openAttic(false)
+		}
+		if err == nil {
+			_, err = t.openCellar(false)
 		}
 		if err != nil {
 			unix.Close(t.storeFD)

@@ -69,7 +69,7 @@ func TestAPeerIsAnObjectStore(t *testing.T) {
 		must(t, err)
 		t.Cleanup(proxy.Close)
 		owner, _, _ := start(t, proxy.Address)
-		token, err := lender.Group.Invite(false, time.Minute)
+		token, err := lender.Group.Invite(group.Role{}, time.Minute)
 		must(t, err, owner.Group.Join(t.Context(), token))
 		return lend.Shelf{Group: owner.Group, Device: lender.Group.Self}, filepath.Join(lent, owner.Group.Self), proxy
 	})

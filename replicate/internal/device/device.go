@@ -49,6 +49,8 @@ type Options struct {
 	Wake, PoolChanged, LentChanged func()
 	// Leave answers that call of a full member.
 	Leave func(first bool) error
+	// Syncer returns nil while sync is off. It may itself be nil.
+	Syncer func() (Syncer, error)
 }
 
 // Device is safe for concurrent use, except that steps must take turns.

@@ -139,7 +139,7 @@ func (g *Group) Greeted(caller ID, state *peerwire.State) *peerwire.State {
 
 func (g *Group) betweenFull(caller ID) error {
 	if r := g.Roster(); !r.Full(caller) || !r.Full(g.Self) {
-		return link.Refusef("a storage-only member has no keys")
+		return link.Refusef("only full members have keys")
 	}
 	return nil
 }

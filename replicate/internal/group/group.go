@@ -109,7 +109,7 @@ func Open(o Options) (*Group, error) {
 		r = r.Merge([]*peerwire.Signed{g.sign(r.Next(peerwire.Kind_ADMISSION, g.Self))}, true)
 	} else {
 		admission := r.Next(peerwire.Kind_ADMISSION, g.Self)
-		admission.StorageOnly = &former.StorageOnly
+		admission.StorageOnly, admission.ReadOnly = &former.StorageOnly, &former.ReadOnly
 		r = r.Merge([]*peerwire.Signed{roster.Sign(formerKey, admission), g.sign(r.Next(peerwire.Kind_RECOVERY, former.ID))}, true)
 	}
 	return g, g.save(r, func(m *memory) { m.Birthmark, m.Seed, m.Invitations = o.Birthmark, seed, nil })

@@ -31,12 +31,18 @@ const (
 
 var tokenSpelling = base32.StdEncoding.WithPadding(base32.NoPadding)
 
+// Role is what an invited device may not do.
+type Role struct {
+	StorageOnly bool `json:"storage_only,omitempty"`
+	ReadOnly    bool `json:"read_only,omitempty"`
+}
+
 type invitation struct {
 	// Hash is that of the secret.
-	Hash        []byte    `json:"hash"`
-	StorageOnly bool      `json:"storage_only,omitempty"`
-	Expires     time.Time `json:"expires"`
-	UsedBy      ID        `json:"used_by,omitempty"`
+	Hash []byte `json:"hash"`
+	Role
+	Expires time.Time `json:"expires"`
+	UsedBy  ID        `json:"used_by,omitempty"`
 }
 
 // Token is an invitation as the invited device has it.
@@ -74,7 +80,7 @@ func ParseToken(text string) (Token, error) {
 }
 
 // Invite returns a token that lets one device in, until it expires by this device's clock.
-func (g *Group) Invite(storageOnly bool, lasts time.Duration) (Token, error) {
+func (g *Group) Invite(role Role, lasts time.Duration) (Token, error) {
 	g.saving.Lock()
 	defer g.saving.Unlock()
 	r := g.Roster()
@@ -87,7 +93,7 @@ func (g *Group) Invite(storageOnly bool, lasts time.Duration) (Token, error) {
 	}
 	hash := object.Sum(t.secret)
 	return t, g.save(r, func(m *memory) {
-		m.Invitations = append(m.Invitations[max(0, len(m.Invitations)+1-mostInvitations):], invitation{Hash: hash[:], StorageOnly: storageOnly, Expires: g.Now().Add(lasts)})
+		m.Invitations = append(m.Invitations[max(0, len(m.Invitations)+1-mostInvitations):], invitation{Hash: hash[:], Role: role, Expires: g.Now().Add(lasts)})
 	})
 }
 
@@ -111,7 +117,7 @@ func (g *Group) Joined(caller ID, secret []byte) ([]*peerwire.Signed, error) {
 			return nil, link.Refusef("a group has at most %d members", roster.MostMembers)
 		}
 		s := r.Next(peerwire.Kind_ADMISSION, caller)
-		s.StorageOnly = &g.memory.Invitations[i].StorageOnly
+		s.StorageOnly, s.ReadOnly = &g.memory.Invitations[i].StorageOnly, &g.memory.Invitations[i].ReadOnly
 		return g.withOwn(r, s)
 	}, func(m *memory) { m.Invitations[i].UsedBy = caller })
 	if err != nil {

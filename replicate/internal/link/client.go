@@ -34,6 +34,15 @@ func (c *Client) Receive(dst []byte, pace objstore.Pace) error {
 	return c.conn.receive(dst)
 }
 
+// ReceiveInto is Receive for one part after another.
+func (c *Client) ReceiveInto(parts [][]byte) error { return c.conn.receive(parts...) }
+
+// ReceiveAll returns what came with the last answer.
+func (c *Client) ReceiveAll() ([]byte, error) {
+	data := make([]byte, c.conn.unread)
+	return data, c.conn.receive(data)
+}
+
 // Do runs calls, none of which may go without progress for longer than stall. Unless the device has answered, with a
 // result or with a Failure, the client is closed.
 func (c *Client) Do(ctx context.Context, stall time.Duration, calls func(*Client) error) (answered bool, err error) {

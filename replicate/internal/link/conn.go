@@ -94,13 +94,20 @@ func (c *conn) readFrame(wait time.Duration, mostAttached int64) error {
 	return c.move(message, nil, c.fill)
 }
 
-// receive fills dst with the attachment.
-func (c *conn) receive(dst []byte) error {
-	if c.unread != int64(len(dst)) {
-		return c.note(fmt.Errorf("it sent %d bytes in place of %d", c.unread, len(dst)))
+// receive fills some parts with the attachment.
+func (c *conn) receive(parts ...[]byte) (err error) {
+	total := 0
+	for _, part := range parts {
+		total += len(part)
+	}
+	if c.unread != int64(total) {
+		return c.note(fmt.Errorf("it sent %d bytes in place of %d", c.unread, total))
 	}
 	c.unread = 0
-	return c.move(dst, c.pace, c.fill)
+	for i := 0; err == nil && i < len(parts); i++ {
+		err = c.move(parts[i], c.pace, c.fill)
+	}
+	return err
 }
 
 func (c *conn) Read(p []byte) (int, error) { return c.in.Read(p) }

@@ -190,6 +190,12 @@ func (m *Member) Ground(placeholders motifs.Live) {
 	m.ground = ground
 }
 
+// Grounds implements replication.Peers.
+func (m *Member) Grounds(content motifs.Content) bool {
+	held := true
+	return m.Trace(content, func(packs []string) { held = held && slices.ContainsFunc(packs, m.Device.Pool.Held) }) && held
+}
+
 // Reclaim implements motifs.Keeper.
 func (m *Member) Reclaim(ctx context.Context, live motifs.Live, eager bool) error {
 	defer m.Device.Pool.Release(ctx)

@@ -44,6 +44,8 @@ type Options struct {
 	Place motifs.RemoteOptions
 	// Leave is device.Options.Leave.
 	Leave func(first bool) error
+	// Syncer is device.Options.Syncer.
+	Syncer func() (device.Syncer, error)
 }
 
 // Member implements replication.Peers.
@@ -154,7 +156,7 @@ func (m *Member) openDevice() error {
 		Terms: func() pool.Terms {
 			return pool.Terms{Holds: m.Settings().Holds, Lease: m.Settings().Lease, Stall: o.Place.Stall}
 		},
-		Wake: m.Wake, PoolChanged: m.poolChanged, LentChanged: o.Volume.Lent, Leave: o.Leave,
+		Wake: m.Wake, PoolChanged: m.poolChanged, LentChanged: o.Volume.Lent, Leave: o.Leave, Syncer: o.Syncer,
 	})
 	return err
 }

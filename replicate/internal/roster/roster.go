@@ -22,7 +22,9 @@ const (
 type Device struct {
 	ID          ID
 	StorageOnly bool
-	Removed     bool
+	// ReadOnly may sync, but its versions do not count. OnceFull says that some admission has been neither.
+	ReadOnly, OnceFull bool
+	Removed            bool
 	// Released says that it is removed, and that nothing need be kept for it.
 	Released bool
 	// Card is never nil.
@@ -79,8 +81,11 @@ func (r *Roster) Member(id ID) *Device {
 	return nil
 }
 
-// Full reports whether a device may invite, remove, and have the others' keys.
-func (r *Roster) Full(id ID) bool { return r.Member(id) != nil && !r.devices[id].StorageOnly }
+// Full reports whether a device may invite, remove, write versions, and have the others' keys.
+func (r *Roster) Full(id ID) bool { return r.Reads(id) && !r.devices[id].ReadOnly }
+
+// Reads reports whether a device may sync.
+func (r *Roster) Reads(id ID) bool { return r.Member(id) != nil && !r.devices[id].StorageOnly }
 
 // All returns the devices in order of ID, removed ones too. The slice must not be changed.
 func (r *Roster) All() []*Device { return r.all }
@@ -198,11 +203,12 @@ func (r *Roster) accepts(e entry, vouched bool) bool {
 	if signer == nil || signer.Removed && !vouched && (e.Kind != peerwire.Kind_ADMISSION || !slices.Contains(signer.spared, e.Device)) {
 		return len(r.log) == 0 && e.founds()
 	}
+	full := !signer.StorageOnly && !signer.ReadOnly
 	switch e.Kind {
-	case peerwire.Kind_ADMISSION: // a storage-only member may admit a copy of itself
-		return !signer.StorageOnly || e.GetStorageOnly() && subject == nil
+	case peerwire.Kind_ADMISSION: // any member may admit a copy of itself
+		return full || subject == nil && (e.GetStorageOnly() || e.GetReadOnly() && !signer.StorageOnly)
 	case peerwire.Kind_REMOVAL:
-		return subject != nil && e.Number <= subject.admitted && (!signer.StorageOnly || subject == signer)
+		return subject != nil && e.Number <= subject.admitted && (full || subject == signer)
 	case peerwire.Kind_RECOVERY:
 		return subject != nil && subject != signer
 	}
@@ -250,7 +256,8 @@ func (r *Roster) with(added entry) *Roster {
 func (d *Device) hear(e entry) {
 	switch e.Kind {
 	case peerwire.Kind_ADMISSION:
-		if e.Number >= d.admitted {
+		if d.OnceFull = d.OnceFull || !e.GetStorageOnly() && !e.GetReadOnly(); e.Number >= d.admitted {
+			d.ReadOnly = e.GetReadOnly() || e.Number == d.admitted && d.ReadOnly
 			d.admitted, d.StorageOnly = e.Number, e.GetStorageOnly() || e.Number == d.admitted && d.StorageOnly
 		}
 	case peerwire.Kind_REMOVAL:

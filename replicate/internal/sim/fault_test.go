@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
@@ -221,7 +222,7 @@ func TestAWrongClockCostsNoHoldAndAdmitsNoOldToken(t *testing.T) {
 		t.Fatal("an expired lease has kept its room")
 	}
 
-	token, err := a.Group.Invite(false, time.Minute)
+	token, err := a.Group.Invite(group.Role{}, time.Minute)
 	must(t, err)
 	w.Now = w.Now.Add(time.Hour)
 	late := &Node{world: w, Name: "late", Skew: -time.Hour, Shelves: Files{}, Notes: Files{".": {}}, Ledger: Ledger{}}

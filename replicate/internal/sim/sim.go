@@ -73,7 +73,7 @@ func (w *World) Add(n *Node) (*Node, error) {
 	if err := n.Start(); err != nil || len(w.Nodes) == 1 {
 		return n, err
 	}
-	token, err := w.Nodes[0].Group.Invite(false, time.Hour)
+	token, err := w.Nodes[0].Group.Invite(group.Role{}, time.Hour)
 	if err == nil {
 		err = n.Group.Join(context.Background(), token)
 	}

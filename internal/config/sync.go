@@ -1,0 +1,74 @@
+package config
+
+import (
+	"fmt"
+	"path"
+	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"github.com/harmonium-fs/harmonium/internal/rule"
+)
+
+// The table for sync, and its keys.
+const (
+	SyncTable = "sync"
+	Filter    = "filter"
+	Ignore    = "ignore"
+)
+
+const mostPatterns, mostPattern, mostStars = 256, 256, 8
+
+// Sync is how a volume takes part in its group's collection.
+type Sync struct {
+	Filter *rule.Filter
+	Ignore []string
+}
+
+// Set checks and applies one setting.
+func (s *Sync) Set(key string, value any) (err error) {
+	switch key {
+	case Filter:
+		s.Filter, err = rule.CompileFilter(fmt.Sprint(value))
+	case Ignore:
+		if s.Ignore, err = parseList(value, Pattern); len(s.Ignore) > mostPatterns {
+			err = fmt.Errorf("a volume has at most %d patterns", mostPatterns)
+		}
+	default:
+		err = unknown(Filter, Ignore)
+	}
+	return err
+}
+
+func (c *Config) addSync(s section) error {
+	c.Sync = new(Sync)
+	_ = c.Sync.Set(Filter, "") // that is a filter
+	return s.apply(c.Sync.Set)
+}
+
+// Pattern checks one of names to ignore.
+func Pattern(text string) (string, error) {
+	if len(text) > mostPattern || strings.Trim(text, "/ ") == "" || strings.HasPrefix(text, "!") || strings.Count(text, "*")+strings.Count(text, "{") > mostStars ||
+		strings.ContainsRune(text, '\ufffd') || !doublestar.ValidatePattern(text) {
+		return "", fmt.Errorf("%.40q is no pattern; write it like *.tmp, node_modules/ or /build/**/*.o, in up to %d bytes with up to %d stars and braces", text, mostPattern, mostStars)
+	}
+	return strings.TrimSpace(text), nil
+}
+
+// Ignores reports whether a pattern selects a name, or a directory above it. As in git, one with a slash before its end
+// starts at the top of the volume, and one that ends in a slash is for directories.
+func (s *Sync) Ignores(name string, isDir bool) bool {
+	for ; name != "." && len(s.Ignore) > 0; name, isDir = path.Dir(name), true {
+		for _, pattern := range s.Ignore {
+			pattern, onlyDirs := strings.CutSuffix(pattern, "/")
+			subject := path.Base(name)
+			if strings.Contains(pattern, "/") {
+				pattern, subject = strings.TrimPrefix(pattern, "/"), name
+			}
+			if (isDir || !onlyDirs) && doublestar.MatchUnvalidated(pattern, subject) {
+				return true
+			}
+		}
+	}
+	return false
+}

@@ -1,0 +1,80 @@
+package supply
+
+import (
+	"context"
+	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
+)
+
+// Name is for errors.
+func (*Supply) Name() string { return "the replicas" }
+
+// Knows is that of motifs.Keeper.
+func (s *Supply) Knows(content motifs.Content) bool { return s.Ledger.Standing(content).Known }
+
+// Holds is that of motifs.Keeper.
+func (s *Supply) Holds(content motifs.Content) bool { return s.Ledger.Standing(content).Grounded() }
+
+// NewChecker is that of motifs.Keeper. Nothing that it passes is binding: only Give lets another copy go.
+func (s *Supply) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+	return checker{ctx, s, rigour}
+}
+
+type checker struct {
+	ctx    context.Context
+	supply *Supply
+	rigour motifs.Rigour
+}
+
+func (c checker) Check(content motifs.Content) (copies []string, err error) {
+	s := c.supply
+	standing, g := s.Ledger.Standing(content), s.Device().Group
+	for _, id := range standing.Holders {
+		copies = append(copies, "a hold on "+g.Name(id))
+	}
+	switch {
+	case c.rigour == motifs.Binding, standing.Own && len(copies) == 0 && s.Volume.Owns(content):
+		return nil, motifs.ErrAbsent
+	case len(copies) == 0 && standing.Own:
+		copies = []string{"another file of this volume"}
+	case len(copies) == 0:
+		return nil, errNowhere
+	case !standing.Own && !slices.ContainsFunc(standing.Holders, func(id roster.ID) bool { return g.Standing(id).Up }):
+		// Another replica may have it, but none has promised to.
+		return nil, s.Device().Pool.Unreachable(standing.Holders)
+	}
+	if c.rigour == motifs.Deep {
+		err = c.readAll(content)
+	}
+	return copies, err
+}
+
+func (c checker) readAll(content motifs.Content) error {
+	const atOnce = 8
+	buffer := make([]byte, min(content.Size, atOnce*object.ChunkSize))
+	for offset := int64(0); offset < content.Size; {
+		var reads []*object.Read
+		for room := buffer; len(reads) < atOnce && offset < content.Size; offset += object.ChunkSize {
+			length := content.ChunkLength(offset)
+			reads, room = append(reads, &object.Read{Content: content, Offset: offset, Dst: room[:length]}), room[length:]
+		}
+		c.supply.Read(c.ctx, reads)
+		for _, read := range reads {
+			if offset = max(offset, object.Chunks(read.Offset+read.Zeros)*object.ChunkSize); read.Err != nil {
+				return read.Err
+			}
+		}
+	}
+	return nil
+}
+
+// Give implements replication.Replicas.
+func (s *Supply) Give(ctx context.Context, contents []motifs.Content) (given func(motifs.Content) bool, done func()) {
+	d := s.Device()
+	owners := slices.DeleteFunc(s.sources(d.Group, nil), func(id roster.ID) bool { return !d.Group.Standing(id).Up })
+	holders, done := s.Ledger.Give(ctx, contents, owners, d.Terms().Holds)
+	return func(content motifs.Content) bool { return len(holders[content]) > 0 }, done
+}
