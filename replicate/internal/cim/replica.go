@@ -184,9 +184,14 @@ func (r *Replica) store(v *Version) {
 	}
 	for _, old := range r.items[v.Item] {
 		if v.supersedes(old) {
-			r.authority.Add(old.Dot)
+			if r.authority.Add(old.Dot); r.lone.Has(old.Dot) && v.Content().Size > 0 && v.SameBody(&old.State) {
+				r.lone.Add(v.Dot)
+			}
 			r.drop(old, fateAfter(old, v.bodyMark()))
 		}
+	}
+	if v.Content().Size > 0 {
+		r.waiting.Add(v.Dot)
 	}
 	r.index(v)
 	r.Journal.Put(versionKey(v.Dot), v.Encode())

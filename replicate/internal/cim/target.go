@@ -112,7 +112,7 @@ func (r *Replica) Absorb(d *Delivery) (more bool) {
 	for _, v := range d.Versions {
 		if wanted := wants(r.filter, v); wanted && !r.known.has(v) || !wanted && offered && !r.authority.Has(v.Dot) {
 			more = more || r.versions[v.Dot] == nil
-			r.receive(v)
+			r.store(v)
 		} else if r.known.has(v) {
 			r.known.star.Add(v.Dot)
 		}
@@ -132,13 +132,6 @@ func (r *Replica) Absorb(d *Delivery) (more bool) {
 		r.saveKnown(item)
 	}
 	return offered || a.More && (more || d.Rejected == nil)
-}
-
-func (r *Replica) receive(v *Version) {
-	fresh := r.versions[v.Dot] == nil
-	if r.store(v); fresh && r.versions[v.Dot] != nil && v.Content().Size > 0 {
-		r.waiting.Add(v.Dot)
-	}
 }
 
 // moveOut is the first kind: the source has a later version, which this replica does not want.

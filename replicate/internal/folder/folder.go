@@ -77,6 +77,8 @@ type Folder struct {
 	unsaved, dirty map[*spot]struct{}
 	// contested may need a conflict resolved.
 	contested map[*spot]struct{}
+	// newcomers are the versions that have been stored since the last look at whose content is here.
+	newcomers []*cim.Version
 	// released is content that loses a reason to be kept once the batch is durable.
 	released []object.Content
 	trash    []*trashed
@@ -262,8 +264,8 @@ func (f *Folder) trouble(name string, err error) {
 		delete(f.problems, name)
 		return
 	}
-	if last := f.problems[name]; (last == nil || last.Error() != err.Error()) && len(f.problems) < 20 && !errors.Is(err, rpc.ErrUnreachable) {
-		f.Log.Warn("sync failed", "name", name, "cause", err)
+	if last := f.problems[name]; (last == nil || last.Error() != err.Error()) && name == "" && !errors.Is(err, rpc.ErrUnreachable) {
+		f.Log.Warn("sync has stalled", "cause", err)
 	}
 	f.problems[name] = err
 }

@@ -238,6 +238,8 @@ func (f *Folder) tend(ctx context.Context) error {
 			return err
 		}
 	}
+	var unsure []*cim.Version
+	f.locked(func() { unsure, f.newcomers = f.newcomers, nil })
 	unheld := len(f.ledger.Unheld())
 	gained, err := f.ledger.Tend(ctx, time.Now().After(f.note.SpareUntil))
 	if len(f.ledger.Unheld()) > unheld {
@@ -245,11 +247,14 @@ func (f *Folder) tend(ctx context.Context) error {
 	}
 	var lacking []int64
 	refetch := f.refetch.Swap(false)
-	if signal(f.talk); err != nil || !gained && !refetch {
+	if signal(f.talk); err != nil || !gained && !refetch && len(unsure) == 0 {
 		return err
 	}
 	err = f.change(func() error {
-		for _, v := range f.replica.Waiting() {
+		if gained || refetch {
+			unsure = f.replica.Waiting()
+		}
+		for _, v := range unsure {
 			if s := f.spots[v.Name]; f.ledger.Standing(v.Content()).Own {
 				f.replica.Fetched(v)
 			} else if refetch && s.shown != nil && s.shown.Form == cim.File && s.shown.SameBody(&v.State) {

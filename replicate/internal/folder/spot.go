@@ -78,6 +78,7 @@ func (s *spot) each(visit func(*spot)) {
 func (f *Folder) stored(v *cim.Version) {
 	s := f.spot(v.Name)
 	f.ledger.Need(v.Content(), 1)
+	f.newcomers = append(f.newcomers, v)
 	f.dirty[s], f.contested[s] = struct{}{}, struct{}{}
 }
 

@@ -43,21 +43,23 @@ func (c checker) Check(content motifs.Content) (copies []string, err error) {
 	case len(copies) == 0:
 		return nil, errNowhere
 	case !standing.Own && !slices.ContainsFunc(standing.Holders, func(id roster.ID) bool { return g.Standing(id).Up }):
-		// Another replica may have it, but none has promised to.
-		return nil, s.Device().Pool.Unreachable(standing.Holders)
+		// Another replica may have it, although it has not promised to.
+		if err := c.readUpTo(content, 1); err != nil {
+			return nil, err
+		}
 	}
 	if c.rigour == motifs.Deep {
-		err = c.readAll(content)
+		err = c.readUpTo(content, content.Size)
 	}
 	return copies, err
 }
 
-func (c checker) readAll(content motifs.Content) error {
+func (c checker) readUpTo(content motifs.Content, end int64) error {
 	const atOnce = 8
 	buffer := make([]byte, min(content.Size, atOnce*object.ChunkSize))
-	for offset := int64(0); offset < content.Size; {
+	for offset := int64(0); offset < end; {
 		var reads []*object.Read
-		for room := buffer; len(reads) < atOnce && offset < content.Size; offset += object.ChunkSize {
+		for room := buffer; len(reads) < atOnce && offset < end; offset += object.ChunkSize {
 			length := content.ChunkLength(offset)
 			reads, room = append(reads, &object.Read{Content: content, Offset: offset, Dst: room[:length]}), room[length:]
 		}
