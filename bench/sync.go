@@ -29,8 +29,8 @@ const (
 func until(every time.Duration, holds func() bool) (float64, error) {
 	began := time.Now()
 	for ; !holds(); time.Sleep(every) {
-		if time.Since(began) > 10*time.Minute {
-			return 0, errors.New("a sync has not ended in ten minutes")
+		if time.Since(began) > 3*time.Minute {
+			return 0, errors.New("a sync has not ended in three minutes")
 		}
 	}
 	return time.Since(began).Seconds(), nil

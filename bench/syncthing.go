@@ -4,18 +4,19 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
 // syncthingConfig has its defaults, but for whatever would leave loopback, and for its lowering its own priority.
 const syncthingConfig = `<configuration version="36">
-<folder id="f" path="%[1]s/folder" type="sendreceive" rescanIntervalS="3600" fsWatcherEnabled="true"><device id="%[2]s"/><device id="%[3]s"/></folder>
+<folder id="f" path="%[1]s/folder" type="sendreceive" rescanIntervalS="3600" fsWatcherEnabled="true" fsWatcherDelayS="10"><device id="%[2]s"/><device id="%[3]s"/></folder>
 <device id="%[3]s"><address>tcp://%[4]s</address></device>
 <gui enabled="true" tls="false"><address>%[6]s</address><apikey>bench</apikey></gui>
 <options>
@@ -30,15 +31,6 @@ type syncthing struct {
 	process               *exec.Cmd
 }
 
-func freeAddress() (string, error) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return "", err
-	}
-	defer listener.Close()
-	return listener.Addr().String(), nil
-}
-
 func newSyncthing(scratch string) (s *syncthing, err error) {
 	s = new(syncthing)
 	if s.home, err = os.MkdirTemp(scratch, "syncthing-"); err != nil {
@@ -46,8 +38,8 @@ func newSyncthing(scratch string) (s *syncthing, err error) {
 	}
 	var id strings.Builder
 	var failures [2]error
-	s.listen, failures[0] = freeAddress()
-	s.gui, failures[1] = freeAddress()
+	s.listen, failures[0] = rig.FreeAddress()
+	s.gui, failures[1] = rig.FreeAddress()
 	err = execute(exec.Command("sh", "-ec", `export HOME="$0"; syncthing generate --home "$0" --no-default-folder >/dev/null; mkdir "$0/folder"; syncthing --home "$0" --device-id`, s.home), &id)
 	s.id = strings.TrimSpace(id.String())
 	return s, errors.Join(err, failures[0], failures[1])

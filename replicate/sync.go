@@ -176,17 +176,15 @@ func (s service) StopSync(ctx context.Context, force bool) error {
 		defer s.commanding.Unlock()
 		if s.folder.Load() != f {
 			return nil, nil
-		} else if err := f.Retire(ctx, force); err != nil {
-			return nil, fmt.Errorf("sync stays on: %w", err)
 		}
-		ctx = context.WithoutCancel(ctx)
-		if err := s.Volume.Edit(ctx, config.RemoveTable(config.SyncTable)); err != nil {
-			return nil, err
+		lasting := context.WithoutCancel(ctx)
+		if err := f.Retire(ctx, force, func() error { return s.Volume.Edit(lasting, config.RemoveTable(config.SyncTable)) }); err != nil {
+			return nil, fmt.Errorf("sync stays on: %w", err)
 		}
 		s.opening.Lock()
 		defer s.opening.Unlock()
 		defer s.folder.Store(nil)
-		return nil, f.Erase(ctx)
+		return nil, f.Erase(lasting)
 	})
 	return err
 }

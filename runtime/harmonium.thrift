@@ -65,6 +65,8 @@ struct Item {
   21: i64 expandNanoseconds
   /** It is shared, so other devices may have its content. See Folder. */
   22: bool shared
+  /** It is retained only for sync. */
+  23: bool inCellar
 }
 
 /** The opens, closes and changes since the last report, as the present state of the items concerned. */

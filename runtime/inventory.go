@@ -185,7 +185,7 @@ func (inv *inventory) update(reported *wire.Item) *item {
 			it.setback = nil
 		}
 		it.unconverted = it.unconverted && reported.Offered && it.state == state(reported.State)
-		it.shared = reported.Shared
+		it.shared, it.inCellar = reported.Shared, reported.InCellar
 		it.offered, it.proving, it.leaning, it.retained = reported.Offered, reported.Proving, reported.Leaning, reported.Retained
 		it.generation, it.state, it.modifiedAt = reported.Generation, state(reported.State), reported.ModifiedAt
 		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes

@@ -21,7 +21,7 @@ type item struct {
 	open, pinned, damaged     bool
 	// These are those of wire.Item. unconverted says that its motifs were offered in place of its copy, in vain.
 	offered, proving, leaning, retained bool
-	unconverted, shared                 bool
+	unconverted, shared, inCellar       bool
 	// timed says that Cost was measured on this very item, and vanished that it is a placeholder that was taken out of
 	// the store while that was not mounted.
 	timed, vanished bool

@@ -107,7 +107,7 @@ func (v replica) Node(hash object.Hash) (node []byte) {
 	return node
 }
 
-func (v replica) Own(ctx context.Context, wanted func(motifs.Content) bool, retained bool) (failure error) {
+func (v replica) Own(ctx context.Context, wanted func(motifs.Content) bool, cellar bool) (failure error) {
 	v.work.Lock()
 	defer v.work.Unlock()
 	if err := v.flush(ctx, true); err != nil {
@@ -117,7 +117,7 @@ func (v replica) Own(ctx context.Context, wanted func(motifs.Content) bool, reta
 	for len(ids) > 0 && failure == nil {
 		var batch []item
 		batch, ids = v.nextPlaceholders(ids)
-		results, err := v.copyTo(ctx, slices.DeleteFunc(batch, func(it item) bool { return it.retained && !retained }), v.elsewhere)
+		results, err := v.copyTo(ctx, slices.DeleteFunc(batch, func(it item) bool { return it.inCellar && !cellar }), v.elsewhere)
 		failure = err
 		for _, err := range results {
 			failure = cmp.Or(failure, err)

@@ -70,8 +70,8 @@ type Volume interface {
 	// ReadOwn is motifs.Keeper.Read for those, and Node returns a node that one of them has, or nil.
 	ReadOwn(ctx context.Context, reads []*motifs.Read)
 	Node(hash object.Hash) []byte
-	// Own gives an own keeper the wanted content of placeholders. With retained, that includes those without a name.
-	Own(ctx context.Context, wanted func(motifs.Content) bool, retained bool) error
+	// Own gives an own keeper the wanted content of placeholders. With cellar, that includes those that are only there.
+	Own(ctx context.Context, wanted func(motifs.Content) bool, cellar bool) error
 	// Prefetch expands items in the background, as far as the quota allows, and Prefetched waits for that.
 	Prefetch(ctx context.Context, items []int64)
 	Prefetched(ctx context.Context)

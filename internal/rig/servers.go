@@ -28,7 +28,8 @@ type Server struct {
 	process *exec.Cmd
 }
 
-func freeAddress() (string, error) {
+// FreeAddress returns one on loopback that nothing listens on.
+func FreeAddress() (string, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return "", err
@@ -38,7 +39,7 @@ func freeAddress() (string, error) {
 }
 
 func start(data string, command func(address string) *exec.Cmd) (*Server, error) {
-	address, err := freeAddress()
+	address, err := FreeAddress()
 	if err = errors.Join(err, os.MkdirAll(data, 0o755)); err != nil {
 		return nil, err
 	}

@@ -466,6 +466,7 @@ var _ thrift.TException = (*Failure)(nil)
 //   - Uses: The accesses since the last report that needed its content. Creating or replacing it only moves usedAt.
 //   - ExpandNanoseconds: How long its own motifs took to make it, if it would come back through them.
 //   - Shared: It is shared, so other devices may have its content. See Folder.
+//   - InCellar: It is retained only for sync.
 type Item struct {
 	ID                int64   `thrift:"id,1" db:"id" json:"id"`
 	Generation        int64   `thrift:"generation,2" db:"generation" json:"generation"`
@@ -489,6 +490,7 @@ type Item struct {
 	Uses              int32   `thrift:"uses,20" db:"uses" json:"uses"`
 	ExpandNanoseconds int64   `thrift:"expandNanoseconds,21" db:"expandNanoseconds" json:"expandNanoseconds"`
 	Shared            bool    `thrift:"shared,22" db:"shared" json:"shared"`
+	InCellar          bool    `thrift:"inCellar,23" db:"inCellar" json:"inCellar"`
 }
 
 func NewItem() *Item {
@@ -588,6 +590,10 @@ func (p *Item) GetExpandNanoseconds() int64 {
 
 func (p *Item) GetShared() bool {
 	return p.Shared
+}
+
+func (p *Item) GetInCellar() bool {
+	return p.InCellar
 }
 func (p *Item) IsSetHash() bool {
 	return p.Hash != nil
@@ -831,6 +837,16 @@ func (p *Item) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 23:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField23(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -1045,6 +1061,15 @@ func (p *Item) ReadField22(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Item) ReadField23(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 23: ", err)
+	} else {
+		p.InCellar = v
+	}
+	return nil
+}
+
 func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Item"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1114,6 +1139,9 @@ func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField22(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField23(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1416,6 +1444,19 @@ func (p *Item) writeField22(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Item) writeField23(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "inCellar", thrift.BOOL, 23); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 23:inCellar: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.InCellar)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.inCellar (23) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 23:inCellar: ", p), err)
+	}
+	return err
+}
+
 func (p *Item) Equals(other *Item) bool {
 	if p == other {
 		return true
@@ -1491,6 +1532,9 @@ func (p *Item) Equals(other *Item) bool {
 		return false
 	}
 	if p.Shared != other.Shared {
+		return false
+	}
+	if p.InCellar != other.InCellar {
 		return false
 	}
 	return true

@@ -124,8 +124,9 @@ func (t *Tree) describe(n *Node) *wire.Item {
 		item.Placeholder = item.Placeholder && !item.Leaning
 	}
 	if n.share != nil {
-		names, _ := t.places(n)
+		names, retained := t.places(n)
 		item.Shared, item.Offered, item.Proven, item.Retained = true, false, n.whole(), named && names == 0
+		item.InCellar = item.Retained && !retained
 	}
 	if n.rec != nil && n.rec.Hashed && n.size > 0 {
 		item.Hash = bytes.Clone(n.rec.Hash[:])

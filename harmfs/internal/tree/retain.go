@@ -119,7 +119,7 @@ func (t *Tree) retainCopy(caller Caller, n *Node) error { return t.hideCopy(call
 
 // hideCopy is that for the attic or the cellar.
 func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node, error)) error {
-	rec, size, whole := *n.rec, n.size, n.whole()
+	rec, size, whole, shared := *n.rec, n.size, n.whole(), n.share != nil
 	source, err := t.descriptor(n, false)
 	if err != nil {
 		return err
@@ -128,7 +128,6 @@ func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node
 	n.mu.Unlock()
 	defer n.mu.Lock()
 	top, err := openTop(true)
-	shared := top == t.cellar.Load()
 	if err == nil && whole {
 		err = t.admit(caller, growth)
 	}
@@ -164,7 +163,7 @@ func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node
 	if t.mu.Lock(); shared && err == nil {
 		t.index(kept)
 	}
-	if t.mu.Unlock(); !shared {
+	if t.mu.Unlock(); top == t.attic.Load() {
 		t.bind(kept)
 	} else if err != nil {
 		_ = t.unhide(kept, top) // or the next mount does

@@ -98,15 +98,23 @@ func (t *Tree) unshare(caller Caller, n *Node, ready func() error) error {
 	return t.unhide(n, t.cellar.Load())
 }
 
-// spare gives a shared file a name in the cellar, if r is the last that it has in the volume. The file systems that a store
-// may be on keep the order of such changes, so it needs no sync. It needs n.mu.
+// outside counts a node's names that are not in the cellar. It needs Tree.mu.
+func (t *Tree) outside(n *Node) int {
+	if n.linkIn(t.cellar.Load()) != nil {
+		return len(n.links) - 1
+	}
+	return len(n.links)
+}
+
+// spare gives a shared file a name in the cellar, if r is its last. The file systems that a store may be on keep the order
+// of such changes, so that needs no sync. It needs n.mu.
 func (t *Tree) spare(n *Node, r backing.Ref) error {
-	cellar, attic := t.cellar.Load(), t.attic.Load()
-	if n.share == nil || cellar == nil || r.FD == cellar.orphan || attic != nil && r.FD == attic.orphan {
+	cellar := t.cellar.Load()
+	if n.share == nil || cellar == nil || r.FD == cellar.orphan {
 		return nil
 	}
 	t.mu.Lock()
-	due := t.shown(n) == 1 && n.linkIn(cellar) == nil
+	due := len(n.links) == 1
 	t.mu.Unlock()
 	if !due {
 		return nil

@@ -80,19 +80,27 @@ func (t *Tree) ReadShared(r *wire.Range, dst []byte) (failure error) {
 	return cmp.Or(failure, errNoStock)
 }
 
-// Discard takes the files of some content out of the cellar. Of content that is needed, or that a placeholder in the
-// volume has, it leaves the best, unless a file in the volume is as good. It leaves any that is open.
+// Discard takes the files of some content out of the cellar. Of content that is needed, or that a file outside has, it
+// leaves the best, unless that other file is as good. It leaves any that is open.
 func (t *Tree) Discard(part *wire.Part, needed bool) (failure error) {
-	all := t.holders(part.Hash, part.Size)
-	t.mu.Lock()
-	inCellar := slices.DeleteFunc(slices.Clone(all), func(n *Node) bool { return n.linkIn(t.cellar.Load()) == nil })
-	shown := slices.DeleteFunc(all, func(n *Node) bool { return t.shown(n) == 0 })
-	t.mu.Unlock()
+	var inCellar, lasting []*Node
+	for _, n := range t.holders(part.Hash, part.Size) {
+		n.mu.Lock() // so no name of it is on its way
+		t.mu.Lock()
+		if n.linkIn(t.cellar.Load()) != nil {
+			inCellar = append(inCellar, n)
+		} else if needed = true; n.share != nil && n.share.ending == nil { // or its copy is among those in the cellar
+			lasting = append(lasting, n)
+		}
+		needed = needed || t.outside(n) > 0
+		t.mu.Unlock()
+		n.mu.Unlock()
+	}
 	if len(inCellar) == 0 {
 		return nil
 	}
-	kept, unsynced := t.stockOf(shown)
-	if needed = needed || kept != wire.Stock_NONE; unsynced {
+	kept, unsynced := t.stockOf(lasting)
+	if unsynced {
 		if err := t.syncAll(); err != nil {
 			return err
 		}

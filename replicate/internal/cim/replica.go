@@ -134,7 +134,7 @@ func Open(o Options) (*Replica, error) {
 		}
 		r.index(v)
 	}
-	if h.Pen.Device != r.self {
+	if h.Pen.Device != r.self || h.Pen.Last == 0 { // a pen that seems unused may have been used before a rollback
 		r.newPen()
 	}
 	return r, sets.Err

@@ -123,7 +123,7 @@ type move struct {
 func (p *plan) carryOut(spots []*spot) (placeholders []int64, err error) {
 	var names []string
 	for _, s := range spots {
-		if s.placed || p.problems[s.name] != nil {
+		if s.placed || s.crowded || p.problems[s.name] != nil {
 			names = append(names, s.name)
 		}
 	}
@@ -145,6 +145,8 @@ func (p *plan) carryOut(spots []*spot) (placeholders []int64, err error) {
 		}
 		if len(steps) == 0 {
 			continue
+		} else if err := p.commit(); err != nil {
+			return nil, err
 		}
 		// The volume must not get ahead of the spots by more than a crash can.
 		ctx := context.WithoutCancel(p.ctx)
@@ -190,6 +192,7 @@ func (p *plan) moveOf(s *spot, was *wire.Node) move {
 	}
 	switch {
 	case !due:
+		p.setLeaving(s, true)
 		if content := s.shown; content != nil && p.arriving[content.Content()] && content.Form == cim.File {
 			p.moved[content.Content()] = append(p.moved[content.Content()], s.item)
 		}
@@ -215,6 +218,7 @@ func (p *plan) moveOf(s *spot, was *wire.Node) move {
 // conclude records how a step has gone, and reports whether it may have made a placeholder.
 func (p *plan) conclude(m move, result *wire.Arranged) bool {
 	s, step := m.spot, m.step
+	p.setLeaving(s, false)
 	switch refusal := result.Refusal; {
 	case refusal == nil && step.Aside != nil:
 		p.trouble(s.name, nil)
@@ -232,9 +236,8 @@ func (p *plan) conclude(m move, result *wire.Arranged) bool {
 		p.settle(s, m.version, result.Item, old != nil && old.Size > 0 && p.arriving[old.Content()])
 		return step.Node.Size > 0 && (step.Was == nil || step.Was.Item != result.Item) && result.Item != step.Reuse
 	case refusal.Reason == wire.Reason_CHANGED:
-		if p.stir(s.name); !s.placed {
-			p.problems[s.name] = errInWay // so the next try looks first
-		}
+		s.crowded = true
+		p.stir(s.name)
 	case refusal.Reason == wire.Reason_OPEN && step.Node == nil: // what is in it is its user's
 		if s.shown != nil && p.replica.Version(s.shown.Dot) == nil {
 			p.place(s, nil, s.item)

@@ -63,7 +63,9 @@ type Folder struct {
 	// replicas caches the members that are known to sync.
 	replicas atomic.Pointer[[]roster.ID]
 	// refetch says that content which has never arrived is to be asked for.
-	refetch       atomic.Bool
+	refetch atomic.Bool
+	// retired says that nothing more is to be placed.
+	retired       atomic.Bool
 	lastAttention atomic.Pointer[[]string]
 	roundState
 

@@ -82,6 +82,7 @@ func (f *Folder) publish(node *wire.Node, facts []rule.Pair, seen bool) {
 	s := f.spots[name]
 	if f.trouble(name, nil); s != nil {
 		f.dirty[s] = struct{}{}
+		f.setLeaving(s, s.leaving && node.Inode == nil)
 	}
 	switch {
 	case node.Damage != nil:
@@ -124,8 +125,10 @@ func (s *spot) shows(node *wire.Node) bool {
 
 // publishDelete believes in a delete only with evidence. Without, the store has been emptied, and the name comes back.
 func (f *Folder) publishDelete(s *spot, evident bool) {
-	// A version that has gone from the replica may be gone from the volume because sync took it, just before a crash.
-	if v := s.shown; v != nil && evident && (slices.Contains(s.versions(f.replica), v) && f.replica.Wanted(v) || time.Since(s.writtenAt) < 2*linger || f.replica.IsLone(v)) {
+	switch v := s.shown; {
+	case s.leaving:
+		f.settle(s, nil, 0, false)
+	case v != nil && evident && (f.replica.Version(v.Dot) != nil || s.left && len(f.replica.Live(v.Item)) == 0):
 		if _, err := f.replica.Write(s.name, cim.State{Form: cim.Deleted}, v); err == nil && s.parent.placed && !f.replica.Filter().All() {
 			s.parent.kept, f.unsaved[s.parent] = true, struct{}{}
 		}

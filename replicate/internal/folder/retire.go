@@ -17,7 +17,7 @@ import (
 )
 
 func (f *Folder) setRetiring(retiring bool) {
-	f.ledger.SetLeaving(retiring)
+	f.ledger.SetLeaving(retiring, false)
 	f.locked(func() {
 		f.replica.Retiring, f.edition = retiring, f.edition+1
 		f.replica.ChooseParent(f.up)
@@ -26,8 +26,8 @@ func (f *Folder) setRetiring(retiring bool) {
 }
 
 // Retire makes the other replicas independent of this one, and this volume of them. If it cannot, it changes nothing,
-// unless it is forced. Erase is to follow.
-func (f *Folder) Retire(ctx context.Context, force bool) error {
+// unless it is forced. last is the final step. Erase is to follow.
+func (f *Folder) Retire(ctx context.Context, force bool, last func() error) error {
 	err := f.Now(ctx)
 	if f.setRetiring(true); err == nil {
 		err = f.Now(ctx)
@@ -35,14 +35,18 @@ func (f *Folder) Retire(ctx context.Context, force bool) error {
 	if errors.Is(err, errPaused) {
 		err = nil
 	}
+	f.ledger.SetLeaving(true, true)
 	if err = cmp.Or(f.checkUnneeded(), err); err == nil || force {
 		err = f.own(ctx)
 	}
-	if err != nil && (!force || ctx.Err() != nil) {
-		f.setRetiring(false)
-		return err
+	if err == nil || force && ctx.Err() == nil {
+		err = last()
 	}
-	return nil
+	if err != nil {
+		f.retired.Store(false)
+		f.setRetiring(false)
+	}
+	return err
 }
 
 func (f *Folder) checkUnneeded() error {
@@ -70,8 +74,9 @@ func (f *Folder) own(ctx context.Context) error {
 	if err := f.rounds.take(ctx); err != nil {
 		return err
 	}
+	f.retired.Store(true)
 	err := f.Volume.Own(ctx, func(content object.Content) bool { return f.ledger.Standing(content).Known }, false)
-	if f.retired = err == nil; err != nil {
+	if err != nil {
 		err = fmt.Errorf("its placeholders cannot be given their content (%w); add --force to leave them unreadable", err)
 	}
 	f.rounds.give()

@@ -35,8 +35,6 @@ type roundState struct {
 	reviewedAt time.Time
 	// fresh are the placeholders that have yet to be given to the runtime to fetch.
 	fresh []int64
-	// retired says that nothing more is to be placed.
-	retired bool
 
 	retries *retries
 }
@@ -111,7 +109,7 @@ func (f *Folder) round(ctx context.Context, hurry bool) (err error) {
 		return err
 	}
 	defer f.rounds.give()
-	if f.retired {
+	if f.retired.Load() {
 		return nil
 	}
 	for _, step := range []func() error{

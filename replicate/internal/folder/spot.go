@@ -14,8 +14,8 @@ import (
 const (
 	spotPrefix = "spot/"
 	// A saved spot is flags, its item and its version's dot, and then that version unless the replica has it.
-	spotBytes                      = 1 + 8 + 16
-	flagLeft, flagKept, flagPlaced = 1, 2, 4
+	spotBytes                       = 1 + 8 + 16
+	flagLeft, flagKept, flagLeaving = 1, 2, 4
 
 	// linger is how long a file that was written here stays, although the filter does not want it. Its user may be
 	// about to tag it, or to move it.
@@ -35,7 +35,11 @@ type spot struct {
 	shown  *cim.Version
 	// left says that the body of shown lives on elsewhere, and kept that its user is working in the directory.
 	left, kept bool
-	writtenAt  time.Time
+	// leaving says that sync may have taken the name away, so that its absence is no delete.
+	leaving bool
+	// crowded says that something else has been found to have the name.
+	crowded   bool
+	writtenAt time.Time
 
 	// due says that the name is to be in the volume, and below counts the children that are.
 	due   bool
@@ -106,7 +110,13 @@ func (f *Folder) unplace(s *spot) {
 	if s.shown != nil {
 		f.released = append(f.released, s.shown.Content())
 	}
-	s.placed, s.shown, s.item, s.left, f.unsaved[s] = false, nil, 0, false, struct{}{}
+	s.placed, s.shown, s.item, s.left, s.leaving, s.crowded, f.unsaved[s] = false, nil, 0, false, false, false, struct{}{}
+}
+
+func (f *Folder) setLeaving(s *spot, leaving bool) {
+	if s.leaving != leaving {
+		s.leaving, f.unsaved[s] = leaving, struct{}{}
+	}
 }
 
 func (f *Folder) saveSpots() {
@@ -117,8 +127,8 @@ func (f *Folder) saveSpots() {
 			if s.shown != nil {
 				dot = s.shown.Dot
 			}
-			data = []byte{flagPlaced}
-			for flag, set := range [...]bool{flagLeft: s.left, flagKept: s.kept} {
+			data = []byte{0}
+			for flag, set := range [...]bool{flagLeft: s.left, flagKept: s.kept, flagLeaving: s.leaving} {
 				if set {
 					data[0] |= byte(flag)
 				}
@@ -148,7 +158,7 @@ func (f *Folder) loadSpots() (err error) {
 		}
 		s := f.spot(name)
 		f.place(s, v, numbers[0])
-		s.left, s.kept, f.dirty[s] = data[0]&flagLeft != 0, data[0]&flagKept != 0, struct{}{}
+		s.left, s.kept, s.leaving, f.dirty[s] = data[0]&flagLeft != 0, data[0]&flagKept != 0, data[0]&flagLeaving != 0, struct{}{}
 	}
 	clear(f.unsaved)
 	return nil

@@ -95,8 +95,8 @@ type Ledger struct {
 	accounts map[roster.ID]*account
 	// dirty awaits a decision, and unheld is needed, not owned and without a hold that will last.
 	dirty, unheld map[object.Content]struct{}
-	// leaving makes the device an owner to nobody.
-	leaving bool
+	// leaving makes the device an owner to nobody, and closed has it grant nothing at all. That changes under deciding too.
+	leaving, closed bool
 }
 
 // Open reads a ledger. No decision is made before Tend.

@@ -25,6 +25,9 @@ func (l *Ledger) Grant(ctx context.Context, caller roster.ID, encoded []byte, ow
 	}
 	l.deciding.Lock()
 	defer l.deciding.Unlock()
+	if l.closed {
+		return nil, errors.New("it is stopping its sync")
+	}
 	own, _, err := l.survey(ctx, contents)
 	if err != nil {
 		return nil, err
@@ -94,5 +97,10 @@ func (l *Ledger) Release(id roster.ID) {
 	})
 }
 
-// SetLeaving makes the device take no further holds for a contraction, and grant none.
-func (l *Ledger) SetLeaving(leaving bool) { l.locked(func() { l.leaving = leaving }) }
+// SetLeaving makes the device take no further holds for a contraction, and grant none for one. With closed it grants none
+// for any purpose.
+func (l *Ledger) SetLeaving(leaving, closed bool) {
+	l.deciding.Lock()
+	defer l.deciding.Unlock()
+	l.locked(func() { l.leaving, l.closed = leaving, closed })
+}

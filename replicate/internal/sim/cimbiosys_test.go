@@ -177,7 +177,7 @@ func TestARolledBackReplicaDeletesNothingAndReusesNoNumber(t *testing.T) {
 		for seed := range uint64(10) {
 			c := collection(t, seed, "", "", "a == 1")
 			rolled, knowing, ignorant := c.Replicas[seed%3], c.Replicas[(seed+1)%3], c.Replicas[(seed+2)%3]
-			must(t, rolled.Edit("old", c.File("a", "1")))
+			must(t, c.Replicas[seed/2%3].Edit("old", c.File("a", "1"))) // so the snapshot may be of one that has never written
 			c.settle(t, true)
 			snapshot, then := maps.Clone(rolled.Disk), c.Now
 			for i := range 3 {
