@@ -71,7 +71,7 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 		motif := &wire.Motif{Name: "compress"}
 		r, isRemote := k.(*remote)
 		if _, isKeeper := k.(motifs.Keeper); !isKeeper {
-			if motif.Name = "sync"; !it.shared || it.state == stateResident {
+			if motif.Name = "sync"; it.syncing == unshared || it.state == stateResident {
 				continue
 			}
 		} else if isRemote {

@@ -181,11 +181,11 @@ func (inv *inventory) update(reported *wire.Item) *item {
 		} else if !it.timed {
 			it.Cost = inv.pace.cost(reported.Size)
 		}
-		if s := it.setback; s != nil && !s.reading && (it.proving && !reported.Proving || it.offered != reported.Offered || it.shared != reported.Shared) {
+		if s := it.setback; s != nil && !s.reading && (it.proving && !reported.Proving || it.offered != reported.Offered || it.syncing != syncingOf(reported)) {
 			it.setback = nil
 		}
 		it.unconverted = it.unconverted && reported.Offered && it.state == state(reported.State)
-		it.shared, it.inCellar = reported.Shared, reported.InCellar
+		it.syncing = syncingOf(reported)
 		it.offered, it.proving, it.leaning, it.retained = reported.Offered, reported.Proving, reported.Leaning, reported.Retained
 		it.generation, it.state, it.modifiedAt = reported.Generation, state(reported.State), reported.ModifiedAt
 		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes

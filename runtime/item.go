@@ -21,7 +21,8 @@ type item struct {
 	open, pinned, damaged     bool
 	// These are those of wire.Item. unconverted says that its motifs were offered in place of its copy, in vain.
 	offered, proving, leaning, retained bool
-	unconverted, shared, inCellar       bool
+	unconverted                         bool
+	syncing                             syncing
 	// timed says that Cost was measured on this very item, and vanished that it is a placeholder that was taken out of
 	// the store while that was not mounted.
 	timed, vanished bool
@@ -31,6 +32,26 @@ type item struct {
 	noGain    uint64
 	// setback is the last failure to contract or expand it.
 	setback *setback
+}
+
+// syncing is what an item has to do with sync.
+type syncing uint8
+
+const (
+	unshared syncing = iota
+	shared
+	// cellared is shared, and retained only for that.
+	cellared
+)
+
+func syncingOf(reported *wire.Item) syncing {
+	switch {
+	case reported.InCellar:
+		return cellared
+	case reported.Shared:
+		return shared
+	}
+	return unshared
 }
 
 type setback struct {

@@ -42,7 +42,7 @@ func (v *volume) give(ctx context.Context, items []item, routes []route) (given 
 	var offered []*item
 	var contents []motifs.Content
 	for i := range items {
-		if it := &items[i]; replicas != nil && it.shared && it.hashed && it.state != statePartial && routes[i].mayGive() {
+		if it := &items[i]; replicas != nil && it.syncing != unshared && it.hashed && it.state != statePartial && routes[i].mayGive() {
 			offered, contents = append(offered, it), append(contents, it.content)
 		}
 	}
@@ -117,7 +117,7 @@ func (v replica) Own(ctx context.Context, wanted func(motifs.Content) bool, cell
 	for len(ids) > 0 && failure == nil {
 		var batch []item
 		batch, ids = v.nextPlaceholders(ids)
-		results, err := v.copyTo(ctx, slices.DeleteFunc(batch, func(it item) bool { return it.inCellar && !cellar }), v.elsewhere)
+		results, err := v.copyTo(ctx, slices.DeleteFunc(batch, func(it item) bool { return it.syncing == cellared && !cellar }), v.elsewhere)
 		failure = err
 		for _, err := range results {
 			failure = cmp.Or(failure, err)

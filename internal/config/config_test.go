@@ -137,3 +137,27 @@ func TestBadRemotesAndRulesAreNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestSyncSettings(t *testing.T) {
+	c, err := Load(write(t, "[Sync]\r\nFilter = 'rating >= 4'\r\nignore = ['*.tmp', 'node_modules/', '/build/**/*.o', 'doc/{a,b}']\r\n"))
+	if err != nil || c.Sync.Filter.String() != "rating >= 4" {
+		t.Fatal(c, err)
+	}
+	for name, want := range map[string]bool{
+		"a.tmp": true, "d/a.tmp": true, "a.tmp/inside": true, "a.tmpl": false, "x/node_modules/": true, "x/node_modules": false, "node_modules/a/b": true,
+		"build/a.o": true, "build/x/y/a.o": true, "src/build/a.o": false, "doc/a": true, "x/doc/a": false, "doc/c": false,
+	} {
+		if name, isDir := strings.CutSuffix(name, "/"); c.Sync.Ignores(name, isDir) != want {
+			t.Errorf("%s is ignored: %v", name, !want)
+		}
+	}
+	for line, want := range map[string]string{
+		"filter = 'rating >'": "position 8", "ignore = ['[a']": "is no pattern", "ignore = ['!keep']": "is no pattern", "ignore = ['/']": "is no pattern",
+		"ignore = ['" + strings.Repeat("*a", 9) + "']": "up to 8 stars", "ignor = []": "no such setting",
+		"ignore = [" + strings.Repeat("'a',", 257) + "]": "at most 256",
+	} {
+		if _, err := Load(write(t, "[sync]\n"+line)); err == nil || !strings.Contains(err.Error(), "toml:2: ") || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.30s: got %v, want %q", line, err, want)
+		}
+	}
+}

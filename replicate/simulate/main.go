@@ -1,5 +1,5 @@
-// Command simulate runs experiments 3.2 to 3.4 of the FlashBack paper on the devices' production code, in virtual time,
-// and prints Markdown. docs/flashback.md has the method.
+// Command simulate runs experiments 3.2 to 3.4 of the FlashBack paper, and 8.1 of the Cimbiosys paper, on the devices'
+// production code, in virtual time, and prints Markdown. docs/flashback.md and docs/cimbiosys.md have the methods.
 package main
 
 import (
@@ -28,7 +28,7 @@ func main() {
 	var r runner
 	flag.IntVar(&r.seeds, "seeds", 5, "how often each experiment runs")
 	flag.DurationVar(&r.keepAlive, "keep-alive", flashback.KeepAliveOnBudget, "the time between keep-alives, which the paper does not give")
-	sections := flag.String("sections", "3.2,3.3,3.4", "the experiments to run")
+	sections := flag.String("sections", "3.2,3.3,3.4,8.1", "the experiments to run")
 	flag.Parse()
 	r.seeds = max(r.seeds, 1)
 	utilities, factors := []string{"balanced", "power", "random"}, []int{1, 2, 3, 4, 5, 6, 7}
@@ -45,6 +45,8 @@ func main() {
 			err = table(r, "recall (%) by mean uptime and copies", []time.Duration{2 * time.Hour, 4 * time.Hour, 8 * time.Hour}, factors, percent, func(up time.Duration) sim.Experiment {
 				return sim.Experiment{Utility: "balanced", Mobile: 30, Up: up, Down: 2 * time.Hour}
 			})
+		case "8.1":
+			err = fivePhases(r)
 		default:
 			err = fmt.Errorf("there is no experiment %q", section)
 		}

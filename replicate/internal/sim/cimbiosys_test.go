@@ -1,16 +1,22 @@
 package sim
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/dots"
+	"github.com/harmonium-fs/harmonium/replicate/internal/group"
+	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
+	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
 func TestTheFivePhasesEndConsistentAndSingular(t *testing.T) {
@@ -203,5 +209,42 @@ func TestARolledBackReplicaDeletesNothingAndReusesNoNumber(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+func TestOnlyVersionsThatAFullMemberHasSignedCount(t *testing.T) {
+	c := collection(t, 1, "", "")
+	writer, target := c.Replicas[0], c.Replicas[1]
+	reader, err := c.Add(&Node{Role: group.Role{ReadOnly: true}})
+	must(t, err, writer.Edit("sound", c.File()))
+	answerOf := func(source *cim.Replica) *peerwire.Answer {
+		answer, err := source.Answer(target.ID(), target.Request(""), cim.PageVersions)
+		must(t, err)
+		return answer
+	}
+	forged := answerOf(writer.Replica)
+	forged.Versions = []*peerwire.Signed{{Signature: forged.Versions[0].Signature, Statement: bytes.Replace(forged.Versions[0].Statement, []byte("sound"), []byte("wrong"), 1)}}
+	readOnly, stranger := &Replica{Node: reader, Disk: Journal{}, collection: c}, collection(t, 2, "").Replicas[0]
+	if must(t, readOnly.Restart()); !errors.Is(readOnly.Edit("own", c.File()), cim.ErrReadOnly) {
+		t.Fatal("a read-only member has written")
+	}
+	own := roster.Empty(readOnly.ID()) // it pretends to have founded a group
+	own = own.Merge([]*peerwire.Signed{roster.Sign(readOnly.Key, own.Next(peerwire.Kind_ADMISSION, readOnly.ID()))}, true)
+	readOnly.Roster = func() *roster.Roster { return own }
+	must(t, readOnly.Edit("own", c.File()), stranger.Edit("strange", c.File()))
+	for _, bad := range []struct {
+		answer *peerwire.Answer
+		want   string
+	}{{forged, "wrong signature"}, {answerOf(readOnly.Replica), "d2, which may not write"}, {answerOf(stranger.Replica), "may not write"}} {
+		for _, source := range []roster.ID{writer.ID(), readOnly.ID()} {
+			delivery, err := cim.Check(target.Node.Group.Roster(), source, bad.answer, inTurn)
+			if must(t, err); delivery.Rejected == nil || !strings.Contains(delivery.Rejected.Error(), bad.want) {
+				t.Fatal(bad.want, delivery.Rejected)
+			}
+			target.Absorb(delivery)
+		}
+	}
+	if must(t, target.Pull(writer)); fmt.Sprint(target.Names()) != "[sound]" {
+		t.Fatal(target.Names())
 	}
 }

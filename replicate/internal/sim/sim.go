@@ -49,6 +49,8 @@ type Node struct {
 	// Device is nil while it is off.
 	*device.Device
 	Name, Birthmark string
+	// Role is that with which it joins.
+	Role group.Role
 	// Island is the same for the nodes that can reach each other.
 	Island int
 	// Skew is how wrong its clock is.
@@ -73,7 +75,7 @@ func (w *World) Add(n *Node) (*Node, error) {
 	if err := n.Start(); err != nil || len(w.Nodes) == 1 {
 		return n, err
 	}
-	token, err := w.Nodes[0].Group.Invite(group.Role{}, time.Hour)
+	token, err := w.Nodes[0].Group.Invite(n.Role, time.Hour)
 	if err == nil {
 		err = n.Group.Join(context.Background(), token)
 	}
