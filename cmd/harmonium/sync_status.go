@@ -130,7 +130,8 @@ func syncReportCommand(use, short string, now bool) *cobra.Command {
 		s, err := askWithProgress(command.Context(), c, "syncing", now, func(d wire.Devices) (*wire.SyncStatus, error) { return d.Sync(command.Context(), now) })
 		if err != nil {
 			return err
-		} else if wantsJSON(command) {
+		}
+		if wantsJSON(command) {
 			err = printJSON(os.Stdout, describeSync(s))
 		} else {
 			err = printSync(describeSync(s))

@@ -25,9 +25,13 @@ func fivePhases(r runner) (err error) {
 				columns[column] = append(columns[column], figure)
 			}
 		}
-		for _, figures := range columns {
-			if fmt.Printf(" %d", slices.Min(figures)); slices.Max(figures) > slices.Min(figures) {
-				fmt.Printf(" to %d", slices.Max(figures))
+		for column, figures := range columns {
+			least, most := slices.Min(figures), slices.Max(figures)
+			switch fmt.Printf(" %d", least); {
+			case column%3 == 1 && most > first.Syncs:
+				fmt.Print(" to never")
+			case most > least:
+				fmt.Printf(" to %d", most)
 			}
 			fmt.Print(" |")
 		}

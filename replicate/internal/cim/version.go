@@ -173,7 +173,12 @@ func parse(signed *peerwire.Signed) (*Version, error) {
 }
 
 // inside returns the bytes of whole that equal part, which saves a copy.
-func inside(whole, part []byte) []byte { return whole[bytes.Index(whole, part):][:len(part)] }
+func inside(whole, part []byte) []byte {
+	if i := bytes.Index(whole, part); i >= 0 {
+		return whole[i:][:len(part)]
+	}
+	return part
+}
 
 func (s *State) sound() bool {
 	for i, tag := range s.Tags {

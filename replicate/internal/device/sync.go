@@ -104,7 +104,8 @@ func (s service) Blobs(ctx context.Context, wants []*peerwire.Want) ([]int32, er
 			content, ok := object.DecodeContent(want.Content)
 			if !ok || want.Offset < 0 || want.Offset >= content.Size || want.Offset%object.ChunkSize != 0 {
 				return nil, link.Refusef("that is no chunk of any content")
-			} else if want.Node != nil {
+			}
+			if want.Node != nil {
 				room += object.MostNode
 			} else {
 				room += int64(content.ChunkLength(want.Offset))

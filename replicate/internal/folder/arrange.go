@@ -63,7 +63,7 @@ func (f *Folder) arrangeDirty(ctx context.Context, hurry bool) error {
 	})
 	slices.SortFunc(leaving, func(a, b *spot) int { return byName(b, a) })
 	slices.SortFunc(coming, byName)
-	for all := append(leaving, coming...); len(all) > 0; {
+	for all := slices.Concat(leaving, coming); len(all) > 0; {
 		some := all[:min(len(all), namesPerCall)]
 		var placeholders []int64
 		if all = all[len(some):]; err == nil {
