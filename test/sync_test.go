@@ -333,3 +333,44 @@ func TestAWrongCopyIsPassedOver(t *testing.T) {
 		rot(data)
 	}
 }
+
+func TestADirectoryKeepsItsModeAndItsUsers(t *testing.T) {
+	all := replicas(t, nil, "*", "*")
+	a, b := all[0], all[1]
+	harmonium(t, "sync", "start", b.dir, "--ignore", "*.tmp")
+	shell(t, a.dir, `mkdir -p d/e trashed/in edited; chmod 700 trashed edited; chmod 750 trashed/in; for f in d/e/1 d/2 trashed/in/3 edited/4 both; do echo $f > $f; done`)
+	level(a)
+	inode := shell(t, b.dir, "echo mine > d/e/x.tmp; stat -c %i d d/e")
+	shell(t, a.dir, `mkdir new; mv d new/; rm -r trashed`)
+	level(a)
+	b.expectNames("both edited edited/4 new new/d new/d/2 new/d/e new/d/e/1 new/d/e/x.tmp")
+	if shell(t, b.dir, "rm new/d/e/x.tmp; stat -c %i new/d new/d/e") != inode {
+		t.Fatal("the directories have been made anew")
+	}
+	b.unmount()
+	shell(t, a.dir, `rm -r edited; chmod 640 both; harmonium tag both tags+=sea; harmonium sync now .`)
+	a.unmount()
+	b.mount()
+	shell(t, b.dir, `echo more >> edited/4; chmod 604 both; harmonium tag both tags+=sun; harmonium trash restore trashed`)
+	a.mount()
+	level(a, b)
+	expectAlike(a, b)
+	if got := shell(t, a.dir, "stat -c %a trashed trashed/in edited both; harmonium tag both"); got != "700\n750\n700\n600\nboth: tags=sea,sun\n" || len(a.syncStatus().Conflicts) > 0 {
+		t.Fatal(got, a.names())
+	}
+}
+
+func TestAHoldLeavesAReplicaThatStopsAlthoughThereIsAnother(t *testing.T) {
+	all := replicas(t, nil, "*", "*", "*")
+	a, b, c := all[0], all[1], all[2]
+	c.write("f", noise(1, mib))
+	level(c, a, b)
+	harmonium(t, "quota", c.dir, "0")
+	c.contract("f")
+	if a.syncStatus().Held == 0 || b.syncStatus().Held == 0 {
+		t.Fatal("it has not two holds")
+	}
+	harmonium(t, "sync", "stop", a.dir)
+	a.unmount()
+	c.expect("f", noise(1, mib))
+}

@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/bmatcuk/doublestar/v4"
@@ -71,4 +72,9 @@ func (s *Sync) Ignores(name string, isDir bool) bool {
 		}
 	}
 	return false
+}
+
+// IgnoresByPlace reports whether renaming a directory could change which of the names in it are ignored.
+func (s *Sync) IgnoresByPlace() bool {
+	return slices.ContainsFunc(s.Ignore, func(pattern string) bool { return strings.Contains(strings.TrimSuffix(pattern, "/"), "/") })
 }

@@ -103,7 +103,14 @@ func merge(winner *Version, kin []*Version) (merged State, origins map[string]do
 		first := standing[0]
 		switch origins[field] = first.origin(field); field {
 		case modeField:
-			merged.Mode = first.Mode
+			if merged.Mode = strictest(standing); merged.Mode != first.Mode {
+				delete(origins, field)
+			}
+		case tagField + rule.Labels:
+			merged.Tags = append(merged.Tags, rule.Pair{Key: rule.Labels, Value: allLabels(standing)})
+			if allLabels(standing) != first.fields()[field] {
+				delete(origins, field)
+			}
 		case mtimeField:
 			merged.Mtime = first.Mtime
 		default:
@@ -113,6 +120,27 @@ func merge(winner *Version, kin []*Version) (merged State, origins map[string]do
 		}
 	}
 	return merged, origins, disputed
+}
+
+// strictest allows what all of some versions do.
+func strictest(all []*Version) uint32 {
+	const sticky = 0o1000
+	mode := uint32(0o777)
+	for _, v := range all {
+		mode = mode&(v.Mode|sticky) | v.Mode&sticky
+	}
+	return mode
+}
+
+func allLabels(all []*Version) string {
+	var values []string
+	for _, v := range all {
+		values = append(values, v.fields()[tagField+rule.Labels])
+	}
+	if len(slices.Compact(values)) == 1 {
+		return values[0]
+	}
+	return strings.Join(slices.Compact(slices.Sorted(slices.Values(rule.SplitLabels(strings.Join(values, ","))))), ",")
 }
 
 // Displace moves an item's versions to other names, because it is needed as a directory.

@@ -63,6 +63,9 @@ func (f *Folder) arrangeDirty(ctx context.Context, hurry bool) error {
 	})
 	slices.SortFunc(leaving, func(a, b *spot) int { return byName(b, a) })
 	slices.SortFunc(coming, byName)
+	if err == nil && len(leaving) > 0 && len(coming) > 0 {
+		err = f.change(func() error { return p.renameDirectories(leaving, coming) })
+	}
 	for all := slices.Concat(leaving, coming); len(all) > 0; {
 		some := all[:min(len(all), namesPerCall)]
 		var placeholders []int64
@@ -96,7 +99,7 @@ func (p *plan) resolve() (wrote bool) {
 		case s.below > 0 && len(live) > 0 && live[0].Form != cim.Directory:
 			err = p.replica.Displace(item)
 		case s.below > 0 && len(live) == 0 && p.replica.Filter().All(): // an edit beats the delete of its directory too
-			state := plainDirectory
+			state := *p.revived(s.name)
 			if s.shown != nil && s.shown.Form == cim.Directory {
 				state = s.shown.State
 			}
@@ -200,7 +203,7 @@ func (p *plan) moveOf(s *spot, was *wire.Node) move {
 		p.place(s, nil, s.item)
 		return m
 	case v == nil:
-		step.Node = nodeOf(s.name, &plainDirectory)
+		step.Node = nodeOf(s.name, p.revived(s.name))
 	case v.Size > 0 && (s.shown == nil || !s.shown.SameBody(&v.State)) && !p.ledger.Standing(v.Content()).Grounded():
 		p.trouble(s.name, errUnheld)
 		p.later(s.name)

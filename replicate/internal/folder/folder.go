@@ -84,6 +84,7 @@ type Folder struct {
 	// released is content that loses a reason to be kept once the batch is durable.
 	released []object.Content
 	trash    []*trashed
+	buried   map[string]buried
 	// edition counts the commits, and receiving says that a session is part way through.
 	edition int64
 	// filling says that that began on an empty replica, so that nothing in it can be a rename.
@@ -142,7 +143,7 @@ func open(o Options) (f *Folder, err error) {
 	f = &Folder{
 		Options: o, shim: rpc.Folder(o.Store.FolderSocket()), wake: make(chan struct{}, 1), talk: make(chan struct{}, 1), rounds: make(turn, 1), sessions: make(turn, 1),
 		begun: make(chan struct{}), roundState: newRoundState(), spots: map[string]*spot{".": {name: "."}}, unsaved: map[*spot]struct{}{}, dirty: map[*spot]struct{}{},
-		contested: map[*spot]struct{}{}, partners: map[roster.ID]*partner{}, problems: map[string]error{},
+		contested: map[*spot]struct{}{}, partners: map[roster.ID]*partner{}, problems: map[string]error{}, buried: map[string]buried{},
 	}
 	if f.db, err = journal.Open(o.Store.Sync()); err != nil {
 		return nil, err
@@ -159,7 +160,7 @@ func open(o Options) (f *Folder, err error) {
 		Key: o.Device().Group.Key(), Now: time.Now, Random: rand.Reader, Roster: f.roster, Journal: f.batch, Stored: f.stored, Dropped: f.dropped,
 	})
 	if err == nil {
-		err = errors.Join(f.loadSpots(), f.loadTrash(), f.loadNote())
+		err = errors.Join(f.loadSpots(), f.loadTrash(), f.loadBuried(), f.loadNote())
 	}
 	if err != nil {
 		err = errors.Join(journal.ErrDamaged, err)

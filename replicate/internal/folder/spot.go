@@ -87,6 +87,9 @@ func (f *Folder) stored(v *cim.Version) {
 }
 
 func (f *Folder) dropped(v *cim.Version, fate cim.Fate) {
+	if fate == cim.Superseded {
+		f.bury(v)
+	}
 	s := f.spot(v.Name)
 	f.released, f.dirty[s] = append(f.released, v.Content()), struct{}{}
 	if s.shown != nil && s.shown.SameBody(&v.State) {

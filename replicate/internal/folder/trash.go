@@ -88,6 +88,7 @@ func (f *Folder) purge(due func(*trashed) bool) (count int64) {
 }
 
 func (f *Folder) expireTrash() error {
+	f.expireBuried()
 	f.purge(func(t *trashed) bool { return time.Now().After(t.expiresAt()) })
 	return nil
 }
@@ -173,7 +174,7 @@ func (f *Folder) untrash(ctx context.Context, entries []*trashed) (restored map[
 	var steps []*wire.Arrangement
 	for _, was := range nodes {
 		name := string(was.Name)
-		step, t, s := &wire.Arrangement{Name: was.Name, Node: nodeOf(name, &plainDirectory)}, states[name], f.spots[name]
+		step, t, s := &wire.Arrangement{Name: was.Name, Node: nodeOf(name, f.revived(name))}, states[name], f.spots[name]
 		switch isDir := stateOf(was).Form == cim.Directory; {
 		case t == nil && isDir:
 			continue

@@ -9,6 +9,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
 func inOrder(contents []object.Content) []object.Content {
@@ -84,6 +85,8 @@ func (l *Ledger) decide(ctx context.Context, contents []object.Content, discard 
 			}
 		case !l.lasting(e):
 			l.unheld[content] = struct{}{}
+		default:
+			l.relyOnly(content, slices.DeleteFunc(slices.Clone(e.held), func(id roster.ID) bool { return l.account(id).leaving }))
 		}
 	}
 	l.mu.Unlock()
