@@ -178,10 +178,12 @@ func survive(t *testing.T, v *vol, rounds int, strike, recover func()) {
 		frozen.Store(true)
 		strike()
 		writers.Wait()
-		contracted += stop()
+		reported := stop()
 		recover()
 		v.mount()
 		harmonium(t, "fsck", "--deep", v.dir)
+		// A call that goes on to upload over a troubled link may outlast the round, and so report nothing.
+		contracted += max(reported, v.status().Contracted)
 		for _, l := range ledgers {
 			l.audit(t)
 		}
