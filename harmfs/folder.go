@@ -113,3 +113,9 @@ func (f folder) Withdraw(context.Context) error {
 	}
 	return rpc.Fail(f.tree.Withdraw())
 }
+
+func (f folder) Stow(_ context.Context, contents []*wire.Part) error {
+	return rpc.Fail(f.tree.Stow(contents))
+}
+
+func (f folder) FollowOrdering(context.Context) error { return rpc.Fail(f.tree.FollowOrdering()) }

@@ -57,7 +57,8 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 	}
 	return fs.attributes(in.NodeId, out, func(n *tree.Node, st *backing.Stat) error {
 		handle, _ := in.GetFh()
-		return fs.tree.SetAttributes(editor(cancel, &in.InHeader, handle), n, change, st)
+		who := editor(cancel, &in.InHeader, handle)
+		return fs.tree.InOrder(who, n, func() error { return fs.tree.SetAttributes(who, n, change, st) })
 	})
 }
 
@@ -98,10 +99,13 @@ func (fs *fileSystem) ListXAttr(cancel <-chan struct{}, in *fuse.InHeader, dst [
 
 func (fs *fileSystem) SetXAttr(cancel <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	return fs.on(in.NodeId, func(n *tree.Node) error {
-		return fs.tree.SetXattr(editor(cancel, &in.InHeader, 0), n, name, value, int(in.Flags))
+		who := editor(cancel, &in.InHeader, 0)
+		return fs.tree.InOrder(who, n, func() error { return fs.tree.SetXattr(who, n, name, value, int(in.Flags)) })
 	})
 }
 
-func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.on(in.NodeId, func(n *tree.Node) error { return fs.tree.RemoveXattr(n, name) })
+func (fs *fileSystem) RemoveXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return fs.on(in.NodeId, func(n *tree.Node) error {
+		return fs.tree.InOrder(caller(cancel, in), n, func() error { return fs.tree.RemoveXattr(n, name) })
+	})
 }

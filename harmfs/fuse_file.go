@@ -1,11 +1,15 @@
 package harmfs
 
 import (
+	"errors"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
 	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
+	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // The kernel keeps a word for each handle: these flags, and above them its number.
@@ -35,12 +39,12 @@ func editor(cancel <-chan struct{}, in *fuse.InHeader, handle uint64) tree.Calle
 	return c
 }
 
-func fillOpen(out *fuse.OpenOut, opener tree.Caller, h tree.Handle) {
+func fillOpen(out *fuse.OpenOut, opener tree.Caller, flags uint32, h tree.Handle) {
 	*out = fuse.OpenOut{Fh: opener.Handle << handleShift, OpenFlags: fuse.FOPEN_NOFLUSH, BackingID: h.BackingID}
 	if h.Writer {
 		out.Fh |= handleWriter
 	}
-	if h.Writer && h.BackingID == 0 {
+	if h.Ordered || flags&unix.O_ACCMODE == unix.O_RDWR && h.BackingID == 0 {
 		out.OpenFlags = 0 // close must write out a mapping's pages, and report a failure to
 	}
 	if h.BackingID != 0 {
@@ -59,8 +63,16 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 	return fs.on(in.NodeId, func(dir *tree.Node) error {
 		return fs.fillEntry(&out.EntryOut, func(st *backing.Stat) (*tree.Node, error) {
 			opener, spec := fs.opener(cancel, &in.InHeader), tree.Spec{Mode: in.Mode, Umask: in.Umask}
+			if ordered, level := fs.tree.Ordered(dir, name); level == config.Bounded { // the look-up has seen to any other
+				if err := fs.tree.Order(opener, ordered, wire.Moment_WRITING, true); err != nil {
+					return nil, err
+				}
+			}
 			n, h, err := fs.tree.Create(opener, dir, name, spec, int(in.Flags), st)
-			fillOpen(&out.OpenOut, opener, h)
+			fillOpen(&out.OpenOut, opener, in.Flags, h)
+			if errors.Is(err, unix.EEXIST) && in.Flags&unix.O_EXCL == 0 {
+				return nil, unix.ESTALE // sync has just made it, so the kernel is to look again
+			}
 			return n, err
 		})
 	})
@@ -74,13 +86,15 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	return fs.on(in.NodeId, func(n *tree.Node) error {
 		opener := fs.opener(cancel, &in.InHeader)
 		h, err := fs.tree.Open(opener, n, int(in.Flags), in.Mode&fuse.OPEN_KILL_SUIDGID != 0)
-		fillOpen(out, opener, h)
+		fillOpen(out, opener, in.Flags, h)
 		return err
 	})
 }
 
-// Flush tells the kernel never to ask again. It still does its own part.
-func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+// Flush cannot tell the kernel never to ask again, because a policy may come to order any file.
+func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	return fs.on(in.NodeId, func(n *tree.Node) error { return fs.tree.Flush(editor(cancel, &in.InHeader, in.Fh), n) })
+}
 
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if n := fs.tree.Node(int64(in.NodeId)); n != nil {

@@ -19,6 +19,10 @@ type RemoteOptions struct {
 	Indexes Indexes
 	// Key, if set, takes the place of the store's, for Enrol and Visit.
 	Key *object.Key
+	// Site, if set, takes the place of the remote's name in that of the volume's directory there, for Visit.
+	Site string
+	// Backend serves a remote whose URL names a member of the group.
+	Backend objstore.Store
 	// Changed is called, from any goroutine, when the remote has become usable or has been found to lack something.
 	Changed func()
 }

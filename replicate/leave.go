@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -25,6 +26,9 @@ func (s *system) leave(ctx context.Context, m *member.Member, force bool) (notes
 	}
 	if s.syncs() {
 		return nil, errors.New("it syncs, so other devices may need what it has; first run harmonium sync stop there")
+	}
+	if placed, _ := filepath.Glob(filepath.Join(s.Store.Lent(), "*", "*", "*.pack")); len(placed) > 0 && !force {
+		return nil, errors.New("policies keep copies on it; run harmonium peer start --lend 0 there, and wait until harmonium policy status shows that they have moved")
 	}
 	if err := m.HandOver(ctx); err != nil && (!force || ctx.Err() != nil) {
 		return nil, err

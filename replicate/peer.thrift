@@ -34,6 +34,15 @@ enum Kind {
   RECOVERY = 3
   /** The signer describes itself. The highest number counts. */
   CARD = 4
+  /** The signer sets the group's policies. The highest number counts, and then the highest signer. */
+  POLICIES = 5
+}
+
+struct Policies {
+  1: string text
+  /** Names the log that orders files, or is 0. Its first voters are the founders. */
+  2: i64 epoch
+  3: list<string> founders
 }
 
 struct Statement {
@@ -51,6 +60,9 @@ struct Statement {
   9: optional Card card
   /** For an admission: the device may sync, but its versions do not count. */
   10: optional bool readOnly
+  11: optional Policies policies
+  /** For an admission: the device has been acquired under this name, and keeps only what policies place there. */
+  12: optional string acquisition
 }
 
 struct Card {
@@ -227,6 +239,80 @@ struct Want {
   3: optional binary node
 }
 
+/** Where a replica can keep content. A mark is the first 8 bytes of a content's hash; lists of them lie end to end. */
+struct Place {
+  /** The same on every replica that has the place. For a device, that is its ID. */
+  1: string id
+  2: string name
+  /** Its name as a remote of this replica, if it is one now, and the settings of that. */
+  3: string remote
+  4: string url
+  5: bool encrypted
+  6: bool policyOnly
+  7: list<string> attributes
+  8: i64 room
+  9: bool away
+  10: bool offer
+  11: bool acquired
+  12: double fee
+  /** The member that it is, or has been acquired as. */
+  13: string device
+  /** Declared milliseconds, by a device's name. */
+  14: map<string, double> latency
+  15: binary have
+  16: binary promised
+}
+
+struct Survey {
+  /** Of the places' marks, which are left out if the caller has given this digest. */
+  1: i64 digest
+  2: list<Place> places
+  /** Measured milliseconds, by a place's ID. */
+  3: map<string, double> latency
+  4: list<string> problems
+  /** It is still taking copies back from where they are forbidden. */
+  5: bool busy
+}
+
+struct Hearsay {
+  1: string device
+  2: Survey survey
+  /** The device has just given it. */
+  3: bool fresh
+}
+
+/** What one place is to do. It can be carried out any number of times. */
+struct Order {
+  /** The digest of the policies that it follows from. */
+  1: i64 policies
+  2: string place
+  /** Contents to hold; and marks that need not be held, and that must leave. */
+  3: binary keep
+  4: binary release
+  5: binary evict
+  /** An offer, or what a member lends, is given back if it is then empty. */
+  6: bool unwanted
+}
+
+/** The calls for policies. Each says what its attachment is, and that of its answer. */
+enum Errand {
+  /** A digest (8) and 1 if latencies are to be measured, or 0; and a Survey. */
+  SURVEY = 1
+  /** An Order. */
+  ORDER = 2
+  /** A "+", a file's path, a zero byte and its text, or nothing for those in force; and the JSON of policy status. */
+  ADVISE = 3
+  /** The policies, or something that they depend on, may have changed. */
+  REPLAN = 4
+  /** JSON both ways: a call of Raft's between voters, and a request to their leader. */
+  CONSENT = 5
+  PROPOSE = 6
+  /** Names, each followed by a zero byte. The callee pulls from the caller, and fetches their content. */
+  TAKE = 7
+  /** Hearsay. */
+  REMEMBER = 8
+}
+
 service Peer {
   /** The only calls that a device outside the roster may make. Each returns the roster, in the order of acceptance. */
   list<Signed> join(1: binary secret) throws (1: Failure failure)
@@ -251,8 +337,9 @@ service Peer {
   void get(1: string owner, 2: string name, 3: i64 offset, 4: i32 length) throws (1: Failure failure)
   Object stat(1: string owner, 2: string name) throws (1: Failure failure)
 
-  /** The rest are on the caller's own shelf. A listing is in order, and a page of fewer than 4,096 is its last. */
-  list<Object> objects(1: string dir, 2: string after) throws (1: Failure failure)
+  /** The rest are on the caller's own shelf. A listing is in order, and a page of fewer than 4,096 is its last.
+   * A full member may list the shelf of an owner that has been removed. */
+  list<Object> objects(1: string dir, 2: string after, 3: string owner) throws (1: Failure failure)
   void makeDir(1: string dir) throws (1: Failure failure)
   void release(1: list<string> names, 2: bool leasesOnly) throws (1: Failure failure)
   /** Makes leases into holds, durably. It returns the names on which it has no hold. */
@@ -278,4 +365,6 @@ service Peer {
   Holds borrowed() throws (1: Failure failure)
   /** The blobs are attached, end to end. It returns the length of each, which is 0 if it has none. */
   list<i32> blobs(1: list<Want> wants) throws (1: Failure failure)
+
+  void errand(1: Errand errand) throws (1: Failure failure)
 }

@@ -1,4 +1,4 @@
-// Package replicate is a store's group of devices, its backups and its sync. docs/devices.md begins their manual.
+// Package replicate is a store's group of devices, its backups, its sync and its policies. docs/devices.md begins their manual.
 package replicate
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/replicate/internal/anzere"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/folder"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
@@ -24,6 +25,7 @@ import (
 type system struct {
 	replication.Options
 	backups *backup.Backups
+	planner *anzere.Planner
 	// left is what is kept for others while there is no member, as last measured.
 	left atomic.Int64
 	// commanding is held for a command that changes the device.
@@ -50,7 +52,9 @@ type system struct {
 
 // Open is for runtime.Options.Replicate. Nothing listens or is sent until the store's settings ask for it.
 func Open(o replication.Options) replication.System {
-	s := &system{Options: o, backups: backup.Open(o), leaveAsked: make(chan struct{}, 1)}
+	s := &system{Options: o, leaveAsked: make(chan struct{}, 1)}
+	s.planner = anzere.New(anzere.Options{Options: o, Member: s.lastMember, Folder: s.folder.Load})
+	s.backups = backup.Open(o, s.planner.Vetoes)
 	s.left.Store(disk.Usage(o.Store.Lent()))
 	return s
 }
@@ -61,7 +65,7 @@ func (s *system) OpenPeers(place motifs.RemoteOptions) (replication.Peers, error
 		changed()
 		s.backups.Stir()
 	}
-	m, err := member.Open(member.Options{Options: s.Options, Place: place, Leave: s.askedToLeave, Syncer: s.syncer})
+	m, err := member.Open(member.Options{Options: s.Options, Place: place, Leave: s.askedToLeave, Syncer: s.syncer, Errands: s.planner.Errand})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.member, s.unopened = m, err; err != nil {
@@ -98,6 +102,7 @@ func (s *system) Run(ctx context.Context) error {
 	var beside sync.WaitGroup
 	defer beside.Wait()
 	beside.Go(func() { s.leaveWhenAsked(ctx) })
+	beside.Go(func() { s.planner.Run(ctx) })
 	s.backups.Run(ctx)
 	return err
 }
@@ -131,5 +136,5 @@ func (s *system) Attention() (lines []string) {
 	} else if s.left.Load() > 0 {
 		lines = []string{"networking is off, so other devices cannot reach what " + s.Store.Lent() + " has for them; see harmonium peer start"}
 	}
-	return slices.Concat(lines, s.backups.Attention(), s.syncAttention())
+	return slices.Concat(lines, s.backups.Attention(), s.syncAttention(), s.planner.Attention())
 }

@@ -178,7 +178,8 @@ func (s service) StopSync(ctx context.Context, force bool) error {
 			return nil, nil
 		}
 		lasting := context.WithoutCancel(ctx)
-		if err := f.Retire(ctx, force, func() error { return s.Volume.Edit(lasting, config.RemoveTable(config.SyncTable)) }); err != nil {
+		last := func() error { return s.Volume.Edit(lasting, config.RemoveTable(config.SyncTable)) }
+		if err := s.planner.Withdraw(ctx, force, func() error { return f.Retire(ctx, force, last) }); err != nil {
 			return nil, fmt.Errorf("sync stays on: %w", err)
 		}
 		s.opening.Lock()

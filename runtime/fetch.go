@@ -147,7 +147,7 @@ func (v *volume) recordUnreadable(r *wire.Refusal) {
 // copySource reads content from the keepers, so that it can be given to another without being expanded.
 type copySource struct {
 	ctx     context.Context
-	volume  *volume
+	read    func(context.Context, []*motifs.Read)
 	content motifs.Content
 	buffer  []byte
 	ahead   []*motifs.Read
@@ -164,7 +164,7 @@ func (s *copySource) Chunk(offset int64) ([]byte, int64, error) {
 			s.ahead = append(s.ahead, &motifs.Read{Content: s.content, Offset: at, Dst: room[:length]})
 			at, room = at+int64(length), room[length:]
 		}
-		s.volume.read(s.ctx, s.ahead)
+		s.read(s.ctx, s.ahead)
 	}
 	if read := s.ahead[i]; read.Err != nil || read.Zeros > 0 {
 		return nil, read.Zeros, read.Err

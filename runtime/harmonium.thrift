@@ -616,6 +616,12 @@ struct SyncStatus {
   18: bool stuck
 }
 
+enum Moment {
+  READING = 1
+  WRITING = 2
+  WRITTEN = 3
+}
+
 struct Trashed {
   1: binary name
   2: i64 size
@@ -849,6 +855,10 @@ service Folder {
   void discard(1: list<Part> unneeded, 2: list<Part> needed) throws (1: Failure failure)
   /** Ends all sharing, and deletes the cellar. */
   void withdraw() throws (1: Failure failure)
+  /** Makes a shared placeholder in the cellar for each content, durably. */
+  void stow(1: list<Part> contents) throws (1: Failure failure)
+  /** Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order. */
+  void followOrdering() throws (1: Failure failure)
 }
 
 /** The store's socket for its group, its backups and its sync. */
@@ -882,4 +892,15 @@ service Devices {
   /** Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many. */
   i64 untrash(1: binary name, 2: i64 id) throws (1: Failure failure)
   i64 emptyTrash(1: binary name) throws (1: Failure failure)
+
+  /** These two give the JSON of policy status: for the text of the file at path, and for the policies in force. */
+  string planPolicies(1: string path, 2: string text) throws (1: Failure failure)
+  string policyStatus() throws (1: Failure failure)
+  /** With newQuorum, files are ordered by a new log, among the replicas that there are now. */
+  void applyPolicies(1: string path, 2: string text, 3: bool newQuorum) throws (1: Failure failure)
+  string policyText() throws (1: Failure failure)
+  /** settings are keys of [[offer]]. Without any, the offer is taken out. */
+  void setOffer(1: string name, 2: map<string, string> settings, 3: map<string, string> environment) throws (1: Failure failure)
+  /** The shim's call for a name whose consistency is not eventual. It returns when that has what it promises. */
+  void order(1: binary name, 2: Moment moment) throws (1: Failure failure)
 }

@@ -96,7 +96,7 @@ func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, ro
 			continue
 		}
 		if err == nil {
-			placements[it.ID], err = spread(p, keepers, every, &copySource{ctx: ctx, volume: v, content: it.content, buffer: buffer}, &it.content)
+			placements[it.ID], err = spread(p, keepers, every, &copySource{ctx: ctx, read: v.read, content: it.content, buffer: buffer}, &it.content)
 		}
 		results[it.ID] = cmp.Or(err, ctx.Err())
 	}
@@ -191,7 +191,7 @@ func (v *volume) replenish(ctx context.Context) bool {
 	due, remotes := v.replenishDue, v.remotes
 	v.replenishDue = false
 	v.mu.Unlock()
-	if due && len(remotes) > 1 {
+	if remotes = slices.DeleteFunc(slices.Clone(remotes), v.isPolicyOnly); due && len(remotes) > 1 {
 		v.upkeep.replenish, _ = v.away(func(content motifs.Content) bool {
 			return slices.ContainsFunc(remotes, func(r *remote) bool { return r.Health().Writing == nil && r.Holds(content) }) &&
 				slices.ContainsFunc(remotes, func(r *remote) bool { return r.unusable() == nil && !r.Holds(content) })
@@ -204,7 +204,9 @@ func (v *volume) replenish(ctx context.Context) bool {
 	batch, rest := v.nextPlaceholders(queue)
 	v.upkeep.replenish = rest
 	results, err := v.copyTo(ctx, batch, func(it *item, r route) ([]motifs.Keeper, bool, error) {
-		r.every = false
+		if r.every = false; r.placed { // the policies say how many copies it has
+			return nil, false, nil
+		}
 		keepers, _, _ := toRemotes(it, r)
 		return slices.DeleteFunc(keepers, func(k motifs.Keeper) bool { return k.Holds(it.content) }), true, nil
 	})

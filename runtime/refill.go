@@ -58,7 +58,7 @@ func (v *volume) forgoRefill() {
 func (v *volume) fetchAhead(ctx context.Context) bool {
 	ids, _ := v.nextRefill(&v.prefetch)
 	if len(ids) > 0 {
-		_ = v.expand(ctx, ids) // status tells of it
+		_ = v.expand(ctx, v.welcome(ctx, ids)) // status tells of it
 	}
 	return len(ids) > 0
 }
@@ -70,7 +70,7 @@ func (v *volume) refill(ctx context.Context) bool {
 		return false
 	}
 	throttle := time.After(time.Duration(bytes/1024) * time.Second / (refillRate / 1024))
-	err := v.expand(ctx, ids)
+	err := v.expand(ctx, v.welcome(ctx, ids))
 	v.work.Unlock()
 	defer v.work.Lock()
 	select {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -38,8 +39,12 @@ func (v *volume) remoteIndexes(name string) catalog.Table { return v.catalog.Tab
 
 // remoteOptions needs mu. A stall ends a little before a read does, so that the read fails with its cause known.
 func (v *volume) remoteOptions(settings config.Remote) motifs.RemoteOptions {
+	var backend objstore.Store
+	if device, lent := strings.CutPrefix(settings.URL, config.PeerScheme+"://"); lent {
+		backend = v.replication.Shelf(device)
+	}
 	return motifs.RemoteOptions{
-		Store: string(v.store), Remote: settings, Stall: v.config.ReadTimeout * 8 / 10, Indexes: v.remoteIndexes(settings.Name),
+		Backend: backend, Store: string(v.store), Remote: settings, Stall: v.config.ReadTimeout * 8 / 10, Indexes: v.remoteIndexes(settings.Name),
 		Changed: replica{v}.Reconsider,
 	}
 }

@@ -51,13 +51,13 @@ func (v replica) Key() (*object.Key, error) { return v.ensureKey() }
 
 func (v replica) Places() (places []replication.Place) {
 	for _, r := range v.openRemotes() {
-		places = append(places, replication.Place{Name: r.settings.Name, Remote: r.Remote})
+		places = append(places, replication.Place{Name: r.settings.Name, Remote: r.Remote, PolicyOnly: v.isPolicyOnly(r)})
 	}
 	return places
 }
 
 func (v replica) Source(ctx context.Context, content motifs.Content) motifs.Source {
-	return &copySource{ctx: ctx, volume: v.volume, content: content, buffer: make([]byte, min(content.Size, copyBuffer))}
+	return &copySource{ctx: ctx, read: v.read, content: content, buffer: make([]byte, min(content.Size, copyBuffer))}
 }
 
 func (v replica) Room() (lendable, most, total, free int64) {
@@ -181,12 +181,16 @@ func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
 			}
 		})
 	}
+	var bound []motifs.Content
+	if replicas := v.replication.Replicas(); replicas != nil {
+		bound = replicas.Bound(r.settings.Name)
+	}
 	backedUp, done, ok := v.replication.Spare(r.settings.Name)
 	if !ok {
 		return nil
 	}
 	defer done()
-	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp), false)
+	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp, slices.Values(bound)), false)
 }
 
 func contents(some []counted) iter.Seq[motifs.Content] {

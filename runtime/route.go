@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -20,6 +21,10 @@ type route struct {
 	// remotes are to have a copy if the item leaves the store. With every it needs them all, and otherwise one.
 	remotes []*remote
 	every   bool
+	// gives lets a shared item rest on the replicas alone, and placed says that a policy has put it at a remote.
+	gives, placed bool
+	// barred are the places where a policy forbids it.
+	barred []string
 	// err is why the rules could not be applied, in which case the item goes nowhere.
 	err error
 }
@@ -42,23 +47,63 @@ func (r route) targets() (usable []*remote, failure error) {
 // routes applies the rules to items, under the names that they have now.
 func (v *volume) routes(ctx context.Context, items []item) ([]route, error) {
 	v.mu.Lock()
-	rules, remotes := v.config.Rules, v.remotes
+	rules, all := v.config.Rules, v.remotes
 	v.mu.Unlock()
+	remotes, vetoes, replicas := slices.DeleteFunc(slices.Clone(all), v.isPolicyOnly), v.replication.Vetoes(), v.replication.Replicas()
 	routes := make([]route, 0, len(items))
 	const perCall = 256
 	for page := range slices.Chunk(items, perCall) {
 		var names map[int64][][]byte
-		if len(rules) > 0 {
+		if len(rules) > 0 || vetoes != nil {
 			var err error
 			if names, err = rpc.Call(ctx, v.shim, func(shim wire.Shim) (map[int64][][]byte, error) { return shim.Names(ctx, idsOf(page)) }); err != nil {
 				return nil, err
 			}
 		}
 		for i := range page {
-			routes = append(routes, routeOf(&page[i], names[page[i].ID], rules, remotes))
+			it := &page[i]
+			r := routeOf(it, names[it.ID], rules, remotes)
+			if r.gives = r.mayGive(); vetoes != nil {
+				r.bar(vetoes.Barred(ctx, it.ID, names[it.ID], it.content.Size))
+			}
+			if replicas != nil && it.hashed && it.syncing != unshared {
+				r.follow(replicas, it, all)
+			}
+			routes = append(routes, r)
 		}
 	}
 	return routes, nil
+}
+
+func (v *volume) isPolicyOnly(r *remote) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	settings, _ := v.config.Remote(r.settings.Name)
+	return settings.PolicyOnly
+}
+
+// mayGive reports whether the rules let a shared item rest on the replicas alone.
+func (r route) mayGive() bool {
+	return r.err == nil && !r.stay && (!r.every || len(r.remotes) == 1) && slices.ContainsFunc(r.remotes, func(r *remote) bool { return r.peers() != nil })
+}
+
+func (r *route) bar(places []string) {
+	allowed := slices.DeleteFunc(slices.Clone(r.remotes), func(remote *remote) bool { return slices.Contains(places, remote.settings.Name) })
+	if r.every && len(allowed) < len(r.remotes) {
+		allowed = nil
+	}
+	r.remotes, r.barred = allowed, places
+}
+
+// follow keeps an item in the store if a policy has placed it there, and else lets it rest on the remotes where one has.
+func (r *route) follow(replicas replication.Replicas, it *item, all []*remote) {
+	bound := slices.DeleteFunc(slices.Clone(all), func(remote *remote) bool { return !replicas.Binds(remote.settings.Name, it.content) })
+	switch r.placed = len(bound) > 0; {
+	case replicas.Binds(replication.Here, it.content):
+		r.remotes, r.gives = nil, false
+	case r.placed && !r.every && !slices.ContainsFunc(bound, func(remote *remote) bool { return !remote.Holds(it.content) }):
+		r.remotes = bound
+	}
 }
 
 func idsOf(items []item) []int64 {

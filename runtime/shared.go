@@ -30,11 +30,6 @@ func (v *volume) holders() []holder {
 	return v.ownHolders()
 }
 
-// mayGive reports whether the rules let a shared item rest on the replicas alone.
-func (r route) mayGive() bool {
-	return r.err == nil && !r.stay && (!r.every || len(r.remotes) == 1) && slices.ContainsFunc(r.remotes, func(r *remote) bool { return r.peers() != nil })
-}
-
 // give returns those of some items on whose content another replica has just granted a hold. Their own copies may go
 // until done. It needs work.
 func (v *volume) give(ctx context.Context, items []item, routes []route) (given map[int64]bool, done func()) {
@@ -42,7 +37,7 @@ func (v *volume) give(ctx context.Context, items []item, routes []route) (given 
 	var offered []*item
 	var contents []motifs.Content
 	for i := range items {
-		if it := &items[i]; replicas != nil && it.syncing != unshared && it.hashed && it.state != statePartial && routes[i].mayGive() {
+		if it := &items[i]; replicas != nil && it.syncing != unshared && it.hashed && it.state != statePartial && routes[i].gives {
 			offered, contents = append(offered, it), append(contents, it.content)
 		}
 	}
@@ -96,11 +91,7 @@ func (v replica) ReadOwn(ctx context.Context, reads []*motifs.Read) {
 
 func (v replica) Node(hash object.Hash) (node []byte) {
 	for _, k := range v.keepers() {
-		var source any = k
-		if r, isRemote := k.(*remote); isRemote {
-			source = r.Remote
-		}
-		if packs, ok := source.(interface{ Node(object.Hash) []byte }); ok && node == nil {
+		if packs, ok := packsOf(k).(interface{ Node(object.Hash) []byte }); ok && node == nil {
 			node = packs.Node(hash)
 		}
 	}

@@ -63,9 +63,19 @@ URL is one of
 S3 credentials come from the usual AWS_* variables or files, and SFTP uses your SSH keys and known_hosts.`
 	limits := limitFlags(command)
 	plain := command.Flags().Bool("no-encryption", false, "let the remote see the content")
-	command.PreRunE = func(_ *cobra.Command, args []string) (err error) {
+	attributes := command.Flags().StringArray("attr", nil, "an attribute for policies, as `KEY=VALUE`; these replace the earlier ones")
+	command.Flags().Bool("policy-only", false, "keep there only what policies place, and neither contracted files nor backups")
+	command.PreRunE = func(command *cobra.Command, args []string) (err error) {
 		if settings, err = limits(); err != nil {
 			return err
+		}
+		if flag := command.Flag("policy-only"); flag.Changed {
+			settings[config.PolicyOnly] = flag.Value.String()
+		}
+		if len(*attributes) > 0 {
+			if settings[config.Attributes], err = joinAttributes(*attributes); err != nil {
+				return err
+			}
 		}
 		if settings[config.URL] = args[2]; *plain {
 			settings[config.Encrypt] = "false"

@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pelletier/go-toml/v2"
-
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/optimizer"
 )
@@ -49,6 +47,7 @@ type Config struct {
 	Trace   string
 	Remotes []Remote
 	Rules   []Rule
+	Offers  []Offer
 	// Peer, Backup and Sync are nil while those are off.
 	Peer   *Peer
 	Backup *Backup
@@ -78,39 +77,26 @@ func Load(path string) (Config, error) {
 func Parse(path, text string) (Config, error) { return parse(path, text, true) }
 
 func parse(path, text string, withRules bool) (Config, error) {
-	lines := strings.Split(text, "\n")
-	top := findSection(path, lines, "", 0)
-	if err := toml.Unmarshal([]byte(text), &top.values); err != nil {
-		if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
-			line, _ := decode.Position()
-			path += ":" + strconv.Itoa(line)
-		}
-		return Config{}, fmt.Errorf(`%s: %s; correct the line, in the form quota = "20G"`, path, strings.TrimPrefix(err.Error(), "toml: "))
+	top, err := decode(path, text, `quota = "20G"`)
+	if err != nil {
+		return Config{}, err
 	}
 	c, tables := Default(), map[string][]section{}
 	c.Text = text
-	err := top.apply(func(key string, value any) error {
-		if isTable(key) {
-			s := findSection(path, lines, key, 0)
-			if s.values, _ = value.(map[string]any); s.values == nil {
-				return fmt.Errorf("start it with the line [%s]", key)
-			}
-			tables[key] = []section{s}
-			return nil
-		} else if key != "remote" && key != "rule" {
-			return c.Set(key, value)
+	err = top.apply(func(key string, value any) (err error) {
+		switch {
+		case isTable(key):
+			tables[key], err = top.table(key, value)
+		case key == "remote", key == "rule", key == "offer":
+			tables[key], err = top.tables(key, value)
+		default:
+			err = c.Set(key, value)
 		}
-		list, ok := value.([]any)
-		for n := 0; ok && n < len(list); n++ {
-			s := findSection(path, lines, key, n)
-			s.values, ok = list[n].(map[string]any)
-			tables[key] = append(tables[key], s)
-		}
-		if !ok {
-			return fmt.Errorf("start each with the line [[%s]]", key)
-		}
-		return nil
+		return err
 	})
+	for i := 0; err == nil && i < len(tables["offer"]); i++ {
+		err = c.addOffer(tables["offer"][i])
+	}
 	for i := 0; err == nil && i < len(tables["remote"]); i++ {
 		err = c.addRemote(tables["remote"][i])
 	}
@@ -158,7 +144,7 @@ func (c *Config) Set(key string, value any) (err error) {
 	case Trace:
 		c.Trace, err = parsePath(text)
 	default:
-		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[peer]", "[backup]", "[sync]")
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[[offer]]", "[peer]", "[backup]", "[sync]")
 	}
 	return err
 }

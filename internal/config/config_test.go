@@ -4,7 +4,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"slices"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -98,7 +98,7 @@ func TestRemotesAndRules(t *testing.T) {
 	}
 	c, err := Load(path)
 	want := []Remote{{Name: "nas", URL: "file:///mnt/a%23b", Encrypt: true, Upload: 2 << 20}, {Name: "cloud", URL: "s3://b/p?endpoint=http://h:1&region=r", Encrypt: true}}
-	if err != nil || !slices.Equal(c.Remotes, want) || c.ReadTimeout != 5*time.Second || !strings.Contains(c.Text, "# the attic\n[[remote]]") {
+	if err != nil || !reflect.DeepEqual(c.Remotes, want) || c.ReadTimeout != 5*time.Second || !strings.Contains(c.Text, "# the attic\n[[remote]]") {
 		t.Fatalf("%+v, %v", c, err)
 	}
 	for item, want := range map[rule.Item]bool{{Path: "a/B.MP4", Size: 2e7}: true, {Path: "a.mp4", Size: 5}: false, {Path: "mp4", Size: 2e7}: false} {
@@ -112,7 +112,7 @@ func TestRemotesAndRules(t *testing.T) {
 	if err := errors.Join(KeepAtHome().Apply(path), RemoveRemote("nas").Apply(path)); err != nil {
 		t.Fatal(err)
 	}
-	if c, err = Load(path); err != nil || !slices.Equal(c.Remotes, want[1:]) || len(c.Rules) != 1 || len(c.Rules[0].Remotes) > 0 || c.Quota.String() != "1G" {
+	if c, err = Load(path); err != nil || !reflect.DeepEqual(c.Remotes, want[1:]) || len(c.Rules) != 1 || len(c.Rules[0].Remotes) > 0 || c.Quota.String() != "1G" {
 		t.Errorf("%+v, %v", c, err)
 	}
 }

@@ -99,11 +99,13 @@ func RemoveTable(name string) Edit {
 	}
 }
 
-// Typed gives settings that came as text the types that they have in the file.
+// Typed gives settings that came as text the types that they have in the file. A list has a line for each member.
 func Typed(settings map[string]string) map[string]any {
 	changes := map[string]any{}
 	for key, text := range settings {
-		if changes[key] = text; key != Name && (text == "true" || text == "false") {
+		if changes[key] = text; key == Attributes || key == Latency {
+			changes[key] = append([]string{}, strings.FieldsFunc(text, func(r rune) bool { return r == '\n' })...)
+		} else if key != Name && key != Start && key != Stop && (text == "true" || text == "false") {
 			changes[key] = text == "true"
 		} else if n, err := strconv.Atoi(text); err == nil && (key == Copies || key == Holds) {
 			changes[key] = n

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -13,6 +14,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/size"
 )
 
@@ -104,7 +106,22 @@ func Attribute(text string) (string, error) {
 		strings.ContainsFunc(value, func(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }) {
 		return "", fmt.Errorf("%.40q is no attribute; write it like fixed=true, with a key of up to 32 letters, digits and '_', and up to %d bytes of text", text, mostValue)
 	}
-	return key + "=" + value, nil
+	var err error
+	switch {
+	case value == "":
+	case key == Price:
+		_, err = parseMoney(value)
+	case key == Capacity:
+		_, err = parseBytes(value)
+	case key == Name || key == rule.Free || key == Latency:
+		err = fmt.Errorf("%s is an attribute that cannot be declared", key)
+	}
+	return key + "=" + value, err
+}
+
+func parseAttributes(value any) ([]string, error) {
+	attributes, err := parseList(value, Attribute)
+	return attributes, cmp.Or(err, CheckAttributes(attributes))
 }
 
 // CheckAttributes fails unless each is as Attribute gives it, and there are not too many.
@@ -113,7 +130,7 @@ func CheckAttributes(attributes []string) error {
 		return fmt.Errorf("a device has at most %d attributes", mostAttributes)
 	}
 	for _, attribute := range attributes {
-		if tidy, err := Attribute(attribute); tidy != attribute {
+		if tidy, err := Attribute(attribute); err != nil || tidy != attribute {
 			return errors.Join(errors.New("an attribute is malformed"), err)
 		}
 	}
@@ -154,9 +171,7 @@ func (p *Peer) Set(key string, value any) (err error) {
 	case Lend:
 		p.Lend, err = size.Parse(text)
 	case Attributes:
-		if p.Attributes, err = parseList(value, Attribute); err == nil {
-			err = CheckAttributes(p.Attributes)
-		}
+		p.Attributes, err = parseAttributes(value)
 	case Discover:
 		p.Discover, err = parseBool(text)
 	case Relay:

@@ -17,10 +17,11 @@ const (
 	Encrypt       = "encrypt"
 	UploadLimit   = "upload_limit"
 	DownloadLimit = "download_limit"
+	PolicyOnly    = "policy_only"
 )
 
 const (
-	maxRemotes = 16
+	maxRemotes = 64
 	maxURL     = 2048
 	// leastRate lets one chunk through in a time that a read can be told to wait.
 	leastRate = 1 << 10
@@ -34,7 +35,13 @@ type Remote struct {
 	Encrypt   bool
 	// Upload and Download are bytes a second. 0 is no limit.
 	Upload, Download int64
+	// Attributes are for policies. With PolicyOnly, it takes neither contracted items nor backups.
+	Attributes []string
+	PolicyOnly bool
 }
+
+// PeerScheme is that of a remote which the planner adds for what one member lends. Its host is the member's ID.
+const PeerScheme = "peer"
 
 var remoteName = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,31}$`)
 
@@ -59,7 +66,7 @@ func ParseURL(text string) (*url.URL, error) {
 	if err != nil || u.Opaque != "" || u.Fragment != "" {
 		return nil, errors.New("the URL is malformed; " + forms + ", with %25 for % and %23 for #")
 	}
-	options, known := map[string][]string{"file": nil, "sftp": {"identity", "known_hosts"}, "s3": {"endpoint", "region"}}[u.Scheme]
+	options, known := map[string][]string{"file": nil, "sftp": {"identity", "known_hosts"}, "s3": {"endpoint", "region"}, PeerScheme: nil}[u.Scheme]
 	_, password := u.User.Password()
 	query, err := url.ParseQuery(u.RawQuery)
 	switch {
@@ -93,8 +100,12 @@ func (r *Remote) Set(key string, value any) (err error) {
 		r.Upload, err = parseRate(text)
 	case DownloadLimit:
 		r.Download, err = parseRate(text)
+	case Attributes:
+		r.Attributes, err = parseAttributes(value)
+	case PolicyOnly:
+		r.PolicyOnly, err = parseBool(text)
 	default:
-		err = unknown("name", URL, Encrypt, UploadLimit, DownloadLimit)
+		err = unknown("name", URL, Encrypt, UploadLimit, DownloadLimit, Attributes, PolicyOnly)
 	}
 	return err
 }

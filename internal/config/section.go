@@ -7,7 +7,10 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
+
+	"github.com/pelletier/go-toml/v2"
 )
 
 var (
@@ -46,6 +49,41 @@ func findSection(path string, lines []string, name string, n int) section {
 		s.start = s.end
 	}
 	return s
+}
+
+// decode returns the top of a file. like is a line that shows the form.
+func decode(path, text, like string) (section, error) {
+	top := findSection(path, strings.Split(text, "\n"), "", 0)
+	err := toml.Unmarshal([]byte(text), &top.values)
+	if err == nil {
+		return top, nil
+	} else if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := decode.Position()
+		path += ":" + strconv.Itoa(line)
+	}
+	return top, fmt.Errorf("%s: %s; correct the line, in the form %s", path, strings.TrimPrefix(err.Error(), "toml: "), like)
+}
+
+// table returns the one [table] that is a value of the top.
+func (s section) table(key string, value any) ([]section, error) {
+	one := findSection(s.path, s.lines, key, 0)
+	if one.values, _ = value.(map[string]any); one.values == nil {
+		return nil, fmt.Errorf("start it with the line [%s]", key)
+	}
+	return []section{one}, nil
+}
+
+// tables is the same for [[tables]].
+func (s section) tables(key string, value any) (all []section, err error) {
+	list, ok := value.([]any)
+	for n := 0; ok && n < len(list); n++ {
+		all = append(all, findSection(s.path, s.lines, key, n))
+		all[n].values, ok = list[n].(map[string]any)
+	}
+	if !ok {
+		return nil, fmt.Errorf("start each with the line [[%s]]", key)
+	}
+	return all, nil
 }
 
 // find returns the line of a key, or -1.

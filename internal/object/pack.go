@@ -35,6 +35,8 @@ type pack struct {
 	diskBytes int64
 	// stuck is set once a rewrite has met damage, so that it is not tried again and again.
 	stuck atomic.Bool
+	// shunned says that it is to be rewritten if any of it is dead.
+	shunned atomic.Bool
 }
 
 func checkOf(name string, entries []byte) []byte {

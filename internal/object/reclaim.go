@@ -52,7 +52,7 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 		case len(u.live) == 0:
 			dead = append(dead, u)
 		case p.stuck.Load(), r.Scattered != nil && !r.Scattered.Reachable(p.name):
-		case u.deadBytes > u.liveBytes || eager && u.deadBytes > max(u.liveBytes/32, 8<<10):
+		case u.deadBytes > u.liveBytes || u.deadBytes > 0 && p.shunned.Load() || eager && u.deadBytes > max(u.liveBytes/32, 8<<10):
 			wasteful = append(wasteful, u)
 		case u.liveBytes+u.deadBytes < smallPack:
 			small = append(small, u)
@@ -71,6 +71,16 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 		err = r.rewrite(ctx, wasteful, marked)
 	}
 	return err
+}
+
+// Shun has reclaims leave nothing of some content once it is dead, however little of a pack it is.
+func (r *Repo) Shun(content Content) {
+	_ = r.nodes().walk(content, func(hash Hash, _ int) error { // what cannot be traced cannot be read either
+		for _, at := range r.places(hash) {
+			at.frame.pack.shunned.Store(true)
+		}
+		return nil
+	})
 }
 
 // Untidy reports whether a reclaim would merge small packs, or go on with what the last one left.

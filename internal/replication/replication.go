@@ -29,6 +29,7 @@ type Options struct {
 type Place struct {
 	Name string
 	motifs.Remote
+	PolicyOnly bool
 }
 
 // Volume is the runtime.
@@ -77,6 +78,40 @@ type Volume interface {
 	Prefetched(ctx context.Context)
 	// Reconsider says that items which could not be contracted might be now.
 	Reconsider()
+
+	Keeping
+}
+
+// Keeping is the part of the runtime that policies use. A place is a remote's name, or Here.
+type Keeping interface {
+	// Capacity is how much the store could keep for policies, given how much of their content it has.
+	Capacity(have int64) int64
+	// Keep gives a place a checked copy of each content, which some shared file must have.
+	Keep(ctx context.Context, place string, contents []motifs.Content) error
+	// Evict takes contents from a place, as far as nothing needs them there. With force, it first sees to it that no
+	// item does.
+	Evict(ctx context.Context, place string, contents []motifs.Content, force bool) error
+	// Enforce evicts what vetoes forbid at a place, except what is left to the coordinator's plan.
+	Enforce(ctx context.Context) error
+	// Reroute says that promises or vetoes have changed.
+	Reroute()
+	// Salvage gives the store what a lost device has left of some contents at a remote.
+	Salvage(ctx context.Context, theirs motifs.RemoteOptions, contents []motifs.Content) error
+	AddRemote(ctx context.Context, name string, settings, environment map[string]string) error
+	RemoveRemote(ctx context.Context, name string, force bool) ([]string, error)
+}
+
+// Here is the store itself, as a place.
+const Here = ""
+
+// Vetoes are the "none" policies, as far as they concern one store's places.
+type Vetoes interface {
+	// Places returns those that any of them is about.
+	Places() []string
+	// Barred returns those where an item must not be. Of one that it cannot make out, that is all.
+	Barred(ctx context.Context, item int64, names [][]byte, size int64) []string
+	// Digest changes with them.
+	Digest() int64
 }
 
 // Replicas is the other devices that sync, as far as they have shared content.
@@ -84,6 +119,9 @@ type Replicas interface {
 	Holder
 	// Give asks for holds that let the store's own copies go. Those must be gone, or stay, by done.
 	Give(ctx context.Context, contents []motifs.Content) (given func(motifs.Content) bool, done func())
+	// Binds reports whether a policy has placed some content at a place, and Bound lists those.
+	Binds(place string, content motifs.Content) bool
+	Bound(place string) []motifs.Content
 }
 
 // Holder is the part of motifs.Keeper that stores nothing.
@@ -110,6 +148,10 @@ type System interface {
 	Spare(place string) (needed iter.Seq[motifs.Content], done func(), ok bool)
 	// Replicas returns nil while the volume does not sync.
 	Replicas() Replicas
+	// Vetoes returns nil if there are none.
+	Vetoes() Vetoes
+	// Shelf is the back end of a remote whose URL names a member.
+	Shelf(device string) objstore.Store
 	// LentBytes is what the store keeps for others.
 	LentBytes() int64
 	// Attention lists what needs the user's.

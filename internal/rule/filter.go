@@ -27,14 +27,20 @@ type Filter struct {
 	variables map[string]variable
 	// bare are the identifiers that were taken for tags.
 	bare []*ast.IdentifierNode
+	// dialect is nil for sync's own. The rest is for compiling its predicates.
+	dialect    *Dialect
+	expanding  []string
+	expansions int
 }
 
 // CompileFilter takes any name that is no attribute for a tag's. The empty filter, like "*", selects everything.
-func CompileFilter(text string) (*Filter, error) {
+func CompileFilter(text string) (*Filter, error) { return compile(text, nil) }
+
+func compile(text string, dialect *Dialect) (*Filter, error) {
 	if len(text) > maxLength {
 		return nil, fmt.Errorf("a filter has at most %d characters, and this has %d", maxLength, len(text))
 	}
-	f := &Filter{text: text, variables: map[string]variable{}}
+	f := &Filter{text: text, dialect: dialect, variables: map[string]variable{}}
 	if trimmed := strings.TrimSpace(text); trimmed == "" || trimmed == "*" {
 		text = "true"
 	}
@@ -43,22 +49,27 @@ func CompileFilter(text string) (*Filter, error) {
 		ast.Walk(&tree.Node, extensions{})
 		err = f.rewrite(&tree.Node, false)
 	}
-	config, env := conf.CreateNew(), map[string]any{}
-	for name, v := range f.variables {
-		env[name] = v.like
-	}
-	expr.Env(env)(config)
-	if expr.AsBool()(config); err == nil {
-		_, err = checker.Check(tree, config)
-	}
 	if err == nil {
 		f.root = tree.Node
-		f.program, err = compiler.Compile(tree, config)
+		f.program, err = build(tree, f.variables)
 	}
 	if err != nil {
 		return nil, f.refuse(err, nil)
 	}
 	return f, nil
+}
+
+func build(tree *parser.Tree, variables map[string]variable) (*vm.Program, error) {
+	config, env := conf.CreateNew(), map[string]any{}
+	for name, v := range variables {
+		env[name] = v.like
+	}
+	expr.Env(env)(config)
+	expr.AsBool()(config)
+	if _, err := checker.Check(tree, config); err != nil {
+		return nil, err
+	}
+	return compiler.Compile(tree, config)
 }
 
 // refuse words an error with its position, and with what may be asked about.
@@ -67,8 +78,7 @@ func (f *Filter) refuse(err error, tags []string) error {
 	if located, ok := errors.AsType[*file.Error](err); ok {
 		problem, at = located.Message, located.From
 	}
-	known := strings.Join(slices.Concat(Attributes(), tags, []string{"tag.KEY"}), ", ")
-	return fmt.Errorf(`%.200s at position %d of the filter; write it like kind == "photo" && rating >= 4, with %s`, problem, at+1, known)
+	return fmt.Errorf("%.200s at position %d%s", problem, at+1, f.advice(tags))
 }
 
 // CheckTags fails if the filter has a bare name that is not among the keys of some tags, and so may be a typing error.
@@ -92,14 +102,12 @@ func (f *Filter) rewrite(node *ast.Node, like any) error {
 	case *ast.IntegerNode:
 		ast.Patch(node, &ast.FloatNode{Value: float64(n.Value)})
 	case *ast.IdentifierNode:
+		if done, err := f.interpret(node, n, like); done {
+			return err
+		}
 		f.identify(node, n, like)
 	case *ast.MemberNode:
-		of, _ := n.Node.(*ast.IdentifierNode)
-		key, _ := n.Property.(*ast.StringNode)
-		if of == nil || of.Value != "tag" || key == nil {
-			return problemAt(n, "only tag has members")
-		}
-		f.use(node, variable{key.Value, true, like})
+		return f.member(node, n, like)
 	case *ast.ArrayNode:
 		for i := range n.Nodes {
 			if err := f.rewrite(&n.Nodes[i], like); err != nil || constant(n.Nodes[i]) == nil {
@@ -190,7 +198,7 @@ func likeOf(node ast.Node) any {
 	case *ast.IntegerNode, *ast.FloatNode, *ast.BinaryNode, *ast.UnaryNode:
 		return 0.0
 	case *ast.IdentifierNode:
-		if units[n.Value] != 0 || slices.Contains(numbers, n.Value) {
+		if units[n.Value] != 0 || slices.Contains(numbers, n.Value) || n.Value == Age {
 			return 0.0
 		}
 	}

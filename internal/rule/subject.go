@@ -39,6 +39,8 @@ type Subject struct {
 	Size        int64
 	Modified    time.Time
 	Tags, Facts []Pair
+	// Now is for a policy, which can ask about age.
+	Now time.Time
 }
 
 func lookUp(pairs []Pair, key string) (string, bool) {
@@ -126,16 +128,28 @@ type variable struct {
 	like any
 }
 
-func (v variable) of(s *Subject) any {
-	text, _ := lookUp(s.Tags, v.key)
-	if !v.tag {
-		text = s.Text(v.key)
-	}
-	switch v.like.(type) {
-	case []string:
+func (v variable) text(s *Subject) string {
+	if v.tag {
+		text, _ := lookUp(s.Tags, v.key)
+		return text
+	} else if v.key == "tags" {
 		labels, _ := lookUp(s.Tags, Labels)
 		keywords, _ := lookUp(s.Facts, Keywords)
-		return SplitLabels(labels + "," + keywords)
+		return labels + "," + keywords
+	}
+	return s.Text(v.key)
+}
+
+func (v variable) of(s *Subject) any {
+	if !v.tag && v.key == Age {
+		return s.Now.Sub(s.Modified).Hours() / 24
+	} else if !v.tag && v.key == "size" {
+		return float64(s.Size)
+	}
+	text := v.text(s)
+	switch v.like.(type) {
+	case []string:
+		return SplitLabels(text)
 	case bool:
 		return slices.Contains([]string{"true", "yes", "1"}, strings.ToLower(text))
 	case float64:

@@ -75,6 +75,9 @@ func (s Store) Devices() string { return s.join("devices") }
 // Sync is the replica's database.
 func (s Store) Sync() string { return s.join("sync") }
 
+// Ordering has the group's policies while they give any file a consistency, for the shim.
+func (s Store) Ordering() string { return filepath.Join(s.Sync(), "ordering.toml") }
+
 // Cellar holds the content that sync needs, of files that have been changed or deleted.
 func (s Store) Cellar() string { return s.join("cellar") }
 

@@ -8,9 +8,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"time"
-
 	thrift "github.com/apache/thrift/lib/go/thrift"
+	"time"
 )
 
 // (needed to ensure safety because of naive import list construction.)
@@ -312,6 +311,69 @@ func (p *Stock) Scan(value interface{}) error {
 }
 
 func (p *Stock) Value() (driver.Value, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return int64(*p), nil
+}
+
+type Moment int64
+
+const (
+	Moment_READING Moment = 1
+	Moment_WRITING Moment = 2
+	Moment_WRITTEN Moment = 3
+)
+
+func (p Moment) String() string {
+	switch p {
+	case Moment_READING:
+		return "READING"
+	case Moment_WRITING:
+		return "WRITING"
+	case Moment_WRITTEN:
+		return "WRITTEN"
+	}
+	return "<UNSET>"
+}
+
+func MomentFromString(s string) (Moment, error) {
+	switch s {
+	case "READING":
+		return Moment_READING, nil
+	case "WRITING":
+		return Moment_WRITING, nil
+	case "WRITTEN":
+		return Moment_WRITTEN, nil
+	}
+	return Moment(0), fmt.Errorf("not a valid Moment string")
+}
+
+func MomentPtr(v Moment) *Moment { return &v }
+
+func (p Moment) MarshalText() ([]byte, error) {
+	return []byte(p.String()), nil
+}
+
+func (p *Moment) UnmarshalText(text []byte) error {
+	q, err := MomentFromString(string(text))
+	if err != nil {
+		return err
+	}
+	*p = q
+	return nil
+}
+
+func (p *Moment) Scan(value interface{}) error {
+	v, ok := value.(int64)
+	if !ok {
+		return errors.New("Scan value is not int64")
+	}
+	*p = Moment(v)
+	return nil
+}
+
+func (p *Moment) Value() (driver.Value, error) {
 	if p == nil {
 		return nil, nil
 	}
@@ -43896,6 +43958,13 @@ type Folder interface { //HarmFS's socket for sync. A shared file's record durab
 	Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error)
 	// Ends all sharing, and deletes the cellar.
 	Withdraw(ctx context.Context) (_err error)
+	// Makes a shared placeholder in the cellar for each content, durably.
+	//
+	// Parameters:
+	//  - Contents
+	Stow(ctx context.Context, contents []*Part) (_err error)
+	// Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
+	FollowOrdering(ctx context.Context) (_err error)
 }
 
 // HarmFS's socket for sync. A shared file's record durably has the hash of its content, and that content outlasts the
@@ -44150,6 +44219,46 @@ func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
 	return nil
 }
 
+// Makes a shared placeholder in the cellar for each content, durably.
+//
+// Parameters:
+//   - Contents
+func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) {
+	var _args486 FolderStowArgs
+	_args486.Contents = contents
+	var _result488 FolderStowResult
+	var _meta487 thrift.ResponseMeta
+	_meta487, _err = p.Client_().Call(ctx, "stow", &_args486, &_result488)
+	p.SetLastResponseMeta_(_meta487)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result488.Failure != nil:
+		return _result488.Failure
+	}
+
+	return nil
+}
+
+// Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
+func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
+	var _args489 FolderFollowOrderingArgs
+	var _result491 FolderFollowOrderingResult
+	var _meta490 thrift.ResponseMeta
+	_meta490, _err = p.Client_().Call(ctx, "followOrdering", &_args489, &_result491)
+	p.SetLastResponseMeta_(_meta490)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result491.Failure != nil:
+		return _result491.Failure
+	}
+
+	return nil
+}
+
 type FolderProcessor struct {
 	processorMap map[string]thrift.TProcessorFunction
 	handler      Folder
@@ -44170,18 +44279,20 @@ func (p *FolderProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewFolderProcessor(handler Folder) *FolderProcessor {
 
-	self486 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self486.processorMap["hello"] = &folderProcessorHello{handler: handler}
-	self486.processorMap["changes"] = &folderProcessorChanges{handler: handler}
-	self486.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
-	self486.processorMap["look"] = &folderProcessorLook{handler: handler}
-	self486.processorMap["share"] = &folderProcessorShare{handler: handler}
-	self486.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
-	self486.processorMap["stock"] = &folderProcessorStock{handler: handler}
-	self486.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
-	self486.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
-	self486.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
-	return self486
+	self492 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self492.processorMap["hello"] = &folderProcessorHello{handler: handler}
+	self492.processorMap["changes"] = &folderProcessorChanges{handler: handler}
+	self492.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
+	self492.processorMap["look"] = &folderProcessorLook{handler: handler}
+	self492.processorMap["share"] = &folderProcessorShare{handler: handler}
+	self492.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
+	self492.processorMap["stock"] = &folderProcessorStock{handler: handler}
+	self492.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
+	self492.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
+	self492.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
+	self492.processorMap["stow"] = &folderProcessorStow{handler: handler}
+	self492.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
+	return self492
 }
 
 func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -44194,12 +44305,12 @@ func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x487 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x493 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x487.Write(ctx, oprot)
+	x493.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x487
+	return false, x493
 
 }
 
@@ -44208,7 +44319,7 @@ type folderProcessorHello struct {
 }
 
 func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err488 error
+	var _write_err494 error
 	args := FolderHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44258,40 +44369,40 @@ func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc489 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc495 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc489.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+			if err2 := _exc495.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if _write_err488 != nil {
-				return false, thrift.WrapTException(_write_err488)
+			if _write_err494 != nil {
+				return false, thrift.WrapTException(_write_err494)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if _write_err488 != nil {
-		return false, thrift.WrapTException(_write_err488)
+	if _write_err494 != nil {
+		return false, thrift.WrapTException(_write_err494)
 	}
 	return true, err
 }
@@ -44301,7 +44412,7 @@ type folderProcessorChanges struct {
 }
 
 func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err490 error
+	var _write_err496 error
 	args := FolderChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44351,21 +44462,21 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc491 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
+			_exc497 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc491.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+			if err2 := _exc497.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if _write_err490 != nil {
-				return false, thrift.WrapTException(_write_err490)
+			if _write_err496 != nil {
+				return false, thrift.WrapTException(_write_err496)
 			}
 			return true, err
 		}
@@ -44374,19 +44485,19 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.REPLY, seqId); err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if _write_err490 != nil {
-		return false, thrift.WrapTException(_write_err490)
+	if _write_err496 != nil {
+		return false, thrift.WrapTException(_write_err496)
 	}
 	return true, err
 }
@@ -44396,7 +44507,7 @@ type folderProcessorAwaitChanges struct {
 }
 
 func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err492 error
+	var _write_err498 error
 	args := FolderAwaitChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44446,21 +44557,21 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc493 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
+			_exc499 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc493.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+			if err2 := _exc499.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if _write_err492 != nil {
-				return false, thrift.WrapTException(_write_err492)
+			if _write_err498 != nil {
+				return false, thrift.WrapTException(_write_err498)
 			}
 			return true, err
 		}
@@ -44469,19 +44580,19 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.REPLY, seqId); err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if _write_err492 != nil {
-		return false, thrift.WrapTException(_write_err492)
+	if _write_err498 != nil {
+		return false, thrift.WrapTException(_write_err498)
 	}
 	return true, err
 }
@@ -44491,7 +44602,7 @@ type folderProcessorLook struct {
 }
 
 func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err494 error
+	var _write_err500 error
 	args := FolderLookArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44541,21 +44652,21 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc495 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
+			_exc501 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc495.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := _exc501.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if _write_err494 != nil {
-				return false, thrift.WrapTException(_write_err494)
+			if _write_err500 != nil {
+				return false, thrift.WrapTException(_write_err500)
 			}
 			return true, err
 		}
@@ -44564,19 +44675,19 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.REPLY, seqId); err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if _write_err494 != nil {
-		return false, thrift.WrapTException(_write_err494)
+	if _write_err500 != nil {
+		return false, thrift.WrapTException(_write_err500)
 	}
 	return true, err
 }
@@ -44586,7 +44697,7 @@ type folderProcessorShare struct {
 }
 
 func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err496 error
+	var _write_err502 error
 	args := FolderShareArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44636,21 +44747,21 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc497 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
+			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc497.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if _write_err496 != nil {
-				return false, thrift.WrapTException(_write_err496)
+			if _write_err502 != nil {
+				return false, thrift.WrapTException(_write_err502)
 			}
 			return true, err
 		}
@@ -44659,19 +44770,19 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.REPLY, seqId); err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if _write_err496 != nil {
-		return false, thrift.WrapTException(_write_err496)
+	if _write_err502 != nil {
+		return false, thrift.WrapTException(_write_err502)
 	}
 	return true, err
 }
@@ -44681,7 +44792,7 @@ type folderProcessorArrange struct {
 }
 
 func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err498 error
+	var _write_err504 error
 	args := FolderArrangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44731,21 +44842,21 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc499 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
+			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc499.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if _write_err498 != nil {
-				return false, thrift.WrapTException(_write_err498)
+			if _write_err504 != nil {
+				return false, thrift.WrapTException(_write_err504)
 			}
 			return true, err
 		}
@@ -44754,19 +44865,19 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.REPLY, seqId); err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if _write_err498 != nil {
-		return false, thrift.WrapTException(_write_err498)
+	if _write_err504 != nil {
+		return false, thrift.WrapTException(_write_err504)
 	}
 	return true, err
 }
@@ -44776,7 +44887,7 @@ type folderProcessorStock struct {
 }
 
 func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err500 error
+	var _write_err506 error
 	args := FolderStockArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44826,21 +44937,21 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc501 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
+			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc501.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if _write_err500 != nil {
-				return false, thrift.WrapTException(_write_err500)
+			if _write_err506 != nil {
+				return false, thrift.WrapTException(_write_err506)
 			}
 			return true, err
 		}
@@ -44849,19 +44960,19 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.REPLY, seqId); err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if _write_err500 != nil {
-		return false, thrift.WrapTException(_write_err500)
+	if _write_err506 != nil {
+		return false, thrift.WrapTException(_write_err506)
 	}
 	return true, err
 }
@@ -44871,7 +44982,7 @@ type folderProcessorReadShared struct {
 }
 
 func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err502 error
+	var _write_err508 error
 	args := FolderReadSharedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44921,21 +45032,21 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
+			_exc509 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := _exc509.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if _write_err502 != nil {
-				return false, thrift.WrapTException(_write_err502)
+			if _write_err508 != nil {
+				return false, thrift.WrapTException(_write_err508)
 			}
 			return true, err
 		}
@@ -44944,19 +45055,19 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.REPLY, seqId); err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if _write_err502 != nil {
-		return false, thrift.WrapTException(_write_err502)
+	if _write_err508 != nil {
+		return false, thrift.WrapTException(_write_err508)
 	}
 	return true, err
 }
@@ -44966,7 +45077,7 @@ type folderProcessorDiscard struct {
 }
 
 func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err504 error
+	var _write_err510 error
 	args := FolderDiscardArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45016,40 +45127,40 @@ func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
+			_exc511 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := _exc511.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if _write_err504 != nil {
-				return false, thrift.WrapTException(_write_err504)
+			if _write_err510 != nil {
+				return false, thrift.WrapTException(_write_err510)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.REPLY, seqId); err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if _write_err504 != nil {
-		return false, thrift.WrapTException(_write_err504)
+	if _write_err510 != nil {
+		return false, thrift.WrapTException(_write_err510)
 	}
 	return true, err
 }
@@ -45059,7 +45170,7 @@ type folderProcessorWithdraw struct {
 }
 
 func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err506 error
+	var _write_err512 error
 	args := FolderWithdrawArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45109,40 +45220,226 @@ func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
+			_exc513 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := _exc513.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if _write_err506 != nil {
-				return false, thrift.WrapTException(_write_err506)
+			if _write_err512 != nil {
+				return false, thrift.WrapTException(_write_err512)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.REPLY, seqId); err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if _write_err506 != nil {
-		return false, thrift.WrapTException(_write_err506)
+	if _write_err512 != nil {
+		return false, thrift.WrapTException(_write_err512)
+	}
+	return true, err
+}
+
+type folderProcessorStow struct {
+	handler Folder
+}
+
+func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err514 error
+	args := FolderStowArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "stow", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderStowResult{}
+	if err2 := p.handler.Stow(ctx, args.Contents); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc515 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc515.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
+			}
+			if _write_err514 != nil {
+				return false, thrift.WrapTException(_write_err514)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.REPLY, seqId); err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
+	}
+	if _write_err514 != nil {
+		return false, thrift.WrapTException(_write_err514)
+	}
+	return true, err
+}
+
+type folderProcessorFollowOrdering struct {
+	handler Folder
+}
+
+func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err516 error
+	args := FolderFollowOrderingArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "followOrdering", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := FolderFollowOrderingResult{}
+	if err2 := p.handler.FollowOrdering(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc517 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc517.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
+			}
+			if _write_err516 != nil {
+				return false, thrift.WrapTException(_write_err516)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.REPLY, seqId); err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
+	}
+	if _write_err516 != nil {
+		return false, thrift.WrapTException(_write_err516)
 	}
 	return true, err
 }
@@ -45892,11 +46189,11 @@ func (p *FolderLookArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem508 := &Node{}
-		if err := _elem508.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem508), err)
+		_elem518 := &Node{}
+		if err := _elem518.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem518), err)
 		}
-		p.Nodes = append(p.Nodes, _elem508)
+		p.Nodes = append(p.Nodes, _elem518)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46041,11 +46338,11 @@ func (p *FolderLookResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem509 := &Node{}
-		if err := _elem509.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem509), err)
+		_elem519 := &Node{}
+		if err := _elem519.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
 		}
-		p.Success = append(p.Success, _elem509)
+		p.Success = append(p.Success, _elem519)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46187,11 +46484,11 @@ func (p *FolderShareArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem510 := &Node{}
-		if err := _elem510.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem510), err)
+		_elem520 := &Node{}
+		if err := _elem520.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem520), err)
 		}
-		p.Nodes = append(p.Nodes, _elem510)
+		p.Nodes = append(p.Nodes, _elem520)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46336,11 +46633,11 @@ func (p *FolderShareResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem511 := &Refusal{}
-		if err := _elem511.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem511), err)
+		_elem521 := &Refusal{}
+		if err := _elem521.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem521), err)
 		}
-		p.Success = append(p.Success, _elem511)
+		p.Success = append(p.Success, _elem521)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46482,11 +46779,11 @@ func (p *FolderArrangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Arrangement, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem512 := &Arrangement{}
-		if err := _elem512.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem512), err)
+		_elem522 := &Arrangement{}
+		if err := _elem522.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem522), err)
 		}
-		p.Steps = append(p.Steps, _elem512)
+		p.Steps = append(p.Steps, _elem522)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46631,11 +46928,11 @@ func (p *FolderArrangeResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Arranged, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem513 := &Arranged{}
-		if err := _elem513.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem513), err)
+		_elem523 := &Arranged{}
+		if err := _elem523.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem523), err)
 		}
-		p.Success = append(p.Success, _elem513)
+		p.Success = append(p.Success, _elem523)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46777,11 +47074,11 @@ func (p *FolderStockArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem514 := &Part{}
-		if err := _elem514.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
+		_elem524 := &Part{}
+		if err := _elem524.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem524), err)
 		}
-		p.Contents = append(p.Contents, _elem514)
+		p.Contents = append(p.Contents, _elem524)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46926,14 +47223,14 @@ func (p *FolderStockResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]Stock, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem515 Stock
+		var _elem525 Stock
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Stock(v)
-			_elem515 = temp
+			_elem525 = temp
 		}
-		p.Success = append(p.Success, _elem515)
+		p.Success = append(p.Success, _elem525)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47075,11 +47372,11 @@ func (p *FolderReadSharedArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem516 := &Range{}
-		if err := _elem516.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem516), err)
+		_elem526 := &Range{}
+		if err := _elem526.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem526), err)
 		}
-		p.Ranges = append(p.Ranges, _elem516)
+		p.Ranges = append(p.Ranges, _elem526)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47224,11 +47521,11 @@ func (p *FolderReadSharedResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem517 := &Span{}
-		if err := _elem517.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem517), err)
+		_elem527 := &Span{}
+		if err := _elem527.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem527), err)
 		}
-		p.Success = append(p.Success, _elem517)
+		p.Success = append(p.Success, _elem527)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47386,11 +47683,11 @@ func (p *FolderDiscardArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Unneeded = tSlice
 	for i := 0; i < size; i++ {
-		_elem518 := &Part{}
-		if err := _elem518.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem518), err)
+		_elem528 := &Part{}
+		if err := _elem528.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
 		}
-		p.Unneeded = append(p.Unneeded, _elem518)
+		p.Unneeded = append(p.Unneeded, _elem528)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47406,11 +47703,11 @@ func (p *FolderDiscardArgs) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Needed = tSlice
 	for i := 0; i < size; i++ {
-		_elem519 := &Part{}
-		if err := _elem519.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
+		_elem529 := &Part{}
+		if err := _elem529.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem529), err)
 		}
-		p.Needed = append(p.Needed, _elem519)
+		p.Needed = append(p.Needed, _elem529)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47761,6 +48058,397 @@ func (p *FolderWithdrawResult) String() string {
 	return fmt.Sprintf("FolderWithdrawResult(%+v)", *p)
 }
 
+// Attributes:
+//   - Contents
+type FolderStowArgs struct {
+	Contents []*Part `thrift:"contents,1" db:"contents" json:"contents"`
+}
+
+func NewFolderStowArgs() *FolderStowArgs {
+	return &FolderStowArgs{}
+}
+
+func (p *FolderStowArgs) GetContents() []*Part {
+	return p.Contents
+}
+func (p *FolderStowArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderStowArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Part, 0, size)
+	p.Contents = tSlice
+	for i := 0; i < size; i++ {
+		_elem530 := &Part{}
+		if err := _elem530.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
+		}
+		p.Contents = append(p.Contents, _elem530)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStowArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stow_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStowArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "contents", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:contents: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Contents)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Contents {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:contents: ", p), err)
+	}
+	return err
+}
+
+func (p *FolderStowArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderStowArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type FolderStowResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderStowResult() *FolderStowResult {
+	return &FolderStowResult{}
+}
+
+var FolderStowResult_Failure_DEFAULT *Failure
+
+func (p *FolderStowResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderStowResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderStowResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderStowResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderStowResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderStowResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stow_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderStowResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderStowResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderStowResult(%+v)", *p)
+}
+
+type FolderFollowOrderingArgs struct {
+}
+
+func NewFolderFollowOrderingArgs() *FolderFollowOrderingArgs {
+	return &FolderFollowOrderingArgs{}
+}
+
+func (p *FolderFollowOrderingArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderFollowOrderingArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "followOrdering_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderFollowOrderingArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderFollowOrderingArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type FolderFollowOrderingResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewFolderFollowOrderingResult() *FolderFollowOrderingResult {
+	return &FolderFollowOrderingResult{}
+}
+
+var FolderFollowOrderingResult_Failure_DEFAULT *Failure
+
+func (p *FolderFollowOrderingResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return FolderFollowOrderingResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *FolderFollowOrderingResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *FolderFollowOrderingResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FolderFollowOrderingResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *FolderFollowOrderingResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "followOrdering_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FolderFollowOrderingResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FolderFollowOrderingResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FolderFollowOrderingResult(%+v)", *p)
+}
+
 type Devices interface { //The store's socket for its group, its backups and its sync.
 
 	// Parameters:
@@ -47840,6 +48528,34 @@ type Devices interface { //The store's socket for its group, its backups and its
 	// Parameters:
 	//  - Name
 	EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error)
+	// These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
+	//
+	// Parameters:
+	//  - Path
+	//  - Text
+	PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error)
+	PolicyStatus(ctx context.Context) (_r string, _err error)
+	// With newQuorum, files are ordered by a new log, among the replicas that there are now.
+	//
+	// Parameters:
+	//  - Path
+	//  - Text
+	//  - NewQuorum_
+	ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error)
+	PolicyText(ctx context.Context) (_r string, _err error)
+	// settings are keys of [[offer]]. Without any, the offer is taken out.
+	//
+	// Parameters:
+	//  - Name
+	//  - Settings
+	//  - Environment
+	SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error)
+	// The shim's call for a name whose consistency is not eventual. It returns when that has what it promises.
+	//
+	// Parameters:
+	//  - Name
+	//  - Moment
+	Order(ctx context.Context, name []byte, moment Moment) (_err error)
 }
 
 // The store's socket for its group, its backups and its sync.
@@ -47881,18 +48597,18 @@ func (p *DevicesClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args520 DevicesHelloArgs
-	_args520.Version = version
-	var _result522 DevicesHelloResult
-	var _meta521 thrift.ResponseMeta
-	_meta521, _err = p.Client_().Call(ctx, "hello", &_args520, &_result522)
-	p.SetLastResponseMeta_(_meta521)
+	var _args531 DevicesHelloArgs
+	_args531.Version = version
+	var _result533 DevicesHelloResult
+	var _meta532 thrift.ResponseMeta
+	_meta532, _err = p.Client_().Call(ctx, "hello", &_args531, &_result533)
+	p.SetLastResponseMeta_(_meta532)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result522.Failure != nil:
-		return _result522.Failure
+	case _result533.Failure != nil:
+		return _result533.Failure
 	}
 
 	return nil
@@ -47904,19 +48620,19 @@ func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
 //   - Settings
 //   - Attributes
 func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
-	var _args523 DevicesStartArgs
-	_args523.Settings = settings
-	_args523.Attributes = attributes
-	var _result525 DevicesStartResult
-	var _meta524 thrift.ResponseMeta
-	_meta524, _err = p.Client_().Call(ctx, "start", &_args523, &_result525)
-	p.SetLastResponseMeta_(_meta524)
+	var _args534 DevicesStartArgs
+	_args534.Settings = settings
+	_args534.Attributes = attributes
+	var _result536 DevicesStartResult
+	var _meta535 thrift.ResponseMeta
+	_meta535, _err = p.Client_().Call(ctx, "start", &_args534, &_result536)
+	p.SetLastResponseMeta_(_meta535)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result525.Failure != nil:
-		return _result525.Failure
+	case _result536.Failure != nil:
+		return _result536.Failure
 	}
 
 	return nil
@@ -47927,60 +48643,60 @@ func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, a
 //   - Seconds
 //   - ReadOnly
 func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
-	var _args526 DevicesInviteArgs
-	_args526.StorageOnly = storageOnly
-	_args526.Seconds = seconds
-	_args526.ReadOnly = readOnly
-	var _result528 DevicesInviteResult
-	var _meta527 thrift.ResponseMeta
-	_meta527, _err = p.Client_().Call(ctx, "invite", &_args526, &_result528)
-	p.SetLastResponseMeta_(_meta527)
+	var _args537 DevicesInviteArgs
+	_args537.StorageOnly = storageOnly
+	_args537.Seconds = seconds
+	_args537.ReadOnly = readOnly
+	var _result539 DevicesInviteResult
+	var _meta538 thrift.ResponseMeta
+	_meta538, _err = p.Client_().Call(ctx, "invite", &_args537, &_result539)
+	p.SetLastResponseMeta_(_meta538)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result528.Failure != nil:
-		return _r, _result528.Failure
+	case _result539.Failure != nil:
+		return _r, _result539.Failure
 	}
 
-	return _result528.GetSuccess(), nil
+	return _result539.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Token
 func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
-	var _args529 DevicesJoinArgs
-	_args529.Token = token
-	var _result531 DevicesJoinResult
-	var _meta530 thrift.ResponseMeta
-	_meta530, _err = p.Client_().Call(ctx, "join", &_args529, &_result531)
-	p.SetLastResponseMeta_(_meta530)
+	var _args540 DevicesJoinArgs
+	_args540.Token = token
+	var _result542 DevicesJoinResult
+	var _meta541 thrift.ResponseMeta
+	_meta541, _err = p.Client_().Call(ctx, "join", &_args540, &_result542)
+	p.SetLastResponseMeta_(_meta541)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result531.Failure != nil:
-		return _result531.Failure
+	case _result542.Failure != nil:
+		return _result542.Failure
 	}
 
 	return nil
 }
 
 func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
-	var _args532 DevicesDevicesArgs
-	var _result534 DevicesDevicesResult
-	var _meta533 thrift.ResponseMeta
-	_meta533, _err = p.Client_().Call(ctx, "devices", &_args532, &_result534)
-	p.SetLastResponseMeta_(_meta533)
+	var _args543 DevicesDevicesArgs
+	var _result545 DevicesDevicesResult
+	var _meta544 thrift.ResponseMeta
+	_meta544, _err = p.Client_().Call(ctx, "devices", &_args543, &_result545)
+	p.SetLastResponseMeta_(_meta544)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result534.Failure != nil:
-		return _r, _result534.Failure
+	case _result545.Failure != nil:
+		return _r, _result545.Failure
 	}
 
-	return _result534.GetSuccess(), nil
+	return _result545.GetSuccess(), nil
 }
 
 // Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
@@ -47991,24 +48707,24 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 //   - Release
 //   - Force
 func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
-	var _args535 DevicesRemoveArgs
-	_args535.Name = name
-	_args535.Lost = lost
-	_args535.Release = release
-	_args535.Force = force
-	var _result537 DevicesRemoveResult
-	var _meta536 thrift.ResponseMeta
-	_meta536, _err = p.Client_().Call(ctx, "remove", &_args535, &_result537)
-	p.SetLastResponseMeta_(_meta536)
+	var _args546 DevicesRemoveArgs
+	_args546.Name = name
+	_args546.Lost = lost
+	_args546.Release = release
+	_args546.Force = force
+	var _result548 DevicesRemoveResult
+	var _meta547 thrift.ResponseMeta
+	_meta547, _err = p.Client_().Call(ctx, "remove", &_args546, &_result548)
+	p.SetLastResponseMeta_(_meta547)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result537.Failure != nil:
-		return _r, _result537.Failure
+	case _result548.Failure != nil:
+		return _r, _result548.Failure
 	}
 
-	return _result537.GetSuccess(), nil
+	return _result548.GetSuccess(), nil
 }
 
 // settings are keys of [backup].
@@ -48016,18 +48732,18 @@ func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, rele
 // Parameters:
 //   - Settings
 func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
-	var _args538 DevicesStartBackupArgs
-	_args538.Settings = settings
-	var _result540 DevicesStartBackupResult
-	var _meta539 thrift.ResponseMeta
-	_meta539, _err = p.Client_().Call(ctx, "startBackup", &_args538, &_result540)
-	p.SetLastResponseMeta_(_meta539)
+	var _args549 DevicesStartBackupArgs
+	_args549.Settings = settings
+	var _result551 DevicesStartBackupResult
+	var _meta550 thrift.ResponseMeta
+	_meta550, _err = p.Client_().Call(ctx, "startBackup", &_args549, &_result551)
+	p.SetLastResponseMeta_(_meta550)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result540.Failure != nil:
-		return _result540.Failure
+	case _result551.Failure != nil:
+		return _result551.Failure
 	}
 
 	return nil
@@ -48036,89 +48752,11 @@ func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]str
 // Parameters:
 //   - Erase
 func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
-	var _args541 DevicesStopBackupArgs
-	_args541.Erase = erase
-	var _result543 DevicesStopBackupResult
-	var _meta542 thrift.ResponseMeta
-	_meta542, _err = p.Client_().Call(ctx, "stopBackup", &_args541, &_result543)
-	p.SetLastResponseMeta_(_meta542)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result543.Failure != nil:
-		return _result543.Failure
-	}
-
-	return nil
-}
-
-// With now, it first backs up what has changed, and makes the copies that are lacking.
-//
-// Parameters:
-//   - Now
-func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
-	var _args544 DevicesBackupArgs
-	_args544.Now = now
-	var _result546 DevicesBackupResult
-	var _meta545 thrift.ResponseMeta
-	_meta545, _err = p.Client_().Call(ctx, "backup", &_args544, &_result546)
-	p.SetLastResponseMeta_(_meta545)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result546.Failure != nil:
-		return _r, _result546.Failure
-	}
-
-	if _ret547 := _result546.GetSuccess(); _ret547 != nil {
-		return _ret547, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
-}
-
-// key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt.
-//
-// Parameters:
-//   - Device
-//   - Key
-func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
-	var _args548 DevicesRecoverArgs
-	_args548.Device = device
-	_args548.Key = key
-	var _result550 DevicesRecoverResult
-	var _meta549 thrift.ResponseMeta
-	_meta549, _err = p.Client_().Call(ctx, "recover", &_args548, &_result550)
-	p.SetLastResponseMeta_(_meta549)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result550.Failure != nil:
-		return _r, _result550.Failure
-	}
-
-	if _ret551 := _result550.GetSuccess(); _ret551 != nil {
-		return _ret551, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
-}
-
-// Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore.
-//
-// Parameters:
-//   - Filter
-//   - SetIgnore
-//   - Ignore
-func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
-	var _args552 DevicesStartSyncArgs
-	_args552.Filter = filter
-	_args552.SetIgnore = setIgnore
-	_args552.Ignore = ignore
-	var _result554 DevicesStartSyncResult
+	var _args552 DevicesStopBackupArgs
+	_args552.Erase = erase
+	var _result554 DevicesStopBackupResult
 	var _meta553 thrift.ResponseMeta
-	_meta553, _err = p.Client_().Call(ctx, "startSync", &_args552, &_result554)
+	_meta553, _err = p.Client_().Call(ctx, "stopBackup", &_args552, &_result554)
 	p.SetLastResponseMeta_(_meta553)
 	if _err != nil {
 		return
@@ -48131,23 +48769,101 @@ func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore 
 	return nil
 }
 
-// With force, it goes ahead although content is then lost, here or elsewhere.
+// With now, it first backs up what has changed, and makes the copies that are lacking.
 //
 // Parameters:
-//   - Force
-func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
-	var _args555 DevicesStopSyncArgs
-	_args555.Force = force
-	var _result557 DevicesStopSyncResult
+//   - Now
+func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
+	var _args555 DevicesBackupArgs
+	_args555.Now = now
+	var _result557 DevicesBackupResult
 	var _meta556 thrift.ResponseMeta
-	_meta556, _err = p.Client_().Call(ctx, "stopSync", &_args555, &_result557)
+	_meta556, _err = p.Client_().Call(ctx, "backup", &_args555, &_result557)
 	p.SetLastResponseMeta_(_meta556)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result557.Failure != nil:
-		return _result557.Failure
+		return _r, _result557.Failure
+	}
+
+	if _ret558 := _result557.GetSuccess(); _ret558 != nil {
+		return _ret558, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
+}
+
+// key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt.
+//
+// Parameters:
+//   - Device
+//   - Key
+func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
+	var _args559 DevicesRecoverArgs
+	_args559.Device = device
+	_args559.Key = key
+	var _result561 DevicesRecoverResult
+	var _meta560 thrift.ResponseMeta
+	_meta560, _err = p.Client_().Call(ctx, "recover", &_args559, &_result561)
+	p.SetLastResponseMeta_(_meta560)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result561.Failure != nil:
+		return _r, _result561.Failure
+	}
+
+	if _ret562 := _result561.GetSuccess(); _ret562 != nil {
+		return _ret562, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
+}
+
+// Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore.
+//
+// Parameters:
+//   - Filter
+//   - SetIgnore
+//   - Ignore
+func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
+	var _args563 DevicesStartSyncArgs
+	_args563.Filter = filter
+	_args563.SetIgnore = setIgnore
+	_args563.Ignore = ignore
+	var _result565 DevicesStartSyncResult
+	var _meta564 thrift.ResponseMeta
+	_meta564, _err = p.Client_().Call(ctx, "startSync", &_args563, &_result565)
+	p.SetLastResponseMeta_(_meta564)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result565.Failure != nil:
+		return _result565.Failure
+	}
+
+	return nil
+}
+
+// With force, it goes ahead although content is then lost, here or elsewhere.
+//
+// Parameters:
+//   - Force
+func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
+	var _args566 DevicesStopSyncArgs
+	_args566.Force = force
+	var _result568 DevicesStopSyncResult
+	var _meta567 thrift.ResponseMeta
+	_meta567, _err = p.Client_().Call(ctx, "stopSync", &_args566, &_result568)
+	p.SetLastResponseMeta_(_meta567)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result568.Failure != nil:
+		return _result568.Failure
 	}
 
 	return nil
@@ -48158,22 +48874,22 @@ func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
 // Parameters:
 //   - Now
 func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
-	var _args558 DevicesSyncArgs
-	_args558.Now = now
-	var _result560 DevicesSyncResult
-	var _meta559 thrift.ResponseMeta
-	_meta559, _err = p.Client_().Call(ctx, "sync", &_args558, &_result560)
-	p.SetLastResponseMeta_(_meta559)
+	var _args569 DevicesSyncArgs
+	_args569.Now = now
+	var _result571 DevicesSyncResult
+	var _meta570 thrift.ResponseMeta
+	_meta570, _err = p.Client_().Call(ctx, "sync", &_args569, &_result571)
+	p.SetLastResponseMeta_(_meta570)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result560.Failure != nil:
-		return _r, _result560.Failure
+	case _result571.Failure != nil:
+		return _r, _result571.Failure
 	}
 
-	if _ret561 := _result560.GetSuccess(); _ret561 != nil {
-		return _ret561, nil
+	if _ret572 := _result571.GetSuccess(); _ret572 != nil {
+		return _ret572, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
 }
@@ -48184,22 +48900,22 @@ func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _er
 //   - Name
 //   - After
 func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
-	var _args562 DevicesTrashArgs
-	_args562.Name = name
-	_args562.After = after
-	var _result564 DevicesTrashResult
-	var _meta563 thrift.ResponseMeta
-	_meta563, _err = p.Client_().Call(ctx, "trash", &_args562, &_result564)
-	p.SetLastResponseMeta_(_meta563)
+	var _args573 DevicesTrashArgs
+	_args573.Name = name
+	_args573.After = after
+	var _result575 DevicesTrashResult
+	var _meta574 thrift.ResponseMeta
+	_meta574, _err = p.Client_().Call(ctx, "trash", &_args573, &_result575)
+	p.SetLastResponseMeta_(_meta574)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result564.Failure != nil:
-		return _r, _result564.Failure
+	case _result575.Failure != nil:
+		return _r, _result575.Failure
 	}
 
-	return _result564.GetSuccess(), nil
+	return _result575.GetSuccess(), nil
 }
 
 // Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
@@ -48208,42 +48924,176 @@ func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r
 //   - Name
 //   - ID
 func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
-	var _args565 DevicesUntrashArgs
-	_args565.Name = name
-	_args565.ID = id
-	var _result567 DevicesUntrashResult
-	var _meta566 thrift.ResponseMeta
-	_meta566, _err = p.Client_().Call(ctx, "untrash", &_args565, &_result567)
-	p.SetLastResponseMeta_(_meta566)
+	var _args576 DevicesUntrashArgs
+	_args576.Name = name
+	_args576.ID = id
+	var _result578 DevicesUntrashResult
+	var _meta577 thrift.ResponseMeta
+	_meta577, _err = p.Client_().Call(ctx, "untrash", &_args576, &_result578)
+	p.SetLastResponseMeta_(_meta577)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result567.Failure != nil:
-		return _r, _result567.Failure
+	case _result578.Failure != nil:
+		return _r, _result578.Failure
 	}
 
-	return _result567.GetSuccess(), nil
+	return _result578.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
-	var _args568 DevicesEmptyTrashArgs
-	_args568.Name = name
-	var _result570 DevicesEmptyTrashResult
-	var _meta569 thrift.ResponseMeta
-	_meta569, _err = p.Client_().Call(ctx, "emptyTrash", &_args568, &_result570)
-	p.SetLastResponseMeta_(_meta569)
+	var _args579 DevicesEmptyTrashArgs
+	_args579.Name = name
+	var _result581 DevicesEmptyTrashResult
+	var _meta580 thrift.ResponseMeta
+	_meta580, _err = p.Client_().Call(ctx, "emptyTrash", &_args579, &_result581)
+	p.SetLastResponseMeta_(_meta580)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result570.Failure != nil:
-		return _r, _result570.Failure
+	case _result581.Failure != nil:
+		return _r, _result581.Failure
 	}
 
-	return _result570.GetSuccess(), nil
+	return _result581.GetSuccess(), nil
+}
+
+// These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
+//
+// Parameters:
+//   - Path
+//   - Text
+func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
+	var _args582 DevicesPlanPoliciesArgs
+	_args582.Path = path
+	_args582.Text = text
+	var _result584 DevicesPlanPoliciesResult
+	var _meta583 thrift.ResponseMeta
+	_meta583, _err = p.Client_().Call(ctx, "planPolicies", &_args582, &_result584)
+	p.SetLastResponseMeta_(_meta583)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result584.Failure != nil:
+		return _r, _result584.Failure
+	}
+
+	return _result584.GetSuccess(), nil
+}
+
+func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
+	var _args585 DevicesPolicyStatusArgs
+	var _result587 DevicesPolicyStatusResult
+	var _meta586 thrift.ResponseMeta
+	_meta586, _err = p.Client_().Call(ctx, "policyStatus", &_args585, &_result587)
+	p.SetLastResponseMeta_(_meta586)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result587.Failure != nil:
+		return _r, _result587.Failure
+	}
+
+	return _result587.GetSuccess(), nil
+}
+
+// With newQuorum, files are ordered by a new log, among the replicas that there are now.
+//
+// Parameters:
+//   - Path
+//   - Text
+//   - NewQuorum_
+func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
+	var _args588 DevicesApplyPoliciesArgs
+	_args588.Path = path
+	_args588.Text = text
+	_args588.NewQuorum_ = newQuorum
+	var _result590 DevicesApplyPoliciesResult
+	var _meta589 thrift.ResponseMeta
+	_meta589, _err = p.Client_().Call(ctx, "applyPolicies", &_args588, &_result590)
+	p.SetLastResponseMeta_(_meta589)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result590.Failure != nil:
+		return _result590.Failure
+	}
+
+	return nil
+}
+
+func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
+	var _args591 DevicesPolicyTextArgs
+	var _result593 DevicesPolicyTextResult
+	var _meta592 thrift.ResponseMeta
+	_meta592, _err = p.Client_().Call(ctx, "policyText", &_args591, &_result593)
+	p.SetLastResponseMeta_(_meta592)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result593.Failure != nil:
+		return _r, _result593.Failure
+	}
+
+	return _result593.GetSuccess(), nil
+}
+
+// settings are keys of [[offer]]. Without any, the offer is taken out.
+//
+// Parameters:
+//   - Name
+//   - Settings
+//   - Environment
+func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
+	var _args594 DevicesSetOfferArgs
+	_args594.Name = name
+	_args594.Settings = settings
+	_args594.Environment = environment
+	var _result596 DevicesSetOfferResult
+	var _meta595 thrift.ResponseMeta
+	_meta595, _err = p.Client_().Call(ctx, "setOffer", &_args594, &_result596)
+	p.SetLastResponseMeta_(_meta595)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result596.Failure != nil:
+		return _result596.Failure
+	}
+
+	return nil
+}
+
+// The shim's call for a name whose consistency is not eventual. It returns when that has what it promises.
+//
+// Parameters:
+//   - Name
+//   - Moment
+func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
+	var _args597 DevicesOrderArgs
+	_args597.Name = name
+	_args597.Moment = moment
+	var _result599 DevicesOrderResult
+	var _meta598 thrift.ResponseMeta
+	_meta598, _err = p.Client_().Call(ctx, "order", &_args597, &_result599)
+	p.SetLastResponseMeta_(_meta598)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result599.Failure != nil:
+		return _result599.Failure
+	}
+
+	return nil
 }
 
 type DevicesProcessor struct {
@@ -48266,24 +49116,30 @@ func (p *DevicesProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDevicesProcessor(handler Devices) *DevicesProcessor {
 
-	self571 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self571.processorMap["hello"] = &devicesProcessorHello{handler: handler}
-	self571.processorMap["start"] = &devicesProcessorStart{handler: handler}
-	self571.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
-	self571.processorMap["join"] = &devicesProcessorJoin{handler: handler}
-	self571.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
-	self571.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
-	self571.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
-	self571.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
-	self571.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
-	self571.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
-	self571.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
-	self571.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
-	self571.processorMap["sync"] = &devicesProcessorSync{handler: handler}
-	self571.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
-	self571.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
-	self571.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
-	return self571
+	self600 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self600.processorMap["hello"] = &devicesProcessorHello{handler: handler}
+	self600.processorMap["start"] = &devicesProcessorStart{handler: handler}
+	self600.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
+	self600.processorMap["join"] = &devicesProcessorJoin{handler: handler}
+	self600.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
+	self600.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
+	self600.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
+	self600.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
+	self600.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
+	self600.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
+	self600.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
+	self600.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
+	self600.processorMap["sync"] = &devicesProcessorSync{handler: handler}
+	self600.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
+	self600.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
+	self600.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
+	self600.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
+	self600.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
+	self600.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
+	self600.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
+	self600.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
+	self600.processorMap["order"] = &devicesProcessorOrder{handler: handler}
+	return self600
 }
 
 func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -48296,12 +49152,12 @@ func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x572 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x601 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x572.Write(ctx, oprot)
+	x601.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x572
+	return false, x601
 
 }
 
@@ -48310,7 +49166,7 @@ type devicesProcessorHello struct {
 }
 
 func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err573 error
+	var _write_err602 error
 	args := DevicesHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48360,40 +49216,40 @@ func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc574 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc603 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+				_write_err602 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc574.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := _exc603.Write(ctx, oprot); _write_err602 == nil && err2 != nil {
+				_write_err602 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err602 == nil && err2 != nil {
+				_write_err602 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err602 == nil && err2 != nil {
+				_write_err602 = thrift.WrapTException(err2)
 			}
-			if _write_err573 != nil {
-				return false, thrift.WrapTException(_write_err573)
+			if _write_err602 != nil {
+				return false, thrift.WrapTException(_write_err602)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+		_write_err602 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err602 == nil && err2 != nil {
+		_write_err602 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err602 == nil && err2 != nil {
+		_write_err602 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err602 == nil && err2 != nil {
+		_write_err602 = thrift.WrapTException(err2)
 	}
-	if _write_err573 != nil {
-		return false, thrift.WrapTException(_write_err573)
+	if _write_err602 != nil {
+		return false, thrift.WrapTException(_write_err602)
 	}
 	return true, err
 }
@@ -48403,7 +49259,7 @@ type devicesProcessorStart struct {
 }
 
 func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err575 error
+	var _write_err604 error
 	args := DevicesStartArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48453,40 +49309,40 @@ func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc576 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
+			_exc605 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+				_write_err604 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc576.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := _exc605.Write(ctx, oprot); _write_err604 == nil && err2 != nil {
+				_write_err604 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err604 == nil && err2 != nil {
+				_write_err604 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err604 == nil && err2 != nil {
+				_write_err604 = thrift.WrapTException(err2)
 			}
-			if _write_err575 != nil {
-				return false, thrift.WrapTException(_write_err575)
+			if _write_err604 != nil {
+				return false, thrift.WrapTException(_write_err604)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.REPLY, seqId); err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+		_write_err604 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err604 == nil && err2 != nil {
+		_write_err604 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err604 == nil && err2 != nil {
+		_write_err604 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err604 == nil && err2 != nil {
+		_write_err604 = thrift.WrapTException(err2)
 	}
-	if _write_err575 != nil {
-		return false, thrift.WrapTException(_write_err575)
+	if _write_err604 != nil {
+		return false, thrift.WrapTException(_write_err604)
 	}
 	return true, err
 }
@@ -48496,7 +49352,7 @@ type devicesProcessorInvite struct {
 }
 
 func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err577 error
+	var _write_err606 error
 	args := DevicesInviteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48546,21 +49402,21 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc578 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
+			_exc607 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+				_write_err606 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc578.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := _exc607.Write(ctx, oprot); _write_err606 == nil && err2 != nil {
+				_write_err606 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err606 == nil && err2 != nil {
+				_write_err606 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err606 == nil && err2 != nil {
+				_write_err606 = thrift.WrapTException(err2)
 			}
-			if _write_err577 != nil {
-				return false, thrift.WrapTException(_write_err577)
+			if _write_err606 != nil {
+				return false, thrift.WrapTException(_write_err606)
 			}
 			return true, err
 		}
@@ -48569,19 +49425,19 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.REPLY, seqId); err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+		_write_err606 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err606 == nil && err2 != nil {
+		_write_err606 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err606 == nil && err2 != nil {
+		_write_err606 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err606 == nil && err2 != nil {
+		_write_err606 = thrift.WrapTException(err2)
 	}
-	if _write_err577 != nil {
-		return false, thrift.WrapTException(_write_err577)
+	if _write_err606 != nil {
+		return false, thrift.WrapTException(_write_err606)
 	}
 	return true, err
 }
@@ -48591,7 +49447,7 @@ type devicesProcessorJoin struct {
 }
 
 func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err579 error
+	var _write_err608 error
 	args := DevicesJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48641,40 +49497,40 @@ func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc580 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc609 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+				_write_err608 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc580.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := _exc609.Write(ctx, oprot); _write_err608 == nil && err2 != nil {
+				_write_err608 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err608 == nil && err2 != nil {
+				_write_err608 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err608 == nil && err2 != nil {
+				_write_err608 = thrift.WrapTException(err2)
 			}
-			if _write_err579 != nil {
-				return false, thrift.WrapTException(_write_err579)
+			if _write_err608 != nil {
+				return false, thrift.WrapTException(_write_err608)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+		_write_err608 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err608 == nil && err2 != nil {
+		_write_err608 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err608 == nil && err2 != nil {
+		_write_err608 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err608 == nil && err2 != nil {
+		_write_err608 = thrift.WrapTException(err2)
 	}
-	if _write_err579 != nil {
-		return false, thrift.WrapTException(_write_err579)
+	if _write_err608 != nil {
+		return false, thrift.WrapTException(_write_err608)
 	}
 	return true, err
 }
@@ -48684,7 +49540,7 @@ type devicesProcessorDevices struct {
 }
 
 func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err581 error
+	var _write_err610 error
 	args := DevicesDevicesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48734,21 +49590,21 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc582 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
+			_exc611 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+				_write_err610 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc582.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := _exc611.Write(ctx, oprot); _write_err610 == nil && err2 != nil {
+				_write_err610 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err610 == nil && err2 != nil {
+				_write_err610 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err610 == nil && err2 != nil {
+				_write_err610 = thrift.WrapTException(err2)
 			}
-			if _write_err581 != nil {
-				return false, thrift.WrapTException(_write_err581)
+			if _write_err610 != nil {
+				return false, thrift.WrapTException(_write_err610)
 			}
 			return true, err
 		}
@@ -48757,19 +49613,19 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.REPLY, seqId); err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+		_write_err610 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err610 == nil && err2 != nil {
+		_write_err610 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err610 == nil && err2 != nil {
+		_write_err610 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err610 == nil && err2 != nil {
+		_write_err610 = thrift.WrapTException(err2)
 	}
-	if _write_err581 != nil {
-		return false, thrift.WrapTException(_write_err581)
+	if _write_err610 != nil {
+		return false, thrift.WrapTException(_write_err610)
 	}
 	return true, err
 }
@@ -48779,7 +49635,7 @@ type devicesProcessorRemove struct {
 }
 
 func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err583 error
+	var _write_err612 error
 	args := DevicesRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48829,21 +49685,21 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc584 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc613 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+				_write_err612 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc584.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := _exc613.Write(ctx, oprot); _write_err612 == nil && err2 != nil {
+				_write_err612 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err612 == nil && err2 != nil {
+				_write_err612 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err612 == nil && err2 != nil {
+				_write_err612 = thrift.WrapTException(err2)
 			}
-			if _write_err583 != nil {
-				return false, thrift.WrapTException(_write_err583)
+			if _write_err612 != nil {
+				return false, thrift.WrapTException(_write_err612)
 			}
 			return true, err
 		}
@@ -48852,19 +49708,19 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+		_write_err612 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err612 == nil && err2 != nil {
+		_write_err612 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err612 == nil && err2 != nil {
+		_write_err612 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err612 == nil && err2 != nil {
+		_write_err612 = thrift.WrapTException(err2)
 	}
-	if _write_err583 != nil {
-		return false, thrift.WrapTException(_write_err583)
+	if _write_err612 != nil {
+		return false, thrift.WrapTException(_write_err612)
 	}
 	return true, err
 }
@@ -48874,7 +49730,7 @@ type devicesProcessorStartBackup struct {
 }
 
 func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err585 error
+	var _write_err614 error
 	args := DevicesStartBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48924,40 +49780,40 @@ func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc586 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
+			_exc615 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+				_write_err614 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc586.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := _exc615.Write(ctx, oprot); _write_err614 == nil && err2 != nil {
+				_write_err614 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err614 == nil && err2 != nil {
+				_write_err614 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err614 == nil && err2 != nil {
+				_write_err614 = thrift.WrapTException(err2)
 			}
-			if _write_err585 != nil {
-				return false, thrift.WrapTException(_write_err585)
+			if _write_err614 != nil {
+				return false, thrift.WrapTException(_write_err614)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+		_write_err614 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err614 == nil && err2 != nil {
+		_write_err614 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err614 == nil && err2 != nil {
+		_write_err614 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err614 == nil && err2 != nil {
+		_write_err614 = thrift.WrapTException(err2)
 	}
-	if _write_err585 != nil {
-		return false, thrift.WrapTException(_write_err585)
+	if _write_err614 != nil {
+		return false, thrift.WrapTException(_write_err614)
 	}
 	return true, err
 }
@@ -48967,7 +49823,7 @@ type devicesProcessorStopBackup struct {
 }
 
 func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err587 error
+	var _write_err616 error
 	args := DevicesStopBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49017,40 +49873,40 @@ func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc588 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
+			_exc617 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+				_write_err616 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc588.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := _exc617.Write(ctx, oprot); _write_err616 == nil && err2 != nil {
+				_write_err616 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err616 == nil && err2 != nil {
+				_write_err616 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err616 == nil && err2 != nil {
+				_write_err616 = thrift.WrapTException(err2)
 			}
-			if _write_err587 != nil {
-				return false, thrift.WrapTException(_write_err587)
+			if _write_err616 != nil {
+				return false, thrift.WrapTException(_write_err616)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+		_write_err616 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err616 == nil && err2 != nil {
+		_write_err616 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err616 == nil && err2 != nil {
+		_write_err616 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err616 == nil && err2 != nil {
+		_write_err616 = thrift.WrapTException(err2)
 	}
-	if _write_err587 != nil {
-		return false, thrift.WrapTException(_write_err587)
+	if _write_err616 != nil {
+		return false, thrift.WrapTException(_write_err616)
 	}
 	return true, err
 }
@@ -49060,7 +49916,7 @@ type devicesProcessorBackup struct {
 }
 
 func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err589 error
+	var _write_err618 error
 	args := DevicesBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49110,21 +49966,21 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc590 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc619 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+				_write_err618 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc590.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+			if err2 := _exc619.Write(ctx, oprot); _write_err618 == nil && err2 != nil {
+				_write_err618 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err618 == nil && err2 != nil {
+				_write_err618 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err618 == nil && err2 != nil {
+				_write_err618 = thrift.WrapTException(err2)
 			}
-			if _write_err589 != nil {
-				return false, thrift.WrapTException(_write_err589)
+			if _write_err618 != nil {
+				return false, thrift.WrapTException(_write_err618)
 			}
 			return true, err
 		}
@@ -49133,19 +49989,19 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+		_write_err618 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err618 == nil && err2 != nil {
+		_write_err618 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err618 == nil && err2 != nil {
+		_write_err618 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err618 == nil && err2 != nil {
+		_write_err618 = thrift.WrapTException(err2)
 	}
-	if _write_err589 != nil {
-		return false, thrift.WrapTException(_write_err589)
+	if _write_err618 != nil {
+		return false, thrift.WrapTException(_write_err618)
 	}
 	return true, err
 }
@@ -49155,7 +50011,7 @@ type devicesProcessorRecover struct {
 }
 
 func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err591 error
+	var _write_err620 error
 	args := DevicesRecoverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49205,21 +50061,21 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc592 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
+			_exc621 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc592.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+			if err2 := _exc621.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if _write_err591 != nil {
-				return false, thrift.WrapTException(_write_err591)
+			if _write_err620 != nil {
+				return false, thrift.WrapTException(_write_err620)
 			}
 			return true, err
 		}
@@ -49228,19 +50084,19 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.REPLY, seqId); err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if _write_err591 != nil {
-		return false, thrift.WrapTException(_write_err591)
+	if _write_err620 != nil {
+		return false, thrift.WrapTException(_write_err620)
 	}
 	return true, err
 }
@@ -49250,7 +50106,7 @@ type devicesProcessorStartSync struct {
 }
 
 func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err593 error
+	var _write_err622 error
 	args := DevicesStartSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49300,40 +50156,40 @@ func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc594 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
+			_exc623 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc594.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+			if err2 := _exc623.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if _write_err593 != nil {
-				return false, thrift.WrapTException(_write_err593)
+			if _write_err622 != nil {
+				return false, thrift.WrapTException(_write_err622)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if _write_err593 != nil {
-		return false, thrift.WrapTException(_write_err593)
+	if _write_err622 != nil {
+		return false, thrift.WrapTException(_write_err622)
 	}
 	return true, err
 }
@@ -49343,7 +50199,7 @@ type devicesProcessorStopSync struct {
 }
 
 func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err595 error
+	var _write_err624 error
 	args := DevicesStopSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49393,40 +50249,40 @@ func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc596 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
+			_exc625 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err595 = thrift.WrapTException(err2)
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc596.Write(ctx, oprot); _write_err595 == nil && err2 != nil {
-				_write_err595 = thrift.WrapTException(err2)
+			if err2 := _exc625.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err595 == nil && err2 != nil {
-				_write_err595 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err595 == nil && err2 != nil {
-				_write_err595 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if _write_err595 != nil {
-				return false, thrift.WrapTException(_write_err595)
+			if _write_err624 != nil {
+				return false, thrift.WrapTException(_write_err624)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err595 = thrift.WrapTException(err2)
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err595 == nil && err2 != nil {
-		_write_err595 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err595 == nil && err2 != nil {
-		_write_err595 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err595 == nil && err2 != nil {
-		_write_err595 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if _write_err595 != nil {
-		return false, thrift.WrapTException(_write_err595)
+	if _write_err624 != nil {
+		return false, thrift.WrapTException(_write_err624)
 	}
 	return true, err
 }
@@ -49436,7 +50292,7 @@ type devicesProcessorSync struct {
 }
 
 func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err597 error
+	var _write_err626 error
 	args := DevicesSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49486,21 +50342,21 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc598 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
+			_exc627 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err597 = thrift.WrapTException(err2)
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc598.Write(ctx, oprot); _write_err597 == nil && err2 != nil {
-				_write_err597 = thrift.WrapTException(err2)
+			if err2 := _exc627.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err597 == nil && err2 != nil {
-				_write_err597 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err597 == nil && err2 != nil {
-				_write_err597 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if _write_err597 != nil {
-				return false, thrift.WrapTException(_write_err597)
+			if _write_err626 != nil {
+				return false, thrift.WrapTException(_write_err626)
 			}
 			return true, err
 		}
@@ -49509,19 +50365,19 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.REPLY, seqId); err2 != nil {
-		_write_err597 = thrift.WrapTException(err2)
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err597 == nil && err2 != nil {
-		_write_err597 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err597 == nil && err2 != nil {
-		_write_err597 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err597 == nil && err2 != nil {
-		_write_err597 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if _write_err597 != nil {
-		return false, thrift.WrapTException(_write_err597)
+	if _write_err626 != nil {
+		return false, thrift.WrapTException(_write_err626)
 	}
 	return true, err
 }
@@ -49531,7 +50387,7 @@ type devicesProcessorTrash struct {
 }
 
 func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err599 error
+	var _write_err628 error
 	args := DevicesTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49581,21 +50437,21 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc600 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
+			_exc629 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err599 = thrift.WrapTException(err2)
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc600.Write(ctx, oprot); _write_err599 == nil && err2 != nil {
-				_write_err599 = thrift.WrapTException(err2)
+			if err2 := _exc629.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err599 == nil && err2 != nil {
-				_write_err599 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err599 == nil && err2 != nil {
-				_write_err599 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if _write_err599 != nil {
-				return false, thrift.WrapTException(_write_err599)
+			if _write_err628 != nil {
+				return false, thrift.WrapTException(_write_err628)
 			}
 			return true, err
 		}
@@ -49604,19 +50460,19 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.REPLY, seqId); err2 != nil {
-		_write_err599 = thrift.WrapTException(err2)
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err599 == nil && err2 != nil {
-		_write_err599 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err599 == nil && err2 != nil {
-		_write_err599 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err599 == nil && err2 != nil {
-		_write_err599 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if _write_err599 != nil {
-		return false, thrift.WrapTException(_write_err599)
+	if _write_err628 != nil {
+		return false, thrift.WrapTException(_write_err628)
 	}
 	return true, err
 }
@@ -49626,7 +50482,7 @@ type devicesProcessorUntrash struct {
 }
 
 func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err601 error
+	var _write_err630 error
 	args := DevicesUntrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49676,21 +50532,21 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc602 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
+			_exc631 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err601 = thrift.WrapTException(err2)
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc602.Write(ctx, oprot); _write_err601 == nil && err2 != nil {
-				_write_err601 = thrift.WrapTException(err2)
+			if err2 := _exc631.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err601 == nil && err2 != nil {
-				_write_err601 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err601 == nil && err2 != nil {
-				_write_err601 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if _write_err601 != nil {
-				return false, thrift.WrapTException(_write_err601)
+			if _write_err630 != nil {
+				return false, thrift.WrapTException(_write_err630)
 			}
 			return true, err
 		}
@@ -49699,19 +50555,19 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err601 = thrift.WrapTException(err2)
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err601 == nil && err2 != nil {
-		_write_err601 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err601 == nil && err2 != nil {
-		_write_err601 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err601 == nil && err2 != nil {
-		_write_err601 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if _write_err601 != nil {
-		return false, thrift.WrapTException(_write_err601)
+	if _write_err630 != nil {
+		return false, thrift.WrapTException(_write_err630)
 	}
 	return true, err
 }
@@ -49721,7 +50577,7 @@ type devicesProcessorEmptyTrash struct {
 }
 
 func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err603 error
+	var _write_err632 error
 	args := DevicesEmptyTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49771,21 +50627,21 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc604 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
+			_exc633 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err603 = thrift.WrapTException(err2)
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc604.Write(ctx, oprot); _write_err603 == nil && err2 != nil {
-				_write_err603 = thrift.WrapTException(err2)
+			if err2 := _exc633.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err603 == nil && err2 != nil {
-				_write_err603 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err603 == nil && err2 != nil {
-				_write_err603 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if _write_err603 != nil {
-				return false, thrift.WrapTException(_write_err603)
+			if _write_err632 != nil {
+				return false, thrift.WrapTException(_write_err632)
 			}
 			return true, err
 		}
@@ -49794,19 +50650,583 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err603 = thrift.WrapTException(err2)
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err603 == nil && err2 != nil {
-		_write_err603 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err603 == nil && err2 != nil {
-		_write_err603 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err603 == nil && err2 != nil {
-		_write_err603 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if _write_err603 != nil {
-		return false, thrift.WrapTException(_write_err603)
+	if _write_err632 != nil {
+		return false, thrift.WrapTException(_write_err632)
+	}
+	return true, err
+}
+
+type devicesProcessorPlanPolicies struct {
+	handler Devices
+}
+
+func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err634 error
+	args := DevicesPlanPoliciesArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "planPolicies", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesPlanPoliciesResult{}
+	if retval, err2 := p.handler.PlanPolicies(ctx, args.Path, args.Text); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc635 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc635.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
+			}
+			if _write_err634 != nil {
+				return false, thrift.WrapTException(_write_err634)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.REPLY, seqId); err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
+	}
+	if _write_err634 != nil {
+		return false, thrift.WrapTException(_write_err634)
+	}
+	return true, err
+}
+
+type devicesProcessorPolicyStatus struct {
+	handler Devices
+}
+
+func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err636 error
+	args := DevicesPolicyStatusArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "policyStatus", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesPolicyStatusResult{}
+	if retval, err2 := p.handler.PolicyStatus(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc637 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc637.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
+			}
+			if _write_err636 != nil {
+				return false, thrift.WrapTException(_write_err636)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.REPLY, seqId); err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
+	}
+	if _write_err636 != nil {
+		return false, thrift.WrapTException(_write_err636)
+	}
+	return true, err
+}
+
+type devicesProcessorApplyPolicies struct {
+	handler Devices
+}
+
+func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err638 error
+	args := DevicesApplyPoliciesArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesApplyPoliciesResult{}
+	if err2 := p.handler.ApplyPolicies(ctx, args.Path, args.Text, args.NewQuorum_); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc639 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc639.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
+			}
+			if _write_err638 != nil {
+				return false, thrift.WrapTException(_write_err638)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.REPLY, seqId); err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
+	}
+	if _write_err638 != nil {
+		return false, thrift.WrapTException(_write_err638)
+	}
+	return true, err
+}
+
+type devicesProcessorPolicyText struct {
+	handler Devices
+}
+
+func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err640 error
+	args := DevicesPolicyTextArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "policyText", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesPolicyTextResult{}
+	if retval, err2 := p.handler.PolicyText(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc641 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc641.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
+			}
+			if _write_err640 != nil {
+				return false, thrift.WrapTException(_write_err640)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.REPLY, seqId); err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
+	}
+	if _write_err640 != nil {
+		return false, thrift.WrapTException(_write_err640)
+	}
+	return true, err
+}
+
+type devicesProcessorSetOffer struct {
+	handler Devices
+}
+
+func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err642 error
+	args := DevicesSetOfferArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "setOffer", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesSetOfferResult{}
+	if err2 := p.handler.SetOffer(ctx, args.Name, args.Settings, args.Environment); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc643 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc643.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
+			}
+			if _write_err642 != nil {
+				return false, thrift.WrapTException(_write_err642)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.REPLY, seqId); err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
+	}
+	if _write_err642 != nil {
+		return false, thrift.WrapTException(_write_err642)
+	}
+	return true, err
+}
+
+type devicesProcessorOrder struct {
+	handler Devices
+}
+
+func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err644 error
+	args := DevicesOrderArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "order", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesOrderResult{}
+	if err2 := p.handler.Order(ctx, args.Name, args.Moment); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc645 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc645.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
+			}
+			if _write_err644 != nil {
+				return false, thrift.WrapTException(_write_err644)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.REPLY, seqId); err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
+	}
+	if _write_err644 != nil {
+		return false, thrift.WrapTException(_write_err644)
 	}
 	return true, err
 }
@@ -50097,19 +51517,19 @@ func (p *DevicesStartArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key605 string
+		var _key646 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key605 = v
+			_key646 = v
 		}
-		var _val606 string
+		var _val647 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val606 = v
+			_val647 = v
 		}
-		p.Settings[_key605] = _val606
+		p.Settings[_key646] = _val647
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -50125,13 +51545,13 @@ func (p *DevicesStartArgs) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem607 string
+		var _elem648 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem607 = v
+			_elem648 = v
 		}
-		p.Attributes = append(p.Attributes, _elem607)
+		p.Attributes = append(p.Attributes, _elem648)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51017,11 +52437,11 @@ func (p *DevicesDevicesResult) ReadField0(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Device, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem608 := &Device{}
-		if err := _elem608.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem608), err)
+		_elem649 := &Device{}
+		if err := _elem649.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem649), err)
 		}
-		p.Success = append(p.Success, _elem608)
+		p.Success = append(p.Success, _elem649)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51416,13 +52836,13 @@ func (p *DevicesRemoveResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem609 string
+		var _elem650 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem609 = v
+			_elem650 = v
 		}
-		p.Success = append(p.Success, _elem609)
+		p.Success = append(p.Success, _elem650)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51564,19 +52984,19 @@ func (p *DevicesStartBackupArgs) ReadField1(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key610 string
+		var _key651 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key610 = v
+			_key651 = v
 		}
-		var _val611 string
+		var _val652 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val611 = v
+			_val652 = v
 		}
-		p.Settings[_key610] = _val611
+		p.Settings[_key651] = _val652
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -52619,13 +54039,13 @@ func (p *DevicesStartSyncArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]string, 0, size)
 	p.Ignore = tSlice
 	for i := 0; i < size; i++ {
-		var _elem612 string
+		var _elem653 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem612 = v
+			_elem653 = v
 		}
-		p.Ignore = append(p.Ignore, _elem612)
+		p.Ignore = append(p.Ignore, _elem653)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -53518,11 +54938,11 @@ func (p *DevicesTrashResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Trashed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem613 := &Trashed{}
-		if err := _elem613.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem613), err)
+		_elem654 := &Trashed{}
+		if err := _elem654.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem654), err)
 		}
-		p.Success = append(p.Success, _elem613)
+		p.Success = append(p.Success, _elem654)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54163,4 +55583,1627 @@ func (p *DevicesEmptyTrashResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("DevicesEmptyTrashResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Path
+//   - Text
+type DevicesPlanPoliciesArgs struct {
+	Path string `thrift:"path,1" db:"path" json:"path"`
+	Text string `thrift:"text,2" db:"text" json:"text"`
+}
+
+func NewDevicesPlanPoliciesArgs() *DevicesPlanPoliciesArgs {
+	return &DevicesPlanPoliciesArgs{}
+}
+
+func (p *DevicesPlanPoliciesArgs) GetPath() string {
+	return p.Path
+}
+
+func (p *DevicesPlanPoliciesArgs) GetText() string {
+	return p.Text
+}
+func (p *DevicesPlanPoliciesArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Path = v
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Text = v
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "planPolicies_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "path", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:path: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Path)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.path (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:path: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesPlanPoliciesArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "text", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:text: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Text)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.text (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:text: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesPlanPoliciesArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesPlanPoliciesArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesPlanPoliciesResult struct {
+	Success *string  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesPlanPoliciesResult() *DevicesPlanPoliciesResult {
+	return &DevicesPlanPoliciesResult{}
+}
+
+var DevicesPlanPoliciesResult_Success_DEFAULT string
+
+func (p *DevicesPlanPoliciesResult) GetSuccess() string {
+	if !p.IsSetSuccess() {
+		return DevicesPlanPoliciesResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var DevicesPlanPoliciesResult_Failure_DEFAULT *Failure
+
+func (p *DevicesPlanPoliciesResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesPlanPoliciesResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesPlanPoliciesResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesPlanPoliciesResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesPlanPoliciesResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "planPolicies_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesPlanPoliciesResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRING, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesPlanPoliciesResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesPlanPoliciesResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesPlanPoliciesResult(%+v)", *p)
+}
+
+type DevicesPolicyStatusArgs struct {
+}
+
+func NewDevicesPolicyStatusArgs() *DevicesPolicyStatusArgs {
+	return &DevicesPolicyStatusArgs{}
+}
+
+func (p *DevicesPolicyStatusArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyStatusArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "policyStatus_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyStatusArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesPolicyStatusArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesPolicyStatusResult struct {
+	Success *string  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesPolicyStatusResult() *DevicesPolicyStatusResult {
+	return &DevicesPolicyStatusResult{}
+}
+
+var DevicesPolicyStatusResult_Success_DEFAULT string
+
+func (p *DevicesPolicyStatusResult) GetSuccess() string {
+	if !p.IsSetSuccess() {
+		return DevicesPolicyStatusResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var DevicesPolicyStatusResult_Failure_DEFAULT *Failure
+
+func (p *DevicesPolicyStatusResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesPolicyStatusResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesPolicyStatusResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesPolicyStatusResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesPolicyStatusResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyStatusResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *DevicesPolicyStatusResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyStatusResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "policyStatus_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyStatusResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRING, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesPolicyStatusResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesPolicyStatusResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesPolicyStatusResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Path
+//   - Text
+//   - NewQuorum_
+type DevicesApplyPoliciesArgs struct {
+	Path       string `thrift:"path,1" db:"path" json:"path"`
+	Text       string `thrift:"text,2" db:"text" json:"text"`
+	NewQuorum_ bool   `thrift:"newQuorum,3" db:"newQuorum" json:"newQuorum"`
+}
+
+func NewDevicesApplyPoliciesArgs() *DevicesApplyPoliciesArgs {
+	return &DevicesApplyPoliciesArgs{}
+}
+
+func (p *DevicesApplyPoliciesArgs) GetPath() string {
+	return p.Path
+}
+
+func (p *DevicesApplyPoliciesArgs) GetText() string {
+	return p.Text
+}
+
+func (p *DevicesApplyPoliciesArgs) GetNewQuorum_() bool {
+	return p.NewQuorum_
+}
+func (p *DevicesApplyPoliciesArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Path = v
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Text = v
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.NewQuorum_ = v
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "applyPolicies_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "path", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:path: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Path)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.path (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:path: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesApplyPoliciesArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "text", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:text: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Text)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.text (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:text: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesApplyPoliciesArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "newQuorum", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:newQuorum: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.NewQuorum_)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.newQuorum (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:newQuorum: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesApplyPoliciesArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesApplyPoliciesArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesApplyPoliciesResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesApplyPoliciesResult() *DevicesApplyPoliciesResult {
+	return &DevicesApplyPoliciesResult{}
+}
+
+var DevicesApplyPoliciesResult_Failure_DEFAULT *Failure
+
+func (p *DevicesApplyPoliciesResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesApplyPoliciesResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesApplyPoliciesResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesApplyPoliciesResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "applyPolicies_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesApplyPoliciesResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesApplyPoliciesResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesApplyPoliciesResult(%+v)", *p)
+}
+
+type DevicesPolicyTextArgs struct {
+}
+
+func NewDevicesPolicyTextArgs() *DevicesPolicyTextArgs {
+	return &DevicesPolicyTextArgs{}
+}
+
+func (p *DevicesPolicyTextArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyTextArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "policyText_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyTextArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesPolicyTextArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesPolicyTextResult struct {
+	Success *string  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesPolicyTextResult() *DevicesPolicyTextResult {
+	return &DevicesPolicyTextResult{}
+}
+
+var DevicesPolicyTextResult_Success_DEFAULT string
+
+func (p *DevicesPolicyTextResult) GetSuccess() string {
+	if !p.IsSetSuccess() {
+		return DevicesPolicyTextResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var DevicesPolicyTextResult_Failure_DEFAULT *Failure
+
+func (p *DevicesPolicyTextResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesPolicyTextResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesPolicyTextResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesPolicyTextResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesPolicyTextResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyTextResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *DevicesPolicyTextResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyTextResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "policyText_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesPolicyTextResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRING, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesPolicyTextResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesPolicyTextResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesPolicyTextResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Settings
+//   - Environment
+type DevicesSetOfferArgs struct {
+	Name        string            `thrift:"name,1" db:"name" json:"name"`
+	Settings    map[string]string `thrift:"settings,2" db:"settings" json:"settings"`
+	Environment map[string]string `thrift:"environment,3" db:"environment" json:"environment"`
+}
+
+func NewDevicesSetOfferArgs() *DevicesSetOfferArgs {
+	return &DevicesSetOfferArgs{}
+}
+
+func (p *DevicesSetOfferArgs) GetName() string {
+	return p.Name
+}
+
+func (p *DevicesSetOfferArgs) GetSettings() map[string]string {
+	return p.Settings
+}
+
+func (p *DevicesSetOfferArgs) GetEnvironment() map[string]string {
+	return p.Environment
+}
+func (p *DevicesSetOfferArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]string, size)
+	p.Settings = tMap
+	for i := 0; i < size; i++ {
+		var _key655 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key655 = v
+		}
+		var _val656 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val656 = v
+		}
+		p.Settings[_key655] = _val656
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]string, size)
+	p.Environment = tMap
+	for i := 0; i < size; i++ {
+		var _key657 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key657 = v
+		}
+		var _val658 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val658 = v
+		}
+		p.Environment[_key657] = _val658
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "setOffer_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesSetOfferArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "settings", thrift.MAP, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:settings: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.STRING, len(p.Settings)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Settings {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:settings: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesSetOfferArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "environment", thrift.MAP, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:environment: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.STRING, len(p.Environment)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Environment {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:environment: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesSetOfferArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesSetOfferArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesSetOfferResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesSetOfferResult() *DevicesSetOfferResult {
+	return &DevicesSetOfferResult{}
+}
+
+var DevicesSetOfferResult_Failure_DEFAULT *Failure
+
+func (p *DevicesSetOfferResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesSetOfferResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesSetOfferResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesSetOfferResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "setOffer_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesSetOfferResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesSetOfferResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesSetOfferResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Moment
+type DevicesOrderArgs struct {
+	Name   []byte `thrift:"name,1" db:"name" json:"name"`
+	Moment Moment `thrift:"moment,2" db:"moment" json:"moment"`
+}
+
+func NewDevicesOrderArgs() *DevicesOrderArgs {
+	return &DevicesOrderArgs{}
+}
+
+func (p *DevicesOrderArgs) GetName() []byte {
+	return p.Name
+}
+
+func (p *DevicesOrderArgs) GetMoment() Moment {
+	return p.Moment
+}
+func (p *DevicesOrderArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesOrderArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *DevicesOrderArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		temp := Moment(v)
+		p.Moment = temp
+	}
+	return nil
+}
+
+func (p *DevicesOrderArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "order_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesOrderArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesOrderArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "moment", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:moment: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Moment)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.moment (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:moment: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesOrderArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesOrderArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesOrderResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesOrderResult() *DevicesOrderResult {
+	return &DevicesOrderResult{}
+}
+
+var DevicesOrderResult_Failure_DEFAULT *Failure
+
+func (p *DevicesOrderResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesOrderResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesOrderResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesOrderResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesOrderResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesOrderResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "order_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesOrderResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesOrderResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesOrderResult(%+v)", *p)
 }

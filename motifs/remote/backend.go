@@ -2,6 +2,7 @@ package remote
 
 import (
 	"cmp"
+	"errors"
 	"net"
 	"net/url"
 	"os"
@@ -52,6 +53,10 @@ func openBackend(o motifs.RemoteOptions, environment map[string]string, fallback
 	}
 	var backend objstore.Store = directory.Store(u.Path)
 	switch u.Scheme {
+	case config.PeerScheme:
+		if backend = o.Backend; backend == nil {
+			return nil, errors.New("only a member of a group can use another's disk")
+		}
 	case "sftp":
 		backend = sftp.New(sftpConfig(u, environments))
 	case "s3":

@@ -2,6 +2,7 @@
 package remote
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -60,6 +61,7 @@ func approach(o motifs.RemoteOptions, environment map[string]string) (st state, 
 		st.Environment = environment
 	}
 	backend, err = openBackend(o, st.Environment, environment == nil)
+	o.Remote.Name = cmp.Or(o.Site, o.Remote.Name)
 	return st, backend, newSite(o.Key, o.Remote), err
 }
 

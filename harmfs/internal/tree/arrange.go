@@ -163,6 +163,7 @@ func (t *Tree) displace(a *arranging, change func() error) (err error) {
 	} else if old != nil {
 		old.mu.Lock()
 		if names, _ := t.places(old); t.isAsLooked(old, a.Was) {
+			t.markOrdered(old)
 			old.superseded = names == 1
 		} else {
 			err = errChanged

@@ -3,8 +3,10 @@ package tree
 import (
 	"math"
 	"os"
+	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -100,4 +102,14 @@ func (c Caller) linking() bool {
 	call, _ := os.ReadFile("/proc/" + strconv.Itoa(int(c.PID)) + "/syscall")
 	number, _, _ := strings.Cut(string(call), " ")
 	return number == strconv.Itoa(unix.SYS_LINKAT) || runtime.GOARCH == "amd64" && number == strconv.Itoa(linkOnAMD64)
+}
+
+// writesTo reports whether the program has a descriptor for writing to a file of some name.
+func (c Caller) writesTo(base string) bool {
+	links, _ := filepath.Glob("/proc/" + strconv.Itoa(int(c.PID)) + "/fd/*")
+	return slices.ContainsFunc(links, func(link string) bool {
+		target, _ := os.Readlink(link)
+		info, err := os.Lstat(link)
+		return err == nil && info.Mode()&0o200 != 0 && filepath.Base(target) == base
+	})
 }

@@ -46,8 +46,9 @@ func (t *Tree) Create(caller Caller, parent *Node, name string, spec Spec, flags
 	n.mu.Lock()
 	n.cached.Store(true) // the kernel has no pages of it, so none is stale
 	_ = t.admitOpen(caller, n, flags|unix.O_TRUNC)
+	t.markOrdered(n)
 	h := t.hand(n, flags, nil)
-	if h.Writer {
+	if n.orderHandle(caller, &h, true); h.Writer {
 		n.wrote(caller)
 	}
 	n.mu.Unlock()

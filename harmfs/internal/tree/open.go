@@ -8,6 +8,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // smallFile is the size up to which a reader is better off with the page cache than with passthrough.
@@ -32,6 +33,8 @@ type opening struct {
 	cached atomic.Bool
 	// lastChunk is the offset of the chunk read last, and streak how many in a row have led up to it.
 	lastChunk, streak int64
+	// ordered is set once it has been used under a name whose consistency is not eventual.
+	ordered *orderedFile
 	// timedOut is when a read last ran out of time.
 	timedOut time.Time
 }
@@ -44,6 +47,8 @@ type Handle struct {
 	// Direct sends reads and writes to the shim although there is a backing file.
 	Direct    bool
 	KeepCache bool
+	// Ordered says that each close must come to Flush.
+	Ordered bool
 }
 
 // hold and unhold need n.mu.
@@ -98,6 +103,13 @@ func (t *Tree) descriptor(n *Node, write bool) (int, error) {
 // Open opens a regular file with the flags of open(2). O_RDWR gets it resident. A reader gets it at once.
 func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Handle, error) {
 	writer, truncate := flags&unix.O_ACCMODE != unix.O_RDONLY, flags&unix.O_TRUNC != 0
+	moment := wire.Moment_READING
+	if writer || truncate {
+		moment = wire.Moment_WRITING
+	}
+	if _, err := t.orderNode(caller, n, moment); err != nil {
+		return Handle{}, err
+	}
 	if writer {
 		if err := t.admit(caller, 0); err != nil {
 			return Handle{}, err
@@ -144,7 +156,9 @@ func (t *Tree) Open(caller Caller, n *Node, flags int, clearSetIDBits bool) (Han
 		t.unhold(n)
 		return Handle{}, err
 	}
-	return t.hand(n, flags, fetched), nil
+	h := t.hand(n, flags, fetched)
+	n.orderHandle(caller, &h, truncate)
+	return h, nil
 }
 
 // openReader returns the content of a small contracted file, if it comes quickly. It needs n.mu, and may release it meanwhile.
@@ -168,8 +182,8 @@ func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 		n.uses = min(n.uses+1, 1<<30)
 	}
 	// A hard quota must see every write, and so must the graph and sync. A motif cannot replace what is read past the shim.
-	metered := h.Writer && (n.kin.Load() != nil || n.share != nil || t.Budget.Hard())
-	if first && n.whole() && n.fd != none && (n.mapped || !metered && !t.Derived(n) && (h.Writer || n.size > smallFile)) {
+	metered := h.Writer && (n.kin.Load() != nil || n.share != nil || n.ordered != nil || t.Budget.Hard())
+	if first && n.whole() && n.fd != none && (n.mapped || !metered && n.ordered == nil && !t.Derived(n) && (h.Writer || n.size > smallFile)) {
 		n.backingID = t.kernel.Pass(n.fd)
 	}
 	if n.backingID != 0 {
@@ -209,7 +223,9 @@ func (t *Tree) Release(n *Node, number uint64, writer bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.handles--
-	n.finished(number)
+	if n.finished(number); n.ordered != nil {
+		delete(n.ordered.writers, number)
+	}
 	if writer {
 		n.writers--
 		n.inherited = false

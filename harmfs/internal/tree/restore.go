@@ -192,7 +192,11 @@ func (t *Tree) supersede(ctx context.Context, r *restoring, n *Node) error {
 }
 
 func (t *Tree) announce(p place) {
-	if t.mounted.Load() && p.dir != t.attic.Load() {
+	switch {
+	case !t.mounted.Load() || p.dir == t.attic.Load():
+	case t.ordering.policies.Load() != nil:
+		t.announceInOrder(p)
+	default:
 		t.kernel.Appeared(p.dir.id, p.name)
 	}
 }

@@ -89,6 +89,7 @@ func (t *Tree) takeTurn(caller Caller, n *Node) (needs lineage.Needs, done func(
 // the caller must lower n.writing after the change. It needs n.mu, and may release it meanwhile.
 func (t *Tree) beginEdit(caller Caller, n *Node, ready func() error) (err error) {
 	n.writing++
+	n.ordered.edited(caller.Handle)
 	err = t.unshare(caller, n, func() error {
 		if k := n.kin.Load(); k != nil && !k.dirty {
 			return t.unseal(caller, n, ready)

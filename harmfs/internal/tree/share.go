@@ -176,11 +176,14 @@ func (t *Tree) shareOne(ctx context.Context, n *Node, node *wire.Node) error {
 }
 
 // isBusy needs n.mu.
-func (n *Node) isBusy() bool { return n.writers > 0 || n.writing > 0 || n.mappedWritable }
+func (n *Node) isBusy() bool {
+	return n.writers > n.ordered.closedWriters() || n.writing > 0 || n.mappedWritable
+}
 
 // Withdraw ends every share, and removes the cellar.
 func (t *Tree) Withdraw() error {
 	t.mu.Lock()
+	t.ordering.policies.Store(nil)
 	var shared []*Node
 	for _, nodes := range t.shares {
 		shared = append(shared, nodes...)

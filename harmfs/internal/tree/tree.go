@@ -23,6 +23,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/memo"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
@@ -110,6 +111,8 @@ type Tree struct {
 	// shares has the shared files by their content.
 	shares map[object.Content][]*Node
 	news   news
+
+	ordering ordering
 }
 
 type inode struct {
@@ -128,6 +131,10 @@ func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 		watched: map[*Node]struct{}{}, unsettled: map[*Node]struct{}{},
 	}
 	t.shares, t.news.arrived = map[object.Content][]*Node{}, make(chan struct{}, 1)
+	t.ordering.devices = rpc.Devices(s.DevicesSocket())
+	if err := t.FollowOrdering(); err != nil {
+		log.Warn("no file is ordered until the runtime has written its settings anew", "cause", err)
+	}
 	t.ahead.window.Store(2)
 	t.generations.Store(time.Now().UnixNano()) // beyond those of any earlier shim
 	t.edition.Store(time.Now().UnixNano())

@@ -43,7 +43,9 @@ type memory struct {
 // Backups is those of one store.
 type Backups struct {
 	replication.Options
-	notes notes.Notes
+	// vetoes is that of replication.System.
+	vetoes func() replication.Vetoes
+	notes  notes.Notes
 	// broken is why the note cannot be read. Nothing is then reclaimed at any place.
 	broken     error
 	wake       chan struct{}
@@ -59,8 +61,8 @@ type Backups struct {
 }
 
 // Open reads the store's note.
-func Open(o replication.Options) *Backups {
-	b := &Backups{Options: o, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1)}
+func Open(o replication.Options, vetoes func() replication.Vetoes) *Backups {
+	b := &Backups{Options: o, vetoes: vetoes, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1)}
 	b.free, b.broken = sync.NewCond(&b.mu), b.notes.Load(noteName, &b.memory)
 	if birthmark, err := o.Store.Birthmark(); err == nil && b.memory.Author != "" && b.memory.Birthmark != birthmark {
 		b.memory.become(birthmark)
@@ -241,7 +243,7 @@ func (b *Backups) backUpIfDue(ctx context.Context, d *destination) {
 	if settings.Backup == nil || b.copiesAt(d) == 0 || b.memory.Recovery.isRestoring() || d.Health().Connecting {
 		return
 	}
-	if edition, err := b.edition(ctx); err != nil || d.level == (level{edition, settings.Text}) {
+	if edition, err := b.edition(ctx); err != nil || d.level == levelOf(edition, settings, b.vetoes()) {
 		d.changedAt = time.Time{}
 		return
 	} else if d.changedAt.IsZero() {

@@ -21,7 +21,7 @@ func remotes(settings config.Config) int {
 	if settings.Backup == nil || !settings.Backup.ToRemotes {
 		return 0
 	}
-	return len(settings.Remotes)
+	return len(slices.DeleteFunc(slices.Clone(settings.Remotes), func(r config.Remote) bool { return r.PolicyOnly }))
 }
 
 func (b *Backups) copiesAt(d *destination) int { return b.wants(d)(config.Normal) }
@@ -36,7 +36,7 @@ func (b *Backups) wants(d *destination) func(config.Priority) int {
 	elsewhere := remotes(settings)
 	return func(priority config.Priority) int {
 		switch {
-		case settings.Backup == nil:
+		case settings.Backup == nil, d.PolicyOnly:
 			return 0
 		case d.peers == nil:
 			return min(1, elsewhere)

@@ -43,6 +43,14 @@ type destination struct {
 type level struct {
 	edition  int64
 	settings string
+	vetoes   int64
+}
+
+func levelOf(edition int64, settings config.Config, vetoes replication.Vetoes) level {
+	if vetoes == nil {
+		return level{edition, settings.Text, 0}
+	}
+	return level{edition, settings.Text, vetoes.Digest()}
 }
 
 // kept is one backup.

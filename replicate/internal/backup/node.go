@@ -28,7 +28,9 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 	withholds := func(r config.Rule) bool {
 		return r.Remotes != nil || r.Priority != nil && *r.Priority == config.NoBackup
 	}
-	if !isItem(node) || len(r.rules) == 0 {
+	if isItem(node) && r.isBarred(node) {
+		return config.NoBackup, nil
+	} else if !isItem(node) || len(r.rules) == 0 {
 		return config.Normal, nil
 	} else if node.GetRetained() && slices.ContainsFunc(r.rules, withholds) {
 		r.nowhere[node.Item], r.nowhereContent[contentOf(node.Hash, node.Size)] = true, true
@@ -47,6 +49,14 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 		priority = config.NoBackup
 	}
 	return priority, cmp.Or(err, failure)
+}
+
+func (r *round) isBarred(node *wire.Node) bool {
+	if r.barring == nil || !slices.Contains(r.barring.Places(), r.d.Name) {
+		return false
+	}
+	names := slices.Concat(node.OtherNames, [][]byte{node.Name})
+	return node.GetRetained() || slices.Contains(r.barring.Barred(r.ctx, node.Item, names, node.Size), r.d.Name)
 }
 
 // checkLeaning reports the items that are in the backup only as motifs, whose inputs are in no backup.

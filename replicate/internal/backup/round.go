@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
@@ -27,11 +28,12 @@ type round struct {
 	ctx context.Context
 	d   *destination
 	// asked says that a user is waiting for it.
-	asked  bool
-	rules  []config.Rule
-	wants  func(config.Priority) int
-	shim   wire.Shim
-	window []byte
+	asked   bool
+	rules   []config.Rule
+	barring replication.Vetoes
+	wants   func(config.Priority) int
+	shim    wire.Shim
+	window  []byte
 
 	// batches keep the priorities in packs of their own, since all of a pack has the same copies.
 	batches map[config.Priority]motifs.Batch
@@ -57,7 +59,7 @@ type soundness struct {
 
 func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	began, settings := time.Now(), b.Volume.Settings()
-	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
+	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, rules: settings.Rules, barring: b.vetoes(), wants: b.wants(d), sound: map[soundness]bool{}}
 	r.nowhere, r.nowhereContent = map[int64]bool{}, map[motifs.Content]bool{}
 	r.made = &kept{head: &wire.Head{TakenAt: began.UnixNano(), Database: b.Store.IsDatabase()}, sightings: map[int64]sighting{}}
 	edition, err := b.edition(ctx)
@@ -77,7 +79,7 @@ func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	if d.restUntil = time.Now().Add(min(idleness*time.Since(began), 10*time.Minute)); err != nil {
 		d.restUntil = d.restUntil.Add(retryAfter)
 	} else if d.partial = nil; len(r.problems) == 0 {
-		d.level = level{edition, settings.Text}
+		d.level = levelOf(edition, settings, r.barring)
 	}
 }
 

@@ -68,7 +68,7 @@ func (b *Backups) Status(ctx context.Context, now bool) (_ *wire.BackupStatus, e
 		}
 		if places += int(r.Copies); r.Copies > 0 || r.Head != nil {
 			one := r.Destination
-			one.Current = r.level == level{edition, settings.Text}
+			one.Current = r.level == levelOf(edition, settings, b.vetoes())
 			status.Destinations = append(status.Destinations, &one)
 		}
 	}

@@ -51,6 +51,8 @@ type Options struct {
 	Leave func(first bool) error
 	// Syncer returns nil while sync is off. It may itself be nil.
 	Syncer func() (Syncer, error)
+	// Errands may be nil too.
+	Errands Errands
 }
 
 // Device is safe for concurrent use, except that steps must take turns.
@@ -104,7 +106,9 @@ func (d *Device) state(to group.ID) *peerwire.State {
 		Lends: d.Lender.Space().Lends, Room: d.Lender.Room(), Free: free, Power: d.Meter.Left(), UpSeconds: int64(d.Now().Sub(d.began).Seconds()),
 		Shelf: d.Lender.Summary(to).Digest, LeaseSeconds: int64(d.Lender.Term(to).Seconds()),
 	}
-	if s.Power == 0 {
+	if own := d.Group.Roster().Device(d.Group.Self); own != nil && own.Acquisition != "" {
+		s.Lends, s.Room = 0, 0 // it could not be given back if other planners used it
+	} else if s.Power == 0 {
 		s.Room = 0
 	}
 	return s

@@ -156,10 +156,14 @@ func (s service) Stat(ctx context.Context, owner, name string) (*peerwire.Object
 	})
 }
 
-func (s service) Objects(ctx context.Context, dir, after string) ([]*peerwire.Object, error) {
+func (s service) Objects(ctx context.Context, dir, after, owner string) ([]*peerwire.Object, error) {
 	return ask(ctx, s, func(caller group.ID) ([]*peerwire.Object, error) {
-		s.d.Lender.Recount(caller)
-		objects, err := s.d.Lender.List(ctx, caller, dir)
+		r := s.d.Group.Roster()
+		if owner = cmp.Or(owner, caller); owner != caller && (!r.Full(caller) || r.Device(owner) == nil || r.Member(owner) != nil) {
+			return nil, link.Refusef("only a full member can list another's shelf, once that has been removed")
+		}
+		s.d.Lender.Recount(owner)
+		objects, err := s.d.Lender.List(ctx, owner, dir)
 		start, found := slices.BinarySearchFunc(objects, after, func(o *peerwire.Object, name string) int { return strings.Compare(o.Name, name) })
 		if found {
 			start++

@@ -95,7 +95,7 @@ func (p *plan) resolve() (wrote bool) {
 		item := cim.ItemOf(s.name)
 		var err error
 		switch live := p.replica.Live(item); {
-		case !p.writable():
+		case !p.writable(), p.isSequential(s, live):
 		case s.below > 0 && len(live) > 0 && live[0].Form != cim.Directory:
 			err = p.replica.Displace(item)
 		case s.below > 0 && len(live) == 0 && p.replica.Filter().All(): // an edit beats the delete of its directory too

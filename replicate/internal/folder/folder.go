@@ -46,11 +46,12 @@ type note struct {
 // Folder implements device.Syncer.
 type Folder struct {
 	Options
-	Supply *supply.Supply
-	shim   *rpc.Client[wire.Folder]
-	db     *journal.DB
-	ledger *holds.Ledger
-	note   note
+	Supply   *supply.Supply
+	Promises *holds.Promises
+	shim     *rpc.Client[wire.Folder]
+	db       *journal.DB
+	ledger   *holds.Ledger
+	note     note
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -68,6 +69,7 @@ type Folder struct {
 	retired       atomic.Bool
 	lastAttention atomic.Pointer[[]string]
 	roundState
+	ordering
 
 	mu      sync.Mutex
 	batch   *journal.Batch
@@ -132,7 +134,7 @@ func Open(o Options) (*Folder, error) {
 	f.Follow()
 	ctx, stop := context.WithCancel(context.Background())
 	if f.stop = stop; !o.Passive {
-		for _, keep := range []func(context.Context){f.keepWatching, f.keepLevel, f.keepTalking} {
+		for _, keep := range []func(context.Context){f.keepWatching, f.keepLevel, f.keepTalking, f.keepOrder} {
 			f.running.Go(func() { keep(ctx) })
 		}
 	}
@@ -149,23 +151,26 @@ func open(o Options) (f *Folder, err error) {
 		return nil, err
 	}
 	f.batch = f.db.NewBatch()
+	f.following, f.unagreed, f.agreeing = make(turn, 1), map[string]time.Time{}, map[string]turn{}
 	forHolds := f.db.NewBatch()
 	f.ledger = holds.Open(holds.Options{
 		Journal: forHolds, Volume: stock{f}, Lenders: lenders{f}, Random: mathrand.Int64, Forgotten: func(content object.Content) { f.Supply.Forget(content) },
 	})
+	forPromises := f.db.NewBatch()
+	f.Promises = holds.OpenPromises(f.ledger, forPromises)
 	f.Supply = supply.New(supply.Options{
-		Volume: o.Volume, Shim: f.shim, Ledger: f.ledger, DB: f.db, Device: o.Device, Replicas: func() []roster.ID { return *f.replicas.Load() },
+		Promises: f.Promises, Volume: o.Volume, Shim: f.shim, Ledger: f.ledger, DB: f.db, Device: o.Device, Replicas: func() []roster.ID { return *f.replicas.Load() },
 	})
 	f.replica, err = cim.Open(cim.Options{
 		Key: o.Device().Group.Key(), Now: time.Now, Random: rand.Reader, Roster: f.roster, Journal: f.batch, Stored: f.stored, Dropped: f.dropped,
 	})
 	if err == nil {
-		err = errors.Join(f.loadSpots(), f.loadTrash(), f.loadBuried(), f.loadNote())
+		err = errors.Join(f.loadSpots(), f.loadTrash(), f.loadBuried(), f.loadConits(), f.loadNote())
 	}
 	if err != nil {
 		err = errors.Join(journal.ErrDamaged, err)
 	}
-	if failure := errors.Join(f.batch.Err, forHolds.Err); failure != nil {
+	if failure := errors.Join(f.batch.Err, forHolds.Err, forPromises.Err); failure != nil {
 		err = failure
 	}
 	if err != nil {
@@ -215,6 +220,7 @@ func (f *Folder) Close() {
 func (f *Folder) halt() {
 	f.stop()
 	f.running.Wait()
+	f.closeLog()
 }
 
 func (f *Folder) hasBegun() bool {

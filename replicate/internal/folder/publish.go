@@ -129,7 +129,11 @@ func (f *Folder) publishDelete(s *spot, evident bool) {
 	case s.leaving:
 		f.settle(s, nil, 0, false)
 	case v != nil && evident && (f.replica.Version(v.Dot) != nil || s.left && len(f.replica.Live(v.Item)) == 0):
-		if _, err := f.replica.Write(s.name, cim.State{Form: cim.Deleted}, v); err == nil && s.parent.placed && !f.replica.Filter().All() {
+		gone, err := f.replica.Write(s.name, cim.State{Form: cim.Deleted}, v)
+		if err == nil && v.Form != cim.Directory {
+			f.wrote(s, gone)
+		}
+		if err == nil && s.parent.placed && !f.replica.Filter().All() {
 			s.parent.kept, f.unsaved[s.parent] = true, struct{}{}
 		}
 	}
@@ -166,6 +170,7 @@ func (f *Folder) publishState(s *spot, state cim.State, item int64) {
 	if f.trouble(s.name, err); err == nil {
 		f.place(s, v, item)
 		s.writtenAt = time.Now()
+		f.wrote(s, v)
 	}
 }
 
@@ -282,32 +287,4 @@ func (f *Folder) read(ctx context.Context, resident *file, r *reading) {
 		f.Volume.Moved(r.Size)
 	}
 	r.facts = media.Facts(string(r.Name), &chunks{Source: source}, r.Size)
-}
-
-// file implements object.Source for one that is resident.
-type file struct {
-	ctx    context.Context
-	shim   wire.Shim
-	window []byte
-	node   *wire.Node
-	// last is the answer for offset, whose chunk is still in the window.
-	last   *wire.Span
-	offset int64
-}
-
-func (c *file) Size() int64 { return c.node.Size }
-
-func (c *file) Chunk(offset int64) (chunk []byte, zeros int64, err error) {
-	n, length := c.node, object.Content{Size: c.node.Size}.ChunkLength(offset)
-	if c.last == nil || c.offset != offset {
-		inode := &wire.Inode{Mode: n.Inode.Mode, MtimeSeconds: n.Inode.MtimeSeconds, MtimeNanoseconds: n.Inode.MtimeNanoseconds, Ctime: n.Inode.Ctime}
-		if c.last, err = c.shim.ReadCaptured(c.ctx, &wire.Node{Item: n.Item, Size: n.Size, Inode: inode}, offset, int32(length)); err != nil {
-			return nil, 0, err
-		}
-		c.offset = offset
-	}
-	if c.last.Zeros > 0 {
-		return nil, c.last.Zeros, nil
-	}
-	return c.window[:length], 0, nil
 }

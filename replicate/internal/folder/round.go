@@ -141,6 +141,22 @@ func (f *Folder) round(ctx context.Context, hurry bool) (err error) {
 	return err
 }
 
+// inRound runs a part of a round out of turn.
+func (f *Folder) inRound(ctx context.Context, do func() error) error {
+	select {
+	case <-f.begun:
+	case <-ctx.Done():
+	}
+	if err := f.rounds.take(ctx); err != nil {
+		return err
+	}
+	defer f.rounds.give()
+	if f.retired.Load() {
+		return errors.New("sync is stopping")
+	}
+	return do()
+}
+
 // Refresh takes in what has just changed in the volume, if that is soon done.
 func (f *Folder) Refresh(ctx context.Context) {
 	patience, cancel := context.WithTimeout(ctx, time.Second)

@@ -44,6 +44,8 @@ type spot struct {
 	// due says that the name is to be in the volume, and below counts the children that are.
 	due   bool
 	below int
+	// order is set once a name has been found to be sequential.
+	order *agreement
 }
 
 // spot makes one if there is none.
@@ -63,7 +65,7 @@ func (s *spot) versions(r *cim.Replica) []*cim.Version { return r.Versions(cim.I
 
 // prune forgets a spot that has no purpose.
 func (f *Folder) prune(s *spot) {
-	for ; s.parent != nil && f.spots[s.name] == s && !s.placed && !s.due && len(s.children) == 0 && len(s.versions(f.replica)) == 0; s = s.parent {
+	for ; s.parent != nil && f.spots[s.name] == s && !s.placed && !s.due && len(s.children) == 0 && !s.order.isPending() && len(s.versions(f.replica)) == 0; s = s.parent {
 		delete(f.spots, s.name)
 		delete(s.parent.children, s)
 		delete(f.dirty, s)
@@ -170,6 +172,13 @@ func (f *Folder) loadSpots() (err error) {
 // wish returns the version that a name is to stand for, if any. Where due is set without one, that is a directory.
 func (f *Folder) wish(s *spot, hurry bool) (v *cim.Version, due bool) {
 	live := f.replica.Live(cim.ItemOf(s.name))
+	if f.isSequential(s, live) && !f.settings.Ignores(s.name, false) {
+		agreed, stands := f.agreed(s, live)
+		if !stands {
+			return s.shown, s.placed
+		}
+		live = agreed
+	}
 	// What was written here stays in sight until another replica has it.
 	if i := slices.IndexFunc(live, func(v *cim.Version) bool { return f.replica.Wanted(v) || v == s.shown && f.replica.IsLone(v) }); i >= 0 {
 		v = live[i]

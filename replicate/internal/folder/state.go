@@ -2,7 +2,7 @@ package folder
 
 import (
 	"context"
-	"io"
+	"errors"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -102,7 +102,11 @@ func partsOf(contents []object.Content) []*wire.Part {
 type stock struct{ f *Folder }
 
 func (s stock) Stock(ctx context.Context, contents []object.Content) ([]wire.Stock, error) {
-	return rpc.Call(ctx, s.f.shim, func(shim wire.Folder) ([]wire.Stock, error) { return shim.Stock(ctx, partsOf(contents)) })
+	stocks, err := rpc.Call(ctx, s.f.shim, func(shim wire.Folder) ([]wire.Stock, error) { return shim.Stock(ctx, partsOf(contents)) })
+	if err == nil && len(stocks) != len(contents) {
+		return nil, errors.New("the shim has answered for other content than it was asked")
+	}
+	return stocks, err
 }
 
 func (s stock) Discard(ctx context.Context, unneeded, needed []object.Content) error {
@@ -110,30 +114,3 @@ func (s stock) Discard(ctx context.Context, unneeded, needed []object.Content) e
 }
 
 func (s stock) Keeps(content object.Content) bool { return s.f.Volume.Owns(content) }
-
-// chunks implements io.ReaderAt over a source, one chunk at a time.
-type chunks struct {
-	object.Source
-	chunk  []byte
-	offset int64
-}
-
-func (c *chunks) ReadAt(dst []byte, offset int64) (n int, err error) {
-	for n < len(dst) {
-		at := offset + int64(n)
-		if at >= c.Size() || at < 0 {
-			return n, io.EOF
-		}
-		if start := at - at%object.ChunkSize; c.chunk == nil || c.offset != start {
-			chunk, zeros, err := c.Chunk(start)
-			if c.chunk = nil; err != nil {
-				return n, err
-			} else if zeros > 0 {
-				chunk = make([]byte, min(object.ChunkSize, c.Size()-start))
-			}
-			c.chunk, c.offset = chunk, start
-		}
-		n += copy(dst[n:], c.chunk[at-c.offset:])
-	}
-	return n, nil
-}

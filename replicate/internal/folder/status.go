@@ -80,6 +80,9 @@ func (f *Folder) Status() *wire.SyncStatus {
 
 // attention needs mu. Without all, it leaves out what is no fault.
 func (f *Folder) attention(most int, all bool) (lines []string) {
+	if err := f.Refusal(); err != nil && (all || most > 1) {
+		lines = append(lines, err.Error())
+	}
 	for _, name := range slices.Sorted(maps.Keys(f.problems)) {
 		switch err := f.problems[name]; {
 		case len(lines) == most:

@@ -75,6 +75,7 @@ type Group struct {
 	Self    ID
 	key     ed25519.PrivateKey
 	roster  atomic.Pointer[roster.Roster]
+	parsed  atomic.Pointer[Policies]
 
 	// saving is held to change memory or the roster.
 	saving sync.Mutex

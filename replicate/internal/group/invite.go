@@ -35,6 +35,8 @@ var tokenSpelling = base32.StdEncoding.WithPadding(base32.NoPadding)
 type Role struct {
 	StorageOnly bool `json:"storage_only,omitempty"`
 	ReadOnly    bool `json:"read_only,omitempty"`
+	// Acquisition is that of roster.Device.
+	Acquisition string `json:"acquisition,omitempty"`
 }
 
 type invitation struct {
@@ -118,6 +120,9 @@ func (g *Group) Joined(caller ID, secret []byte) ([]*peerwire.Signed, error) {
 		}
 		s := r.Next(peerwire.Kind_ADMISSION, caller)
 		s.StorageOnly, s.ReadOnly = &g.memory.Invitations[i].StorageOnly, &g.memory.Invitations[i].ReadOnly
+		if acquisition := g.memory.Invitations[i].Acquisition; acquisition != "" {
+			s.Acquisition = &acquisition
+		}
 		return g.withOwn(r, s)
 	}, func(m *memory) { m.Invitations[i].UsedBy = caller })
 	if err != nil {

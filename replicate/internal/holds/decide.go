@@ -23,9 +23,6 @@ func (l *Ledger) survey(ctx context.Context, contents []object.Content) (own, pr
 		return nil, nil, nil
 	}
 	stocks, err := l.Volume.Stock(ctx, contents)
-	if err == nil && len(stocks) != len(contents) {
-		err = errors.New("the shim has answered for other content than it was asked")
-	}
 	for i := 0; err == nil && i < len(contents); i++ {
 		own = append(own, stocks[i] == wire.Stock_RESIDENT || stocks[i] == wire.Stock_PLACEHOLDER && l.Volume.Keeps(contents[i]))
 		present = append(present, stocks[i] != wire.Stock_NONE)

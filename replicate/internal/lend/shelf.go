@@ -104,12 +104,12 @@ func (s Shelf) Stat(ctx context.Context, name string) (info objstore.Info, err e
 	return info, err
 }
 
-// Objects lists a directory of this device's shelf. "" is its top.
+// Objects lists a directory of the shelf. "" is its top.
 func (s Shelf) Objects(ctx context.Context, dir string) (all []*peerwire.Object, err error) {
 	err = s.Call(ctx, func(c *link.Client) error {
 		all = nil
 		for after, short := "", false; !short; {
-			page, err := c.Objects(ctx, dir, after)
+			page, err := c.Objects(ctx, dir, after, s.Owner)
 			if err != nil {
 				return err
 			}

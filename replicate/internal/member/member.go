@@ -45,7 +45,8 @@ type Options struct {
 	// Leave is device.Options.Leave.
 	Leave func(first bool) error
 	// Syncer is device.Options.Syncer.
-	Syncer func() (device.Syncer, error)
+	Syncer  func() (device.Syncer, error)
+	Errands device.Errands
 }
 
 // Member implements replication.Peers.
@@ -156,7 +157,7 @@ func (m *Member) openDevice() error {
 		Terms: func() pool.Terms {
 			return pool.Terms{Holds: m.Settings().Holds, Lease: m.Settings().Lease, Stall: o.Place.Stall}
 		},
-		Wake: m.Wake, PoolChanged: m.poolChanged, LentChanged: o.Volume.Lent, Leave: o.Leave, Syncer: o.Syncer,
+		Wake: m.Wake, PoolChanged: m.poolChanged, LentChanged: o.Volume.Lent, Leave: o.Leave, Syncer: o.Syncer, Errands: o.Errands,
 	})
 	return err
 }

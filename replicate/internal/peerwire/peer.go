@@ -8,9 +8,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"time"
-
 	thrift "github.com/apache/thrift/lib/go/thrift"
+	"time"
 )
 
 // (needed to ensure safety because of naive import list construction.)
@@ -111,6 +110,7 @@ const (
 	Kind_REMOVAL   Kind = 2
 	Kind_RECOVERY  Kind = 3
 	Kind_CARD      Kind = 4
+	Kind_POLICIES  Kind = 5
 )
 
 func (p Kind) String() string {
@@ -123,6 +123,8 @@ func (p Kind) String() string {
 		return "RECOVERY"
 	case Kind_CARD:
 		return "CARD"
+	case Kind_POLICIES:
+		return "POLICIES"
 	}
 	return "<UNSET>"
 }
@@ -137,6 +139,8 @@ func KindFromString(s string) (Kind, error) {
 		return Kind_RECOVERY, nil
 	case "CARD":
 		return Kind_CARD, nil
+	case "POLICIES":
+		return Kind_POLICIES, nil
 	}
 	return Kind(0), fmt.Errorf("not a valid Kind string")
 }
@@ -234,6 +238,95 @@ func (p *Form) Scan(value interface{}) error {
 }
 
 func (p *Form) Value() (driver.Value, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return int64(*p), nil
+}
+
+// The calls for policies. Each says what its attachment is, and that of its answer.
+type Errand int64
+
+const (
+	Errand_SURVEY   Errand = 1
+	Errand_ORDER    Errand = 2
+	Errand_ADVISE   Errand = 3
+	Errand_REPLAN   Errand = 4
+	Errand_CONSENT  Errand = 5
+	Errand_PROPOSE  Errand = 6
+	Errand_TAKE     Errand = 7
+	Errand_REMEMBER Errand = 8
+)
+
+func (p Errand) String() string {
+	switch p {
+	case Errand_SURVEY:
+		return "SURVEY"
+	case Errand_ORDER:
+		return "ORDER"
+	case Errand_ADVISE:
+		return "ADVISE"
+	case Errand_REPLAN:
+		return "REPLAN"
+	case Errand_CONSENT:
+		return "CONSENT"
+	case Errand_PROPOSE:
+		return "PROPOSE"
+	case Errand_TAKE:
+		return "TAKE"
+	case Errand_REMEMBER:
+		return "REMEMBER"
+	}
+	return "<UNSET>"
+}
+
+func ErrandFromString(s string) (Errand, error) {
+	switch s {
+	case "SURVEY":
+		return Errand_SURVEY, nil
+	case "ORDER":
+		return Errand_ORDER, nil
+	case "ADVISE":
+		return Errand_ADVISE, nil
+	case "REPLAN":
+		return Errand_REPLAN, nil
+	case "CONSENT":
+		return Errand_CONSENT, nil
+	case "PROPOSE":
+		return Errand_PROPOSE, nil
+	case "TAKE":
+		return Errand_TAKE, nil
+	case "REMEMBER":
+		return Errand_REMEMBER, nil
+	}
+	return Errand(0), fmt.Errorf("not a valid Errand string")
+}
+
+func ErrandPtr(v Errand) *Errand { return &v }
+
+func (p Errand) MarshalText() ([]byte, error) {
+	return []byte(p.String()), nil
+}
+
+func (p *Errand) UnmarshalText(text []byte) error {
+	q, err := ErrandFromString(string(text))
+	if err != nil {
+		return err
+	}
+	*p = q
+	return nil
+}
+
+func (p *Errand) Scan(value interface{}) error {
+	v, ok := value.(int64)
+	if !ok {
+		return errors.New("Scan value is not int64")
+	}
+	*p = Errand(v)
+	return nil
+}
+
+func (p *Errand) Value() (driver.Value, error) {
 	if p == nil {
 		return nil, nil
 	}
@@ -407,6 +500,232 @@ func (Failure) TExceptionType() thrift.TExceptionType {
 var _ thrift.TException = (*Failure)(nil)
 
 // Attributes:
+//   - Text
+//   - Epoch: Names the log that orders files, or is 0. Its first voters are the founders.
+//   - Founders
+type Policies struct {
+	Text     string   `thrift:"text,1" db:"text" json:"text"`
+	Epoch    int64    `thrift:"epoch,2" db:"epoch" json:"epoch"`
+	Founders []string `thrift:"founders,3" db:"founders" json:"founders"`
+}
+
+func NewPolicies() *Policies {
+	return &Policies{}
+}
+
+func (p *Policies) GetText() string {
+	return p.Text
+}
+
+func (p *Policies) GetEpoch() int64 {
+	return p.Epoch
+}
+
+func (p *Policies) GetFounders() []string {
+	return p.Founders
+}
+func (p *Policies) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Policies) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Text = v
+	}
+	return nil
+}
+
+func (p *Policies) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Epoch = v
+	}
+	return nil
+}
+
+func (p *Policies) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Founders = tSlice
+	for i := 0; i < size; i++ {
+		var _elem0 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem0 = v
+		}
+		p.Founders = append(p.Founders, _elem0)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Policies) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Policies"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Policies) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "text", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:text: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Text)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.text (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:text: ", p), err)
+	}
+	return err
+}
+
+func (p *Policies) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "epoch", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:epoch: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Epoch)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.epoch (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:epoch: ", p), err)
+	}
+	return err
+}
+
+func (p *Policies) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "founders", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:founders: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Founders)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Founders {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:founders: ", p), err)
+	}
+	return err
+}
+
+func (p *Policies) Equals(other *Policies) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Text != other.Text {
+		return false
+	}
+	if p.Epoch != other.Epoch {
+		return false
+	}
+	if len(p.Founders) != len(other.Founders) {
+		return false
+	}
+	for i, _tgt := range p.Founders {
+		_src1 := other.Founders[i]
+		if _tgt != _src1 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Policies) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Policies(%+v)", *p)
+}
+
+// Attributes:
 //   - Kind
 //   - Group: The founder's name.
 //   - Signer
@@ -417,17 +736,21 @@ var _ thrift.TException = (*Failure)(nil)
 //   - Release
 //   - Card
 //   - ReadOnly: For an admission: the device may sync, but its versions do not count.
+//   - Policies
+//   - Acquisition: For an admission: the device has been acquired under this name, and keeps only what policies place there.
 type Statement struct {
-	Kind        Kind     `thrift:"kind,1" db:"kind" json:"kind"`
-	Group       string   `thrift:"group,2" db:"group" json:"group"`
-	Signer      string   `thrift:"signer,3" db:"signer" json:"signer"`
-	Device      string   `thrift:"device,4" db:"device" json:"device"`
-	Number      int64    `thrift:"number,5" db:"number" json:"number"`
-	StorageOnly *bool    `thrift:"storageOnly,6" db:"storageOnly" json:"storageOnly,omitempty"`
-	Spared      []string `thrift:"spared,7" db:"spared" json:"spared,omitempty"`
-	Release     *bool    `thrift:"release,8" db:"release" json:"release,omitempty"`
-	Card        *Card    `thrift:"card,9" db:"card" json:"card,omitempty"`
-	ReadOnly    *bool    `thrift:"readOnly,10" db:"readOnly" json:"readOnly,omitempty"`
+	Kind        Kind      `thrift:"kind,1" db:"kind" json:"kind"`
+	Group       string    `thrift:"group,2" db:"group" json:"group"`
+	Signer      string    `thrift:"signer,3" db:"signer" json:"signer"`
+	Device      string    `thrift:"device,4" db:"device" json:"device"`
+	Number      int64     `thrift:"number,5" db:"number" json:"number"`
+	StorageOnly *bool     `thrift:"storageOnly,6" db:"storageOnly" json:"storageOnly,omitempty"`
+	Spared      []string  `thrift:"spared,7" db:"spared" json:"spared,omitempty"`
+	Release     *bool     `thrift:"release,8" db:"release" json:"release,omitempty"`
+	Card        *Card     `thrift:"card,9" db:"card" json:"card,omitempty"`
+	ReadOnly    *bool     `thrift:"readOnly,10" db:"readOnly" json:"readOnly,omitempty"`
+	Policies    *Policies `thrift:"policies,11" db:"policies" json:"policies,omitempty"`
+	Acquisition *string   `thrift:"acquisition,12" db:"acquisition" json:"acquisition,omitempty"`
 }
 
 func NewStatement() *Statement {
@@ -495,6 +818,24 @@ func (p *Statement) GetReadOnly() bool {
 	}
 	return *p.ReadOnly
 }
+
+var Statement_Policies_DEFAULT *Policies
+
+func (p *Statement) GetPolicies() *Policies {
+	if !p.IsSetPolicies() {
+		return Statement_Policies_DEFAULT
+	}
+	return p.Policies
+}
+
+var Statement_Acquisition_DEFAULT string
+
+func (p *Statement) GetAcquisition() string {
+	if !p.IsSetAcquisition() {
+		return Statement_Acquisition_DEFAULT
+	}
+	return *p.Acquisition
+}
 func (p *Statement) IsSetStorageOnly() bool {
 	return p.StorageOnly != nil
 }
@@ -513,6 +854,14 @@ func (p *Statement) IsSetCard() bool {
 
 func (p *Statement) IsSetReadOnly() bool {
 	return p.ReadOnly != nil
+}
+
+func (p *Statement) IsSetPolicies() bool {
+	return p.Policies != nil
+}
+
+func (p *Statement) IsSetAcquisition() bool {
+	return p.Acquisition != nil
 }
 
 func (p *Statement) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -629,6 +978,26 @@ func (p *Statement) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 11:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 12:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField12(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -707,13 +1076,13 @@ func (p *Statement) ReadField7(ctx context.Context, iprot thrift.TProtocol) erro
 	tSlice := make([]string, 0, size)
 	p.Spared = tSlice
 	for i := 0; i < size; i++ {
-		var _elem0 string
+		var _elem2 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem0 = v
+			_elem2 = v
 		}
-		p.Spared = append(p.Spared, _elem0)
+		p.Spared = append(p.Spared, _elem2)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -743,6 +1112,23 @@ func (p *Statement) ReadField10(ctx context.Context, iprot thrift.TProtocol) err
 		return thrift.PrependError("error reading field 10: ", err)
 	} else {
 		p.ReadOnly = &v
+	}
+	return nil
+}
+
+func (p *Statement) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Policies = &Policies{}
+	if err := p.Policies.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Policies), err)
+	}
+	return nil
+}
+
+func (p *Statement) ReadField12(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 12: ", err)
+	} else {
+		p.Acquisition = &v
 	}
 	return nil
 }
@@ -780,6 +1166,12 @@ func (p *Statement) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField12(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -940,6 +1332,36 @@ func (p *Statement) writeField10(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *Statement) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPolicies() {
+		if err := oprot.WriteFieldBegin(ctx, "policies", thrift.STRUCT, 11); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:policies: ", p), err)
+		}
+		if err := p.Policies.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Policies), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 11:policies: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Statement) writeField12(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAcquisition() {
+		if err := oprot.WriteFieldBegin(ctx, "acquisition", thrift.STRING, 12); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 12:acquisition: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Acquisition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.acquisition (12) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 12:acquisition: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Statement) Equals(other *Statement) bool {
 	if p == other {
 		return true
@@ -973,8 +1395,8 @@ func (p *Statement) Equals(other *Statement) bool {
 		return false
 	}
 	for i, _tgt := range p.Spared {
-		_src1 := other.Spared[i]
-		if _tgt != _src1 {
+		_src3 := other.Spared[i]
+		if _tgt != _src3 {
 			return false
 		}
 	}
@@ -994,6 +1416,17 @@ func (p *Statement) Equals(other *Statement) bool {
 			return false
 		}
 		if (*p.ReadOnly) != (*other.ReadOnly) {
+			return false
+		}
+	}
+	if !p.Policies.Equals(other.Policies) {
+		return false
+	}
+	if p.Acquisition != other.Acquisition {
+		if p.Acquisition == nil || other.Acquisition == nil {
+			return false
+		}
+		if (*p.Acquisition) != (*other.Acquisition) {
 			return false
 		}
 	}
@@ -1140,13 +1573,13 @@ func (p *Card) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Addresses = tSlice
 	for i := 0; i < size; i++ {
-		var _elem2 string
+		var _elem4 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem2 = v
+			_elem4 = v
 		}
-		p.Addresses = append(p.Addresses, _elem2)
+		p.Addresses = append(p.Addresses, _elem4)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -1162,13 +1595,13 @@ func (p *Card) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem3 string
+		var _elem5 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem3 = v
+			_elem5 = v
 		}
-		p.Attributes = append(p.Attributes, _elem3)
+		p.Attributes = append(p.Attributes, _elem5)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -1318,8 +1751,8 @@ func (p *Card) Equals(other *Card) bool {
 		return false
 	}
 	for i, _tgt := range p.Addresses {
-		_src4 := other.Addresses[i]
-		if _tgt != _src4 {
+		_src6 := other.Addresses[i]
+		if _tgt != _src6 {
 			return false
 		}
 	}
@@ -1327,8 +1760,8 @@ func (p *Card) Equals(other *Card) bool {
 		return false
 	}
 	for i, _tgt := range p.Attributes {
-		_src5 := other.Attributes[i]
-		if _tgt != _src5 {
+		_src7 := other.Attributes[i]
+		if _tgt != _src7 {
 			return false
 		}
 	}
@@ -3143,11 +3576,11 @@ func (p *Version) ReadField6(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*Origin, 0, size)
 	p.Origins = tSlice
 	for i := 0; i < size; i++ {
-		_elem6 := &Origin{}
-		if err := _elem6.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem6), err)
+		_elem8 := &Origin{}
+		if err := _elem8.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem8), err)
 		}
-		p.Origins = append(p.Origins, _elem6)
+		p.Origins = append(p.Origins, _elem8)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -3218,11 +3651,11 @@ func (p *Version) ReadField13(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]*Pair, 0, size)
 	p.Tags = tSlice
 	for i := 0; i < size; i++ {
-		_elem7 := &Pair{}
-		if err := _elem7.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem7), err)
+		_elem9 := &Pair{}
+		if err := _elem9.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem9), err)
 		}
-		p.Tags = append(p.Tags, _elem7)
+		p.Tags = append(p.Tags, _elem9)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -3238,11 +3671,11 @@ func (p *Version) ReadField14(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]*Pair, 0, size)
 	p.Facts = tSlice
 	for i := 0; i < size; i++ {
-		_elem8 := &Pair{}
-		if err := _elem8.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem8), err)
+		_elem10 := &Pair{}
+		if err := _elem10.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem10), err)
 		}
-		p.Facts = append(p.Facts, _elem8)
+		p.Facts = append(p.Facts, _elem10)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -3548,8 +3981,8 @@ func (p *Version) Equals(other *Version) bool {
 		return false
 	}
 	for i, _tgt := range p.Origins {
-		_src9 := other.Origins[i]
-		if !_tgt.Equals(_src9) {
+		_src11 := other.Origins[i]
+		if !_tgt.Equals(_src11) {
 			return false
 		}
 	}
@@ -3575,8 +4008,8 @@ func (p *Version) Equals(other *Version) bool {
 		return false
 	}
 	for i, _tgt := range p.Tags {
-		_src10 := other.Tags[i]
-		if !_tgt.Equals(_src10) {
+		_src12 := other.Tags[i]
+		if !_tgt.Equals(_src12) {
 			return false
 		}
 	}
@@ -3584,8 +4017,8 @@ func (p *Version) Equals(other *Version) bool {
 		return false
 	}
 	for i, _tgt := range p.Facts {
-		_src11 := other.Facts[i]
-		if !_tgt.Equals(_src11) {
+		_src13 := other.Facts[i]
+		if !_tgt.Equals(_src13) {
 			return false
 		}
 	}
@@ -3955,11 +4388,11 @@ func (p *Request) ReadField4(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*Fragment, 0, size)
 	p.Fragments = tSlice
 	for i := 0; i < size; i++ {
-		_elem12 := &Fragment{}
-		if err := _elem12.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem12), err)
+		_elem14 := &Fragment{}
+		if err := _elem14.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem14), err)
 		}
-		p.Fragments = append(p.Fragments, _elem12)
+		p.Fragments = append(p.Fragments, _elem14)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4173,8 +4606,8 @@ func (p *Request) Equals(other *Request) bool {
 		return false
 	}
 	for i, _tgt := range p.Fragments {
-		_src13 := other.Fragments[i]
-		if !_tgt.Equals(_src13) {
+		_src15 := other.Fragments[i]
+		if !_tgt.Equals(_src15) {
 			return false
 		}
 	}
@@ -5112,11 +5545,11 @@ func (p *Answer) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*Signed, 0, size)
 	p.Versions = tSlice
 	for i := 0; i < size; i++ {
-		_elem14 := &Signed{}
-		if err := _elem14.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem14), err)
+		_elem16 := &Signed{}
+		if err := _elem16.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem16), err)
 		}
-		p.Versions = append(p.Versions, _elem14)
+		p.Versions = append(p.Versions, _elem16)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5132,11 +5565,11 @@ func (p *Answer) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*MoveOut, 0, size)
 	p.MoveOuts = tSlice
 	for i := 0; i < size; i++ {
-		_elem15 := &MoveOut{}
-		if err := _elem15.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
+		_elem17 := &MoveOut{}
+		if err := _elem17.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem17), err)
 		}
-		p.MoveOuts = append(p.MoveOuts, _elem15)
+		p.MoveOuts = append(p.MoveOuts, _elem17)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5412,8 +5845,8 @@ func (p *Answer) Equals(other *Answer) bool {
 		return false
 	}
 	for i, _tgt := range p.Versions {
-		_src16 := other.Versions[i]
-		if !_tgt.Equals(_src16) {
+		_src18 := other.Versions[i]
+		if !_tgt.Equals(_src18) {
 			return false
 		}
 	}
@@ -5421,8 +5854,8 @@ func (p *Answer) Equals(other *Answer) bool {
 		return false
 	}
 	for i, _tgt := range p.MoveOuts {
-		_src17 := other.MoveOuts[i]
-		if !_tgt.Equals(_src17) {
+		_src19 := other.MoveOuts[i]
+		if !_tgt.Equals(_src19) {
 			return false
 		}
 	}
@@ -5865,6 +6298,1757 @@ func (p *Want) String() string {
 	return fmt.Sprintf("Want(%+v)", *p)
 }
 
+// Where a replica can keep content. A mark is the first 8 bytes of a content's hash; lists of them lie end to end.
+//
+// Attributes:
+//   - ID: The same on every replica that has the place. For a device, that is its ID.
+//   - Name
+//   - Remote: Its name as a remote of this replica, if it is one now, and the settings of that.
+//   - URL
+//   - Encrypted
+//   - PolicyOnly
+//   - Attributes
+//   - Room
+//   - Away
+//   - Offer
+//   - Acquired
+//   - Fee
+//   - Device: The member that it is, or has been acquired as.
+//   - Latency: Declared milliseconds, by a device's name.
+//   - Have
+//   - Promised
+type Place struct {
+	ID         string             `thrift:"id,1" db:"id" json:"id"`
+	Name       string             `thrift:"name,2" db:"name" json:"name"`
+	Remote     string             `thrift:"remote,3" db:"remote" json:"remote"`
+	URL        string             `thrift:"url,4" db:"url" json:"url"`
+	Encrypted  bool               `thrift:"encrypted,5" db:"encrypted" json:"encrypted"`
+	PolicyOnly bool               `thrift:"policyOnly,6" db:"policyOnly" json:"policyOnly"`
+	Attributes []string           `thrift:"attributes,7" db:"attributes" json:"attributes"`
+	Room       int64              `thrift:"room,8" db:"room" json:"room"`
+	Away       bool               `thrift:"away,9" db:"away" json:"away"`
+	Offer      bool               `thrift:"offer,10" db:"offer" json:"offer"`
+	Acquired   bool               `thrift:"acquired,11" db:"acquired" json:"acquired"`
+	Fee        float64            `thrift:"fee,12" db:"fee" json:"fee"`
+	Device     string             `thrift:"device,13" db:"device" json:"device"`
+	Latency    map[string]float64 `thrift:"latency,14" db:"latency" json:"latency"`
+	Have       []byte             `thrift:"have,15" db:"have" json:"have"`
+	Promised   []byte             `thrift:"promised,16" db:"promised" json:"promised"`
+}
+
+func NewPlace() *Place {
+	return &Place{}
+}
+
+func (p *Place) GetID() string {
+	return p.ID
+}
+
+func (p *Place) GetName() string {
+	return p.Name
+}
+
+func (p *Place) GetRemote() string {
+	return p.Remote
+}
+
+func (p *Place) GetURL() string {
+	return p.URL
+}
+
+func (p *Place) GetEncrypted() bool {
+	return p.Encrypted
+}
+
+func (p *Place) GetPolicyOnly() bool {
+	return p.PolicyOnly
+}
+
+func (p *Place) GetAttributes() []string {
+	return p.Attributes
+}
+
+func (p *Place) GetRoom() int64 {
+	return p.Room
+}
+
+func (p *Place) GetAway() bool {
+	return p.Away
+}
+
+func (p *Place) GetOffer() bool {
+	return p.Offer
+}
+
+func (p *Place) GetAcquired() bool {
+	return p.Acquired
+}
+
+func (p *Place) GetFee() float64 {
+	return p.Fee
+}
+
+func (p *Place) GetDevice() string {
+	return p.Device
+}
+
+func (p *Place) GetLatency() map[string]float64 {
+	return p.Latency
+}
+
+func (p *Place) GetHave() []byte {
+	return p.Have
+}
+
+func (p *Place) GetPromised() []byte {
+	return p.Promised
+}
+func (p *Place) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 12:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField12(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 13:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField13(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 14:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField14(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 15:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField15(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 16:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField16(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Place) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ID = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Remote = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.URL = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Encrypted = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.PolicyOnly = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Attributes = tSlice
+	for i := 0; i < size; i++ {
+		var _elem20 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem20 = v
+		}
+		p.Attributes = append(p.Attributes, _elem20)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Place) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.Room = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.Away = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 10: ", err)
+	} else {
+		p.Offer = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 11: ", err)
+	} else {
+		p.Acquired = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField12(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 12: ", err)
+	} else {
+		p.Fee = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField13(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 13: ", err)
+	} else {
+		p.Device = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField14(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]float64, size)
+	p.Latency = tMap
+	for i := 0; i < size; i++ {
+		var _key21 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key21 = v
+		}
+		var _val22 float64
+		if v, err := iprot.ReadDouble(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val22 = v
+		}
+		p.Latency[_key21] = _val22
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *Place) ReadField15(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 15: ", err)
+	} else {
+		p.Have = v
+	}
+	return nil
+}
+
+func (p *Place) ReadField16(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 16: ", err)
+	} else {
+		p.Promised = v
+	}
+	return nil
+}
+
+func (p *Place) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Place"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField12(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField13(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField14(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField15(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField16(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Place) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "id", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:id: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.ID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.id (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:id: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "remote", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:remote: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Remote)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.remote (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:remote: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "url", thrift.STRING, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:url: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.URL)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.url (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:url: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "encrypted", thrift.BOOL, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:encrypted: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Encrypted)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.encrypted (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:encrypted: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "policyOnly", thrift.BOOL, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:policyOnly: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.PolicyOnly)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.policyOnly (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:policyOnly: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "attributes", thrift.LIST, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:attributes: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Attributes)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Attributes {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:attributes: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "room", thrift.I64, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:room: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Room)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.room (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:room: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "away", thrift.BOOL, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:away: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Away)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.away (9) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:away: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "offer", thrift.BOOL, 10); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:offer: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Offer)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.offer (10) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:offer: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "acquired", thrift.BOOL, 11); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:acquired: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Acquired)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.acquired (11) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 11:acquired: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField12(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fee", thrift.DOUBLE, 12); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 12:fee: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Fee)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fee (12) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 12:fee: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField13(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "device", thrift.STRING, 13); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 13:device: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Device)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.device (13) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 13:device: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField14(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "latency", thrift.MAP, 14); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 14:latency: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.DOUBLE, len(p.Latency)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Latency {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteDouble(ctx, float64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 14:latency: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField15(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "have", thrift.STRING, 15); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 15:have: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Have); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.have (15) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 15:have: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) writeField16(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "promised", thrift.STRING, 16); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 16:promised: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Promised); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.promised (16) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 16:promised: ", p), err)
+	}
+	return err
+}
+
+func (p *Place) Equals(other *Place) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.ID != other.ID {
+		return false
+	}
+	if p.Name != other.Name {
+		return false
+	}
+	if p.Remote != other.Remote {
+		return false
+	}
+	if p.URL != other.URL {
+		return false
+	}
+	if p.Encrypted != other.Encrypted {
+		return false
+	}
+	if p.PolicyOnly != other.PolicyOnly {
+		return false
+	}
+	if len(p.Attributes) != len(other.Attributes) {
+		return false
+	}
+	for i, _tgt := range p.Attributes {
+		_src23 := other.Attributes[i]
+		if _tgt != _src23 {
+			return false
+		}
+	}
+	if p.Room != other.Room {
+		return false
+	}
+	if p.Away != other.Away {
+		return false
+	}
+	if p.Offer != other.Offer {
+		return false
+	}
+	if p.Acquired != other.Acquired {
+		return false
+	}
+	if p.Fee != other.Fee {
+		return false
+	}
+	if p.Device != other.Device {
+		return false
+	}
+	if len(p.Latency) != len(other.Latency) {
+		return false
+	}
+	for k, _tgt := range p.Latency {
+		_src24 := other.Latency[k]
+		if _tgt != _src24 {
+			return false
+		}
+	}
+	if bytes.Compare(p.Have, other.Have) != 0 {
+		return false
+	}
+	if bytes.Compare(p.Promised, other.Promised) != 0 {
+		return false
+	}
+	return true
+}
+
+func (p *Place) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Place(%+v)", *p)
+}
+
+// Attributes:
+//   - Digest: Of the places' marks, which are left out if the caller has given this digest.
+//   - Places
+//   - Latency: Measured milliseconds, by a place's ID.
+//   - Problems
+//   - Busy: It is still taking copies back from where they are forbidden.
+type Survey struct {
+	Digest   int64              `thrift:"digest,1" db:"digest" json:"digest"`
+	Places   []*Place           `thrift:"places,2" db:"places" json:"places"`
+	Latency  map[string]float64 `thrift:"latency,3" db:"latency" json:"latency"`
+	Problems []string           `thrift:"problems,4" db:"problems" json:"problems"`
+	Busy     bool               `thrift:"busy,5" db:"busy" json:"busy"`
+}
+
+func NewSurvey() *Survey {
+	return &Survey{}
+}
+
+func (p *Survey) GetDigest() int64 {
+	return p.Digest
+}
+
+func (p *Survey) GetPlaces() []*Place {
+	return p.Places
+}
+
+func (p *Survey) GetLatency() map[string]float64 {
+	return p.Latency
+}
+
+func (p *Survey) GetProblems() []string {
+	return p.Problems
+}
+
+func (p *Survey) GetBusy() bool {
+	return p.Busy
+}
+func (p *Survey) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Survey) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Digest = v
+	}
+	return nil
+}
+
+func (p *Survey) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Place, 0, size)
+	p.Places = tSlice
+	for i := 0; i < size; i++ {
+		_elem25 := &Place{}
+		if err := _elem25.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem25), err)
+		}
+		p.Places = append(p.Places, _elem25)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Survey) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]float64, size)
+	p.Latency = tMap
+	for i := 0; i < size; i++ {
+		var _key26 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key26 = v
+		}
+		var _val27 float64
+		if v, err := iprot.ReadDouble(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val27 = v
+		}
+		p.Latency[_key26] = _val27
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *Survey) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Problems = tSlice
+	for i := 0; i < size; i++ {
+		var _elem28 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem28 = v
+		}
+		p.Problems = append(p.Problems, _elem28)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Survey) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Busy = v
+	}
+	return nil
+}
+
+func (p *Survey) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Survey"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Survey) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "digest", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:digest: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Digest)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.digest (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:digest: ", p), err)
+	}
+	return err
+}
+
+func (p *Survey) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "places", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:places: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Places)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Places {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:places: ", p), err)
+	}
+	return err
+}
+
+func (p *Survey) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "latency", thrift.MAP, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:latency: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.DOUBLE, len(p.Latency)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Latency {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteDouble(ctx, float64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:latency: ", p), err)
+	}
+	return err
+}
+
+func (p *Survey) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "problems", thrift.LIST, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:problems: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Problems)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Problems {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:problems: ", p), err)
+	}
+	return err
+}
+
+func (p *Survey) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "busy", thrift.BOOL, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:busy: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Busy)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.busy (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:busy: ", p), err)
+	}
+	return err
+}
+
+func (p *Survey) Equals(other *Survey) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Digest != other.Digest {
+		return false
+	}
+	if len(p.Places) != len(other.Places) {
+		return false
+	}
+	for i, _tgt := range p.Places {
+		_src29 := other.Places[i]
+		if !_tgt.Equals(_src29) {
+			return false
+		}
+	}
+	if len(p.Latency) != len(other.Latency) {
+		return false
+	}
+	for k, _tgt := range p.Latency {
+		_src30 := other.Latency[k]
+		if _tgt != _src30 {
+			return false
+		}
+	}
+	if len(p.Problems) != len(other.Problems) {
+		return false
+	}
+	for i, _tgt := range p.Problems {
+		_src31 := other.Problems[i]
+		if _tgt != _src31 {
+			return false
+		}
+	}
+	if p.Busy != other.Busy {
+		return false
+	}
+	return true
+}
+
+func (p *Survey) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Survey(%+v)", *p)
+}
+
+// Attributes:
+//   - Device
+//   - Survey
+//   - Fresh: The device has just given it.
+type Hearsay struct {
+	Device string  `thrift:"device,1" db:"device" json:"device"`
+	Survey *Survey `thrift:"survey,2" db:"survey" json:"survey"`
+	Fresh  bool    `thrift:"fresh,3" db:"fresh" json:"fresh"`
+}
+
+func NewHearsay() *Hearsay {
+	return &Hearsay{}
+}
+
+func (p *Hearsay) GetDevice() string {
+	return p.Device
+}
+
+var Hearsay_Survey_DEFAULT *Survey
+
+func (p *Hearsay) GetSurvey() *Survey {
+	if !p.IsSetSurvey() {
+		return Hearsay_Survey_DEFAULT
+	}
+	return p.Survey
+}
+
+func (p *Hearsay) GetFresh() bool {
+	return p.Fresh
+}
+func (p *Hearsay) IsSetSurvey() bool {
+	return p.Survey != nil
+}
+
+func (p *Hearsay) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Hearsay) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Device = v
+	}
+	return nil
+}
+
+func (p *Hearsay) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Survey = &Survey{}
+	if err := p.Survey.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Survey), err)
+	}
+	return nil
+}
+
+func (p *Hearsay) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Fresh = v
+	}
+	return nil
+}
+
+func (p *Hearsay) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Hearsay"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Hearsay) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "device", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:device: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Device)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.device (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:device: ", p), err)
+	}
+	return err
+}
+
+func (p *Hearsay) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "survey", thrift.STRUCT, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:survey: ", p), err)
+	}
+	if err := p.Survey.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Survey), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:survey: ", p), err)
+	}
+	return err
+}
+
+func (p *Hearsay) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fresh", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:fresh: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Fresh)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fresh (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:fresh: ", p), err)
+	}
+	return err
+}
+
+func (p *Hearsay) Equals(other *Hearsay) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Device != other.Device {
+		return false
+	}
+	if !p.Survey.Equals(other.Survey) {
+		return false
+	}
+	if p.Fresh != other.Fresh {
+		return false
+	}
+	return true
+}
+
+func (p *Hearsay) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Hearsay(%+v)", *p)
+}
+
+// What one place is to do. It can be carried out any number of times.
+//
+// Attributes:
+//   - Policies: The digest of the policies that it follows from.
+//   - Place
+//   - Keep: Contents to hold; and marks that need not be held, and that must leave.
+//   - Release
+//   - Evict
+//   - Unwanted: An offer, or what a member lends, is given back if it is then empty.
+type Order struct {
+	Policies int64  `thrift:"policies,1" db:"policies" json:"policies"`
+	Place    string `thrift:"place,2" db:"place" json:"place"`
+	Keep     []byte `thrift:"keep,3" db:"keep" json:"keep"`
+	Release  []byte `thrift:"release,4" db:"release" json:"release"`
+	Evict    []byte `thrift:"evict,5" db:"evict" json:"evict"`
+	Unwanted bool   `thrift:"unwanted,6" db:"unwanted" json:"unwanted"`
+}
+
+func NewOrder() *Order {
+	return &Order{}
+}
+
+func (p *Order) GetPolicies() int64 {
+	return p.Policies
+}
+
+func (p *Order) GetPlace() string {
+	return p.Place
+}
+
+func (p *Order) GetKeep() []byte {
+	return p.Keep
+}
+
+func (p *Order) GetRelease() []byte {
+	return p.Release
+}
+
+func (p *Order) GetEvict() []byte {
+	return p.Evict
+}
+
+func (p *Order) GetUnwanted() bool {
+	return p.Unwanted
+}
+func (p *Order) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Order) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Policies = v
+	}
+	return nil
+}
+
+func (p *Order) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Place = v
+	}
+	return nil
+}
+
+func (p *Order) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Keep = v
+	}
+	return nil
+}
+
+func (p *Order) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Release = v
+	}
+	return nil
+}
+
+func (p *Order) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Evict = v
+	}
+	return nil
+}
+
+func (p *Order) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Unwanted = v
+	}
+	return nil
+}
+
+func (p *Order) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Order"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Order) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "policies", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:policies: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Policies)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.policies (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:policies: ", p), err)
+	}
+	return err
+}
+
+func (p *Order) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "place", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:place: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Place)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.place (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:place: ", p), err)
+	}
+	return err
+}
+
+func (p *Order) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keep", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:keep: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Keep); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.keep (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:keep: ", p), err)
+	}
+	return err
+}
+
+func (p *Order) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "release", thrift.STRING, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:release: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Release); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.release (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:release: ", p), err)
+	}
+	return err
+}
+
+func (p *Order) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "evict", thrift.STRING, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:evict: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Evict); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.evict (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:evict: ", p), err)
+	}
+	return err
+}
+
+func (p *Order) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "unwanted", thrift.BOOL, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:unwanted: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Unwanted)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.unwanted (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:unwanted: ", p), err)
+	}
+	return err
+}
+
+func (p *Order) Equals(other *Order) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Policies != other.Policies {
+		return false
+	}
+	if p.Place != other.Place {
+		return false
+	}
+	if bytes.Compare(p.Keep, other.Keep) != 0 {
+		return false
+	}
+	if bytes.Compare(p.Release, other.Release) != 0 {
+		return false
+	}
+	if bytes.Compare(p.Evict, other.Evict) != 0 {
+		return false
+	}
+	if p.Unwanted != other.Unwanted {
+		return false
+	}
+	return true
+}
+
+func (p *Order) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Order(%+v)", *p)
+}
+
 type Peer interface {
 	// The only calls that a device outside the roster may make. Each returns the roster, in the order of acceptance.
 	//
@@ -5913,11 +8097,13 @@ type Peer interface {
 	//  - Name
 	Stat(ctx context.Context, owner string, name string) (_r *Object, _err error)
 	// The rest are on the caller's own shelf. A listing is in order, and a page of fewer than 4,096 is its last.
+	// A full member may list the shelf of an owner that has been removed.
 	//
 	// Parameters:
 	//  - Dir
 	//  - After
-	Objects(ctx context.Context, dir string, after string) (_r []*Object, _err error)
+	//  - Owner
+	Objects(ctx context.Context, dir string, after string, owner string) (_r []*Object, _err error)
 	// Parameters:
 	//  - Dir
 	MakeDir(ctx context.Context, dir string) (_err error)
@@ -5968,6 +8154,9 @@ type Peer interface {
 	// Parameters:
 	//  - Wants
 	Blobs(ctx context.Context, wants []*Want) (_r []int32, _err error)
+	// Parameters:
+	//  - Errand
+	Errand(ctx context.Context, errand Errand) (_err error)
 }
 
 type PeerClient struct {
@@ -6010,41 +8199,41 @@ func (p *PeerClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Secret
 func (p *PeerClient) Join(ctx context.Context, secret []byte) (_r []*Signed, _err error) {
-	var _args18 PeerJoinArgs
-	_args18.Secret = secret
-	var _result20 PeerJoinResult
-	var _meta19 thrift.ResponseMeta
-	_meta19, _err = p.Client_().Call(ctx, "join", &_args18, &_result20)
-	p.SetLastResponseMeta_(_meta19)
+	var _args32 PeerJoinArgs
+	_args32.Secret = secret
+	var _result34 PeerJoinResult
+	var _meta33 thrift.ResponseMeta
+	_meta33, _err = p.Client_().Call(ctx, "join", &_args32, &_result34)
+	p.SetLastResponseMeta_(_meta33)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result20.Failure != nil:
-		return _r, _result20.Failure
+	case _result34.Failure != nil:
+		return _r, _result34.Failure
 	}
 
-	return _result20.GetSuccess(), nil
+	return _result34.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Statements
 func (p *PeerClient) Exchange(ctx context.Context, statements []*Signed) (_r []*Signed, _err error) {
-	var _args21 PeerExchangeArgs
-	_args21.Statements = statements
-	var _result23 PeerExchangeResult
-	var _meta22 thrift.ResponseMeta
-	_meta22, _err = p.Client_().Call(ctx, "exchange", &_args21, &_result23)
-	p.SetLastResponseMeta_(_meta22)
+	var _args35 PeerExchangeArgs
+	_args35.Statements = statements
+	var _result37 PeerExchangeResult
+	var _meta36 thrift.ResponseMeta
+	_meta36, _err = p.Client_().Call(ctx, "exchange", &_args35, &_result37)
+	p.SetLastResponseMeta_(_meta36)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result23.Failure != nil:
-		return _r, _result23.Failure
+	case _result37.Failure != nil:
+		return _r, _result37.Failure
 	}
 
-	return _result23.GetSuccess(), nil
+	return _result37.GetSuccess(), nil
 }
 
 // The keep-alive.
@@ -6052,42 +8241,42 @@ func (p *PeerClient) Exchange(ctx context.Context, statements []*Signed) (_r []*
 // Parameters:
 //   - State
 func (p *PeerClient) Greet(ctx context.Context, state *State) (_r *State, _err error) {
-	var _args24 PeerGreetArgs
-	_args24.State = state
-	var _result26 PeerGreetResult
-	var _meta25 thrift.ResponseMeta
-	_meta25, _err = p.Client_().Call(ctx, "greet", &_args24, &_result26)
-	p.SetLastResponseMeta_(_meta25)
+	var _args38 PeerGreetArgs
+	_args38.State = state
+	var _result40 PeerGreetResult
+	var _meta39 thrift.ResponseMeta
+	_meta39, _err = p.Client_().Call(ctx, "greet", &_args38, &_result40)
+	p.SetLastResponseMeta_(_meta39)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result26.Failure != nil:
-		return _r, _result26.Failure
+	case _result40.Failure != nil:
+		return _r, _result40.Failure
 	}
 
-	if _ret27 := _result26.GetSuccess(); _ret27 != nil {
-		return _ret27, nil
+	if _ret41 := _result40.GetSuccess(); _ret41 != nil {
+		return _ret41, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "greet failed: unknown result")
 }
 
 // The callee's neighbours.
 func (p *PeerClient) Recommend(ctx context.Context) (_r []*Advert, _err error) {
-	var _args28 PeerRecommendArgs
-	var _result30 PeerRecommendResult
-	var _meta29 thrift.ResponseMeta
-	_meta29, _err = p.Client_().Call(ctx, "recommend", &_args28, &_result30)
-	p.SetLastResponseMeta_(_meta29)
+	var _args42 PeerRecommendArgs
+	var _result44 PeerRecommendResult
+	var _meta43 thrift.ResponseMeta
+	_meta43, _err = p.Client_().Call(ctx, "recommend", &_args42, &_result44)
+	p.SetLastResponseMeta_(_meta43)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result30.Failure != nil:
-		return _r, _result30.Failure
+	case _result44.Failure != nil:
+		return _r, _result44.Failure
 	}
 
-	return _result30.GetSuccess(), nil
+	return _result44.GetSuccess(), nil
 }
 
 // With first, the callee begins to leave the group. Without, the call fails if that has.
@@ -6095,18 +8284,18 @@ func (p *PeerClient) Recommend(ctx context.Context) (_r []*Advert, _err error) {
 // Parameters:
 //   - First
 func (p *PeerClient) Leave(ctx context.Context, first bool) (_err error) {
-	var _args31 PeerLeaveArgs
-	_args31.First = first
-	var _result33 PeerLeaveResult
-	var _meta32 thrift.ResponseMeta
-	_meta32, _err = p.Client_().Call(ctx, "leave", &_args31, &_result33)
-	p.SetLastResponseMeta_(_meta32)
+	var _args45 PeerLeaveArgs
+	_args45.First = first
+	var _result47 PeerLeaveResult
+	var _meta46 thrift.ResponseMeta
+	_meta46, _err = p.Client_().Call(ctx, "leave", &_args45, &_result47)
+	p.SetLastResponseMeta_(_meta46)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result33.Failure != nil:
-		return _result33.Failure
+	case _result47.Failure != nil:
+		return _result47.Failure
 	}
 
 	return nil
@@ -6117,18 +8306,18 @@ func (p *PeerClient) Leave(ctx context.Context, first bool) (_err error) {
 // Parameters:
 //   - Key
 func (p *PeerClient) Entrust(ctx context.Context, key []byte) (_err error) {
-	var _args34 PeerEntrustArgs
-	_args34.Key = key
-	var _result36 PeerEntrustResult
-	var _meta35 thrift.ResponseMeta
-	_meta35, _err = p.Client_().Call(ctx, "entrust", &_args34, &_result36)
-	p.SetLastResponseMeta_(_meta35)
+	var _args48 PeerEntrustArgs
+	_args48.Key = key
+	var _result50 PeerEntrustResult
+	var _meta49 thrift.ResponseMeta
+	_meta49, _err = p.Client_().Call(ctx, "entrust", &_args48, &_result50)
+	p.SetLastResponseMeta_(_meta49)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result36.Failure != nil:
-		return _result36.Failure
+	case _result50.Failure != nil:
+		return _result50.Failure
 	}
 
 	return nil
@@ -6137,21 +8326,21 @@ func (p *PeerClient) Entrust(ctx context.Context, key []byte) (_err error) {
 // Parameters:
 //   - Device
 func (p *PeerClient) KeyOf(ctx context.Context, device string) (_r []byte, _err error) {
-	var _args37 PeerKeyOfArgs
-	_args37.Device = device
-	var _result39 PeerKeyOfResult
-	var _meta38 thrift.ResponseMeta
-	_meta38, _err = p.Client_().Call(ctx, "keyOf", &_args37, &_result39)
-	p.SetLastResponseMeta_(_meta38)
+	var _args51 PeerKeyOfArgs
+	_args51.Device = device
+	var _result53 PeerKeyOfResult
+	var _meta52 thrift.ResponseMeta
+	_meta52, _err = p.Client_().Call(ctx, "keyOf", &_args51, &_result53)
+	p.SetLastResponseMeta_(_meta52)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result39.Failure != nil:
-		return _r, _result39.Failure
+	case _result53.Failure != nil:
+		return _r, _result53.Failure
 	}
 
-	return _result39.GetSuccess(), nil
+	return _result53.GetSuccess(), nil
 }
 
 // The objects on one owner's shelf. An empty owner is the caller. Any member may read them, and add to them.
@@ -6162,20 +8351,20 @@ func (p *PeerClient) KeyOf(ctx context.Context, device string) (_r []byte, _err 
 //   - Name
 //   - LeaseSeconds
 func (p *PeerClient) Put(ctx context.Context, owner string, name string, leaseSeconds int64) (_err error) {
-	var _args40 PeerPutArgs
-	_args40.Owner = owner
-	_args40.Name = name
-	_args40.LeaseSeconds = leaseSeconds
-	var _result42 PeerPutResult
-	var _meta41 thrift.ResponseMeta
-	_meta41, _err = p.Client_().Call(ctx, "put", &_args40, &_result42)
-	p.SetLastResponseMeta_(_meta41)
+	var _args54 PeerPutArgs
+	_args54.Owner = owner
+	_args54.Name = name
+	_args54.LeaseSeconds = leaseSeconds
+	var _result56 PeerPutResult
+	var _meta55 thrift.ResponseMeta
+	_meta55, _err = p.Client_().Call(ctx, "put", &_args54, &_result56)
+	p.SetLastResponseMeta_(_meta55)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result42.Failure != nil:
-		return _result42.Failure
+	case _result56.Failure != nil:
+		return _result56.Failure
 	}
 
 	return nil
@@ -6187,21 +8376,21 @@ func (p *PeerClient) Put(ctx context.Context, owner string, name string, leaseSe
 //   - Offset
 //   - Length
 func (p *PeerClient) Get(ctx context.Context, owner string, name string, offset int64, length int32) (_err error) {
-	var _args43 PeerGetArgs
-	_args43.Owner = owner
-	_args43.Name = name
-	_args43.Offset = offset
-	_args43.Length = length
-	var _result45 PeerGetResult
-	var _meta44 thrift.ResponseMeta
-	_meta44, _err = p.Client_().Call(ctx, "get", &_args43, &_result45)
-	p.SetLastResponseMeta_(_meta44)
+	var _args57 PeerGetArgs
+	_args57.Owner = owner
+	_args57.Name = name
+	_args57.Offset = offset
+	_args57.Length = length
+	var _result59 PeerGetResult
+	var _meta58 thrift.ResponseMeta
+	_meta58, _err = p.Client_().Call(ctx, "get", &_args57, &_result59)
+	p.SetLastResponseMeta_(_meta58)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result45.Failure != nil:
-		return _result45.Failure
+	case _result59.Failure != nil:
+		return _result59.Failure
 	}
 
 	return nil
@@ -6211,66 +8400,69 @@ func (p *PeerClient) Get(ctx context.Context, owner string, name string, offset 
 //   - Owner
 //   - Name
 func (p *PeerClient) Stat(ctx context.Context, owner string, name string) (_r *Object, _err error) {
-	var _args46 PeerStatArgs
-	_args46.Owner = owner
-	_args46.Name = name
-	var _result48 PeerStatResult
-	var _meta47 thrift.ResponseMeta
-	_meta47, _err = p.Client_().Call(ctx, "stat", &_args46, &_result48)
-	p.SetLastResponseMeta_(_meta47)
+	var _args60 PeerStatArgs
+	_args60.Owner = owner
+	_args60.Name = name
+	var _result62 PeerStatResult
+	var _meta61 thrift.ResponseMeta
+	_meta61, _err = p.Client_().Call(ctx, "stat", &_args60, &_result62)
+	p.SetLastResponseMeta_(_meta61)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result48.Failure != nil:
-		return _r, _result48.Failure
+	case _result62.Failure != nil:
+		return _r, _result62.Failure
 	}
 
-	if _ret49 := _result48.GetSuccess(); _ret49 != nil {
-		return _ret49, nil
+	if _ret63 := _result62.GetSuccess(); _ret63 != nil {
+		return _ret63, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "stat failed: unknown result")
 }
 
 // The rest are on the caller's own shelf. A listing is in order, and a page of fewer than 4,096 is its last.
+// A full member may list the shelf of an owner that has been removed.
 //
 // Parameters:
 //   - Dir
 //   - After
-func (p *PeerClient) Objects(ctx context.Context, dir string, after string) (_r []*Object, _err error) {
-	var _args50 PeerObjectsArgs
-	_args50.Dir = dir
-	_args50.After = after
-	var _result52 PeerObjectsResult
-	var _meta51 thrift.ResponseMeta
-	_meta51, _err = p.Client_().Call(ctx, "objects", &_args50, &_result52)
-	p.SetLastResponseMeta_(_meta51)
+//   - Owner
+func (p *PeerClient) Objects(ctx context.Context, dir string, after string, owner string) (_r []*Object, _err error) {
+	var _args64 PeerObjectsArgs
+	_args64.Dir = dir
+	_args64.After = after
+	_args64.Owner = owner
+	var _result66 PeerObjectsResult
+	var _meta65 thrift.ResponseMeta
+	_meta65, _err = p.Client_().Call(ctx, "objects", &_args64, &_result66)
+	p.SetLastResponseMeta_(_meta65)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result52.Failure != nil:
-		return _r, _result52.Failure
+	case _result66.Failure != nil:
+		return _r, _result66.Failure
 	}
 
-	return _result52.GetSuccess(), nil
+	return _result66.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Dir
 func (p *PeerClient) MakeDir(ctx context.Context, dir string) (_err error) {
-	var _args53 PeerMakeDirArgs
-	_args53.Dir = dir
-	var _result55 PeerMakeDirResult
-	var _meta54 thrift.ResponseMeta
-	_meta54, _err = p.Client_().Call(ctx, "makeDir", &_args53, &_result55)
-	p.SetLastResponseMeta_(_meta54)
+	var _args67 PeerMakeDirArgs
+	_args67.Dir = dir
+	var _result69 PeerMakeDirResult
+	var _meta68 thrift.ResponseMeta
+	_meta68, _err = p.Client_().Call(ctx, "makeDir", &_args67, &_result69)
+	p.SetLastResponseMeta_(_meta68)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result55.Failure != nil:
-		return _result55.Failure
+	case _result69.Failure != nil:
+		return _result69.Failure
 	}
 
 	return nil
@@ -6280,19 +8472,19 @@ func (p *PeerClient) MakeDir(ctx context.Context, dir string) (_err error) {
 //   - Names
 //   - LeasesOnly
 func (p *PeerClient) Release(ctx context.Context, names []string, leasesOnly bool) (_err error) {
-	var _args56 PeerReleaseArgs
-	_args56.Names = names
-	_args56.LeasesOnly = leasesOnly
-	var _result58 PeerReleaseResult
-	var _meta57 thrift.ResponseMeta
-	_meta57, _err = p.Client_().Call(ctx, "release", &_args56, &_result58)
-	p.SetLastResponseMeta_(_meta57)
+	var _args70 PeerReleaseArgs
+	_args70.Names = names
+	_args70.LeasesOnly = leasesOnly
+	var _result72 PeerReleaseResult
+	var _meta71 thrift.ResponseMeta
+	_meta71, _err = p.Client_().Call(ctx, "release", &_args70, &_result72)
+	p.SetLastResponseMeta_(_meta71)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result58.Failure != nil:
-		return _result58.Failure
+	case _result72.Failure != nil:
+		return _result72.Failure
 	}
 
 	return nil
@@ -6303,21 +8495,21 @@ func (p *PeerClient) Release(ctx context.Context, names []string, leasesOnly boo
 // Parameters:
 //   - Names
 func (p *PeerClient) Hold(ctx context.Context, names []string) (_r []string, _err error) {
-	var _args59 PeerHoldArgs
-	_args59.Names = names
-	var _result61 PeerHoldResult
-	var _meta60 thrift.ResponseMeta
-	_meta60, _err = p.Client_().Call(ctx, "hold", &_args59, &_result61)
-	p.SetLastResponseMeta_(_meta60)
+	var _args73 PeerHoldArgs
+	_args73.Names = names
+	var _result75 PeerHoldResult
+	var _meta74 thrift.ResponseMeta
+	_meta74, _err = p.Client_().Call(ctx, "hold", &_args73, &_result75)
+	p.SetLastResponseMeta_(_meta74)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result61.Failure != nil:
-		return _r, _result61.Failure
+	case _result75.Failure != nil:
+		return _r, _result75.Failure
 	}
 
-	return _result61.GetSuccess(), nil
+	return _result75.GetSuccess(), nil
 }
 
 // One term covers all the caller's leases.
@@ -6325,18 +8517,18 @@ func (p *PeerClient) Hold(ctx context.Context, names []string) (_r []string, _er
 // Parameters:
 //   - Seconds
 func (p *PeerClient) Renew(ctx context.Context, seconds int64) (_err error) {
-	var _args62 PeerRenewArgs
-	_args62.Seconds = seconds
-	var _result64 PeerRenewResult
-	var _meta63 thrift.ResponseMeta
-	_meta63, _err = p.Client_().Call(ctx, "renew", &_args62, &_result64)
-	p.SetLastResponseMeta_(_meta63)
+	var _args76 PeerRenewArgs
+	_args76.Seconds = seconds
+	var _result78 PeerRenewResult
+	var _meta77 thrift.ResponseMeta
+	_meta77, _err = p.Client_().Call(ctx, "renew", &_args76, &_result78)
+	p.SetLastResponseMeta_(_meta77)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result64.Failure != nil:
-		return _result64.Failure
+	case _result78.Failure != nil:
+		return _result78.Failure
 	}
 
 	return nil
@@ -6349,20 +8541,20 @@ func (p *PeerClient) Renew(ctx context.Context, seconds int64) (_err error) {
 //   - Device
 //   - LeaseSeconds
 func (p *PeerClient) Push(ctx context.Context, name string, device string, leaseSeconds int64) (_err error) {
-	var _args65 PeerPushArgs
-	_args65.Name = name
-	_args65.Device = device
-	_args65.LeaseSeconds = leaseSeconds
-	var _result67 PeerPushResult
-	var _meta66 thrift.ResponseMeta
-	_meta66, _err = p.Client_().Call(ctx, "push", &_args65, &_result67)
-	p.SetLastResponseMeta_(_meta66)
+	var _args79 PeerPushArgs
+	_args79.Name = name
+	_args79.Device = device
+	_args79.LeaseSeconds = leaseSeconds
+	var _result81 PeerPushResult
+	var _meta80 thrift.ResponseMeta
+	_meta80, _err = p.Client_().Call(ctx, "push", &_args79, &_result81)
+	p.SetLastResponseMeta_(_meta80)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result67.Failure != nil:
-		return _result67.Failure
+	case _result81.Failure != nil:
+		return _result81.Failure
 	}
 
 	return nil
@@ -6371,17 +8563,17 @@ func (p *PeerClient) Push(ctx context.Context, name string, device string, lease
 // The rest are for sync. They fail with NOT_FOUND where that is off, and a storage-only member may make none.
 // pull has a Request attached, and its answer an Answer.
 func (p *PeerClient) Pull(ctx context.Context) (_err error) {
-	var _args68 PeerPullArgs
-	var _result70 PeerPullResult
-	var _meta69 thrift.ResponseMeta
-	_meta69, _err = p.Client_().Call(ctx, "pull", &_args68, &_result70)
-	p.SetLastResponseMeta_(_meta69)
+	var _args82 PeerPullArgs
+	var _result84 PeerPullResult
+	var _meta83 thrift.ResponseMeta
+	_meta83, _err = p.Client_().Call(ctx, "pull", &_args82, &_result84)
+	p.SetLastResponseMeta_(_meta83)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result70.Failure != nil:
-		return _result70.Failure
+	case _result84.Failure != nil:
+		return _result84.Failure
 	}
 
 	return nil
@@ -6392,38 +8584,38 @@ func (p *PeerClient) Pull(ctx context.Context) (_err error) {
 // Parameters:
 //   - Wait
 func (p *PeerClient) Nudge(ctx context.Context, wait bool) (_err error) {
-	var _args71 PeerNudgeArgs
-	_args71.Wait = wait
-	var _result73 PeerNudgeResult
-	var _meta72 thrift.ResponseMeta
-	_meta72, _err = p.Client_().Call(ctx, "nudge", &_args71, &_result73)
-	p.SetLastResponseMeta_(_meta72)
+	var _args85 PeerNudgeArgs
+	_args85.Wait = wait
+	var _result87 PeerNudgeResult
+	var _meta86 thrift.ResponseMeta
+	_meta86, _err = p.Client_().Call(ctx, "nudge", &_args85, &_result87)
+	p.SetLastResponseMeta_(_meta86)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result73.Failure != nil:
-		return _result73.Failure
+	case _result87.Failure != nil:
+		return _result87.Failure
 	}
 
 	return nil
 }
 
 func (p *PeerClient) TagKeys(ctx context.Context) (_r [][]byte, _err error) {
-	var _args74 PeerTagKeysArgs
-	var _result76 PeerTagKeysResult
-	var _meta75 thrift.ResponseMeta
-	_meta75, _err = p.Client_().Call(ctx, "tagKeys", &_args74, &_result76)
-	p.SetLastResponseMeta_(_meta75)
+	var _args88 PeerTagKeysArgs
+	var _result90 PeerTagKeysResult
+	var _meta89 thrift.ResponseMeta
+	_meta89, _err = p.Client_().Call(ctx, "tagKeys", &_args88, &_result90)
+	p.SetLastResponseMeta_(_meta89)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result76.Failure != nil:
-		return _r, _result76.Failure
+	case _result90.Failure != nil:
+		return _r, _result90.Failure
 	}
 
-	return _result76.GetSuccess(), nil
+	return _result90.GetSuccess(), nil
 }
 
 // Asks for durable holds on content. With own, the callee grants only what depends on no other device's sync.
@@ -6432,23 +8624,23 @@ func (p *PeerClient) TagKeys(ctx context.Context) (_r [][]byte, _err error) {
 //   - Contents
 //   - Own
 func (p *PeerClient) Borrow(ctx context.Context, contents []byte, own bool) (_r *Holds, _err error) {
-	var _args77 PeerBorrowArgs
-	_args77.Contents = contents
-	_args77.Own = own
-	var _result79 PeerBorrowResult
-	var _meta78 thrift.ResponseMeta
-	_meta78, _err = p.Client_().Call(ctx, "borrow", &_args77, &_result79)
-	p.SetLastResponseMeta_(_meta78)
+	var _args91 PeerBorrowArgs
+	_args91.Contents = contents
+	_args91.Own = own
+	var _result93 PeerBorrowResult
+	var _meta92 thrift.ResponseMeta
+	_meta92, _err = p.Client_().Call(ctx, "borrow", &_args91, &_result93)
+	p.SetLastResponseMeta_(_meta92)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result79.Failure != nil:
-		return _r, _result79.Failure
+	case _result93.Failure != nil:
+		return _r, _result93.Failure
 	}
 
-	if _ret80 := _result79.GetSuccess(); _ret80 != nil {
-		return _ret80, nil
+	if _ret94 := _result93.GetSuccess(); _ret94 != nil {
+		return _ret94, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "borrow failed: unknown result")
 }
@@ -6457,44 +8649,44 @@ func (p *PeerClient) Borrow(ctx context.Context, contents []byte, own bool) (_r 
 //   - Contents
 //   - Ticket
 func (p *PeerClient) GiveBack(ctx context.Context, contents []byte, ticket int64) (_r *Holds, _err error) {
-	var _args81 PeerGiveBackArgs
-	_args81.Contents = contents
-	_args81.Ticket = ticket
-	var _result83 PeerGiveBackResult
-	var _meta82 thrift.ResponseMeta
-	_meta82, _err = p.Client_().Call(ctx, "giveBack", &_args81, &_result83)
-	p.SetLastResponseMeta_(_meta82)
+	var _args95 PeerGiveBackArgs
+	_args95.Contents = contents
+	_args95.Ticket = ticket
+	var _result97 PeerGiveBackResult
+	var _meta96 thrift.ResponseMeta
+	_meta96, _err = p.Client_().Call(ctx, "giveBack", &_args95, &_result97)
+	p.SetLastResponseMeta_(_meta96)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result83.Failure != nil:
-		return _r, _result83.Failure
+	case _result97.Failure != nil:
+		return _r, _result97.Failure
 	}
 
-	if _ret84 := _result83.GetSuccess(); _ret84 != nil {
-		return _ret84, nil
+	if _ret98 := _result97.GetSuccess(); _ret98 != nil {
+		return _ret98, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "giveBack failed: unknown result")
 }
 
 // The contents are attached.
 func (p *PeerClient) Borrowed(ctx context.Context) (_r *Holds, _err error) {
-	var _args85 PeerBorrowedArgs
-	var _result87 PeerBorrowedResult
-	var _meta86 thrift.ResponseMeta
-	_meta86, _err = p.Client_().Call(ctx, "borrowed", &_args85, &_result87)
-	p.SetLastResponseMeta_(_meta86)
+	var _args99 PeerBorrowedArgs
+	var _result101 PeerBorrowedResult
+	var _meta100 thrift.ResponseMeta
+	_meta100, _err = p.Client_().Call(ctx, "borrowed", &_args99, &_result101)
+	p.SetLastResponseMeta_(_meta100)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result87.Failure != nil:
-		return _r, _result87.Failure
+	case _result101.Failure != nil:
+		return _r, _result101.Failure
 	}
 
-	if _ret88 := _result87.GetSuccess(); _ret88 != nil {
-		return _ret88, nil
+	if _ret102 := _result101.GetSuccess(); _ret102 != nil {
+		return _ret102, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "borrowed failed: unknown result")
 }
@@ -6504,21 +8696,41 @@ func (p *PeerClient) Borrowed(ctx context.Context) (_r *Holds, _err error) {
 // Parameters:
 //   - Wants
 func (p *PeerClient) Blobs(ctx context.Context, wants []*Want) (_r []int32, _err error) {
-	var _args89 PeerBlobsArgs
-	_args89.Wants = wants
-	var _result91 PeerBlobsResult
-	var _meta90 thrift.ResponseMeta
-	_meta90, _err = p.Client_().Call(ctx, "blobs", &_args89, &_result91)
-	p.SetLastResponseMeta_(_meta90)
+	var _args103 PeerBlobsArgs
+	_args103.Wants = wants
+	var _result105 PeerBlobsResult
+	var _meta104 thrift.ResponseMeta
+	_meta104, _err = p.Client_().Call(ctx, "blobs", &_args103, &_result105)
+	p.SetLastResponseMeta_(_meta104)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result91.Failure != nil:
-		return _r, _result91.Failure
+	case _result105.Failure != nil:
+		return _r, _result105.Failure
 	}
 
-	return _result91.GetSuccess(), nil
+	return _result105.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Errand
+func (p *PeerClient) Errand(ctx context.Context, errand Errand) (_err error) {
+	var _args106 PeerErrandArgs
+	_args106.Errand = errand
+	var _result108 PeerErrandResult
+	var _meta107 thrift.ResponseMeta
+	_meta107, _err = p.Client_().Call(ctx, "errand", &_args106, &_result108)
+	p.SetLastResponseMeta_(_meta107)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result108.Failure != nil:
+		return _result108.Failure
+	}
+
+	return nil
 }
 
 type PeerProcessor struct {
@@ -6541,31 +8753,32 @@ func (p *PeerProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewPeerProcessor(handler Peer) *PeerProcessor {
 
-	self92 := &PeerProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self92.processorMap["join"] = &peerProcessorJoin{handler: handler}
-	self92.processorMap["exchange"] = &peerProcessorExchange{handler: handler}
-	self92.processorMap["greet"] = &peerProcessorGreet{handler: handler}
-	self92.processorMap["recommend"] = &peerProcessorRecommend{handler: handler}
-	self92.processorMap["leave"] = &peerProcessorLeave{handler: handler}
-	self92.processorMap["entrust"] = &peerProcessorEntrust{handler: handler}
-	self92.processorMap["keyOf"] = &peerProcessorKeyOf{handler: handler}
-	self92.processorMap["put"] = &peerProcessorPut{handler: handler}
-	self92.processorMap["get"] = &peerProcessorGet{handler: handler}
-	self92.processorMap["stat"] = &peerProcessorStat{handler: handler}
-	self92.processorMap["objects"] = &peerProcessorObjects{handler: handler}
-	self92.processorMap["makeDir"] = &peerProcessorMakeDir{handler: handler}
-	self92.processorMap["release"] = &peerProcessorRelease{handler: handler}
-	self92.processorMap["hold"] = &peerProcessorHold{handler: handler}
-	self92.processorMap["renew"] = &peerProcessorRenew{handler: handler}
-	self92.processorMap["push"] = &peerProcessorPush{handler: handler}
-	self92.processorMap["pull"] = &peerProcessorPull{handler: handler}
-	self92.processorMap["nudge"] = &peerProcessorNudge{handler: handler}
-	self92.processorMap["tagKeys"] = &peerProcessorTagKeys{handler: handler}
-	self92.processorMap["borrow"] = &peerProcessorBorrow{handler: handler}
-	self92.processorMap["giveBack"] = &peerProcessorGiveBack{handler: handler}
-	self92.processorMap["borrowed"] = &peerProcessorBorrowed{handler: handler}
-	self92.processorMap["blobs"] = &peerProcessorBlobs{handler: handler}
-	return self92
+	self109 := &PeerProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self109.processorMap["join"] = &peerProcessorJoin{handler: handler}
+	self109.processorMap["exchange"] = &peerProcessorExchange{handler: handler}
+	self109.processorMap["greet"] = &peerProcessorGreet{handler: handler}
+	self109.processorMap["recommend"] = &peerProcessorRecommend{handler: handler}
+	self109.processorMap["leave"] = &peerProcessorLeave{handler: handler}
+	self109.processorMap["entrust"] = &peerProcessorEntrust{handler: handler}
+	self109.processorMap["keyOf"] = &peerProcessorKeyOf{handler: handler}
+	self109.processorMap["put"] = &peerProcessorPut{handler: handler}
+	self109.processorMap["get"] = &peerProcessorGet{handler: handler}
+	self109.processorMap["stat"] = &peerProcessorStat{handler: handler}
+	self109.processorMap["objects"] = &peerProcessorObjects{handler: handler}
+	self109.processorMap["makeDir"] = &peerProcessorMakeDir{handler: handler}
+	self109.processorMap["release"] = &peerProcessorRelease{handler: handler}
+	self109.processorMap["hold"] = &peerProcessorHold{handler: handler}
+	self109.processorMap["renew"] = &peerProcessorRenew{handler: handler}
+	self109.processorMap["push"] = &peerProcessorPush{handler: handler}
+	self109.processorMap["pull"] = &peerProcessorPull{handler: handler}
+	self109.processorMap["nudge"] = &peerProcessorNudge{handler: handler}
+	self109.processorMap["tagKeys"] = &peerProcessorTagKeys{handler: handler}
+	self109.processorMap["borrow"] = &peerProcessorBorrow{handler: handler}
+	self109.processorMap["giveBack"] = &peerProcessorGiveBack{handler: handler}
+	self109.processorMap["borrowed"] = &peerProcessorBorrowed{handler: handler}
+	self109.processorMap["blobs"] = &peerProcessorBlobs{handler: handler}
+	self109.processorMap["errand"] = &peerProcessorErrand{handler: handler}
+	return self109
 }
 
 func (p *PeerProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -6578,12 +8791,12 @@ func (p *PeerProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x93 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x110 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x93.Write(ctx, oprot)
+	x110.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x93
+	return false, x110
 
 }
 
@@ -6592,7 +8805,7 @@ type peerProcessorJoin struct {
 }
 
 func (p *peerProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err94 error
+	var _write_err111 error
 	args := PeerJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6642,21 +8855,21 @@ func (p *peerProcessorJoin) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc95 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc112 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err94 = thrift.WrapTException(err2)
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc95.Write(ctx, oprot); _write_err94 == nil && err2 != nil {
-				_write_err94 = thrift.WrapTException(err2)
+			if err2 := _exc112.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err94 == nil && err2 != nil {
-				_write_err94 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err94 == nil && err2 != nil {
-				_write_err94 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if _write_err94 != nil {
-				return false, thrift.WrapTException(_write_err94)
+			if _write_err111 != nil {
+				return false, thrift.WrapTException(_write_err111)
 			}
 			return true, err
 		}
@@ -6665,19 +8878,19 @@ func (p *peerProcessorJoin) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err94 = thrift.WrapTException(err2)
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err94 == nil && err2 != nil {
-		_write_err94 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err94 == nil && err2 != nil {
-		_write_err94 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err94 == nil && err2 != nil {
-		_write_err94 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if _write_err94 != nil {
-		return false, thrift.WrapTException(_write_err94)
+	if _write_err111 != nil {
+		return false, thrift.WrapTException(_write_err111)
 	}
 	return true, err
 }
@@ -6687,7 +8900,7 @@ type peerProcessorExchange struct {
 }
 
 func (p *peerProcessorExchange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err96 error
+	var _write_err113 error
 	args := PeerExchangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6737,21 +8950,21 @@ func (p *peerProcessorExchange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc97 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exchange: "+err2.Error())
+			_exc114 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exchange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exchange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err96 = thrift.WrapTException(err2)
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc97.Write(ctx, oprot); _write_err96 == nil && err2 != nil {
-				_write_err96 = thrift.WrapTException(err2)
+			if err2 := _exc114.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err96 == nil && err2 != nil {
-				_write_err96 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err96 == nil && err2 != nil {
-				_write_err96 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if _write_err96 != nil {
-				return false, thrift.WrapTException(_write_err96)
+			if _write_err113 != nil {
+				return false, thrift.WrapTException(_write_err113)
 			}
 			return true, err
 		}
@@ -6760,19 +8973,19 @@ func (p *peerProcessorExchange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exchange", thrift.REPLY, seqId); err2 != nil {
-		_write_err96 = thrift.WrapTException(err2)
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err96 == nil && err2 != nil {
-		_write_err96 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err96 == nil && err2 != nil {
-		_write_err96 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err96 == nil && err2 != nil {
-		_write_err96 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if _write_err96 != nil {
-		return false, thrift.WrapTException(_write_err96)
+	if _write_err113 != nil {
+		return false, thrift.WrapTException(_write_err113)
 	}
 	return true, err
 }
@@ -6782,7 +8995,7 @@ type peerProcessorGreet struct {
 }
 
 func (p *peerProcessorGreet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err98 error
+	var _write_err115 error
 	args := PeerGreetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6832,21 +9045,21 @@ func (p *peerProcessorGreet) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc99 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing greet: "+err2.Error())
+			_exc116 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing greet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "greet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err98 = thrift.WrapTException(err2)
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc99.Write(ctx, oprot); _write_err98 == nil && err2 != nil {
-				_write_err98 = thrift.WrapTException(err2)
+			if err2 := _exc116.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err98 == nil && err2 != nil {
-				_write_err98 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err98 == nil && err2 != nil {
-				_write_err98 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if _write_err98 != nil {
-				return false, thrift.WrapTException(_write_err98)
+			if _write_err115 != nil {
+				return false, thrift.WrapTException(_write_err115)
 			}
 			return true, err
 		}
@@ -6855,19 +9068,19 @@ func (p *peerProcessorGreet) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "greet", thrift.REPLY, seqId); err2 != nil {
-		_write_err98 = thrift.WrapTException(err2)
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err98 == nil && err2 != nil {
-		_write_err98 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err98 == nil && err2 != nil {
-		_write_err98 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err98 == nil && err2 != nil {
-		_write_err98 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if _write_err98 != nil {
-		return false, thrift.WrapTException(_write_err98)
+	if _write_err115 != nil {
+		return false, thrift.WrapTException(_write_err115)
 	}
 	return true, err
 }
@@ -6877,7 +9090,7 @@ type peerProcessorRecommend struct {
 }
 
 func (p *peerProcessorRecommend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err100 error
+	var _write_err117 error
 	args := PeerRecommendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6927,21 +9140,21 @@ func (p *peerProcessorRecommend) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc101 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recommend: "+err2.Error())
+			_exc118 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recommend: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recommend", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err100 = thrift.WrapTException(err2)
+				_write_err117 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc101.Write(ctx, oprot); _write_err100 == nil && err2 != nil {
-				_write_err100 = thrift.WrapTException(err2)
+			if err2 := _exc118.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err100 == nil && err2 != nil {
-				_write_err100 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err100 == nil && err2 != nil {
-				_write_err100 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
 			}
-			if _write_err100 != nil {
-				return false, thrift.WrapTException(_write_err100)
+			if _write_err117 != nil {
+				return false, thrift.WrapTException(_write_err117)
 			}
 			return true, err
 		}
@@ -6950,19 +9163,19 @@ func (p *peerProcessorRecommend) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recommend", thrift.REPLY, seqId); err2 != nil {
-		_write_err100 = thrift.WrapTException(err2)
+		_write_err117 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err100 == nil && err2 != nil {
-		_write_err100 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err100 == nil && err2 != nil {
-		_write_err100 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err100 == nil && err2 != nil {
-		_write_err100 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
 	}
-	if _write_err100 != nil {
-		return false, thrift.WrapTException(_write_err100)
+	if _write_err117 != nil {
+		return false, thrift.WrapTException(_write_err117)
 	}
 	return true, err
 }
@@ -6972,7 +9185,7 @@ type peerProcessorLeave struct {
 }
 
 func (p *peerProcessorLeave) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err102 error
+	var _write_err119 error
 	args := PeerLeaveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7022,40 +9235,40 @@ func (p *peerProcessorLeave) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc103 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leave: "+err2.Error())
+			_exc120 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leave: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leave", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err102 = thrift.WrapTException(err2)
+				_write_err119 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc103.Write(ctx, oprot); _write_err102 == nil && err2 != nil {
-				_write_err102 = thrift.WrapTException(err2)
+			if err2 := _exc120.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err102 == nil && err2 != nil {
-				_write_err102 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err102 == nil && err2 != nil {
-				_write_err102 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
 			}
-			if _write_err102 != nil {
-				return false, thrift.WrapTException(_write_err102)
+			if _write_err119 != nil {
+				return false, thrift.WrapTException(_write_err119)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leave", thrift.REPLY, seqId); err2 != nil {
-		_write_err102 = thrift.WrapTException(err2)
+		_write_err119 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err102 == nil && err2 != nil {
-		_write_err102 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err102 == nil && err2 != nil {
-		_write_err102 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err102 == nil && err2 != nil {
-		_write_err102 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
 	}
-	if _write_err102 != nil {
-		return false, thrift.WrapTException(_write_err102)
+	if _write_err119 != nil {
+		return false, thrift.WrapTException(_write_err119)
 	}
 	return true, err
 }
@@ -7065,7 +9278,7 @@ type peerProcessorEntrust struct {
 }
 
 func (p *peerProcessorEntrust) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err104 error
+	var _write_err121 error
 	args := PeerEntrustArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7115,40 +9328,40 @@ func (p *peerProcessorEntrust) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc105 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing entrust: "+err2.Error())
+			_exc122 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing entrust: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "entrust", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err104 = thrift.WrapTException(err2)
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc105.Write(ctx, oprot); _write_err104 == nil && err2 != nil {
-				_write_err104 = thrift.WrapTException(err2)
+			if err2 := _exc122.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err104 == nil && err2 != nil {
-				_write_err104 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err104 == nil && err2 != nil {
-				_write_err104 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if _write_err104 != nil {
-				return false, thrift.WrapTException(_write_err104)
+			if _write_err121 != nil {
+				return false, thrift.WrapTException(_write_err121)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "entrust", thrift.REPLY, seqId); err2 != nil {
-		_write_err104 = thrift.WrapTException(err2)
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err104 == nil && err2 != nil {
-		_write_err104 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err104 == nil && err2 != nil {
-		_write_err104 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err104 == nil && err2 != nil {
-		_write_err104 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if _write_err104 != nil {
-		return false, thrift.WrapTException(_write_err104)
+	if _write_err121 != nil {
+		return false, thrift.WrapTException(_write_err121)
 	}
 	return true, err
 }
@@ -7158,7 +9371,7 @@ type peerProcessorKeyOf struct {
 }
 
 func (p *peerProcessorKeyOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err106 error
+	var _write_err123 error
 	args := PeerKeyOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7208,21 +9421,21 @@ func (p *peerProcessorKeyOf) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc107 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing keyOf: "+err2.Error())
+			_exc124 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing keyOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "keyOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err106 = thrift.WrapTException(err2)
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc107.Write(ctx, oprot); _write_err106 == nil && err2 != nil {
-				_write_err106 = thrift.WrapTException(err2)
+			if err2 := _exc124.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err106 == nil && err2 != nil {
-				_write_err106 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err106 == nil && err2 != nil {
-				_write_err106 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if _write_err106 != nil {
-				return false, thrift.WrapTException(_write_err106)
+			if _write_err123 != nil {
+				return false, thrift.WrapTException(_write_err123)
 			}
 			return true, err
 		}
@@ -7231,19 +9444,19 @@ func (p *peerProcessorKeyOf) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "keyOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err106 = thrift.WrapTException(err2)
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err106 == nil && err2 != nil {
-		_write_err106 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err106 == nil && err2 != nil {
-		_write_err106 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err106 == nil && err2 != nil {
-		_write_err106 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if _write_err106 != nil {
-		return false, thrift.WrapTException(_write_err106)
+	if _write_err123 != nil {
+		return false, thrift.WrapTException(_write_err123)
 	}
 	return true, err
 }
@@ -7253,7 +9466,7 @@ type peerProcessorPut struct {
 }
 
 func (p *peerProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err108 error
+	var _write_err125 error
 	args := PeerPutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7303,40 +9516,40 @@ func (p *peerProcessorPut) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc109 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc126 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err108 = thrift.WrapTException(err2)
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc109.Write(ctx, oprot); _write_err108 == nil && err2 != nil {
-				_write_err108 = thrift.WrapTException(err2)
+			if err2 := _exc126.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err108 == nil && err2 != nil {
-				_write_err108 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err108 == nil && err2 != nil {
-				_write_err108 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if _write_err108 != nil {
-				return false, thrift.WrapTException(_write_err108)
+			if _write_err125 != nil {
+				return false, thrift.WrapTException(_write_err125)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err108 = thrift.WrapTException(err2)
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err108 == nil && err2 != nil {
-		_write_err108 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err108 == nil && err2 != nil {
-		_write_err108 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err108 == nil && err2 != nil {
-		_write_err108 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if _write_err108 != nil {
-		return false, thrift.WrapTException(_write_err108)
+	if _write_err125 != nil {
+		return false, thrift.WrapTException(_write_err125)
 	}
 	return true, err
 }
@@ -7346,7 +9559,7 @@ type peerProcessorGet struct {
 }
 
 func (p *peerProcessorGet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err110 error
+	var _write_err127 error
 	args := PeerGetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7396,40 +9609,40 @@ func (p *peerProcessorGet) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc111 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get: "+err2.Error())
+			_exc128 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err110 = thrift.WrapTException(err2)
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc111.Write(ctx, oprot); _write_err110 == nil && err2 != nil {
-				_write_err110 = thrift.WrapTException(err2)
+			if err2 := _exc128.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err110 == nil && err2 != nil {
-				_write_err110 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err110 == nil && err2 != nil {
-				_write_err110 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if _write_err110 != nil {
-				return false, thrift.WrapTException(_write_err110)
+			if _write_err127 != nil {
+				return false, thrift.WrapTException(_write_err127)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get", thrift.REPLY, seqId); err2 != nil {
-		_write_err110 = thrift.WrapTException(err2)
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err110 == nil && err2 != nil {
-		_write_err110 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err110 == nil && err2 != nil {
-		_write_err110 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err110 == nil && err2 != nil {
-		_write_err110 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if _write_err110 != nil {
-		return false, thrift.WrapTException(_write_err110)
+	if _write_err127 != nil {
+		return false, thrift.WrapTException(_write_err127)
 	}
 	return true, err
 }
@@ -7439,7 +9652,7 @@ type peerProcessorStat struct {
 }
 
 func (p *peerProcessorStat) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err112 error
+	var _write_err129 error
 	args := PeerStatArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7489,21 +9702,21 @@ func (p *peerProcessorStat) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc113 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stat: "+err2.Error())
+			_exc130 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stat: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stat", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err112 = thrift.WrapTException(err2)
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc113.Write(ctx, oprot); _write_err112 == nil && err2 != nil {
-				_write_err112 = thrift.WrapTException(err2)
+			if err2 := _exc130.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err112 == nil && err2 != nil {
-				_write_err112 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err112 == nil && err2 != nil {
-				_write_err112 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if _write_err112 != nil {
-				return false, thrift.WrapTException(_write_err112)
+			if _write_err129 != nil {
+				return false, thrift.WrapTException(_write_err129)
 			}
 			return true, err
 		}
@@ -7512,19 +9725,19 @@ func (p *peerProcessorStat) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stat", thrift.REPLY, seqId); err2 != nil {
-		_write_err112 = thrift.WrapTException(err2)
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err112 == nil && err2 != nil {
-		_write_err112 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err112 == nil && err2 != nil {
-		_write_err112 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err112 == nil && err2 != nil {
-		_write_err112 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if _write_err112 != nil {
-		return false, thrift.WrapTException(_write_err112)
+	if _write_err129 != nil {
+		return false, thrift.WrapTException(_write_err129)
 	}
 	return true, err
 }
@@ -7534,7 +9747,7 @@ type peerProcessorObjects struct {
 }
 
 func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err114 error
+	var _write_err131 error
 	args := PeerObjectsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7574,7 +9787,7 @@ func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, 
 	}
 
 	result := PeerObjectsResult{}
-	if retval, err2 := p.handler.Objects(ctx, args.Dir, args.After); err2 != nil {
+	if retval, err2 := p.handler.Objects(ctx, args.Dir, args.After, args.Owner); err2 != nil {
 		tickerCancel()
 		err = thrift.WrapTException(err2)
 		switch v := err2.(type) {
@@ -7584,21 +9797,21 @@ func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc115 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing objects: "+err2.Error())
+			_exc132 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing objects: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "objects", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err114 = thrift.WrapTException(err2)
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc115.Write(ctx, oprot); _write_err114 == nil && err2 != nil {
-				_write_err114 = thrift.WrapTException(err2)
+			if err2 := _exc132.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err114 == nil && err2 != nil {
-				_write_err114 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err114 == nil && err2 != nil {
-				_write_err114 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if _write_err114 != nil {
-				return false, thrift.WrapTException(_write_err114)
+			if _write_err131 != nil {
+				return false, thrift.WrapTException(_write_err131)
 			}
 			return true, err
 		}
@@ -7607,19 +9820,19 @@ func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "objects", thrift.REPLY, seqId); err2 != nil {
-		_write_err114 = thrift.WrapTException(err2)
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err114 == nil && err2 != nil {
-		_write_err114 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err114 == nil && err2 != nil {
-		_write_err114 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err114 == nil && err2 != nil {
-		_write_err114 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if _write_err114 != nil {
-		return false, thrift.WrapTException(_write_err114)
+	if _write_err131 != nil {
+		return false, thrift.WrapTException(_write_err131)
 	}
 	return true, err
 }
@@ -7629,7 +9842,7 @@ type peerProcessorMakeDir struct {
 }
 
 func (p *peerProcessorMakeDir) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err116 error
+	var _write_err133 error
 	args := PeerMakeDirArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7679,40 +9892,40 @@ func (p *peerProcessorMakeDir) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc117 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing makeDir: "+err2.Error())
+			_exc134 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing makeDir: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "makeDir", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err116 = thrift.WrapTException(err2)
+				_write_err133 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc117.Write(ctx, oprot); _write_err116 == nil && err2 != nil {
-				_write_err116 = thrift.WrapTException(err2)
+			if err2 := _exc134.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err116 == nil && err2 != nil {
-				_write_err116 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err116 == nil && err2 != nil {
-				_write_err116 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
 			}
-			if _write_err116 != nil {
-				return false, thrift.WrapTException(_write_err116)
+			if _write_err133 != nil {
+				return false, thrift.WrapTException(_write_err133)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "makeDir", thrift.REPLY, seqId); err2 != nil {
-		_write_err116 = thrift.WrapTException(err2)
+		_write_err133 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err116 == nil && err2 != nil {
-		_write_err116 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err116 == nil && err2 != nil {
-		_write_err116 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err116 == nil && err2 != nil {
-		_write_err116 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
 	}
-	if _write_err116 != nil {
-		return false, thrift.WrapTException(_write_err116)
+	if _write_err133 != nil {
+		return false, thrift.WrapTException(_write_err133)
 	}
 	return true, err
 }
@@ -7722,7 +9935,7 @@ type peerProcessorRelease struct {
 }
 
 func (p *peerProcessorRelease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err118 error
+	var _write_err135 error
 	args := PeerReleaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7772,40 +9985,40 @@ func (p *peerProcessorRelease) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc119 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing release: "+err2.Error())
+			_exc136 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing release: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "release", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err118 = thrift.WrapTException(err2)
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc119.Write(ctx, oprot); _write_err118 == nil && err2 != nil {
-				_write_err118 = thrift.WrapTException(err2)
+			if err2 := _exc136.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err118 == nil && err2 != nil {
-				_write_err118 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err118 == nil && err2 != nil {
-				_write_err118 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if _write_err118 != nil {
-				return false, thrift.WrapTException(_write_err118)
+			if _write_err135 != nil {
+				return false, thrift.WrapTException(_write_err135)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "release", thrift.REPLY, seqId); err2 != nil {
-		_write_err118 = thrift.WrapTException(err2)
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err118 == nil && err2 != nil {
-		_write_err118 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err118 == nil && err2 != nil {
-		_write_err118 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err118 == nil && err2 != nil {
-		_write_err118 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if _write_err118 != nil {
-		return false, thrift.WrapTException(_write_err118)
+	if _write_err135 != nil {
+		return false, thrift.WrapTException(_write_err135)
 	}
 	return true, err
 }
@@ -7815,7 +10028,7 @@ type peerProcessorHold struct {
 }
 
 func (p *peerProcessorHold) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err120 error
+	var _write_err137 error
 	args := PeerHoldArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7865,21 +10078,21 @@ func (p *peerProcessorHold) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc121 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hold: "+err2.Error())
+			_exc138 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hold: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hold", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err120 = thrift.WrapTException(err2)
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc121.Write(ctx, oprot); _write_err120 == nil && err2 != nil {
-				_write_err120 = thrift.WrapTException(err2)
+			if err2 := _exc138.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err120 == nil && err2 != nil {
-				_write_err120 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err120 == nil && err2 != nil {
-				_write_err120 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if _write_err120 != nil {
-				return false, thrift.WrapTException(_write_err120)
+			if _write_err137 != nil {
+				return false, thrift.WrapTException(_write_err137)
 			}
 			return true, err
 		}
@@ -7888,19 +10101,19 @@ func (p *peerProcessorHold) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hold", thrift.REPLY, seqId); err2 != nil {
-		_write_err120 = thrift.WrapTException(err2)
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err120 == nil && err2 != nil {
-		_write_err120 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err120 == nil && err2 != nil {
-		_write_err120 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err120 == nil && err2 != nil {
-		_write_err120 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if _write_err120 != nil {
-		return false, thrift.WrapTException(_write_err120)
+	if _write_err137 != nil {
+		return false, thrift.WrapTException(_write_err137)
 	}
 	return true, err
 }
@@ -7910,7 +10123,7 @@ type peerProcessorRenew struct {
 }
 
 func (p *peerProcessorRenew) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err122 error
+	var _write_err139 error
 	args := PeerRenewArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7960,40 +10173,40 @@ func (p *peerProcessorRenew) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc123 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renew: "+err2.Error())
+			_exc140 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renew: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renew", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc123.Write(ctx, oprot); _write_err122 == nil && err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+			if err2 := _exc140.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err122 == nil && err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err122 == nil && err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if _write_err122 != nil {
-				return false, thrift.WrapTException(_write_err122)
+			if _write_err139 != nil {
+				return false, thrift.WrapTException(_write_err139)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renew", thrift.REPLY, seqId); err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err122 == nil && err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err122 == nil && err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err122 == nil && err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if _write_err122 != nil {
-		return false, thrift.WrapTException(_write_err122)
+	if _write_err139 != nil {
+		return false, thrift.WrapTException(_write_err139)
 	}
 	return true, err
 }
@@ -8003,7 +10216,7 @@ type peerProcessorPush struct {
 }
 
 func (p *peerProcessorPush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err124 error
+	var _write_err141 error
 	args := PeerPushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8053,40 +10266,40 @@ func (p *peerProcessorPush) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc125 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing push: "+err2.Error())
+			_exc142 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing push: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "push", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc125.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := _exc142.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if _write_err124 != nil {
-				return false, thrift.WrapTException(_write_err124)
+			if _write_err141 != nil {
+				return false, thrift.WrapTException(_write_err141)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "push", thrift.REPLY, seqId); err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if _write_err124 != nil {
-		return false, thrift.WrapTException(_write_err124)
+	if _write_err141 != nil {
+		return false, thrift.WrapTException(_write_err141)
 	}
 	return true, err
 }
@@ -8096,7 +10309,7 @@ type peerProcessorPull struct {
 }
 
 func (p *peerProcessorPull) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err126 error
+	var _write_err143 error
 	args := PeerPullArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8146,40 +10359,40 @@ func (p *peerProcessorPull) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc127 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pull: "+err2.Error())
+			_exc144 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pull: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pull", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+				_write_err143 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc127.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := _exc144.Write(ctx, oprot); _write_err143 == nil && err2 != nil {
+				_write_err143 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err143 == nil && err2 != nil {
+				_write_err143 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err143 == nil && err2 != nil {
+				_write_err143 = thrift.WrapTException(err2)
 			}
-			if _write_err126 != nil {
-				return false, thrift.WrapTException(_write_err126)
+			if _write_err143 != nil {
+				return false, thrift.WrapTException(_write_err143)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pull", thrift.REPLY, seqId); err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+		_write_err143 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err143 == nil && err2 != nil {
+		_write_err143 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err143 == nil && err2 != nil {
+		_write_err143 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err143 == nil && err2 != nil {
+		_write_err143 = thrift.WrapTException(err2)
 	}
-	if _write_err126 != nil {
-		return false, thrift.WrapTException(_write_err126)
+	if _write_err143 != nil {
+		return false, thrift.WrapTException(_write_err143)
 	}
 	return true, err
 }
@@ -8189,7 +10402,7 @@ type peerProcessorNudge struct {
 }
 
 func (p *peerProcessorNudge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err128 error
+	var _write_err145 error
 	args := PeerNudgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8239,40 +10452,40 @@ func (p *peerProcessorNudge) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc129 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing nudge: "+err2.Error())
+			_exc146 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing nudge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "nudge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+				_write_err145 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc129.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+			if err2 := _exc146.Write(ctx, oprot); _write_err145 == nil && err2 != nil {
+				_write_err145 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err145 == nil && err2 != nil {
+				_write_err145 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err145 == nil && err2 != nil {
+				_write_err145 = thrift.WrapTException(err2)
 			}
-			if _write_err128 != nil {
-				return false, thrift.WrapTException(_write_err128)
+			if _write_err145 != nil {
+				return false, thrift.WrapTException(_write_err145)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "nudge", thrift.REPLY, seqId); err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+		_write_err145 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err145 == nil && err2 != nil {
+		_write_err145 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err145 == nil && err2 != nil {
+		_write_err145 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err145 == nil && err2 != nil {
+		_write_err145 = thrift.WrapTException(err2)
 	}
-	if _write_err128 != nil {
-		return false, thrift.WrapTException(_write_err128)
+	if _write_err145 != nil {
+		return false, thrift.WrapTException(_write_err145)
 	}
 	return true, err
 }
@@ -8282,7 +10495,7 @@ type peerProcessorTagKeys struct {
 }
 
 func (p *peerProcessorTagKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err130 error
+	var _write_err147 error
 	args := PeerTagKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8332,21 +10545,21 @@ func (p *peerProcessorTagKeys) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc131 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing tagKeys: "+err2.Error())
+			_exc148 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing tagKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "tagKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc131.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := _exc148.Write(ctx, oprot); _write_err147 == nil && err2 != nil {
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err147 == nil && err2 != nil {
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err147 == nil && err2 != nil {
+				_write_err147 = thrift.WrapTException(err2)
 			}
-			if _write_err130 != nil {
-				return false, thrift.WrapTException(_write_err130)
+			if _write_err147 != nil {
+				return false, thrift.WrapTException(_write_err147)
 			}
 			return true, err
 		}
@@ -8355,19 +10568,19 @@ func (p *peerProcessorTagKeys) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "tagKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err147 == nil && err2 != nil {
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err147 == nil && err2 != nil {
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err147 == nil && err2 != nil {
+		_write_err147 = thrift.WrapTException(err2)
 	}
-	if _write_err130 != nil {
-		return false, thrift.WrapTException(_write_err130)
+	if _write_err147 != nil {
+		return false, thrift.WrapTException(_write_err147)
 	}
 	return true, err
 }
@@ -8377,7 +10590,7 @@ type peerProcessorBorrow struct {
 }
 
 func (p *peerProcessorBorrow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err132 error
+	var _write_err149 error
 	args := PeerBorrowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8427,21 +10640,21 @@ func (p *peerProcessorBorrow) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc133 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrow: "+err2.Error())
+			_exc150 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "borrow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc133.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := _exc150.Write(ctx, oprot); _write_err149 == nil && err2 != nil {
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err149 == nil && err2 != nil {
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err149 == nil && err2 != nil {
+				_write_err149 = thrift.WrapTException(err2)
 			}
-			if _write_err132 != nil {
-				return false, thrift.WrapTException(_write_err132)
+			if _write_err149 != nil {
+				return false, thrift.WrapTException(_write_err149)
 			}
 			return true, err
 		}
@@ -8450,19 +10663,19 @@ func (p *peerProcessorBorrow) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "borrow", thrift.REPLY, seqId); err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err149 == nil && err2 != nil {
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err149 == nil && err2 != nil {
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err149 == nil && err2 != nil {
+		_write_err149 = thrift.WrapTException(err2)
 	}
-	if _write_err132 != nil {
-		return false, thrift.WrapTException(_write_err132)
+	if _write_err149 != nil {
+		return false, thrift.WrapTException(_write_err149)
 	}
 	return true, err
 }
@@ -8472,7 +10685,7 @@ type peerProcessorGiveBack struct {
 }
 
 func (p *peerProcessorGiveBack) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err134 error
+	var _write_err151 error
 	args := PeerGiveBackArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8522,21 +10735,21 @@ func (p *peerProcessorGiveBack) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc135 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing giveBack: "+err2.Error())
+			_exc152 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing giveBack: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "giveBack", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc135.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := _exc152.Write(ctx, oprot); _write_err151 == nil && err2 != nil {
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err151 == nil && err2 != nil {
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err151 == nil && err2 != nil {
+				_write_err151 = thrift.WrapTException(err2)
 			}
-			if _write_err134 != nil {
-				return false, thrift.WrapTException(_write_err134)
+			if _write_err151 != nil {
+				return false, thrift.WrapTException(_write_err151)
 			}
 			return true, err
 		}
@@ -8545,19 +10758,19 @@ func (p *peerProcessorGiveBack) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "giveBack", thrift.REPLY, seqId); err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err151 == nil && err2 != nil {
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err151 == nil && err2 != nil {
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err151 == nil && err2 != nil {
+		_write_err151 = thrift.WrapTException(err2)
 	}
-	if _write_err134 != nil {
-		return false, thrift.WrapTException(_write_err134)
+	if _write_err151 != nil {
+		return false, thrift.WrapTException(_write_err151)
 	}
 	return true, err
 }
@@ -8567,7 +10780,7 @@ type peerProcessorBorrowed struct {
 }
 
 func (p *peerProcessorBorrowed) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err136 error
+	var _write_err153 error
 	args := PeerBorrowedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8617,21 +10830,21 @@ func (p *peerProcessorBorrowed) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc137 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrowed: "+err2.Error())
+			_exc154 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrowed: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "borrowed", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc137.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := _exc154.Write(ctx, oprot); _write_err153 == nil && err2 != nil {
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err153 == nil && err2 != nil {
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err153 == nil && err2 != nil {
+				_write_err153 = thrift.WrapTException(err2)
 			}
-			if _write_err136 != nil {
-				return false, thrift.WrapTException(_write_err136)
+			if _write_err153 != nil {
+				return false, thrift.WrapTException(_write_err153)
 			}
 			return true, err
 		}
@@ -8640,19 +10853,19 @@ func (p *peerProcessorBorrowed) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "borrowed", thrift.REPLY, seqId); err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err153 == nil && err2 != nil {
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err153 == nil && err2 != nil {
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err153 == nil && err2 != nil {
+		_write_err153 = thrift.WrapTException(err2)
 	}
-	if _write_err136 != nil {
-		return false, thrift.WrapTException(_write_err136)
+	if _write_err153 != nil {
+		return false, thrift.WrapTException(_write_err153)
 	}
 	return true, err
 }
@@ -8662,7 +10875,7 @@ type peerProcessorBlobs struct {
 }
 
 func (p *peerProcessorBlobs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err138 error
+	var _write_err155 error
 	args := PeerBlobsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8712,21 +10925,21 @@ func (p *peerProcessorBlobs) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc139 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing blobs: "+err2.Error())
+			_exc156 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing blobs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "blobs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc139.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := _exc156.Write(ctx, oprot); _write_err155 == nil && err2 != nil {
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err155 == nil && err2 != nil {
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err155 == nil && err2 != nil {
+				_write_err155 = thrift.WrapTException(err2)
 			}
-			if _write_err138 != nil {
-				return false, thrift.WrapTException(_write_err138)
+			if _write_err155 != nil {
+				return false, thrift.WrapTException(_write_err155)
 			}
 			return true, err
 		}
@@ -8735,19 +10948,112 @@ func (p *peerProcessorBlobs) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "blobs", thrift.REPLY, seqId); err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err155 == nil && err2 != nil {
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err155 == nil && err2 != nil {
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err155 == nil && err2 != nil {
+		_write_err155 = thrift.WrapTException(err2)
 	}
-	if _write_err138 != nil {
-		return false, thrift.WrapTException(_write_err138)
+	if _write_err155 != nil {
+		return false, thrift.WrapTException(_write_err155)
+	}
+	return true, err
+}
+
+type peerProcessorErrand struct {
+	handler Peer
+}
+
+func (p *peerProcessorErrand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err157 error
+	args := PeerErrandArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "errand", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := PeerErrandResult{}
+	if err2 := p.handler.Errand(ctx, args.Errand); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc158 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing errand: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "errand", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc158.Write(ctx, oprot); _write_err157 == nil && err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err157 == nil && err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err157 == nil && err2 != nil {
+				_write_err157 = thrift.WrapTException(err2)
+			}
+			if _write_err157 != nil {
+				return false, thrift.WrapTException(_write_err157)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "errand", thrift.REPLY, seqId); err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err157 == nil && err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err157 == nil && err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err157 == nil && err2 != nil {
+		_write_err157 = thrift.WrapTException(err2)
+	}
+	if _write_err157 != nil {
+		return false, thrift.WrapTException(_write_err157)
 	}
 	return true, err
 }
@@ -8944,11 +11250,11 @@ func (p *PeerJoinResult) ReadField0(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Signed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem140 := &Signed{}
-		if err := _elem140.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem140), err)
+		_elem159 := &Signed{}
+		if err := _elem159.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem159), err)
 		}
-		p.Success = append(p.Success, _elem140)
+		p.Success = append(p.Success, _elem159)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9090,11 +11396,11 @@ func (p *PeerExchangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Signed, 0, size)
 	p.Statements = tSlice
 	for i := 0; i < size; i++ {
-		_elem141 := &Signed{}
-		if err := _elem141.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem141), err)
+		_elem160 := &Signed{}
+		if err := _elem160.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem160), err)
 		}
-		p.Statements = append(p.Statements, _elem141)
+		p.Statements = append(p.Statements, _elem160)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9239,11 +11545,11 @@ func (p *PeerExchangeResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Signed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem142 := &Signed{}
-		if err := _elem142.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem142), err)
+		_elem161 := &Signed{}
+		if err := _elem161.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem161), err)
 		}
-		p.Success = append(p.Success, _elem142)
+		p.Success = append(p.Success, _elem161)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9738,11 +12044,11 @@ func (p *PeerRecommendResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Advert, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem143 := &Advert{}
-		if err := _elem143.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem143), err)
+		_elem162 := &Advert{}
+		if err := _elem162.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem162), err)
 		}
-		p.Success = append(p.Success, _elem143)
+		p.Success = append(p.Success, _elem162)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11421,9 +13727,11 @@ func (p *PeerStatResult) String() string {
 // Attributes:
 //   - Dir
 //   - After
+//   - Owner
 type PeerObjectsArgs struct {
 	Dir   string `thrift:"dir,1" db:"dir" json:"dir"`
 	After string `thrift:"after,2" db:"after" json:"after"`
+	Owner string `thrift:"owner,3" db:"owner" json:"owner"`
 }
 
 func NewPeerObjectsArgs() *PeerObjectsArgs {
@@ -11436,6 +13744,10 @@ func (p *PeerObjectsArgs) GetDir() string {
 
 func (p *PeerObjectsArgs) GetAfter() string {
 	return p.After
+}
+
+func (p *PeerObjectsArgs) GetOwner() string {
+	return p.Owner
 }
 func (p *PeerObjectsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -11464,6 +13776,16 @@ func (p *PeerObjectsArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		case 2:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11504,6 +13826,15 @@ func (p *PeerObjectsArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol
 	return nil
 }
 
+func (p *PeerObjectsArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Owner = v
+	}
+	return nil
+}
+
 func (p *PeerObjectsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "objects_args"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -11513,6 +13844,9 @@ func (p *PeerObjectsArgs) Write(ctx context.Context, oprot thrift.TProtocol) err
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11547,6 +13881,19 @@ func (p *PeerObjectsArgs) writeField2(ctx context.Context, oprot thrift.TProtoco
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:after: ", p), err)
+	}
+	return err
+}
+
+func (p *PeerObjectsArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "owner", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:owner: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Owner)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.owner (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:owner: ", p), err)
 	}
 	return err
 }
@@ -11649,11 +13996,11 @@ func (p *PeerObjectsResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Object, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem144 := &Object{}
-		if err := _elem144.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem144), err)
+		_elem163 := &Object{}
+		if err := _elem163.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem163), err)
 		}
-		p.Success = append(p.Success, _elem144)
+		p.Success = append(p.Success, _elem163)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12019,13 +14366,13 @@ func (p *PeerReleaseArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]string, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem145 string
+		var _elem164 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem145 = v
+			_elem164 = v
 		}
-		p.Names = append(p.Names, _elem145)
+		p.Names = append(p.Names, _elem164)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12273,13 +14620,13 @@ func (p *PeerHoldArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem146 string
+		var _elem165 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem146 = v
+			_elem165 = v
 		}
-		p.Names = append(p.Names, _elem146)
+		p.Names = append(p.Names, _elem165)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12424,13 +14771,13 @@ func (p *PeerHoldResult) ReadField0(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem147 string
+		var _elem166 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem147 = v
+			_elem166 = v
 		}
-		p.Success = append(p.Success, _elem147)
+		p.Success = append(p.Success, _elem166)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13528,13 +15875,13 @@ func (p *PeerTagKeysResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([][]byte, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem148 []byte
+		var _elem167 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem148 = v
+			_elem167 = v
 		}
-		p.Success = append(p.Success, _elem148)
+		p.Success = append(p.Success, _elem167)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14491,11 +16838,11 @@ func (p *PeerBlobsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*Want, 0, size)
 	p.Wants = tSlice
 	for i := 0; i < size; i++ {
-		_elem149 := &Want{}
-		if err := _elem149.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem149), err)
+		_elem168 := &Want{}
+		if err := _elem168.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem168), err)
 		}
-		p.Wants = append(p.Wants, _elem149)
+		p.Wants = append(p.Wants, _elem168)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14640,13 +16987,13 @@ func (p *PeerBlobsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]int32, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem150 int32
+		var _elem169 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem150 = v
+			_elem169 = v
 		}
-		p.Success = append(p.Success, _elem150)
+		p.Success = append(p.Success, _elem169)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14726,4 +17073,213 @@ func (p *PeerBlobsResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("PeerBlobsResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Errand
+type PeerErrandArgs struct {
+	Errand Errand `thrift:"errand,1" db:"errand" json:"errand"`
+}
+
+func NewPeerErrandArgs() *PeerErrandArgs {
+	return &PeerErrandArgs{}
+}
+
+func (p *PeerErrandArgs) GetErrand() Errand {
+	return p.Errand
+}
+func (p *PeerErrandArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *PeerErrandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		temp := Errand(v)
+		p.Errand = temp
+	}
+	return nil
+}
+
+func (p *PeerErrandArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "errand_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *PeerErrandArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "errand", thrift.I32, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:errand: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Errand)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.errand (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:errand: ", p), err)
+	}
+	return err
+}
+
+func (p *PeerErrandArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("PeerErrandArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type PeerErrandResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewPeerErrandResult() *PeerErrandResult {
+	return &PeerErrandResult{}
+}
+
+var PeerErrandResult_Failure_DEFAULT *Failure
+
+func (p *PeerErrandResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return PeerErrandResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *PeerErrandResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *PeerErrandResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *PeerErrandResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *PeerErrandResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "errand_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *PeerErrandResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *PeerErrandResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("PeerErrandResult(%+v)", *p)
 }

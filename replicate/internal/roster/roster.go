@@ -2,6 +2,7 @@
 package roster
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"maps"
@@ -27,6 +28,8 @@ type Device struct {
 	Removed            bool
 	// Released says that it is removed, and that nothing need be kept for it.
 	Released bool
+	// Acquisition names that through which a policy has acquired it, if any has.
+	Acquisition string
 	// Card is never nil.
 	Card *peerwire.Card
 	// admitted and removed are the highest numbers of each, and card that of Card.
@@ -65,6 +68,8 @@ type Roster struct {
 	devices map[ID]*Device
 	all     []*Device
 	digest  int64
+	// policies is the statement of those, if there is one.
+	policies entry
 }
 
 // Empty returns the roster of a group of which nothing is known yet.
@@ -121,6 +126,14 @@ func DigestOf(statements []*peerwire.Signed) (digest int64) {
 	return digest
 }
 
+// Policies returns those in force, or nil, and a digest of their statement.
+func (r *Roster) Policies() (*peerwire.Policies, int64) {
+	if r.policies.Statement == nil {
+		return nil, 0
+	}
+	return r.policies.Policies, DigestOf([]*peerwire.Signed{r.policies.signed})
+}
+
 // Statements returns them in the order in which they were accepted.
 func (r *Roster) Statements() []*peerwire.Signed {
 	all := make([]*peerwire.Signed, len(r.log))
@@ -164,7 +177,7 @@ func (r *Roster) Next(kind peerwire.Kind, device ID) *peerwire.Statement {
 			} else if e.Signer == device && r.devices[e.Device] != nil {
 				s.Spared = append(s.Spared, e.Device)
 			}
-		case e.Device == device && e.Kind == kind && kind != peerwire.Kind_REMOVAL:
+		case (e.Device == device || kind == peerwire.Kind_POLICIES) && e.Kind == kind && kind != peerwire.Kind_REMOVAL:
 			s.Number = max(s.Number, e.Number+1)
 		}
 	}
@@ -211,6 +224,9 @@ func (r *Roster) accepts(e entry, vouched bool) bool {
 		return subject != nil && e.Number <= subject.admitted && (full || subject == signer)
 	case peerwire.Kind_RECOVERY:
 		return subject != nil && subject != signer
+	case peerwire.Kind_POLICIES:
+		last := r.policies
+		return full && (last.Statement == nil || cmp.Or(cmp.Compare(e.Number, last.Number), strings.Compare(e.Signer, last.Signer), bytes.Compare(e.signed.Signature, last.signed.Signature)) > 0)
 	}
 	return e.Kind == peerwire.Kind_CARD && e.Number > signer.card
 }
@@ -223,8 +239,10 @@ func (r *Roster) with(added entry) *Roster {
 	next := &Roster{Group: r.Group, devices: map[ID]*Device{}}
 	heard := map[ID]*Device{}
 	for _, e := range append(slices.Clip(r.log), added) {
-		if e.Kind == peerwire.Kind_CARD && added.Kind == e.Kind && added.Device == e.Device && e != added {
+		if added.Kind == e.Kind && e != added && (e.Kind == peerwire.Kind_CARD && added.Device == e.Device || e.Kind == peerwire.Kind_POLICIES) {
 			continue
+		} else if e.Kind == peerwire.Kind_POLICIES {
+			next.policies = e
 		}
 		next.log = append(next.log, e)
 		if heard[e.Device] == nil {
@@ -257,6 +275,7 @@ func (d *Device) hear(e entry) {
 	switch e.Kind {
 	case peerwire.Kind_ADMISSION:
 		if d.OnceFull = d.OnceFull || !e.GetStorageOnly() && !e.GetReadOnly(); e.Number >= d.admitted {
+			d.Acquisition = e.GetAcquisition()
 			d.ReadOnly = e.GetReadOnly() || e.Number == d.admitted && d.ReadOnly
 			d.admitted, d.StorageOnly = e.Number, e.GetStorageOnly() || e.Number == d.admitted && d.StorageOnly
 		}

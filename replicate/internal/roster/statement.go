@@ -57,9 +57,12 @@ type entry struct {
 
 func open(signed *peerwire.Signed) (entry, error) {
 	s := &peerwire.Statement{}
-	if len(signed.Statement) > mostStatement || wire.Decode(signed.Statement, s) != nil || KeyOf(s.Device) == nil || s.Number < 1 || s.Number > 1<<40 ||
+	if len(signed.Statement) > 2*mostStatement+config.MostPolicyBytes || wire.Decode(signed.Statement, s) != nil || KeyOf(s.Device) == nil || s.Number < 1 || s.Number > 1<<40 ||
 		!Verify(s.Signer, slices.Concat([]byte(signedPrefix), signed.Statement), signed.Signature) {
 		return entry{}, errors.New("a statement is malformed or forged")
+	}
+	if isPolicies := s.Kind == peerwire.Kind_POLICIES; isPolicies && (s.Policies == nil || s.Device != s.Signer) || !isPolicies && len(signed.Statement) > mostStatement {
+		return entry{}, errors.New("a statement is malformed or too long")
 	}
 	if s.Kind == peerwire.Kind_CARD && (s.Card == nil || s.Device != s.Signer || !sound(s.Card)) {
 		return entry{}, errors.New("a device's description is malformed")

@@ -65,7 +65,7 @@ func TestStrangersAndRemovedDevicesCanDoNothing(t *testing.T) {
 			"put":       func(ctx context.Context, l *link.Client) error { return l.Put(ctx, owner, "y", 0) },
 			"get":       func(ctx context.Context, l *link.Client) error { return l.Get(ctx, owner, "x", 0, 1) },
 			"stat":      func(ctx context.Context, l *link.Client) error { return ignoring(l.Stat(ctx, owner, "x")) },
-			"objects":   func(ctx context.Context, l *link.Client) error { return ignoring(l.Objects(ctx, "", "")) },
+			"objects":   func(ctx context.Context, l *link.Client) error { return ignoring(l.Objects(ctx, "", "", "")) },
 			"makeDir":   func(ctx context.Context, l *link.Client) error { return l.MakeDir(ctx, "d") },
 			"release":   func(ctx context.Context, l *link.Client) error { return l.Release(ctx, []string{"x"}, false) },
 			"hold":      func(ctx context.Context, l *link.Client) error { return ignoring(l.Hold(ctx, []string{"x"})) },
@@ -151,7 +151,7 @@ func TestNoMessageHarmsADevice(t *testing.T) {
 		ctx := t.Context()
 		l.Attach([]byte("data"), nil)
 		return errors.Join(l.Put(ctx, a.Group.Self, "y", 5), ignoring(l.Exchange(ctx, c.Group.Roster().Statements()[:2])), ignoring(l.Greet(ctx, &peerwire.State{})),
-			ignoring(l.Hold(ctx, []string{"x"})), ignoring(l.Objects(ctx, "", "a")), l.Push(ctx, "x", a.Group.Self, 1), l.Get(ctx, a.Group.Self, "x", 1, 2))
+			ignoring(l.Hold(ctx, []string{"x"})), ignoring(l.Objects(ctx, "", "a", "")), l.Push(ctx, "x", a.Group.Self, 1), l.Get(ctx, a.Group.Self, "x", 1, 2))
 	})
 	if len(samples) != 7 {
 		t.Fatalf("%d samples", len(samples))

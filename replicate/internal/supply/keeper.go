@@ -80,3 +80,13 @@ func (s *Supply) Give(ctx context.Context, contents []motifs.Content) (given fun
 	holders, done := s.Ledger.Give(ctx, contents, owners, d.Terms().Holds)
 	return func(content motifs.Content) bool { return len(holders[content]) > 0 }, done
 }
+
+// Binds implements replication.Replicas.
+func (s *Supply) Binds(place string, content motifs.Content) bool {
+	return s.Promises.Binds(place, content)
+}
+
+// Bound implements replication.Replicas.
+func (s *Supply) Bound(place string) []motifs.Content {
+	return slices.DeleteFunc(s.Promises.At(place), func(content motifs.Content) bool { return !s.Binds(place, content) })
+}

@@ -29,10 +29,11 @@ const (
 
 // Options are what a supply works with.
 type Options struct {
-	Volume replication.Volume
-	Shim   *rpc.Client[wire.Folder]
-	Ledger *holds.Ledger
-	DB     *journal.DB
+	Volume   replication.Volume
+	Shim     *rpc.Client[wire.Folder]
+	Ledger   *holds.Ledger
+	Promises *holds.Promises
+	DB       *journal.DB
 	// Device returns the one that networking runs, or last ran.
 	Device func() *device.Device
 	// Replicas returns the members that are known to sync.

@@ -1,0 +1,173 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// Evict implements replication.Keeping.
+func (v replica) Evict(ctx context.Context, place string, contents []motifs.Content, force bool) error {
+	ctx, end := v.begin(ctx, false)
+	defer end()
+	from := v.local
+	if place != replication.Here {
+		r, err := v.findRemote(place)
+		if err != nil {
+			return err
+		} else if err := r.unusable(); err != nil && r.peers() == nil {
+			return err
+		}
+		from = r
+	}
+	return v.evict(ctx, from, setOf(contents), force)
+}
+
+// having returns the items that have any of some contents.
+func (v *volume) having(wanted func(motifs.Content) bool) []item {
+	v.mu.Lock()
+	var items []item
+	for it := range v.items.byID.All() {
+		if it.hashed && !it.leaning {
+			items = append(items, *it)
+		}
+	}
+	v.mu.Unlock()
+	return slices.DeleteFunc(items, func(it item) bool { return !wanted(it.content) })
+}
+
+// evict needs work. As in an offload, a placeholder loses a copy only in the turn in which another has been checked.
+func (v *volume) evict(ctx context.Context, from motifs.Keeper, leaving map[motifs.Content]bool, force bool) (failure error) {
+	if err := v.flush(ctx, true); err != nil {
+		return err
+	}
+	r, _ := from.(*remote)
+	grounded := map[motifs.Content]bool{}
+	if force {
+		items := v.having(func(content motifs.Content) bool { return leaving[content] })
+		if r != nil {
+			items = slices.DeleteFunc(items, func(it item) bool { return !it.placeholder })
+		}
+		done, err := v.reground(ctx, from, items, grounded)
+		defer done()
+		if failure = err; r == nil {
+			failure = cmp.Or(failure, v.contractGrounded(ctx, items, grounded))
+		}
+	}
+	v.reclaiming.Lock()
+	defer v.reclaiming.Unlock()
+	all, err := v.census(ctx, true)
+	if err != nil {
+		return err
+	}
+	all.placeholders = slices.DeleteFunc(all.placeholders, func(c counted) bool { return grounded[c.content] })
+	all.copies = slices.DeleteFunc(all.copies, func(c counted) bool { return leaving[c.content] })
+	all.leaning = slices.DeleteFunc(all.leaning, func(c counted) bool { return leaving[c.content] })
+	if packs, ok := packsOf(from).(interface{ Shun(motifs.Content) }); ok {
+		for content := range leaving {
+			packs.Shun(content)
+		}
+	}
+	if r != nil {
+		return cmp.Or(failure, v.reclaimAt(ctx, r, all))
+	}
+	return cmp.Or(failure, v.withReserve(func() error {
+		return from.Reclaim(ctx, v.live(from, all.placeholders, nil, contents(all.copies)), false)
+	}))
+}
+
+// packsOf returns the keeper itself, which may have methods of object.Repo.
+func packsOf(k motifs.Keeper) any {
+	if r, isRemote := k.(*remote); isRemote {
+		return r.Remote
+	}
+	return k
+}
+
+// reground notes which of some items can do without a keeper: because another has a sound copy, or a replica grants a
+// hold, or else because the store has taken a copy. That holds until done.
+func (v *volume) reground(ctx context.Context, from motifs.Keeper, items []item, grounded map[motifs.Content]bool) (done func(), err error) {
+	others := slices.DeleteFunc(v.checkers(ctx, motifs.Binding), func(c checker) bool { return c.keeper == holder(from) })
+	local, lacking := map[motifs.Content]bool{}, map[motifs.Content]bool{}
+	for _, it := range items {
+		if local[it.content] = local[it.content] || it.syncing == unshared; !grounded[it.content] && !lacking[it.content] {
+			grounded[it.content] = slices.ContainsFunc(others, func(c checker) bool {
+				_, err := c.Check(it.content)
+				return err == nil && c.keeper.Holds(it.content)
+			})
+			lacking[it.content] = !grounded[it.content]
+		}
+	}
+	maps.DeleteFunc(lacking, func(_ motifs.Content, lacks bool) bool { return !lacks })
+	rest, done := slices.Collect(maps.Keys(lacking)), func() {}
+	if replicas := v.replication.Replicas(); replicas != nil {
+		var given func(motifs.Content) bool
+		given, done = replicas.Give(ctx, slices.DeleteFunc(slices.Clone(rest), func(content motifs.Content) bool { return local[content] }))
+		rest = slices.DeleteFunc(rest, func(content motifs.Content) bool {
+			grounded[content] = given(content)
+			return grounded[content]
+		})
+	}
+	if len(rest) > 0 && from == v.local {
+		return done, fmt.Errorf("no other device within reach has taken %d of its files", len(rest))
+	} else if len(rest) > 0 {
+		err = v.storeAll(ctx, v.local, rest, v.read)
+		signal(v.urge)
+	}
+	for _, content := range rest {
+		grounded[content] = err == nil
+	}
+	return done, err
+}
+
+func (v *volume) contractGrounded(ctx context.Context, items []item, grounded map[motifs.Content]bool) error {
+	var proofs []*wire.Proof
+	for _, it := range items {
+		if it.hasBytes() && grounded[it.content] {
+			proofs = append(proofs, &wire.Proof{Item: it.ID, Generation: it.generation, Hash: it.content.Hash[:]})
+		}
+	}
+	ctx = context.WithoutCancel(ctx) // as in contractBatch
+	refusals, err := rpc.Call(ctx, v.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Contract(ctx, proofs) })
+	if len(refusals) > 0 {
+		return fmt.Errorf("a file cannot be contracted: %s", refusals[0].Message)
+	}
+	return err
+}
+
+// Enforce implements replication.Keeping. The coordinator sees to shared files, except on the peers.
+func (v replica) Enforce(ctx context.Context) (failure error) {
+	vetoes := v.replication.Vetoes()
+	for _, r := range v.openRemotes() {
+		if vetoes == nil || !slices.Contains(vetoes.Places(), r.settings.Name) {
+			continue
+		} else if err := v.flush(ctx, false); err != nil {
+			return err
+		}
+		items := slices.DeleteFunc(v.having(r.Holds), func(it item) bool { return it.retained || it.syncing != unshared && r.peers() == nil })
+		routes, err := v.routes(ctx, items)
+		var barred []motifs.Content
+		for i := range routes {
+			if slices.Contains(routes[i].barred, r.settings.Name) {
+				barred = append(barred, items[i].content)
+			}
+		}
+		if len(barred) > 0 {
+			err = v.Evict(ctx, r.settings.Name, barred, true)
+		}
+		if left := slices.DeleteFunc(barred, func(content motifs.Content) bool { return !r.Holds(content) }); err == nil && len(left) > 0 {
+			err = fmt.Errorf("%d of them are still there, until the next backup or until it is within reach", len(left))
+		}
+		if err != nil {
+			failure = cmp.Or(failure, fmt.Errorf("files that a policy forbids are being taken back from %s: %w", r.Name(), err))
+		}
+	}
+	return failure
+}

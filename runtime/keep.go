@@ -1,0 +1,133 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"iter"
+	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wire"
+	"github.com/harmonium-fs/harmonium/motifs"
+)
+
+// Capacity implements replication.Keeping.
+func (v replica) Capacity(have int64) int64 {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.measureFree()
+	_, low := v.marks()
+	return max(0, min(low-v.otherBytes-v.replication.LentBytes(), v.diskFree-lendingFree+have))
+}
+
+func setOf(contents []motifs.Content) map[motifs.Content]bool {
+	set := make(map[motifs.Content]bool, len(contents))
+	for _, content := range contents {
+		set[content] = true
+	}
+	return set
+}
+
+// Keep implements replication.Keeping. In the store, that is a resident file, which the quota may then compress.
+func (v replica) Keep(ctx context.Context, place string, contents []motifs.Content) error {
+	ctx, end := v.begin(ctx, false)
+	defer end()
+	if place != replication.Here {
+		r, err := v.findRemote(place)
+		if err == nil {
+			err = r.unusable()
+		}
+		if err != nil {
+			return err
+		}
+		return v.storeAll(ctx, r, contents, v.read)
+	}
+	if err := v.flush(ctx, false); err != nil {
+		return err
+	}
+	lacking := setOf(contents)
+	ids, _ := v.away(func(content motifs.Content) bool {
+		defer delete(lacking, content)
+		return lacking[content]
+	})
+	refusals, err := rpc.Call(ctx, v.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(ctx, ids, false) })
+	if signal(v.urge); len(refusals) > 0 {
+		err = errors.New(refusals[0].Message)
+	}
+	return cmp.Or(v.flush(ctx, true), err)
+}
+
+// storeAll gives a keeper those of some contents that it lacks, and goes on past one that cannot be read. It needs work.
+func (v *volume) storeAll(ctx context.Context, k motifs.Keeper, contents []motifs.Content, read func(context.Context, []*motifs.Read)) (failure error) {
+	p, buffer := v.newPlacing(ctx), make([]byte, copyBuffer)
+	defer p.abort()
+	for i := 0; i < len(contents) && ctx.Err() == nil; i++ {
+		_, err := spread(p, []motifs.Keeper{k}, true, &copySource{ctx: ctx, read: read, content: contents[i], buffer: buffer}, &contents[i])
+		failure = cmp.Or(failure, err)
+	}
+	p.commit()
+	return cmp.Or(p.failed[k], failure, ctx.Err())
+}
+
+// Reroute implements replication.Keeping.
+func (v replica) Reroute() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.items.reconsider(len(v.remotes) > 0)
+	v.reconsider()
+}
+
+// welcome leaves out the items that a policy forbids in this store.
+func (v *volume) welcome(ctx context.Context, ids []int64) (welcome []int64) {
+	if vetoes := v.replication.Vetoes(); vetoes == nil || !slices.Contains(vetoes.Places(), replication.Here) {
+		return ids
+	}
+	items := v.snapshot(ids...)
+	routes, _ := v.routes(ctx, items) // without them, none is
+	for i, r := range routes {
+		if !slices.Contains(r.barred, replication.Here) {
+			welcome = append(welcome, items[i].ID)
+		}
+	}
+	return welcome
+}
+
+// Salvage implements replication.Keeping.
+func (v replica) Salvage(ctx context.Context, theirs motifs.RemoteOptions, contents []motifs.Content) error {
+	theirs.Store, theirs.Stall = string(v.store), v.readTimeout()
+	return v.template.Visit(ctx, theirs, func(objects objstore.Store, dir string) error {
+		o := object.Options{Store: objects, Dir: dir, Indexes: noIndexes{}, Far: true}
+		if theirs.Remote.Encrypt {
+			o.Key = theirs.Key
+		}
+		repo, err := object.Open(o)
+		if err == nil {
+			err = repo.Sync(ctx, object.SyncOptions{})
+		}
+		if err != nil {
+			return err
+		}
+		for there := slices.DeleteFunc(slices.Clone(contents), func(content motifs.Content) bool { return !repo.Holds(content) }); len(there) > 0; {
+			n := 0
+			for bytes := int64(0); n < len(there) && bytes < batchBytes; n++ {
+				bytes += there[n].Size
+			}
+			ctx, end := v.begin(ctx, false)
+			err, there = cmp.Or(err, v.storeAll(ctx, v.local, there[:n], repo.Read)), there[n:]
+			end()
+			signal(v.urge)
+		}
+		return err
+	})
+}
+
+// noIndexes implements object.Indexes, which may forget anything.
+type noIndexes struct{}
+
+func (noIndexes) All() iter.Seq2[string, []byte] { return func(func(string, []byte) bool) {} }
+func (noIndexes) Put(string, []byte)             {}
+func (noIndexes) Delete(string)                  {}
