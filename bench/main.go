@@ -32,9 +32,10 @@ type options struct {
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
 	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
-	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes,elastic,costs,scale,peers,sync", "the suites to run")
+	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes,elastic,costs,scale,peers,sync,policies", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
 	workload := flag.String("workload", "", "run one workload on the path in -dir, and print its rate")
+	household := flag.Int("household", -1, "plan for that one of the policies suite, and print the figures")
 	roads := flag.String("roads", "", "an edge list of two-way roads, in place of a generated one")
 	plot := flag.String("plot", "bin/elastic.svg", "where the elastic suite draws its run")
 	flag.Parse()
@@ -42,6 +43,8 @@ func main() {
 	switch o := (options{scratch: os.Getenv(scratchVariable), rounds: max(*rounds, 1), roads: *roads, plot: *plot}); {
 	case *workload != "":
 		err = runWorkload(*workload, *dir)
+	case *household >= 0 && *household < len(households):
+		err = planOnce(*household)
 	case o.scratch == "":
 		err = isolate(*dir)
 	default:
@@ -92,6 +95,7 @@ func runSuites(o options, names []string) error {
 		suite := map[string]func(options) error{
 			"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite, "motifs": motifSuite,
 			"kv": kvSuite, "routes": routeSuite, "elastic": elasticSuite, "costs": costSuite, "scale": scaleSuite, "peers": peerSuite, "sync": syncSuite,
+			"policies": policySuite,
 		}[name]
 		if suite == nil {
 			return fmt.Errorf("there is no suite %q", name)

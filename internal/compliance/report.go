@@ -84,7 +84,7 @@ type PlaceReport struct {
 // Report leaves the coordinator and the problems to the caller.
 func (o *Outlook) Report() *Report {
 	r := &Report{
-		Items: len(o.problem.Items) + len(o.Missing), Classes: o.Classes, Conflict: []string{}, Policies: []PolicyReport{}, Problems: []string{},
+		Items: len(o.problem.Items) + len(o.Missing), Conflict: []string{}, Policies: []PolicyReport{}, Problems: []string{},
 		Places: make([]PlaceReport, len(o.places)), Vulnerable: Files{Paths: []string{}}, Single: Files{Paths: []string{}}, Missing: Files{Paths: []string{}},
 	}
 	for _, name := range o.missingNames {
@@ -113,9 +113,11 @@ func (o *Outlook) reportPolicies(r *Report) {
 			}
 		}
 	}
+	classes := map[placement.Set]bool{}
 	for i, it := range o.problem.Items {
-		short := false
-		for n := range (it.Rules & (placement.One(len(r.Policies)) - 1)).All {
+		class, short := it.Rules&(placement.One(len(r.Policies))-1), false
+		classes[class] = true
+		for n := range class.All {
 			p, rule := &r.Policies[n], o.problem.Rules[n]
 			copies := it.Held & rule.Places
 			if p.Items++; o.forbidding.Has(n) {
@@ -132,6 +134,7 @@ func (o *Outlook) reportPolicies(r *Report) {
 			r.Vulnerable.add(o.names[i])
 		}
 	}
+	r.Classes = len(classes)
 	for n := range r.Policies {
 		p, rule := &r.Policies[n], o.problem.Rules[n]
 		p.Met = p.Violations == 0 && map[placement.Measure]float64{placement.Bytes: float64(p.Bytes), placement.Cost: p.Cost * (1 - 1e-9)}[rule.Measure] <= rule.Limit

@@ -83,8 +83,6 @@ type Plan struct {
 	// Conflict is empty if the plan meets every rule. Otherwise it is rules that cannot be met together, and the plan
 	// only adds copies, within every upper bound.
 	Conflict Set
-	// Classes counts the different sets of rules among the items.
-	Classes int
 }
 
 // Solve plans.
@@ -105,9 +103,9 @@ func Solve(p *Problem) Plan {
 		}
 	}
 	if best != nil {
-		return Plan{Want: best, Classes: len(c.kinds)}
+		return Plan{Want: best}
 	}
-	return Plan{Want: c.makeDo(), Conflict: c.conflict(every), Classes: len(c.kinds)}
+	return Plan{Want: c.makeDo(), Conflict: c.conflict(every)}
 }
 
 // choices returns the sets of places to try: those that are no offers, and then with ever more offers.

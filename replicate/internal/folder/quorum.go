@@ -197,7 +197,40 @@ func (f *Folder) take(ctx context.Context, source roster.ID, names []string) err
 	for _, content := range contents {
 		defer f.ledger.Need(content, -1)
 	}
-	return cmp.Or(f.inRound(ctx, func() error { return f.arrangeDirty(ctx, false) }), f.Fetch(ctx, replication.Here, contents))
+	return cmp.Or(f.inRound(ctx, func() error { return f.arrangeDirty(ctx, false) }), f.fetchFrom(ctx, source, contents))
+}
+
+// fetchFrom does not wait out an outage of the source, as a read would.
+func (f *Folder) fetchFrom(ctx context.Context, source roster.ID, contents []object.Content) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		for sleep(ctx, 100*time.Millisecond, nil) && f.up(source) {
+		}
+		cancel()
+	}()
+	return f.Fetch(ctx, replication.Here, contents)
+}
+
+// fetchSequential gets the content of some versions before they supersede any. Otherwise a writer that was cut off before
+// its commit would leave the majority with a version that it can neither commit nor pass over.
+func (f *Folder) fetchSequential(ctx context.Context, source roster.ID, versions []*cim.Version) error {
+	p := f.policies()
+	var contents []object.Content
+	f.locked(func() {
+		for i := 0; p.Orders() && !f.filling && i < len(versions); i++ {
+			v := versions[i]
+			if c := p.ConsistencyOf(v.Name); c != nil && c.Level == config.Sequential && v.Size > 0 && f.replica.Filter().Selects(v.Subject()) && !f.isForbidden(v) {
+				contents = append(contents, v.Content())
+			}
+		}
+	})
+	if len(contents) == 0 {
+		return nil
+	} else if err := f.fetchFrom(ctx, source, contents); err != nil && !f.up(source) {
+		return group.Unanswered{Name: f.roster().Name(source), Cause: err}
+	}
+	return ctx.Err() // if the source has no bytes either, the other names need not wait for them
 }
 
 func (f *Folder) isForbidden(v *cim.Version) bool {

@@ -115,6 +115,8 @@ func (f *Folder) absorb(ctx context.Context, source roster.ID, d *cim.Delivery) 
 	}
 	if err := f.ledger.Secure(ctx, source, contents); err != nil {
 		return false, err
+	} else if err := f.fetchSequential(ctx, source, d.Versions); err != nil {
+		return false, err
 	}
 	err = f.change(func() error {
 		more = f.replica.Absorb(d)
