@@ -184,7 +184,7 @@ func printStatus(t target, report statusJSON, s *wire.Status) {
 		}
 	}
 	if report.Retained.Items > 0 {
-		tally("old inputs, kept", report.Retained)
+		tally("kept without a name", report.Retained)
 	}
 	row("compressed copies", "", "", size.Format(report.ObjectBytes))
 	if report.LentBytes > 0 {

@@ -91,10 +91,10 @@ func (o *Outlook) Report() *Report {
 		r.Missing.add(name)
 	}
 	for n := range o.Conflict.All {
-		if n == len(o.policies.Placements) {
-			r.Conflict = append(r.Conflict, "every file has a copy somewhere")
-		} else {
+		if n < len(o.policies.Placements) {
 			r.Conflict = append(r.Conflict, o.policies.Placements[n].Name)
+		} else if len(r.Conflict) == 0 { // otherwise that goes without saying
+			r.Conflict = append(r.Conflict, "every file has a copy somewhere")
 		}
 	}
 	o.reportPolicies(r)

@@ -5,8 +5,10 @@ import (
 	"crypto/ed25519"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 
+	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 )
 
@@ -91,5 +93,38 @@ func TestMembersThatHaveHeardEachOtherAgree(t *testing.T) {
 				t.Errorf("seed %d: %v, and the founder has %v", seed, m.Others(""), all[0].Others(""))
 			}
 		}
+	}
+}
+
+func TestAllComeToTheSamePolicies(t *testing.T) {
+	all := members(3)
+	a, b, store := all[0], all[1], all[2]
+	a.say(peerwire.Kind_ADMISSION, b, false)
+	a.say(peerwire.Kind_ADMISSION, store, true)
+	apply := func(m *member, text string) {
+		s := m.Next(peerwire.Kind_POLICIES, m.id)
+		s.Policies = &peerwire.Policies{Text: text}
+		m.Roster = m.Merge([]*peerwire.Signed{Sign(m.key, s)}, false)
+	}
+	expect := func(want ...string) {
+		t.Helper()
+		for _, pair := range [][2]*member{{a, b}, {a, store}, {b, a}, {store, a}} {
+			pair[0].hear(pair[1])
+		}
+		for _, m := range all {
+			if p, _ := m.Policies(); m.Digest() != a.Digest() || !slices.Contains(want, p.Text) {
+				t.Fatal(p, want)
+			}
+		}
+	}
+	apply(a, "one")
+	apply(b, "other")
+	expect("one", "other")
+	statements, long := len(a.Statements()), strings.Repeat("#", config.MostPolicyBytes)
+	apply(b, long)
+	expect(long)
+	apply(store, "usurped")
+	if expect(long); len(a.Statements()) != statements {
+		t.Error("the earlier policies are still in the roster")
 	}
 }
