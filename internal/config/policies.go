@@ -9,7 +9,6 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/size"
@@ -50,6 +49,8 @@ func ReadPolicies(path string) (*Policies, error) {
 	text, err := ReadText(path)
 	if err != nil {
 		return nil, err
+	} else if strings.TrimSpace(text) == "" {
+		return nil, fmt.Errorf("%s is empty; to end all policies, apply a file that has only a comment", path)
 	}
 	return ParsePolicies(path, text)
 }
@@ -58,6 +59,11 @@ func ReadPolicies(path string) (*Policies, error) {
 func ParsePolicies(path, text string) (*Policies, error) {
 	if len(text) > MostPolicyBytes {
 		return nil, fmt.Errorf("%s is larger than the limit of %s; shorten it", path, size.Format(MostPolicyBytes))
+	}
+	for n, line := range strings.Split(text, "\n") {
+		if before, _, odd := strings.Cut(line, "\ufffd"); odd && (!strings.Contains(before, "#") || strings.Count(before, `"`)%2+strings.Count(before, "'")%2 > 0 && !strings.HasPrefix(strings.TrimSpace(before), "#")) {
+			return nil, fmt.Errorf("%s:%d: it has a letter of another encoding; save the file as UTF-8", path, n+1)
+		}
 	}
 	top, err := decode(path, text, `copies = ">= 2"`)
 	if err != nil {
@@ -98,9 +104,7 @@ func noSuchKey(keys string) error {
 
 func expression(d rule.Dialect, value any) (*rule.Filter, error) {
 	text := fmt.Sprint(value)
-	if strings.ContainsRune(text, utf8.RuneError) {
-		return nil, errors.New("it has a letter of another encoding; save the file as UTF-8")
-	} else if strings.TrimSpace(text) == "" {
+	if strings.TrimSpace(text) == "" {
 		return nil, errors.New("it is empty; write '*' for everything")
 	}
 	return d.Compile(text)

@@ -59,7 +59,9 @@ func decode(path, text, like string) (section, error) {
 		return top, nil
 	} else if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := decode.Position()
-		path += ":" + strconv.Itoa(line)
+		if path += ":" + strconv.Itoa(line); line >= 1 && line <= len(top.lines) && strings.ContainsAny(top.lines[line-1], "\u00a0“”‘’") {
+			err = errors.New("it has a no-break space or a curly quote, as text from a web page or a word processor may")
+		}
 	}
 	return top, fmt.Errorf("%s: %s; correct the line, in the form %s", path, strings.TrimPrefix(err.Error(), "toml: "), like)
 }

@@ -67,11 +67,15 @@ func classify(p *Problem) *census {
 
 func (c *census) largestFirst() []int32 {
 	if c.bySize == nil {
-		c.bySize = make([]int32, len(c.Items))
-		for i := range c.bySize {
-			c.bySize[i] = int32(i)
+		pairs := make([][2]int64, len(c.Items)) // which sort without a cache miss for each comparison
+		for i, it := range c.Items {
+			pairs[i] = [2]int64{it.Size, int64(i)}
 		}
-		slices.SortFunc(c.bySize, func(a, b int32) int { return cmp.Or(cmp.Compare(c.Items[b].Size, c.Items[a].Size), int(a-b)) })
+		slices.SortFunc(pairs, func(a, b [2]int64) int { return cmp.Compare(cmp.Or(b[0]-a[0], a[1]-b[1]), 0) })
+		c.bySize = make([]int32, len(pairs))
+		for n, pair := range pairs {
+			c.bySize[n] = int32(pair[1])
+		}
 	}
 	return c.bySize
 }

@@ -171,7 +171,9 @@ func (d *draft) strains(i int32) bool {
 func (d *draft) relieve() {
 	for _, regret := range []float64{0.5, 1.5, math.Inf(1)} {
 		for _, i := range slices.Backward(d.largestFirst()) {
-			if !d.strains(i) {
+			if within(d.left) {
+				return
+			} else if !d.strains(i) {
 				continue
 			}
 			c, it, places := d.class(i), &d.Items[i], d.want[i]
@@ -180,9 +182,7 @@ func (d *draft) relieve() {
 			if ok && d.fits(d.left, c, other, float64(it.Size)) && d.weightOf(it, other)-d.weightOf(it, places) < regret {
 				places = other
 			}
-			if d.set(i, places); within(d.left) {
-				return
-			}
+			d.set(i, places)
 		}
 	}
 }

@@ -28,11 +28,12 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 	withholds := func(r config.Rule) bool {
 		return r.Remotes != nil || r.Priority != nil && *r.Priority == config.NoBackup
 	}
-	if isItem(node) && r.isBarred(node) {
+	switch {
+	case isItem(node) && r.isBarred(node):
 		return config.NoBackup, nil
-	} else if !isItem(node) || len(r.rules) == 0 {
+	case !isItem(node) || len(r.rules) == 0:
 		return config.Normal, nil
-	} else if node.GetRetained() && slices.ContainsFunc(r.rules, withholds) {
+	case node.GetRetained() && slices.ContainsFunc(r.rules, withholds):
 		r.nowhere[node.Item], r.nowhereContent[contentOf(node.Hash, node.Size)] = true, true
 		return config.NoBackup, nil // it has no name, so no rule can tell whether it may leave
 	}
