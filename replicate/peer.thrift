@@ -261,6 +261,8 @@ struct Place {
   14: map<string, double> latency
   15: binary have
   16: binary promised
+  /** The replica's own at that remote. */
+  17: string directory
 }
 
 struct Survey {

@@ -142,16 +142,23 @@ func (v *volume) contractGrounded(ctx context.Context, items []item, grounded ma
 	return err
 }
 
-// Enforce implements replication.Keeping. The coordinator sees to shared files, except on the peers.
-func (v replica) Enforce(ctx context.Context) (failure error) {
-	vetoes := v.replication.Vetoes()
+// Enforce implements replication.Keeping.
+func (v replica) Enforce(ctx context.Context, anew bool) (failure error) {
+	vetoes, replicas := v.replication.Vetoes(), v.replication.Replicas()
 	for _, r := range v.openRemotes() {
 		if vetoes == nil || !slices.Contains(vetoes.Places(), r.settings.Name) {
 			continue
 		} else if err := v.flush(ctx, false); err != nil {
 			return err
 		}
-		items := slices.DeleteFunc(v.having(r.Holds), func(it item) bool { return it.retained || it.syncing != unshared && r.peers() == nil })
+		// Which content only a backup has put there, or an older version of a file, is not known.
+		if packs, ok := packsOf(r).(interface{ ShunAll() }); ok && anew {
+			packs.ShunAll()
+			v.Released()
+		}
+		items := slices.DeleteFunc(v.having(r.Holds), func(it item) bool {
+			return it.retained || replicas != nil && replicas.Binds(r.settings.Name, it.content)
+		})
 		routes, err := v.routes(ctx, items)
 		var barred []motifs.Content
 		for i := range routes {

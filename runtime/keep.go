@@ -36,6 +36,35 @@ func setOf(contents []motifs.Content) map[motifs.Content]bool {
 func (v replica) Keep(ctx context.Context, place string, contents []motifs.Content) error {
 	ctx, end := v.begin(ctx, false)
 	defer end()
+	allowed, err := v.allowedAt(ctx, place, contents)
+	if err == nil {
+		err = v.keep(ctx, place, allowed)
+	}
+	if err == nil && len(allowed) < len(contents) {
+		return errors.New("a policy forbids some of those files there, as they are now")
+	}
+	return err
+}
+
+// allowedAt leaves out the contents of files that a veto bars, since a tag may be newer than the plan.
+func (v *volume) allowedAt(ctx context.Context, place string, contents []motifs.Content) ([]motifs.Content, error) {
+	if vetoes := v.replication.Vetoes(); vetoes == nil || !slices.Contains(vetoes.Places(), place) {
+		return contents, nil
+	} else if err := v.flush(ctx, false); err != nil {
+		return nil, err
+	}
+	allowed := setOf(contents)
+	items := slices.DeleteFunc(v.having(func(content motifs.Content) bool { return allowed[content] }), func(it item) bool { return it.retained })
+	routes, err := v.routes(ctx, items)
+	for i, r := range routes {
+		if slices.Contains(r.barred, place) {
+			delete(allowed, items[i].content)
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(contents), func(content motifs.Content) bool { return !allowed[content] }), err
+}
+
+func (v *volume) keep(ctx context.Context, place string, contents []motifs.Content) error {
 	if place != replication.Here {
 		r, err := v.findRemote(place)
 		if err == nil {

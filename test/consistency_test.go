@@ -188,3 +188,31 @@ func TestSequentialFilesAreLinearizableUnderPartitions(t *testing.T) {
 		t.Fatalf("the history is not linearizable: %v", history)
 	}
 }
+
+func TestAnIdleWriterHoldsNothingUp(t *testing.T) {
+	all := replicas(t, nil, "*", "*", `ext == "jpg"`)
+	a, b := all[0], all[1]
+	a.apply(sequential)
+	a.write("f.seq", []byte("one"))
+	idle, err := os.OpenFile(a.path("f.seq"), os.O_RDWR, 0)
+	must(t, err)
+	defer idle.Close()
+	a.write("f.seq", []byte("two"))
+	b.expect("f.seq", []byte("two"))
+	b.write("f.seq", []byte("three"))
+	a.expect("f.seq", []byte("three"))
+	if _, err := idle.WriteString("late"); !errors.Is(err, unix.ESTALE) {
+		t.Fatal(err)
+	}
+	must(t, idle.Close())
+
+	// A replica that does not keep the file is no part of a majority, and a voter that stops leaves a quorum behind.
+	b.unmount()
+	if err := os.WriteFile(a.path("f.seq"), nil, 0); !errors.Is(err, unix.ENETUNREACH) {
+		t.Fatal(err)
+	}
+	b.mount()
+	harmonium(t, "sync", "stop", b.dir)
+	b.unmount()
+	eventually(t, "it works alone", func() bool { return os.WriteFile(a.path("f.seq"), []byte("four"), 0) == nil })
+}

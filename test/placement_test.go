@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/compliance"
 	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
@@ -275,4 +276,28 @@ func TestAForbiddenReplicaSeesNamesAndKeepsNoContent(t *testing.T) {
 	vm.expectNames("open secret secret/early secret/late secret/theirs")
 	vm.unmount()
 	home.expect("secret/theirs", noise(4, mib))
+}
+
+func TestAConflictElsewhereLiftsNoLimitAndNoVeto(t *testing.T) {
+	a, disk, cloud := household(t, "a")[0], directorySite(t), directorySite(t)
+	disk.add(a, "usb", "--policy-only")
+	cloud.add(a, "far", "--attr", "cloud=true", "--no-encryption")
+	harmonium(t, "sync", "start", a.dir, "--ignore", "*.local")
+	a.write("secret/contracted", noise(1, 300*kib))
+	a.contract("secret/contracted")
+	a.write("secret/resident.local", noise(2, 100*kib))
+	a.write("open", noise(3, 3*mib))
+	a.write("f.txt", noise(4, mib))
+	a.backUp("--delay", "1s")
+	refused(t, "cannot all be met", "policy", "apply", a.dir, policyFile(t,
+		policy("impossible", `ext == "txt"`, "phone", `copies = "any"`), policy("on the disk", `ext == "txt"`, `name == "usb"`, `copies = "any"`),
+		policy("not in the cloud", `path startsWith "secret/"`, "cloud", `copies = "none"`)))
+	for i := range uint64(3) {
+		a.write("f.txt", noise(10+i, mib))
+		eventually(t, "the disk has only the last version", func() bool { return a.report("status").Work == compliance.Work{} && disk.bytes()/mib == 1 })
+	}
+	eventually(t, "the secrets have left", func() bool { return !hasBytes(cloud.data, noise(1, kib)) && !hasBytes(cloud.data, noise(2, kib)) })
+	if a.expect("secret/contracted", noise(1, 300*kib)); !hasBytes(cloud.data, noise(3, kib)) {
+		t.Fatal("the backup has gone too")
+	}
 }

@@ -183,12 +183,10 @@ func (o *Outlook) reportPlaces(r *Report) (acting bool) {
 		} else if place.Away {
 			p.State = "away"
 		}
-		if place.Offer && place.Acquired != wanted.Has(d) && (o.Conflict == 0 || !place.Acquired) {
+		if place.Offer && place.Acquired != wanted.Has(d) {
 			p.Action, acting = map[bool]string{true: "release", false: "acquire"}[place.Acquired], true
 		}
-		if o.Conflict == 0 {
-			p.Drops += len(o.strays[d])
-		}
+		p.Drops += len(o.strays[d])
 		r.Work = Work{r.Copies + p.Copies, r.CopyBytes + p.CopyBytes, r.Holds + p.Holds, r.Drops + p.Drops, r.DropBytes + p.DropBytes}
 	}
 	return acting

@@ -33,7 +33,7 @@ func (o *Outlook) mayLeave(i int) placement.Set {
 	return places
 }
 
-// Steps returns those of each place. With strays, what no file has any more is released.
+// Steps returns those of each place. With strays, what no file has any more is released, even in a conflict.
 func (o *Outlook) Steps(strays bool) []Steps {
 	steps, later := make([]Steps, len(o.places)), make([][]uint64, len(o.places))
 	for i, it := range o.problem.Items {
@@ -55,7 +55,7 @@ func (o *Outlook) Steps(strays bool) []Steps {
 		}
 	}
 	for d := range steps {
-		if steps[d].Keep = append(steps[d].Keep, later[d]...); strays && o.Conflict == 0 {
+		if steps[d].Keep = append(steps[d].Keep, later[d]...); strays {
 			steps[d].Release = append(steps[d].Release, o.strays[d]...)
 		}
 	}

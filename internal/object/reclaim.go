@@ -83,6 +83,13 @@ func (r *Repo) Shun(content Content) {
 	})
 }
 
+// ShunAll is Shun for all that the repo has now.
+func (r *Repo) ShunAll() {
+	for _, p := range r.allPacks() {
+		p.shunned.Store(true)
+	}
+}
+
 // Untidy reports whether a reclaim would merge small packs, or go on with what the last one left.
 func (r *Repo) Untidy() bool {
 	r.mu.RLock()

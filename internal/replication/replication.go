@@ -91,8 +91,8 @@ type Keeping interface {
 	// Evict takes contents from a place, as far as nothing needs them there. With force, it first sees to it that no
 	// item does.
 	Evict(ctx context.Context, place string, contents []motifs.Content, force bool) error
-	// Enforce evicts what vetoes forbid at a place, except what is left to the coordinator's plan.
-	Enforce(ctx context.Context) error
+	// Enforce evicts what vetoes forbid at a remote, unless a policy holds it there. anew says that they have changed.
+	Enforce(ctx context.Context, anew bool) error
 	// Reroute says that promises or vetoes have changed.
 	Reroute()
 	// Salvage gives the store what a lost device has left of some contents at a remote.

@@ -40,7 +40,22 @@ func (b Bucket) Make(ctx context.Context) error {
 	return b.use(func(store *s3.Store) error { return store.MakeBucket(ctx) })
 }
 
-// Remove fails unless it is empty or gone.
-func (b Bucket) Remove(ctx context.Context) error {
-	return b.use(func(store *s3.Store) error { return store.RemoveBucket(ctx) })
+// Remove fails unless it is gone, or has nothing outside one volume's directory. That may be "" for none.
+func (b Bucket) Remove(ctx context.Context, dir string) error {
+	return b.use(func(store *s3.Store) error {
+		if has, err := store.HasBucket(ctx); !has {
+			return err
+		}
+		for i := 0; dir != "" && i < 2; i++ {
+			below := []string{dir, site{dir: dir}.claims()}[i]
+			infos, err := store.List(ctx, below)
+			for n := 0; err == nil && n < len(infos); n++ {
+				err = store.Delete(ctx, below+"/"+infos[n].Name)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return store.RemoveBucket(ctx)
+	})
 }

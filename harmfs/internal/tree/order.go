@@ -20,6 +20,9 @@ import (
 // An open that has been sent back counts as ordered for so long, and a runtime that is down is waited for so long.
 const bounceLasts, runtimePatience = 2 * time.Second, 5 * time.Second
 
+// idleAfter is how long a handle that has not written keeps other devices' writes out.
+const idleAfter = time.Second
+
 // ordering is what the shim does for names whose consistency is not eventual: it asks the runtime before they are used,
 // and after they have changed.
 type ordering struct {
@@ -45,7 +48,8 @@ type orderedFile struct {
 }
 
 type orderedWriter struct {
-	opener uint32
+	opener   uint32
+	openedAt time.Time
 	// emptied says that its open has made or emptied the file, and wrote that it has changed that since the last commit.
 	emptied, wrote bool
 	// closed says that it has been flushed since, so that the file may be published before the kernel releases it.
@@ -165,9 +169,10 @@ func (t *Tree) InOrder(caller Caller, n *Node, change func() error) error {
 	}
 	n.mu.Lock()
 	open := n.isBusy()
-	n.ordered.edited(0)
-	n.mu.Unlock()
 	if open {
+		n.ordered.edited(0)
+	}
+	if n.mu.Unlock(); open {
 		return change()
 	}
 	name, err := t.orderNode(caller, n, wire.Moment_WRITING)
@@ -183,7 +188,7 @@ func (t *Tree) InOrder(caller Caller, n *Node, change func() error) error {
 // orderHandle follows hand. It needs n.mu.
 func (n *Node) orderHandle(caller Caller, h *Handle, emptied bool) {
 	if h.Ordered = n.ordered != nil && h.Writer; h.Ordered {
-		n.ordered.writers[caller.Handle] = &orderedWriter{opener: caller.process(), emptied: emptied}
+		n.ordered.writers[caller.Handle] = &orderedWriter{opener: caller.process(), openedAt: time.Now(), emptied: emptied}
 	}
 }
 
@@ -199,12 +204,13 @@ func (o *orderedFile) edited(handle uint64) {
 	}
 }
 
-func (o *orderedFile) closedWriters() (count int) {
+// restingWriters counts those that have nothing to commit, so that sync need not wait for them.
+func (o *orderedFile) restingWriters() (count int) {
 	if o == nil {
 		return 0
 	}
 	for _, w := range o.writers {
-		if w.closed {
+		if w.closed || !w.wrote && !w.emptied && time.Since(w.openedAt) > idleAfter {
 			count++
 		}
 	}

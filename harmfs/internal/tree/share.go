@@ -177,7 +177,7 @@ func (t *Tree) shareOne(ctx context.Context, n *Node, node *wire.Node) error {
 
 // isBusy needs n.mu.
 func (n *Node) isBusy() bool {
-	return n.writers > n.ordered.closedWriters() || n.writing > 0 || n.mappedWritable
+	return n.writers > n.ordered.restingWriters() || n.writing > 0 || n.mappedWritable
 }
 
 // Withdraw ends every share, and removes the cellar.

@@ -23,10 +23,7 @@ func (s *Store) MakeBucket(ctx context.Context) error {
 	return s.call(func() error { return s.core.MakeBucket(ctx, s.bucket, minio.MakeBucketOptions{}) }) // in the client's region
 }
 
-// RemoveBucket fails unless it is empty or gone.
+// RemoveBucket fails unless it is empty.
 func (s *Store) RemoveBucket(ctx context.Context) error {
-	if has, err := s.HasBucket(ctx); !has {
-		return err
-	}
 	return s.call(func() error { return s.core.RemoveBucket(ctx, s.bucket) })
 }

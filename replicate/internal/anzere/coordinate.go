@@ -10,11 +10,9 @@ import (
 	"slices"
 	"sort"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/compliance"
-	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
@@ -137,9 +135,9 @@ type task struct {
 
 // command gives the orders that can be carried out now, each replica's in turn and the replicas side by side.
 func (r *replica) command(ctx context.Context, v *view, outlook *compliance.Outlook, policies int64) (done, failed bool) {
-	tasks, contents := map[group.ID][]task{}, sync.OnceValue(v.contents)
+	tasks := map[group.ID][]task{}
 	for d, steps := range outlook.Steps(v.whole) {
-		for _, t := range v.tasksAt(v.sources[d], steps, !steps.Wanted && outlook.Conflict == 0 && v.whole, contents) {
+		for _, t := range v.tasksAt(v.sources[d], steps, !steps.Wanted && v.whole) {
 			tasks[t.steward] = append(tasks[t.steward], t)
 		}
 	}
@@ -175,7 +173,7 @@ func (r *replica) command(ctx context.Context, v *view, outlook *compliance.Outl
 }
 
 // tasksAt shares one place's steps among the replicas that can reach it.
-func (v *view) tasksAt(sources []source, steps compliance.Steps, unwanted bool, contents func() map[uint64]object.Content) (tasks []task) {
+func (v *view) tasksAt(sources []source, steps compliance.Steps, unwanted bool) (tasks []task) {
 	usable := slices.DeleteFunc(slices.Clone(sources), func(s source) bool { return !s.usable() })
 	if i := slices.IndexFunc(usable, func(s source) bool { return s.steward == s.Device }); i > 0 { // a replica keeps its own
 		usable[0], usable[i] = usable[i], usable[0]
@@ -197,7 +195,7 @@ func (v *view) tasksAt(sources []source, steps compliance.Steps, unwanted bool, 
 		for marks := keep[i]; len(marks) > 0; {
 			order := new(peerwire.Order)
 			for n, bytes := 0, int64(0); len(marks) > 0 && n < orderItems && bytes < orderBytes; n, marks = n+1, marks[1:] {
-				content := contents()[marks[0]]
+				content := v.contents()[marks[0]]
 				order.Keep, bytes = content.Append(order.Keep), bytes+content.Size
 			}
 			t.orders = append(t.orders, order)

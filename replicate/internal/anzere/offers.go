@@ -37,6 +37,8 @@ type acquisition struct {
 	// Remote is its name as that, and as a device. Bucket is the URL of the one that has been made for it.
 	Remote, Bucket string
 	Environment    map[string]string
+	// Leftovers is a directory in the bucket that nothing needs, and that could not be deleted.
+	Leftovers string
 }
 
 func offerID(self group.ID, name string) string { return self + "/offer/" + name }
@@ -261,15 +263,20 @@ func (r *replica) release(ctx context.Context, name string) error {
 	if !acquired {
 		return err
 	}
-	if settings := r.Volume.Settings(); slices.ContainsFunc(settings.Remotes, func(s config.Remote) bool { return s.Name == a.Remote }) {
-		if _, err := r.Volume.RemoveRemote(ctx, a.Remote, false); err != nil {
+	if open := r.open(a.Remote); open != nil {
+		unpurged, err := r.Volume.RemoveRemote(ctx, a.Remote, false)
+		if err == nil && len(unpurged) > 0 {
+			a.Leftovers = open.Directory()
+			err = r.note(name, a)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	if a.Bucket != "" {
 		patience, cancel := context.WithTimeout(ctx, link.Stall)
 		defer cancel()
-		err = remote.Bucket{URL: a.Bucket, Environment: a.Environment}.Remove(patience)
+		err = remote.Bucket{URL: a.Bucket, Environment: a.Environment}.Remove(patience, a.Leftovers)
 	} else if id := r.acquiredDevice(a); id != "" {
 		if err = r.g.Remove(id, true); err == nil {
 			r.g.Announce(ctx)

@@ -64,7 +64,7 @@ func (r *replica) ownPlaces() ([]*peerwire.Place, error) {
 		if s, ok := settings.Remote(open.Name); ok {
 			p := &peerwire.Place{
 				ID: remoteID(r.g.Self, s), Name: s.Name, Remote: s.Name, URL: s.URL, Encrypted: s.Encrypt, PolicyOnly: s.PolicyOnly,
-				Attributes: remoteAttributes(r.g, s), Room: math.MaxInt64, Away: open.Health().Writing != nil,
+				Attributes: remoteAttributes(r.g, s), Directory: open.Directory(), Room: math.MaxInt64, Away: open.Health().Writing != nil,
 			}
 			if id, lent := strings.CutPrefix(s.URL, lenderPrefix); lent && r.g.Roster().Member(id) == nil {
 				continue

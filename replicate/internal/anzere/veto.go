@@ -123,7 +123,7 @@ func (p *Planner) keepVetoes(ctx context.Context) {
 		now, err := rpc.Call(ctx, p.Shim, func(shim wire.Shim) (int64, error) { return shim.Edition(ctx) })
 		if err == nil && (digest != tried || now != edition || pause > retryAfter) {
 			p.Volume.Reroute()
-			err = p.Volume.Enforce(ctx)
+			err = p.Volume.Enforce(ctx, digest != p.enforced.Load())
 		}
 		p.trouble(enforcing, err)
 		if tried, edition, pause = digest, now, min(2*pause, enforceEvery); err == nil {

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/compliance"
@@ -36,6 +37,9 @@ func (s source) usable() bool { return s.up && !s.Away }
 // A view is all that a replica without a filter knows of the group at one time.
 type view struct {
 	files []*cim.Version
+	// contents has theirs, by their marks.
+	contents func() map[uint64]object.Content
+	senses   bool
 	// whole says that content which is not among the files is no file's.
 	whole bool
 	// surveys are by replica, and fresh says which of those have just answered.
@@ -75,6 +79,7 @@ func (r *replica) gather(ctx context.Context, sense bool) *view {
 	defer r.surveying.Unlock()
 	v := &view{surveys: map[group.ID]*peerwire.Survey{}, fresh: map[group.ID]bool{}}
 	v.files, v.whole = r.f.Catalog(ctx)
+	v.contents, v.senses = sync.OnceValue(v.index), sense
 	ids := append(slices.Clone(r.f.Replicas()), r.g.Self)
 	slices.Sort(ids)
 	last, fresh, failures := make([]*peerwire.Survey, len(ids)), make([]*peerwire.Survey, len(ids)), make([]error, len(ids))
@@ -111,7 +116,31 @@ func (r *replica) gather(ctx context.Context, sense bool) *view {
 	for _, sources := range v.sources {
 		v.places = append(v.places, r.merge(sources, v))
 	}
+	r.noteHazards(v)
 	return v
+}
+
+// noteHazards tells of what no plan can mend.
+func (r *replica) noteHazards(v *view) {
+	declared := func(s source) []string {
+		return slices.Sorted(slices.Values(slices.DeleteFunc(slices.Clone(s.Attributes), func(a string) bool { return strings.HasPrefix(a, config.Name+"=") })))
+	}
+	for d, sources := range v.sources {
+		p, first := v.places[d], sources[0]
+		if i := slices.IndexFunc(sources, func(s source) bool { return s.Device == "" && !slices.Equal(declared(s), declared(first)) }); i >= 0 {
+			v.problems = append(v.problems, fmt.Sprintf("%s and %s give %s different attributes, and each follows a \"none\" by its own; make them the same with harmonium remote add --attr",
+				r.g.Name(first.steward), r.g.Name(sources[i].steward), p.Name))
+		}
+		if p.Acquired && p.Away && first.up {
+			v.problems = append(v.problems, fmt.Sprintf("%s is rented, and cannot be given back while it is out of reach; if it is a device that is gone, remove it with --lost", p.Name))
+		}
+	}
+	for _, s := range v.lost {
+		if len(s.Promised) > 0 {
+			v.problems = append(v.problems, link.Printable(fmt.Sprintf("what the lost %s has put at %s is still there, beyond any policy; once no file is missing, delete the directory %s there and run harmonium peer remove --lost --release",
+				r.g.Name(s.steward), s.Name, s.Directory)))
+		}
+	}
 }
 
 func (v *view) add(s source) {
@@ -140,6 +169,9 @@ func (r *replica) merge(sources []source, v *view) compliance.Place {
 		free := s.State.Free
 		if first.Device == r.g.Self {
 			_, _, _, free = r.Volume.Room()
+		}
+		for i := 0; v.senses && i < len(p.Promised); i++ { // or a policy would flee from its own copies
+			free += v.contents()[p.Promised[i]].Size
 		}
 		attributes[rule.Free] = fmt.Sprint(rule.Free, "=", free)
 		if i := slices.IndexFunc(sources, func(s source) bool { return s.steward == first.Device }); i >= 0 {
@@ -183,7 +215,7 @@ func (v *view) outlook(policies *config.Policies) (*compliance.Outlook, error) {
 	})
 }
 
-func (v *view) contents() map[uint64]object.Content {
+func (v *view) index() map[uint64]object.Content {
 	contents := make(map[uint64]object.Content, len(v.files))
 	for _, file := range v.files {
 		contents[holds.Mark(file.Content())] = file.Content()

@@ -52,12 +52,24 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 	return priority, cmp.Or(err, failure)
 }
 
+// isBarred follows the vetoes as they are now, since a round can take hours.
 func (r *round) isBarred(node *wire.Node) bool {
+	if time.Since(r.barringAt) > 20*time.Millisecond {
+		r.barring, r.barringAt = r.vetoes(), time.Now()
+	}
 	if r.barring == nil || !slices.Contains(r.barring.Places(), r.d.Name) {
 		return false
 	}
 	names := slices.Concat(node.OtherNames, [][]byte{node.Name})
-	return node.GetRetained() || slices.Contains(r.barring.Barred(r.ctx, node.Item, names, node.Size), r.d.Name)
+	if !node.GetRetained() && !slices.Contains(r.barring.Barred(r.ctx, node.Item, names, node.Size), r.d.Name) {
+		return false
+	}
+	if packs, ok := r.d.Remote.(interface{ Shun(motifs.Content) }); ok && r.last != nil {
+		if seen, backedUp := r.last.sightings[node.Item]; backedUp {
+			packs.Shun(seen.content)
+		}
+	}
+	return true
 }
 
 // checkLeaning reports the items that are in the backup only as motifs, whose inputs are in no backup.

@@ -28,12 +28,14 @@ type round struct {
 	ctx context.Context
 	d   *destination
 	// asked says that a user is waiting for it.
-	asked   bool
-	rules   []config.Rule
-	barring replication.Vetoes
-	wants   func(config.Priority) int
-	shim    wire.Shim
-	window  []byte
+	asked bool
+	rules []config.Rule
+	// barring is as of barringAt.
+	barring   replication.Vetoes
+	barringAt time.Time
+	wants     func(config.Priority) int
+	shim      wire.Shim
+	window    []byte
 
 	// batches keep the priorities in packs of their own, since all of a pack has the same copies.
 	batches map[config.Priority]motifs.Batch
@@ -58,8 +60,8 @@ type soundness struct {
 }
 
 func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
-	began, settings := time.Now(), b.Volume.Settings()
-	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, rules: settings.Rules, barring: b.vetoes(), wants: b.wants(d), sound: map[soundness]bool{}}
+	began, settings, vetoes := time.Now(), b.Volume.Settings(), b.vetoes()
+	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
 	r.nowhere, r.nowhereContent = map[int64]bool{}, map[motifs.Content]bool{}
 	r.made = &kept{head: &wire.Head{TakenAt: began.UnixNano(), Database: b.Store.IsDatabase()}, sightings: map[int64]sighting{}}
 	edition, err := b.edition(ctx)
@@ -79,7 +81,7 @@ func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	if d.restUntil = time.Now().Add(min(idleness*time.Since(began), 10*time.Minute)); err != nil {
 		d.restUntil = d.restUntil.Add(retryAfter)
 	} else if d.partial = nil; len(r.problems) == 0 {
-		d.level = levelOf(edition, settings, r.barring)
+		d.level = levelOf(edition, settings, vetoes)
 	}
 }
 

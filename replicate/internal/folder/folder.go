@@ -134,7 +134,7 @@ func Open(o Options) (*Folder, error) {
 	f.Follow()
 	ctx, stop := context.WithCancel(context.Background())
 	if f.stop = stop; !o.Passive {
-		for _, keep := range []func(context.Context){f.keepWatching, f.keepLevel, f.keepTalking, f.keepOrder} {
+		for _, keep := range []func(context.Context){f.keepWatching, f.keepLevel, f.keepTalking, f.keepOrder, f.keepVoters} {
 			f.running.Go(func() { keep(ctx) })
 		}
 	}

@@ -14,8 +14,8 @@ import (
 const (
 	// slowLink is the bytes a second that a write is given to reach a majority, beyond read_timeout.
 	slowLink = 256 << 10
-	// releaseWait is how long a file that has been closed may still seem to be open.
-	releaseWait = 500 * time.Millisecond
+	// releaseWait is how long a file may seem to be open for writing, although nobody has anything to commit.
+	releaseWait = 1500 * time.Millisecond
 )
 
 // A refusal is why a name could last not be used. Without a name it is about all.
@@ -119,4 +119,9 @@ func (f *Folder) isPublished(ctx context.Context, name string) (published bool) 
 		published = err == nil && (s != nil && s.shows(nodes[0]) || (s == nil || !s.placed) && stateOf(nodes[0]).Form == 0)
 	})
 	return published
+}
+
+func (f *Folder) isBusy(ctx context.Context, name string) bool {
+	nodes, err := f.look(ctx, []string{name}, f.itemOf)
+	return err == nil && nodes[0].GetBusy()
 }

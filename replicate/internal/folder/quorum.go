@@ -51,9 +51,33 @@ type ordering struct {
 
 func (f *Folder) policies() *group.Policies { return f.Device().Group.Policies() }
 
-// Voters returns those that the log should have: the full members that sync, and are not weak.
+// Voters returns those that the log should have: the full members that sync every file, and are not weak.
 func (f *Folder) Voters() []roster.ID {
-	return slices.DeleteFunc(append(slices.Clone(f.Replicas()), f.self()), func(id roster.ID) bool { return !f.roster().Full(id) || f.Device().Group.IsWeak(id) })
+	return slices.DeleteFunc(append(slices.Clone(f.Replicas()), f.self()), func(id roster.ID) bool {
+		return !f.roster().Full(id) || f.Device().Group.IsWeak(id) || !f.SeesAll(id)
+	})
+}
+
+// resign waits until the log does without a replica that is retiring, so that the others keep their quorum.
+func (f *Folder) resign(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
+	for log := f.log.Load(); log != nil && slices.Contains(log.Voters(), f.self()) && len(f.Voters()) > 0; {
+		if found, err := log.Get(ctx, ""); err == nil && !slices.Contains(found.Voters, f.self()) {
+			break
+		} else if !sleep(ctx, 200*time.Millisecond, nil) {
+			return errors.New("it is a voter, and the others have not taken over; bring them up, or add --force")
+		}
+	}
+	return nil
+}
+
+func (f *Folder) keepVoters(ctx context.Context) {
+	for sleep(ctx, time.Second, nil) {
+		if log := f.log.Load(); log != nil && f.hasBegun() {
+			log.Tend(f.Voters())
+		}
+	}
 }
 
 func (f *Folder) keepOrder(ctx context.Context) {
@@ -62,7 +86,6 @@ func (f *Folder) keepOrder(ctx context.Context) {
 			f.refuse("", err)
 		}
 		if log := f.log.Load(); log != nil && f.hasBegun() {
-			log.Tend(f.Voters())
 			f.agreeWhatIsDue(ctx)
 			f.commitOldConits(ctx)
 		}
@@ -184,10 +207,13 @@ func (f *Folder) take(ctx context.Context, source roster.ID, names []string) err
 		return err
 	}
 	var contents []object.Content
+	var declined error
 	f.locked(func() {
 		for _, name := range names {
 			for _, v := range f.replica.Live(cim.ItemOf(name)) {
-				if v.Size > 0 && f.replica.Wanted(v) && !f.isForbidden(v) {
+				if v.Size > 0 && (!f.replica.Wanted(v) || f.isForbidden(v)) {
+					declined = errors.New("it may not have that content")
+				} else if v.Size > 0 {
 					contents = append(contents, v.Content())
 					f.ledger.Need(v.Content(), 1)
 				}
@@ -197,7 +223,10 @@ func (f *Folder) take(ctx context.Context, source roster.ID, names []string) err
 	for _, content := range contents {
 		defer f.ledger.Need(content, -1)
 	}
-	return cmp.Or(f.inRound(ctx, func() error { return f.arrangeDirty(ctx, false) }), f.fetchFrom(ctx, source, contents))
+	if !f.SeesAll(f.self()) { // it is no voter, or is about to be none
+		declined = errors.New("it does not sync every file")
+	}
+	return cmp.Or(f.inRound(ctx, func() error { return f.arrangeDirty(ctx, false) }), f.fetchFrom(ctx, source, contents), declined)
 }
 
 // fetchFrom does not wait out an outage of the source, as a read would.

@@ -35,6 +35,9 @@ func (f *Folder) Retire(ctx context.Context, force bool, last func() error) erro
 	if errors.Is(err, errPaused) {
 		err = nil
 	}
+	if err == nil {
+		err = f.resign(ctx)
+	}
 	f.ledger.SetLeaving(true, true)
 	if err = cmp.Or(f.checkUnneeded(), err); err == nil || force {
 		err = f.own(ctx)

@@ -152,18 +152,22 @@ func (f *Folder) agree(ctx context.Context, log *consensus.Log, name string, clo
 		return err
 	}
 	defer done()
-	for agreed := false; !agreed && err == nil; {
+	for agreed, began := false, time.Now(); !agreed && err == nil; {
 		if err = f.publishName(ctx, name, closed); err == nil {
 			agreed, err = f.tryAgreeing(ctx, log, name)
 		}
-		if !agreed && err == nil && !sleep(ctx, rand.N(20*time.Millisecond), nil) {
+		switch {
+		case agreed || err != nil:
+		case time.Since(began) > 2*releaseWait && f.isBusy(ctx, name):
+			err = errors.New("another device has changed it, and a program has had it open for writing here since before it was sequential; close that")
+		case !sleep(ctx, rand.N(10*time.Millisecond+time.Since(began)/8), nil):
 			err = ctx.Err()
 		}
 	}
 	f.locked(func() {
 		if s := f.spots[name]; err == nil {
 			delete(f.unagreed, name)
-		} else if s != nil && s.order != nil {
+		} else if closed && s != nil && s.order != nil {
 			s.order.own = nil // its writer has been told that it may not count
 		}
 	})

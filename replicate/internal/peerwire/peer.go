@@ -6317,6 +6317,7 @@ func (p *Want) String() string {
 //   - Latency: Declared milliseconds, by a device's name.
 //   - Have
 //   - Promised
+//   - Directory: The replica's own at that remote.
 type Place struct {
 	ID         string             `thrift:"id,1" db:"id" json:"id"`
 	Name       string             `thrift:"name,2" db:"name" json:"name"`
@@ -6334,6 +6335,7 @@ type Place struct {
 	Latency    map[string]float64 `thrift:"latency,14" db:"latency" json:"latency"`
 	Have       []byte             `thrift:"have,15" db:"have" json:"have"`
 	Promised   []byte             `thrift:"promised,16" db:"promised" json:"promised"`
+	Directory  string             `thrift:"directory,17" db:"directory" json:"directory"`
 }
 
 func NewPlace() *Place {
@@ -6402,6 +6404,10 @@ func (p *Place) GetHave() []byte {
 
 func (p *Place) GetPromised() []byte {
 	return p.Promised
+}
+
+func (p *Place) GetDirectory() string {
+	return p.Directory
 }
 func (p *Place) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -6570,6 +6576,16 @@ func (p *Place) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 16:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField16(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 17:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField17(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6768,6 +6784,15 @@ func (p *Place) ReadField16(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Place) ReadField17(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 17: ", err)
+	} else {
+		p.Directory = v
+	}
+	return nil
+}
+
 func (p *Place) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Place"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6819,6 +6844,9 @@ func (p *Place) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField16(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField17(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7058,6 +7086,19 @@ func (p *Place) writeField16(ctx context.Context, oprot thrift.TProtocol) (err e
 	return err
 }
 
+func (p *Place) writeField17(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "directory", thrift.STRING, 17); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 17:directory: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Directory)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.directory (17) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 17:directory: ", p), err)
+	}
+	return err
+}
+
 func (p *Place) Equals(other *Place) bool {
 	if p == other {
 		return true
@@ -7122,6 +7163,9 @@ func (p *Place) Equals(other *Place) bool {
 		return false
 	}
 	if bytes.Compare(p.Promised, other.Promised) != 0 {
+		return false
+	}
+	if p.Directory != other.Directory {
 		return false
 	}
 	return true
