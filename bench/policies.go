@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -127,5 +128,44 @@ func policySuite(o options) error {
 	printTable("planning", rows, columns, func(row, column string) string {
 		return strconv.FormatFloat(results.median(row, column), 'f', map[string]int{"seconds": 2}[column], 64)
 	})
-	return nil
+	g := &devices{scratch: o.scratch}
+	return errors.Join(measureConsistency(g, o.rounds), g.close())
+}
+
+// measureConsistency has three devices on loopback. One writes small files, and another then opens them.
+func measureConsistency(g *devices, rounds int) (err error) {
+	const files = 50
+	for _, name := range []string{"a", "b", "c"} {
+		t, err := g.add(name, "0")
+		if err != nil {
+			return err
+		} else if err := t.run("harmonium", "sync", "start", "mnt"); err != nil {
+			return err
+		}
+	}
+	levels, results := []string{"eventual", "bounded", "sequential"}, samples{}
+	const text = "[[consistency]]\nitems = 'ext == \"bounded\"'\nlevel = 'bounded'\nconit = 10\n[[consistency]]\nitems = 'ext == \"sequential\"'\nlevel = 'sequential'\n"
+	if err = os.WriteFile(filepath.Join(g.all[0].home, "policies"), []byte(text), 0o644); err == nil {
+		err = g.all[0].run("sh", "-ec", "harmonium policy apply mnt policies; echo first > mnt/first.sequential")
+	}
+	for round := 0; err == nil && round < rounds*len(levels); round++ {
+		level := levels[round%len(levels)]
+		each := func(column string, t *target, use func(path string) error) {
+			began := time.Now()
+			for i := 0; err == nil && i < files; i++ {
+				err = use(filepath.Join(t.dir(), fmt.Sprint(round, "-", i, ".", level)))
+			}
+			results.add(level, column, time.Since(began).Seconds()*1000/files)
+			err = errors.Join(err, t.run("harmonium", "sync", "now", "mnt"))
+		}
+		each("write and close (ms)", g.all[0], func(path string) error { return os.WriteFile(path, []byte(path), 0o644) })
+		each("open and read (ms)", g.all[1], func(path string) error {
+			_, err := os.ReadFile(path)
+			return err
+		})
+	}
+	if err == nil {
+		printTable("a small file", levels, []string{"write and close (ms)", "open and read (ms)"}, func(row, column string) string { return fmt.Sprintf("%.1f", results.median(row, column)) })
+	}
+	return err
 }

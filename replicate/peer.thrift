@@ -241,7 +241,7 @@ struct Want {
 
 /** Where a replica can keep content. A mark is the first 8 bytes of a content's hash; lists of them lie end to end. */
 struct Place {
-  /** The same on every replica that has the place. For a device, that is its ID. */
+  /** The same on every replica that has the place. For a device, that is its ID; "peers" is what contraction and backups have put on those. */
   1: string id
   2: string name
   /** Its name as a remote of this replica, if it is one now, and the settings of that. */
@@ -298,7 +298,7 @@ struct Order {
 
 /** The calls for policies. Each says what its attachment is, and that of its answer. */
 enum Errand {
-  /** A digest (8) and 1 if latencies are to be measured, or 0; and a Survey. */
+  /** A digest (8) and flags (1): 1 to measure latencies, 2 to list the remotes; and a Survey. */
   SURVEY = 1
   /** An Order. */
   ORDER = 2

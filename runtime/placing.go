@@ -140,7 +140,7 @@ func refusal(id int64, err error) *wire.Refusal {
 		r.Reason, r.Message = wire.Reason_CHANGED, "the work on it was interrupted"
 	case errors.As(err, &motifs.NoGain{}):
 		r.Reason = wire.Reason_NO_GAIN
-	case errors.Is(err, errStays):
+	case errors.Is(err, errStays), errors.Is(err, errPlaced):
 		r.Reason = wire.Reason_RULE
 	case disk.IsFull(err):
 		r.Reason = wire.Reason_NO_ROOM

@@ -16,7 +16,10 @@ import (
 // blockBytes bounds what an item is worth: blocks allocated past its end go without any motif.
 const blockBytes = 4096
 
-var errStays = errors.New("a rule in harmonium.toml keeps it resident")
+var (
+	errStays  = errors.New("a rule in harmonium.toml keeps it resident")
+	errPlaced = errors.New("a placement policy holds it on this device, and it does not shrink; see harmonium policy status")
+)
 
 // source reads one generation of an item from the shim.
 type source struct {
@@ -127,7 +130,10 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 		if it.proven && p.has(v.local, it.content) {
 			return placement{content: it.content, on: []motifs.Keeper{v.local}}, nil
 		}
-		content, err := v.compress(p, s, len(r.remotes) == 0)
+		content, err := v.compress(p, s, len(r.remotes) == 0 && !r.held)
+		if r.held && errors.As(err, &motifs.NoGain{}) {
+			return placement{}, errPlaced
+		}
 		if !errors.As(err, &motifs.NoGain{}) || len(r.remotes) == 0 {
 			return placement{content: content, on: []motifs.Keeper{v.local}}, err
 		}

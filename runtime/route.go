@@ -23,6 +23,8 @@ type route struct {
 	every   bool
 	// gives lets a shared item rest on the replicas alone, and placed says that a policy has put it at a remote.
 	gives, placed bool
+	// held says that a policy has put it in the store.
+	held bool
 	// barred are the places where a policy forbids it.
 	barred []string
 	// err is why the rules could not be applied, in which case the item goes nowhere.
@@ -100,7 +102,7 @@ func (r *route) follow(replicas replication.Replicas, it *item, all []*remote) {
 	bound := slices.DeleteFunc(slices.Clone(all), func(remote *remote) bool { return !replicas.Binds(remote.settings.Name, it.content) })
 	switch r.placed = len(bound) > 0; {
 	case replicas.Binds(replication.Here, it.content):
-		r.remotes, r.gives = nil, false
+		r.remotes, r.gives, r.held = nil, false, true
 	case r.placed && !r.every && !slices.ContainsFunc(bound, func(remote *remote) bool { return !remote.Holds(it.content) }):
 		r.remotes = bound
 	}

@@ -322,7 +322,7 @@ remotes = ["nas", "cloud"]`)
 		t.Errorf("while one remote is away: %s", got)
 	}
 	cloud.down(false)
-	refused(t, "1 file that a rule keeps resident", "quota", v.dir, "0", "--wait")
+	refused(t, "1 file that a rule or a placement policy keeps resident", "quota", v.dir, "0", "--wait")
 	for name, want := range map[string]string{"a.DB": "", "private/diary": "compress", "linked": "compress", "large": "nas", "precious": "nas cloud", "other": "nas cloud"} {
 		eventually(t, name+" is at "+want, func() bool { return copies(name) == want })
 	}

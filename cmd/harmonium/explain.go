@@ -100,7 +100,7 @@ func printExplanation(e explanationJSON) {
 		fmt.Printf(row, "content hash", e.Hash)
 	}
 	for _, m := range e.Motifs {
-		if !job.IsKeeper(m.Template) {
+		if !job.IsKeeper(m.Template) && m.Template != "sync" {
 			printRecipe(m)
 			continue
 		}

@@ -60,15 +60,19 @@ func printReport(command *cobra.Command, r *compliance.Report) error {
 	for _, p := range r.Policies {
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", shown(p.Name), p.Relation, describePolicy(p), cmp.Or(strings.Join(p.Places, ", "), "no place"))
 	}
-	fmt.Fprintln(table, "\nplace\tstate\tholds\tto do")
+	fmt.Fprintln(table, "\nplace\tstate\troom\tholds\tto do")
 	for _, p := range r.Places {
 		work := slices.DeleteFunc(append([]string{p.Action}, describeWork(p.Work)...), func(part string) bool { return part == "" })
-		fmt.Fprintf(table, "%s\t%s\t%s, %s\t%s\n", p.Name, p.State, count(int64(p.HeldItems), "file"), size.Format(p.HeldBytes), cmp.Or(strings.Join(work, ", "), "nothing"))
+		room := "no limit"
+		if p.RoomBytes != nil {
+			room = size.Format(*p.RoomBytes)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s, %s\t%s\n", p.Name, p.State, room, count(int64(p.HeldItems), "file"), size.Format(p.HeldBytes), cmp.Or(strings.Join(work, ", "), "nothing"))
 	}
 	if err := table.Flush(); err != nil {
 		return err
 	}
-	fmt.Printf("\n%s, coordinated by %s. To do: %s.\n", count(int64(r.Items), "file"), r.Coordinator, cmp.Or(strings.Join(describeWork(r.Work), ", "), "nothing"))
+	fmt.Printf("\n%s, coordinated by %s. To do: %s.\n", count(int64(r.Items), "distinct file"), r.Coordinator, cmp.Or(strings.Join(describeWork(r.Work), ", "), "nothing"))
 	if r.Cost+r.PlannedCost > 0 {
 		fmt.Printf("cost a month: %s now, and %s as planned\n", money(r.Cost), money(r.PlannedCost))
 	}
@@ -81,6 +85,11 @@ func printReport(command *cobra.Command, r *compliance.Report) error {
 			paths[i] = newJSONPath(path)
 		}
 		printNames(list.heading, int64(list.Count), paths)
+	}
+	for _, p := range r.Policies {
+		if p.Forbids && (p.Items == 0 || len(p.Places) == 0) {
+			fmt.Printf("%q selects no file, or no place, and so forbids nothing yet; check its spelling\n", p.Name)
+		}
 	}
 	for _, problem := range r.Problems {
 		fmt.Println(problem)

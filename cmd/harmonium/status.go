@@ -89,7 +89,7 @@ func bookkeeping(s *wire.Status) int64 {
 func (t target) held(n int64, reason wire.Reason) string {
 	switch reason {
 	case wire.Reason_RULE:
-		return count(n, t.noun()) + " that a rule keeps resident"
+		return count(n, t.noun()) + " that a rule or a placement policy keeps resident"
 	case wire.Reason_PROVING:
 		return count(n, t.noun()) + " whose motifs are being tried"
 	case wire.Reason_UNREACHABLE:

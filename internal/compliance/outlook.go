@@ -21,6 +21,8 @@ type Place struct {
 	Attributes []string
 	// PolicyOnly says that what is not held there does not stay.
 	PolicyOnly bool
+	// Incidental says that no policy selects it. It only shows that some content has a copy.
+	Incidental bool
 	// It has Have, and has promised to keep Promised, which it may not have yet.
 	Have, Promised []uint64
 }
@@ -57,7 +59,7 @@ type Outlook struct {
 // Survey plans for files, each with the mark of its content. It does not keep the subjects.
 func Survey(policies *config.Policies, places []Place, files iter.Seq2[uint64, *rule.Subject]) (*Outlook, error) {
 	if len(places) > placement.Most {
-		return nil, fmt.Errorf("policies can choose among at most %d devices, remotes and offers, and the group has %d", placement.Most, len(places))
+		return nil, fmt.Errorf("policies can choose among at most %d devices, remotes and offers, and the group has %d", placement.Most-1, len(places)-1)
 	}
 	o := &Outlook{policies: policies, places: places, strays: make([][]uint64, len(places))}
 	sieve, err := rule.NewSieve(o.frame())
@@ -94,7 +96,7 @@ func (o *Outlook) frame() (filters []*rule.Filter) {
 	for n, policy := range o.policies.Placements {
 		r := placement.Rule{Least: policy.Least, Most: policy.Most}
 		for d, p := range o.places {
-			if Selects(policy.Devices, p.Attributes) {
+			if !p.Incidental && Selects(policy.Devices, p.Attributes) {
 				r.Places |= placement.One(d)
 			}
 		}

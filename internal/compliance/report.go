@@ -58,6 +58,7 @@ func (f *Files) add(name string) {
 type PolicyReport struct {
 	Name     string `json:"name"`
 	Relation string `json:"relation"`
+	Forbids  bool   `json:"forbids"`
 	Met      bool   `json:"met"`
 	Items    int    `json:"items"`
 	// Violations is for a count of copies, and Bytes and Cost are what its places hold of its items.
@@ -106,7 +107,7 @@ func (o *Outlook) Report() *Report {
 
 func (o *Outlook) reportPolicies(r *Report) {
 	for n, policy := range o.policies.Placements {
-		r.Policies = append(r.Policies, PolicyReport{Name: policy.Name, Relation: policy.Relation, Places: []string{}})
+		r.Policies = append(r.Policies, PolicyReport{Name: policy.Name, Relation: policy.Relation, Forbids: policy.Forbids(), Places: []string{}})
 		for d := range o.problem.Rules[n].Places.All {
 			if r.Policies[n].Places = append(r.Policies[n].Places, o.places[d].Name); o.places[d].Acquired {
 				r.Policies[n].Cost += o.places[d].Fee
@@ -189,17 +190,29 @@ func (o *Outlook) reportPlaces(r *Report) (acting bool) {
 		p.Drops += len(o.strays[d])
 		r.Work = Work{r.Copies + p.Copies, r.CopyBytes + p.CopyBytes, r.Holds + p.Holds, r.Drops + p.Drops, r.DropBytes + p.DropBytes}
 	}
+	for d, place := range slices.Backward(o.places) {
+		if place.Incidental {
+			r.Places = slices.Delete(r.Places, d, d+1)
+		}
+	}
 	return acting
 }
 
 // Impasse words the conflict.
 func (r *Report) Impasse() string {
 	if len(r.Conflict) == 1 {
-		return fmt.Sprintf("the policy %q cannot be met with the places and the room that there are, so nothing is dropped", r.Conflict[0])
+		return fmt.Sprintf("the policy %q cannot be met with the places and the room that there are, so nothing is dropped%s", r.Conflict[0], r.forbiddenLeft())
 	}
 	quoted := make([]string, len(r.Conflict))
 	for i, name := range r.Conflict {
 		quoted[i] = strconv.Quote(name)
 	}
-	return fmt.Sprintf("the policies %s cannot be met together, so nothing is dropped", strings.Join(quoted, " and "))
+	return fmt.Sprintf("the policies %s cannot be met together, so nothing is dropped%s", strings.Join(quoted, " and "), r.forbiddenLeft())
+}
+
+func (r *Report) forbiddenLeft() string {
+	if i := slices.IndexFunc(r.Policies, func(p PolicyReport) bool { return p.Forbids && !p.Met }); i >= 0 {
+		return fmt.Sprintf(", not even the copies that %q forbids", r.Policies[i].Name)
+	}
+	return ""
 }

@@ -163,7 +163,7 @@ func (p *Placement) relate(key, text string) error {
 		return err
 	case key == "max_size":
 		bytes, err := parseBytes(text)
-		p.MaxSize, p.Relation = &bytes, "max_size "+size.Format(bytes)
+		p.MaxSize, p.Relation = &bytes, "max_size "+text
 		return err
 	case spelled == "any":
 		p.Least = 1

@@ -58,7 +58,8 @@ type Planner struct {
 	// stopping says that sync is, so that the device offers no place.
 	stopping atomic.Bool
 	// enforced is the digest of the vetoes that have last been enforced.
-	enforced atomic.Int64
+	enforced  atomic.Int64
+	auditedAt atomic.Int64
 	// surveying is held for a round of surveys, and guards passed, which has the digests that others have been given.
 	surveying sync.Mutex
 	passed    map[[2]group.ID]int64

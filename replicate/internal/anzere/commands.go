@@ -36,7 +36,7 @@ func (r *replica) advise(ctx context.Context, request []byte) ([]byte, error) {
 		return nil, errNoCoordinator
 	}
 	r.Member().Probe(ctx)
-	v := r.gather(ctx, policies.Senses())
+	v := r.gather(ctx, policies.Senses(), true)
 	if proposed {
 		if err := policies.CheckNames(r.f.TagKeys(), r.attributeNames(v)); err != nil {
 			return nil, err

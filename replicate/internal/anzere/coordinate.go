@@ -80,7 +80,7 @@ func (r *replica) look(ctx context.Context, s *schedule) {
 		return
 	}
 	began, policies := time.Now(), r.g.Policies()
-	v := r.gather(ctx, policies.Senses() && coordinator == r.g.Self)
+	v := r.gather(ctx, policies.Senses() && coordinator == r.g.Self, false)
 	s.seen, s.dueAt = state, began.Add(map[bool]time.Duration{false: planEvery, true: senseEvery}[policies.Senses() && coordinator == r.g.Self])
 	outlook, err := v.outlook(policies.Policies)
 	s.calmUntil = time.Now().Add(min(idleness*time.Since(began), planEvery))

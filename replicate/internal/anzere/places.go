@@ -51,7 +51,7 @@ func withDefaults(name, url string, declared []string) []string {
 	return append(all, declared...)
 }
 
-// ownPlaces returns the store, its remotes and its offers, without their contents.
+// ownPlaces returns the store, the peers, its remotes and its offers, without their contents.
 func (r *replica) ownPlaces() ([]*peerwire.Place, error) {
 	settings := r.Volume.Settings()
 	acquired, err := r.acquisitions()
@@ -61,7 +61,9 @@ func (r *replica) ownPlaces() ([]*peerwire.Place, error) {
 	all := []*peerwire.Place{{ID: r.g.Self, Name: r.g.Name(r.g.Self), Device: r.g.Self, Attributes: r.g.Attributes(r.g.Self)}}
 	byRemote := map[string]*peerwire.Place{}
 	for _, open := range r.Volume.Places() {
-		if s, ok := settings.Remote(open.Name); ok {
+		if open.Name == config.Peers {
+			all = append(all, &peerwire.Place{ID: config.Peers, Name: config.Peers, Remote: config.Peers})
+		} else if s, ok := settings.Remote(open.Name); ok {
 			p := &peerwire.Place{
 				ID: remoteID(r.g.Self, s), Name: s.Name, Remote: s.Name, URL: s.URL, Encrypted: s.Encrypt, PolicyOnly: s.PolicyOnly,
 				Attributes: remoteAttributes(r.g, s), Directory: open.Directory(), Room: math.MaxInt64, Away: open.Health().Writing != nil,

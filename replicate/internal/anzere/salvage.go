@@ -22,7 +22,7 @@ const salvaging = "salvaging"
 func (r *replica) lost() (all []source) {
 	for _, d := range r.g.Roster().All() {
 		for i := 0; d.Removed && !d.Released && i < len(r.lastSurvey(d.ID).Places); i++ {
-			if p := r.lastSurvey(d.ID).Places[i]; p.Remote != "" {
+			if p := r.lastSurvey(d.ID).Places[i]; p.URL != "" {
 				all = append(all, source{steward: d.ID, Place: p})
 			}
 		}

@@ -43,12 +43,45 @@ func marksOf(contents []object.Content) []byte {
 	return encodeMarks(marks)
 }
 
-// answerSurvey is given the digest that the caller has, and then a byte that says whether to measure latencies.
+// What a request for a survey can ask for: latencies, and a look at the remotes, which is otherwise had once in auditEvery.
+const (
+	withLatency = 1 << iota
+	withAudit
+)
+
+const auditEvery, auditAtMost = time.Hour, 2 * time.Second
+
+// audit has the remotes at which policies hold anything notice the packs that have gone.
+func (r *replica) audit(ctx context.Context, asked bool) {
+	since := time.Since(time.Unix(0, r.auditedAt.Load()))
+	if since < auditAtMost || !asked && since < auditEvery {
+		return
+	}
+	defer func() { r.auditedAt.Store(time.Now().UnixNano()) }()
+	for _, place := range r.f.Promises.Places() {
+		remote := r.open(place)
+		packs, ok := remote.(interface{ Packs() map[string]int64 })
+		if !ok || remote.Health().Writing != nil {
+			continue
+		}
+		known := packs.Packs()
+		infos, err := remote.Objects().List(ctx, remote.Directory())
+		for _, info := range infos {
+			delete(known, info.Name)
+		}
+		if err == nil && len(known) > 0 && remote.Relearn(ctx) == nil { // a failure shows in its health
+			r.f.Reconsider()
+		}
+	}
+}
+
+// answerSurvey is given the digest that the caller has, and then a byte of those flags.
 func (r *replica) answerSurvey(ctx context.Context, request []byte) ([]byte, error) {
 	if len(request) != 9 {
 		return nil, errors.New("the request is malformed")
 	}
-	s, err := r.survey(ctx, request[8] == 1)
+	r.audit(ctx, request[8]&withAudit != 0)
+	s, err := r.survey(ctx, request[8]&withLatency != 0)
 	if err != nil {
 		return nil, err
 	}
@@ -118,7 +151,7 @@ func (r *replica) sense(ctx context.Context, s *peerwire.Survey) {
 		var probe func() error
 		if remote := r.open(p.Remote); p.Offer {
 			probe = r.probeOffer(ctx, p.Name, offers)
-		} else if remote != nil && p.Device == "" && !p.Away {
+		} else if p.URL != "" && remote != nil && p.Device == "" && !p.Away {
 			probe = func() error {
 				_, err := remote.Objects().Stat(context.WithoutCancel(ctx), remote.Directory()+"/marker")
 				return err

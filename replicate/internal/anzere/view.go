@@ -53,8 +53,8 @@ type view struct {
 	busy     bool
 }
 
-func (r *replica) askSurvey(ctx context.Context, id group.ID, last *peerwire.Survey, sense bool) (*peerwire.Survey, error) {
-	request := append(binary.LittleEndian.AppendUint64(nil, uint64(last.Digest)), map[bool]byte{true: 1}[sense])
+func (r *replica) askSurvey(ctx context.Context, id group.ID, last *peerwire.Survey, flags byte) (*peerwire.Survey, error) {
+	request := append(binary.LittleEndian.AppendUint64(nil, uint64(last.Digest)), flags)
 	answer, err := r.g.Errand(ctx, id, 2*link.Stall, peerwire.Errand_SURVEY, request)
 	s := new(peerwire.Survey)
 	if err != nil {
@@ -74,7 +74,7 @@ func (r *replica) askSurvey(ctx context.Context, id group.ID, last *peerwire.Sur
 }
 
 // gather lists the files before the copies, so that a file is never taken to have none for being new.
-func (r *replica) gather(ctx context.Context, sense bool) *view {
+func (r *replica) gather(ctx context.Context, sense, audit bool) *view {
 	r.surveying.Lock()
 	defer r.surveying.Unlock()
 	v := &view{surveys: map[group.ID]*peerwire.Survey{}, fresh: map[group.ID]bool{}}
@@ -88,7 +88,7 @@ func (r *replica) gather(ctx context.Context, sense bool) *view {
 	}
 	r.g.Each(len(ids), func(i int) {
 		if r.g.Standing(ids[i]).Up {
-			fresh[i], failures[i] = r.askSurvey(ctx, ids[i], last[i], sense)
+			fresh[i], failures[i] = r.askSurvey(ctx, ids[i], last[i], map[bool]byte{true: withLatency}[sense]|map[bool]byte{true: withAudit}[audit])
 		}
 	})
 	for i, id := range ids {
@@ -154,7 +154,7 @@ func (v *view) add(s source) {
 // merge makes one place of what some replicas say of it.
 func (r *replica) merge(sources []source, v *view) compliance.Place {
 	first := sources[0]
-	p := compliance.Place{Name: link.Printable(first.Name), PolicyOnly: true}
+	p := compliance.Place{Name: link.Printable(first.Name), PolicyOnly: true, Incidental: first.ID == config.Peers}
 	p.Offer, p.Acquired, p.Fee, p.Away = first.Offer, first.Acquired, first.Fee, !slices.ContainsFunc(sources, source.usable)
 	attributes := map[string]string{}
 	for _, s := range sources {

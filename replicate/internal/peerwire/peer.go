@@ -6301,7 +6301,7 @@ func (p *Want) String() string {
 // Where a replica can keep content. A mark is the first 8 bytes of a content's hash; lists of them lie end to end.
 //
 // Attributes:
-//   - ID: The same on every replica that has the place. For a device, that is its ID.
+//   - ID: The same on every replica that has the place. For a device, that is its ID; "peers" is what contraction and backups have put on those.
 //   - Name
 //   - Remote: Its name as a remote of this replica, if it is one now, and the settings of that.
 //   - URL
