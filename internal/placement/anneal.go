@@ -10,8 +10,9 @@ import (
 const (
 	mostMovers, mostOptions = 256, 48
 	stepsPerMover           = 1500
-	// A draft gets so many runs to weigh less, and to come within its budgets.
-	runsToImprove, runsToFit = 4, 10
+	// A draft gets so many runs to weigh less, to come within its budgets, and to come within farOff of the floor.
+	runsToImprove, runsToFit, runsToNear = 4, 10, 24
+	farOff                               = 0.015
 )
 
 // An option is one set of places for an item, with what it weighs and takes of each budget.
@@ -31,12 +32,14 @@ type mover struct {
 // anneal packs what rounding leaves badly packed, which matters when items are few, or large beside the budgets.
 func (d *draft) anneal(best bool) {
 	random := rand.New(rand.NewPCG(1, 1))
-	for run := range runsToFit {
-		if within(d.left) && (!best || run >= runsToImprove || d.heft() <= d.floor*(1+closeEnough)) {
+	for run := range runsToNear {
+		if !within(d.left) && run >= runsToFit || within(d.left) && (!best || d.heft() <= d.floor*(1+map[bool]float64{true: closeEnough, false: farOff}[run < runsToImprove])) {
+			return
+		} else if len(d.Items) > sampled && within(d.left) && run >= runsToImprove { // the floor is a sample's, and each item matters little
 			return
 		}
 		if movers := d.movers(random); len(movers) > 0 {
-			d.shake(movers, random)
+			d.shake(movers, random, []float64{0.5, 0.15, 1.5}[run%3])
 		}
 	}
 }
@@ -67,8 +70,9 @@ func (d *draft) movers(random *rand.Rand) (movers []*mover) {
 }
 
 // shake is simulated annealing, in which exceeding a budget has a price that rises for as long as that lasts.
-// The draft becomes the lightest one that it has met within the budgets or, if there was none, the last.
-func (d *draft) shake(movers []*mover, random *rand.Rand) {
+// The draft becomes the lightest one that it has met within the budgets or, if there was none, the last. warmth is in
+// median items.
+func (d *draft) shake(movers []*mover, random *rand.Rand, warmth float64) {
 	left, next, prices := slices.Clone(d.left), make([]float64, len(d.left)), make([]float64, len(d.left))
 	for b := range prices {
 		prices[b] = d.prices[b] + 1
@@ -78,7 +82,7 @@ func (d *draft) shake(movers []*mover, random *rand.Rand) {
 		lightest = 0
 	}
 	steps := stepsPerMover * max(len(movers), 32)
-	heat, cooling := float64(d.Items[movers[len(movers)/2].item].Size)/2, math.Pow(0.01, 1/float64(steps))
+	heat, cooling := float64(d.Items[movers[len(movers)/2].item].Size)*warmth, math.Pow(0.01, 1/float64(steps))
 	for step := range steps {
 		if heat *= cooling; step%256 == 0 {
 			for b := range prices {
