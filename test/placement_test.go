@@ -118,7 +118,7 @@ func TestKillingTheCoordinatorAmidAPlanLosesNothing(t *testing.T) {
 	byName := map[string]*vol{"a": all[0], "b": all[1], "c": all[2]}
 	coordinator := byName[all[0].report("status").Coordinator]
 	others := slices.DeleteFunc(slices.Clone(all), func(v *vol) bool { return v == coordinator })
-	disk.add(others[0], "usb", "--policy-only", "--upload-limit", "8M")
+	disk.add(others[0], "usb", "--policy-only", "--upload-limit", "1M")
 	for i := range 40 {
 		others[1].write(fmt.Sprint(i), noise(uint64(i), mib))
 	}
@@ -126,7 +126,7 @@ func TestKillingTheCoordinatorAmidAPlanLosesNothing(t *testing.T) {
 	eventually(t, "the plan is under way", func() bool { return disk.bytes() > mib })
 	must(t, unix.Kill(coordinator.status().RuntimePID, unix.SIGKILL))
 	if coordinator.crash(); disk.bytes() > 39*mib {
-		t.Log("the plan had ended")
+		t.Fatal("the plan had ended")
 	}
 	harmonium(t, "remote", "limit", others[0].dir, "usb", "--upload-limit", "none")
 	others[1].settle("usb:40")
