@@ -21,6 +21,7 @@ const (
 // contractBatch proves and contracts copies of items, and returns those that it left. Items of more than nearBytes
 // go to a remote if they can. It needs work.
 func (v *volume) contractBatch(ctx context.Context, items []item, nearBytes int64) ([]*wire.Refusal, error) {
+	defer v.watchReconsidering()()
 	p, err := v.prove(ctx, slices.Clone(items), nearBytes)
 	defer p.done()
 	if disk.IsFull(err) {

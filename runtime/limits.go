@@ -30,6 +30,8 @@ type limits struct {
 	reachable int64
 	// squeezed says that a reclaim has freed all that it can, and that nothing has happened since to change that.
 	squeezed bool
+	// reconsidered counts the times that items which had nowhere to go may have come to have somewhere.
+	reconsidered int
 }
 
 // measure looks at the disk.

@@ -144,7 +144,23 @@ func (v replica) Reconsider() {
 
 // reconsider needs mu.
 func (v *volume) reconsider() {
+	v.reconsidered++
 	v.items.forgive(wire.Reason_UNREACHABLE)
 	v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
 	signal(v.urge)
+}
+
+// watchReconsidering returns a function for when refusals have been recorded. It repeats a reconsider that has come
+// meanwhile, and so too early for them.
+func (v *volume) watchReconsidering() (recorded func()) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	before := v.reconsidered
+	return func() {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		if v.reconsidered != before {
+			v.reconsider()
+		}
+	}
 }

@@ -14,6 +14,7 @@ const newsPerPage = 16384
 
 // news is what sync has yet to hear of. It is under Tree.mu, and is kept only while there is a cellar.
 type news struct {
+	// arrived never changes, and is read without the lock.
 	arrived chan struct{}
 	// nodes is true for a directory that has moved, with all that is below it.
 	nodes map[*Node]bool

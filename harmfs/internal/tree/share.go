@@ -210,7 +210,7 @@ func (t *Tree) Withdraw() error {
 	defer t.mu.Unlock()
 	t.cellar.Store(nil)
 	t.Budget.Add(-cellar.counted)
-	cellar.counted, t.news = 0, news{arrived: t.news.arrived}
+	cellar.counted, t.news.nodes, t.news.departed, t.news.contents = 0, nil, nil, nil
 	delete(t.inodes, cellar.inode)
 	return nil
 }

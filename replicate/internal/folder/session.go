@@ -177,6 +177,7 @@ func (f *Folder) Borrow(ctx context.Context, caller group.ID, contents []byte, o
 // GiveBack implements device.Syncer.
 func (f *Folder) GiveBack(caller group.ID, contents []byte, ticket int64) (*peerwire.Holds, error) {
 	defer signal(f.wake)
+	defer f.Volume.Reconsider() // the caller may have the content now, and so grant a hold on it
 	return f.ledger.TakeBack(caller, contents, ticket)
 }
 
