@@ -23,6 +23,8 @@ type RemoteOptions struct {
 	Site string
 	// Backend serves a remote whose URL names a member of the group.
 	Backend objstore.Store
+	// Mirror, if set, has the peers' copies while the remote is that of a cloudlet.
+	Mirror object.Mirror
 	// Changed is called, from any goroutine, when the remote has become usable or has been found to lack something.
 	Changed func()
 }

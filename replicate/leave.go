@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
@@ -27,7 +28,11 @@ func (s *system) leave(ctx context.Context, m *member.Member, force bool) (notes
 	if s.syncs() {
 		return nil, errors.New("it syncs, so other devices may need what it has; first run harmonium sync stop there")
 	}
-	if placed, _ := filepath.Glob(filepath.Join(s.Store.Lent(), "*", "*", "*.pack")); len(placed) > 0 && !force {
+	if s.Volume.Settings().Cloudlet != nil {
+		return nil, errors.New("it has a cloudlet; first run harmonium cloudlet stop there")
+	}
+	placed, _ := filepath.Glob(filepath.Join(s.Store.Lent(), "*", "*", "*.pack"))
+	if !force && slices.ContainsFunc(placed, func(path string) bool { return filepath.Base(filepath.Dir(path)) != device.CopiesDir }) {
 		return nil, errors.New("policies keep copies on it; run harmonium peer start --lend 0 there, and wait until harmonium policy status shows that they have moved")
 	}
 	if err := m.HandOver(ctx); err != nil && (!force || ctx.Err() != nil) {

@@ -65,6 +65,15 @@ struct Statement {
   12: optional string acquisition
 }
 
+/** Says that a device has a cloudlet. */
+struct Cloudlet {
+  /** A digest of its remote's URL, which is the same for devices that share the place; and its directory there. */
+  1: string place
+  2: string directory
+  /** The group goes by the shortest. */
+  3: i32 heartbeatSeconds
+}
+
 struct Card {
   1: string name
   /** Each is HOST:PORT. */
@@ -74,6 +83,9 @@ struct Card {
   4: bool relays
   /** It tells the volume's key from others. */
   5: binary keyMark
+  6: optional Cloudlet cloudlet
+  /** It has measured itself to be that. The attribute always_on overrules this. */
+  7: optional bool alwaysOn
 }
 
 struct Signed {
@@ -315,6 +327,142 @@ enum Errand {
   REMEMBER = 8
 }
 
+/**
+ * An object of a cloudlet: one pack at its owner's remote. Its group is the first byte of its name's hash, modulo 16.
+ *
+ * A member has a list for each group: its own objects, and its copies of others'. A list's digest is the XOR of the
+ * first 8 bytes of the hash of each "OWNER/NAME/SIZE".
+ */
+struct Entry {
+  1: string owner
+  2: string name
+  3: i64 size
+}
+
+/** What a member says of itself in each heartbeat. */
+struct Presence {
+  1: bool lends
+  2: i64 room
+  /** It takes tasks until they come to more than so many bytes. busy says that it has some. */
+  3: i64 appetite
+  4: bool busy
+  /** Seconds, which count for less as they age. */
+  5: i64 up
+  6: i64 observed
+  /** How many of its absences have ended, by their length: from an hour on, each class is the root of 2 times the last. */
+  7: list<i32> absences
+  /** An owner's: the copies that it wants; whether it reaches its remote; and whether it has no use for unlisted objects. */
+  8: i32 copies
+  9: bool cloud
+  10: bool sure
+}
+
+struct Heartbeat {
+  1: Presence presence
+  /** Of its lists. */
+  2: list<i64> digests
+}
+
+/** Brings the callee's copy of a list level. Without since, entries are all of it; otherwise each comes or goes in turn. */
+struct Report {
+  1: i32 group
+  2: optional i64 since
+  3: list<Entry> entries
+}
+
+/** Has a member copy an object from one of its holders, or else through a member that reaches the remote. */
+struct Task {
+  1: Entry entry
+  2: list<string> holders
+  3: list<string> clouds
+}
+
+/** An owner asks who is to get a new object. Some may have refused it already. */
+struct Placing {
+  1: Entry entry
+  2: i32 copies
+  3: list<string> refused
+}
+
+struct Piece {
+  1: Entry entry
+  2: i64 offset
+  3: i32 length
+  4: bool fromCloud
+}
+
+/** What a master knows of one member. Times are milliseconds ago. */
+struct Record {
+  1: string device
+  2: i64 heard
+  3: Presence presence
+  /** When it was last seen to have this list, as indexes of the dossier's entries. */
+  4: optional i64 confirmed
+  5: list<i32> entries
+}
+
+/** What a master knows of one group. */
+struct Dossier {
+  1: i32 group
+  /** How long masters have watched the group, in milliseconds. */
+  2: i64 watched
+  3: list<Entry> entries
+  4: list<Record> records
+}
+
+/** Counts one owner's objects in one group. */
+struct Tally {
+  /** How many have 0, 1, 2 and so on copies: that are estimated to remain, and that are online. */
+  1: list<i32> remaining
+  2: list<i32> online
+  /** The copies that are on their way. */
+  3: i32 pending
+  /** The master does not know the group well enough to repair it yet. */
+  4: bool cold
+  /** Some that are online, and that the owner has not listed. */
+  5: list<Entry> strays
+}
+
+/** Exactly one field is set. Each says which of a Reply's it is answered by. */
+struct Question {
+  /** digests, tasks, drops; and for an owner peers, lenders and listed. */
+  1: optional Heartbeat heartbeat
+  2: optional Report report
+  /** yes if the callee knows the object as a master, and members: the holders that are online. */
+  3: optional Entry locate
+  /** members, and yes if the object has a copy besides those. */
+  4: optional Placing place
+  /** These three name a group. They give tally; dossier, with only the owners' own objects; and dossier. */
+  5: optional i32 tally
+  6: optional i32 catalog
+  7: optional i32 dossier
+  8: optional Dossier handBack
+  /** data, which is as much of the piece as the callee's repair limit allows. */
+  9: optional Piece piece
+  /** yes if the callee has a copy. */
+  10: optional Entry has
+  /** The callee's copy has read wrong. It drops that on the owner's word, or if it does not match its trailer. */
+  11: optional Entry doubt
+}
+
+struct Reply {
+  1: bool yes
+  2: optional list<string> members
+  /** Of the callee's copies of the caller's lists, if any differs. */
+  3: optional list<i64> digests
+  /** These count only from the master of the object's group. */
+  4: optional list<Task> tasks
+  5: optional list<Entry> drops
+  /** The mean availability of the members that lend, and how many there are besides the caller. */
+  6: double peers
+  7: i32 lenders
+  /** For each group, a digest of the objects that owners have listed. */
+  8: optional list<i64> listed
+  9: optional Tally tally
+  10: optional Dossier dossier
+  11: optional binary data
+}
+
 service Peer {
   /** The only calls that a device outside the roster may make. Each returns the roster, in the order of acceptance. */
   list<Signed> join(1: binary secret) throws (1: Failure failure)
@@ -369,4 +517,10 @@ service Peer {
   list<i32> blobs(1: list<Want> wants) throws (1: Failure failure)
 
   void errand(1: Errand errand) throws (1: Failure failure)
+
+  /**
+   * A Question is attached, and to its answer a Reply. Any member may ask.
+   * A copy is the object "cloudlet/NAME" on its owner's shelf, for put and get. It is neither a hold nor a lease.
+   */
+  void cloudlet() throws (1: Failure failure)
 }

@@ -1,4 +1,4 @@
-// Package replicate is a store's group of devices, its backups, its sync and its policies. docs/devices.md begins their manual.
+// Package replicate is a store's group of devices, its backups, its sync, its policies and its cloudlet. docs/devices.md begins their manual.
 package replicate
 
 import (
@@ -19,6 +19,7 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/folder"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
+	"github.com/harmonium-fs/harmonium/replicate/internal/mirror"
 )
 
 // system implements replication.System.
@@ -26,6 +27,7 @@ type system struct {
 	replication.Options
 	backups *backup.Backups
 	planner *anzere.Planner
+	mirror  *mirror.Mirror
 	// left is what is kept for others while there is no member, as last measured.
 	left atomic.Int64
 	// commanding is held for a command that changes the device.
@@ -54,7 +56,8 @@ type system struct {
 func Open(o replication.Options) replication.System {
 	s := &system{Options: o, leaveAsked: make(chan struct{}, 1)}
 	s.planner = anzere.New(anzere.Options{Options: o, Member: s.lastMember, Folder: s.folder.Load})
-	s.backups = backup.Open(o, s.planner.Vetoes)
+	s.mirror = mirror.New(mirror.Options{Options: o, Member: s.openMember, Folder: s.folder.Load, Backups: func() *backup.Backups { return s.backups }})
+	s.backups = backup.Open(o, s.planner.Vetoes, s.mirror.Sharing())
 	s.left.Store(disk.Usage(o.Store.Lent()))
 	return s
 }
@@ -65,7 +68,9 @@ func (s *system) OpenPeers(place motifs.RemoteOptions) (replication.Peers, error
 		changed()
 		s.backups.Stir()
 	}
-	m, err := member.Open(member.Options{Options: s.Options, Place: place, Leave: s.askedToLeave, Syncer: s.syncer, Errands: s.planner.Errand})
+	m, err := member.Open(member.Options{
+		Options: s.Options, Place: place, Leave: s.askedToLeave, Syncer: s.syncer, Errands: s.planner.Errand, CloudletHost: s.mirror, Describe: s.mirror.Describe,
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.member, s.unopened = m, err; err != nil {
@@ -103,6 +108,7 @@ func (s *system) Run(ctx context.Context) error {
 	defer beside.Wait()
 	beside.Go(func() { s.leaveWhenAsked(ctx) })
 	beside.Go(func() { s.planner.Run(ctx) })
+	beside.Go(func() { s.mirror.Run(ctx) })
 	s.backups.Run(ctx)
 	return err
 }
@@ -115,6 +121,7 @@ func (s *system) Follow() {
 	}
 	s.backups.Stir()
 	s.followSync()
+	s.mirror.Follow()
 }
 
 func (s *system) Pause() func() { return s.backups.Pause() }
@@ -136,5 +143,5 @@ func (s *system) Attention() (lines []string) {
 	} else if s.left.Load() > 0 {
 		lines = []string{"networking is off, so other devices cannot reach what " + s.Store.Lent() + " has for them; see harmonium peer start"}
 	}
-	return slices.Concat(lines, s.backups.Attention(), s.syncAttention(), s.planner.Attention())
+	return slices.Concat(lines, s.backups.Attention(), s.syncAttention(), s.planner.Attention(), s.mirror.Attention())
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -78,6 +79,9 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 			if motif.Name = r.template(); r.peers() == nil {
 				motif.Remote = &r.settings.Name
 			}
+			if v.isCloudlet(r) {
+				motif.Name = "cloudlet"
+			}
 		}
 		if it.hashed && k.Knows(it.content) {
 			copies, err := k.NewChecker(looking, motifs.Quick).Check(it.content)
@@ -143,7 +147,7 @@ func (v *volume) check(checkers []checker, content motifs.Content) (flaws []erro
 			continue
 		}
 		if _, err := c.Check(content); err != nil {
-			flaws = append(flaws, blame(c.keeper, err))
+			flaws, sound = append(flaws, blame(c.keeper, err)), sound || errors.As(err, new(object.Degraded))
 		} else {
 			sound = true
 		}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -52,7 +53,7 @@ func (v *volume) read(ctx context.Context, reads []*motifs.Read) {
 		v.moved.Add(int64(len(read.Dst)))
 	}
 	for {
-		causes := v.readOnce(ctx, v.holders(), reads, deadline)
+		causes := v.readOnce(ctx, v.readers(v.holders()), reads, deadline)
 		reads = slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool {
 			if read.Err == nil {
 				return true
@@ -73,11 +74,11 @@ func (v *volume) read(ctx context.Context, reads []*motifs.Read) {
 
 // readOnce asks each keeper in turn, and gives each remote an equal share of the time that is left.
 // It returns what each keeper said against each read.
-func (v *volume) readOnce(ctx context.Context, keepers []holder, reads []*motifs.Read, deadline time.Time) map[*motifs.Read][]error {
+func (v *volume) readOnce(ctx context.Context, keepers []replication.Reader, reads []*motifs.Read, deadline time.Time) map[*motifs.Read][]error {
 	for _, read := range reads {
 		read.Err = motifs.ErrAbsent
 	}
-	wants := func(k holder) []*motifs.Read {
+	wants := func(k replication.Reader) []*motifs.Read {
 		return slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool { return read.Err == nil || !k.Knows(read.Content) })
 	}
 	causes := map[*motifs.Read][]error{}
@@ -86,10 +87,10 @@ func (v *volume) readOnce(ctx context.Context, keepers []holder, reads []*motifs
 		if len(asked) == 0 {
 			continue
 		}
-		if k == holder(v.local) {
+		if k == replication.Reader(v.local) {
 			k.Read(ctx, asked)
 		} else {
-			candidates := slices.DeleteFunc(slices.Clone(keepers), func(k holder) bool { return len(wants(k)) == 0 })
+			candidates := slices.DeleteFunc(slices.Clone(keepers), func(k replication.Reader) bool { return len(wants(k)) == 0 })
 			share, cancel := context.WithTimeout(ctx, time.Until(deadline)/time.Duration(max(1, len(candidates))))
 			k.Read(share, asked)
 			cancel()
@@ -104,7 +105,7 @@ func (v *volume) readOnce(ctx context.Context, keepers []holder, reads []*motifs
 }
 
 // blame makes sure that an error names its keeper.
-func blame(k holder, err error) error {
+func blame(k replication.Reader, err error) error {
 	if errors.Is(err, context.DeadlineExceeded) {
 		return &motifs.Unreachable{Message: k.Name() + " is too slow for read_timeout"}
 	}

@@ -861,6 +861,51 @@ service Folder {
   void followOrdering() throws (1: Failure failure)
 }
 
+/** The members that look after one group of a cloudlet's objects. Either may be empty. */
+struct Stewards {
+  1: string master
+  2: string backup
+}
+
+/** An availability is a share of the time, from 0 to 1. */
+struct CloudletStatus {
+  /** Unless it is set, only the stewards and what is kept are filled in. */
+  1: bool running
+  2: string remote
+  3: bool cloudReachable
+  4: double target
+  /** What has been seen, over so many seconds; and what the copies that there can be would give. */
+  5: double measured
+  6: double measuredSeconds
+  7: double attainable
+  /** The figures that the number of copies follows from, that number, and what is wanted on the strength of it. */
+  8: double cloudAvailability
+  9: double peerAvailability
+  10: double exactCopies
+  11: i32 wantedCopies
+  12: i32 lenders
+  13: i64 objects
+  14: i64 bytes
+  /** How many objects have 0, 1, 2 and so on copies: that are estimated to remain, and that are online. */
+  15: list<i64> remaining
+  16: list<i64> online
+  /** The objects whose master copy is still to be restored. */
+  17: i64 lostObjects
+  /** Whether the volume has changed since its last upload. */
+  18: bool changesWaiting
+  /** Bytes: read from peers, read from the cloud, and fetched from the cloud to make copies. */
+  19: i64 peerBytes
+  20: i64 cloudBytes
+  21: i64 copyingBytes
+  22: double egressPrice
+  23: list<Stewards> stewards
+  /** What this device keeps for other cloudlets, and has received as repairs since it started. */
+  24: i64 keptObjects
+  25: i64 keptBytes
+  26: i64 repairedBytes
+  27: list<string> problems
+}
+
 /** The store's socket for its group, its backups and its sync. */
 service Devices {
   void hello(1: i32 version) throws (1: Failure failure)
@@ -903,4 +948,11 @@ service Devices {
   void setOffer(1: string name, 2: map<string, string> settings, 3: map<string, string> environment) throws (1: Failure failure)
   /** The shim's call for a name whose consistency is not eventual. It returns when that has what it promises. */
   void order(1: binary name, 2: Moment moment) throws (1: Failure failure)
+
+  /** settings are keys of [cloudlet]. */
+  void startCloudlet(1: map<string, string> settings) throws (1: Failure failure)
+  /** With force, it goes ahead although the peers may have the only copy of something. */
+  void stopCloudlet(1: bool force) throws (1: Failure failure)
+  /** With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking. */
+  CloudletStatus cloudlet(1: bool now) throws (1: Failure failure)
 }

@@ -45,7 +45,7 @@ func (v *volume) remoteOptions(settings config.Remote) motifs.RemoteOptions {
 	}
 	return motifs.RemoteOptions{
 		Backend: backend, Store: string(v.store), Remote: settings, Stall: v.config.ReadTimeout * 8 / 10, Indexes: v.remoteIndexes(settings.Name),
-		Changed: replica{v}.Reconsider,
+		Mirror: v.replication.Mirror(settings.Name), Changed: replica{v}.Reconsider,
 	}
 }
 
@@ -61,7 +61,7 @@ func (v *volume) keepers() []motifs.Keeper {
 	keepers := []motifs.Keeper{v.local}
 	var failing []motifs.Keeper
 	for _, r := range v.openRemotes() {
-		if r.Health().Reading == nil {
+		if r.Health().Reading == nil || v.isCloudlet(r) {
 			keepers = append(keepers, r)
 		} else {
 			failing = append(failing, r)
@@ -69,6 +69,8 @@ func (v *volume) keepers() []motifs.Keeper {
 	}
 	return append(keepers, failing...)
 }
+
+func (v *volume) isCloudlet(r *remote) bool { return replica{v}.Settings().IsCloudlet(r.settings.Name) }
 
 // applySettings makes the open remotes those of the settings, and opens the named one anew. It needs work, so that
 // no batch or reclaim is under way on a remote that it closes.

@@ -36,6 +36,9 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 		return nil, err
 	}
 	name = r.settings.Name
+	if v.isCloudlet(r) {
+		return nil, fmt.Errorf("remote %q has the cloudlet's master copies; first run harmonium cloudlet stop", name)
+	}
 	edit := config.RemoveRemote(name)
 	if _, err := edit.Preview(v.store.Config()); err != nil {
 		return nil, fmt.Errorf("without remote %q the settings would be wrong: %w", name, err)

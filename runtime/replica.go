@@ -75,6 +75,8 @@ func (v replica) Room() (lendable, most, total, free int64) {
 
 func (v replica) Moved(bytes int64) { v.moved.Add(bytes) }
 
+func (v replica) Lacks() bool { return v.lacking.Load() }
+
 func (v replica) Lent() { signal(v.urge) }
 
 func (v replica) Released() {

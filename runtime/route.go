@@ -49,7 +49,7 @@ func (r route) targets() (usable []*remote, failure error) {
 // routes applies the rules to items, under the names that they have now.
 func (v *volume) routes(ctx context.Context, items []item) ([]route, error) {
 	v.mu.Lock()
-	rules, all := v.config.Rules, v.remotes
+	rules, all, cloudlet := v.config.Rules, v.remotes, v.config.Cloudlet != nil
 	v.mu.Unlock()
 	remotes, vetoes, replicas := slices.DeleteFunc(slices.Clone(all), v.isPolicyOnly), v.replication.Vetoes(), v.replication.Replicas()
 	routes := make([]route, 0, len(items))
@@ -67,6 +67,9 @@ func (v *volume) routes(ctx context.Context, items []item) ([]route, error) {
 			r := routeOf(it, names[it.ID], rules, remotes)
 			if r.gives = r.mayGive(); vetoes != nil {
 				r.bar(vetoes.Barred(ctx, it.ID, names[it.ID], it.content.Size))
+			}
+			if cloudlet && !r.every { // its own copies take the place of holds
+				r.remotes = slices.DeleteFunc(slices.Clone(r.remotes), func(r *remote) bool { return r.peers() != nil })
 			}
 			if replicas != nil && it.hashed && it.syncing != unshared {
 				r.follow(replicas, it, all)

@@ -30,6 +30,19 @@ func (v *volume) holders() []holder {
 	return v.ownHolders()
 }
 
+// readers returns those of some holders and, before the replicas, the cloudlets of other members.
+func (v *volume) readers(holders []holder) (all []replication.Reader) {
+	for _, h := range holders {
+		if _, isKeeper := h.(motifs.Keeper); !isKeeper {
+			if fellows := v.replication.Fellows(); fellows != nil {
+				all = append(all, fellows)
+			}
+		}
+		all = append(all, h)
+	}
+	return all
+}
+
 // give returns those of some items on whose content another replica has just granted a hold. Their own copies may go
 // until done. It needs work.
 func (v *volume) give(ctx context.Context, items []item, routes []route) (given map[int64]bool, done func()) {
@@ -86,7 +99,7 @@ func (v replica) Owns(content motifs.Content) bool {
 }
 
 func (v replica) ReadOwn(ctx context.Context, reads []*motifs.Read) {
-	v.readOnce(ctx, v.ownHolders(), reads, time.Now().Add(v.readTimeout()/2))
+	v.readOnce(ctx, v.readers(v.ownHolders()), reads, time.Now().Add(v.readTimeout()/2))
 }
 
 func (v replica) Node(hash object.Hash) (node []byte) {

@@ -17,8 +17,9 @@ type site struct {
 	t   *testing.T
 	url string
 	// data is where its objects end up.
-	data  string
-	proxy *rig.Proxy
+	data   string
+	server *rig.Server
+	proxy  *rig.Proxy
 }
 
 func directorySite(t *testing.T) *site {
@@ -32,7 +33,7 @@ func behindProxy(t *testing.T, server *rig.Server) *site {
 	proxy, err := rig.NewProxy(server.Address, *seed)
 	must(t, err)
 	t.Cleanup(proxy.Close)
-	return &site{t: t, data: server.Data, proxy: proxy}
+	return &site{t: t, data: server.Data, server: server, proxy: proxy}
 }
 
 func s3Site(t *testing.T) *site {

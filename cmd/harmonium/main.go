@@ -35,7 +35,7 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), setCommand(), statusCommand(), lsCommand(), explainCommand(),
 		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), ejectCommand(),
 		deriveCommand(), motifCommand(), importCommand(), remoteCommand(), keyCommand(), peerCommand(), backupCommand(), recoverCommand(),
-		syncCommand(), tagCommand(), trashCommand(), policyCommand(), offerCommand(), graphCommand(), runtimeCommand(), simulateCommand())
+		syncCommand(), tagCommand(), trashCommand(), policyCommand(), offerCommand(), cloudletCommand(), graphCommand(), runtimeCommand(), simulateCommand())
 	root.AddCommand(daemonCommands()...)
 	if len(os.Args) == 1 {
 		root.SetOut(os.Stderr)

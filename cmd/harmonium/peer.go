@@ -78,9 +78,10 @@ func peerStartCommand() *cobra.Command {
 	flags.String("lease", "", "the `TIME` that a backup's copies last without renewal (default 20d)")
 	flags.String("power-budget", "", "the `SIZE` that backups may send and receive a day, or none")
 	flags.String("utility", "", "how to choose who gets a copy: `balanced`, power or random")
+	flags.String("repair-limit", "", "the `SIZE` that repairs of cloudlets may send and receive a second, or none (default 2M)")
 	command.PreRunE = func(command *cobra.Command, _ []string) (err error) {
 		settings, err = settingsOf(command, new(config.Peer).Set, config.Name, config.Listen, config.Advertise, config.Lend, config.Discover, config.Relay,
-			config.Holds, config.Lease, config.PowerBudget, config.Utility)
+			config.Holds, config.Lease, config.PowerBudget, config.Utility, config.RepairLimit)
 		for i := 0; err == nil && i < len(attributes); i++ {
 			_, err = config.Attribute(attributes[i])
 		}

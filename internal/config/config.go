@@ -48,10 +48,11 @@ type Config struct {
 	Remotes []Remote
 	Rules   []Rule
 	Offers  []Offer
-	// Peer, Backup and Sync are nil while those are off.
-	Peer   *Peer
-	Backup *Backup
-	Sync   *Sync
+	// These are nil while they are off.
+	Peer     *Peer
+	Backup   *Backup
+	Sync     *Sync
+	Cloudlet *Cloudlet
 	// Text is what these were read from.
 	Text string
 }
@@ -109,13 +110,18 @@ func parse(path, text string, withRules bool) (Config, error) {
 	for i := 0; err == nil && i < len(tables[SyncTable]); i++ {
 		err = c.addSync(tables[SyncTable][i])
 	}
+	for i := 0; err == nil && withRules && i < len(tables[CloudletTable]); i++ {
+		err = c.addCloudlet(tables[CloudletTable][i])
+	}
 	for i := 0; err == nil && withRules && i < len(tables["rule"]); i++ {
 		err = c.addRule(tables["rule"][i])
 	}
 	return c, err
 }
 
-func isTable(key string) bool { return key == PeerTable || key == BackupTable || key == SyncTable }
+func isTable(key string) bool {
+	return key == PeerTable || key == BackupTable || key == SyncTable || key == CloudletTable
+}
 
 // Set checks and applies one setting, whose value is a string, an integer or a boolean.
 func (c *Config) Set(key string, value any) (err error) {
@@ -144,7 +150,7 @@ func (c *Config) Set(key string, value any) (err error) {
 	case Trace:
 		c.Trace, err = parsePath(text)
 	default:
-		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[[offer]]", "[peer]", "[backup]", "[sync]")
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[[offer]]", "[peer]", "[backup]", "[sync]", "[cloudlet]")
 	}
 	return err
 }

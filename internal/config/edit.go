@@ -82,7 +82,7 @@ func RemoveRemote(name string) Edit {
 	return onRemote(name, section.remove)
 }
 
-// SetTable changes settings of [peer], [backup] or [sync], which it first adds if there is none.
+// SetTable changes settings of [peer], [backup], [sync] or [cloudlet], which it first adds if there is none.
 func SetTable(name string, changes map[string]any) Edit {
 	return func(path string, lines []string) ([]string, error) {
 		if s := findSection(path, lines, name, 0); s.start == s.end {
@@ -105,9 +105,9 @@ func Typed(settings map[string]string) map[string]any {
 	for key, text := range settings {
 		if changes[key] = text; key == Attributes || key == Latency {
 			changes[key] = append([]string{}, strings.FieldsFunc(text, func(r rune) bool { return r == '\n' })...)
-		} else if key != Name && key != Start && key != Stop && (text == "true" || text == "false") {
+		} else if key != Name && key != RemoteKey && key != Start && key != Stop && (text == "true" || text == "false") {
 			changes[key] = text == "true"
-		} else if n, err := strconv.Atoi(text); err == nil && (key == Copies || key == Holds) {
+		} else if n, err := strconv.Atoi(text); err == nil && (key == Copies || key == Holds || key == MinCopies) {
 			changes[key] = n
 		}
 	}

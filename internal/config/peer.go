@@ -32,6 +32,7 @@ const (
 	Lease       = "lease"
 	PowerBudget = "power_budget"
 	Utility     = "utility"
+	RepairLimit = "repair_limit"
 
 	BackupTable = "backup"
 	Copies      = "copies"
@@ -67,6 +68,8 @@ type Peer struct {
 	// PowerBudget is the bytes a day that backups may send and receive, unless a battery is on mains power.
 	PowerBudget size.Limit
 	Utility     string
+	// RepairLimit is the bytes a second that cloudlets' repairs may send and receive. 0 is no limit.
+	RepairLimit int64
 }
 
 // Backup is how a volume is backed up.
@@ -79,7 +82,9 @@ type Backup struct {
 }
 
 // DefaultPeer is what a [peer] table starts from.
-func DefaultPeer() Peer { return Peer{Relay: true, Holds: 2, Lease: 20 * day, Utility: "balanced"} }
+func DefaultPeer() Peer {
+	return Peer{Relay: true, Holds: 2, Lease: 20 * day, Utility: "balanced", RepairLimit: 2 << 20}
+}
 
 // DefaultBackup is what a [backup] table starts from.
 func DefaultBackup() Backup { return Backup{Delay: time.Minute, ToRemotes: true} }
@@ -184,12 +189,14 @@ func (p *Peer) Set(key string, value any) (err error) {
 		if p.PowerBudget, err = size.Parse(text); strings.Contains(text, "%") {
 			err = errors.New("give bytes a day, like 500M, or none")
 		}
+	case RepairLimit:
+		p.RepairLimit, err = parseRate(text)
 	case Utility:
 		if p.Utility = strings.ToLower(text); !slices.Contains([]string{"balanced", "power", "random"}, p.Utility) {
 			err = fmt.Errorf("%.40q is not one of balanced, power and random", text)
 		}
 	default:
-		err = unknown(Name, Listen, Advertise, Lend, Attributes, Discover, Relay, Holds, Lease, PowerBudget, Utility)
+		err = unknown(Name, Listen, Advertise, Lend, Attributes, Discover, Relay, Holds, Lease, PowerBudget, Utility, RepairLimit)
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -83,6 +84,18 @@ func ParseURL(text string) (*url.URL, error) {
 		}
 	}
 	return u, nil
+}
+
+// Place is the same for the remotes of two devices if they are one place.
+func (r Remote) Place(device string) string {
+	u, err := url.Parse(r.URL)
+	switch {
+	case err == nil && u.Scheme == PeerScheme:
+		return u.Host
+	case err != nil || u.Scheme == "file":
+		return device + "/" + r.Name
+	}
+	return strings.ToLower(fmt.Sprint(u.Scheme, "://", u.Host, "?", strings.TrimRight(u.Query().Get("endpoint"), "/"))) + path.Clean("/"+u.Path)
 }
 
 // Set checks and applies one setting of a remote.

@@ -12,6 +12,7 @@ import (
 
 // keepers can be attached like templates, and run nothing.
 var keepers = map[string]string{
+	"cloudlet": "a master copy on a remote, and others on the peers; every file has it after cloudlet start, unless another motif will do",
 	"compress": "a compressed copy in the store; every file has it, unless another motif will do",
 	"peer":     "a hold on other devices of the group; every file has it once one lends disk, unless another motif will do",
 	"remote":   "a copy on the volume's remotes; every file has it once there is one, unless another motif will do",

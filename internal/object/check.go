@@ -1,6 +1,7 @@
 package object
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,19 +32,23 @@ type Checker struct {
 	ownOnly, deep bool
 	frames        map[*frame]error
 	packs         map[*pack]error
+	// mirrored has the frames that were looked for in the mirror. degraded is why the last content needed it.
+	mirrored map[*frame]bool
+	degraded error
 }
 
 // NewChecker returns a checker that has looked at nothing yet.
 func (r *Repo) NewChecker(ctx context.Context, rigour Rigour) *Checker {
 	return &Checker{
 		ctx: ctx, repo: r, spares: func(*frame) bool { return r.Far && rigour == Quick }, ownOnly: rigour == Binding, deep: rigour == Deep,
-		frames: map[*frame]error{}, packs: map[*pack]error{},
+		frames: map[*frame]error{}, packs: map[*pack]error{}, mirrored: map[*frame]bool{},
 	}
 }
 
 // Check returns the names of the packs that the content can be regenerated from, or why it cannot be.
 func (c *Checker) Check(content Content) ([]string, error) {
 	packs := map[string]bool{}
+	c.degraded = nil
 	err := c.repo.nodes().walk(content, func(hash Hash, length int) error {
 		at, err := c.find(hash, length == 0)
 		if err != nil {
@@ -55,17 +60,23 @@ func (c *Checker) Check(content Content) ([]string, error) {
 		packs[at.frame.pack.name] = true
 		return nil
 	})
-	return slices.Sorted(maps.Keys(packs)), err
+	return slices.Sorted(maps.Keys(packs)), cmp.Or(err, c.degraded)
 }
 
 // find returns the first sound copy of a blob.
 func (c *Checker) find(hash Hash, node bool) (place, error) {
-	failure := ErrAbsent
-	for _, at := range c.repo.places(hash) {
+	failure, places := ErrAbsent, c.repo.places(hash)
+	for _, at := range places {
 		if node && at.frame.codec != codecInline || c.ownOnly && !c.repo.owns(at.frame.pack.name) {
 			continue
 		}
 		if failure = c.frame(at.frame); failure == nil {
+			return at, nil
+		}
+	}
+	for _, at := range places {
+		if (!node || at.frame.codec == codecInline) && c.inMirror(at.frame, failure) {
+			c.degraded = Degraded{failure}
 			return at, nil
 		}
 	}
@@ -81,7 +92,13 @@ func (c *Checker) frame(f *frame) error {
 	}
 	err, known := c.frames[f]
 	if !known {
-		err = c.repo.withStored(c.ctx, f.pack, f.offset, f.stored, func(stored []byte) error { return c.verify(f, stored) })
+		r := c.repo
+		err = r.noteLoss(f.pack, r.fromAny(c.ctx, f.pack.name, f.stored, r.reading(c.ctx, f.pack, f.offset, f.stored, func(stored []byte) error {
+			if r.mirrored() {
+				r.Mirror.Checked(len(stored))
+			}
+			return c.verify(f, stored)
+		})))
 		if c.frames[f] = err; err == nil || errors.Is(err, ErrDamaged) {
 			f.bad.Store(err != nil)
 			f.seen.Store(err == nil)
@@ -97,7 +114,7 @@ func (c *Checker) pack(p *pack) error {
 		if info, err = c.repo.Store.Stat(c.ctx, c.repo.path(p.name)); err == nil && info.Size <= p.framesEnd {
 			err = objstore.ErrShort
 		}
-		err = packError(p.name, err)
+		err = c.repo.noteLoss(p, packError(p.name, err))
 		c.packs[p] = err
 	}
 	return err

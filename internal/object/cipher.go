@@ -11,6 +11,8 @@ import (
 const (
 	cipherNone = 0
 	cipherGCM  = 1
+	// sealBytes is what the cipher adds to each part.
+	sealBytes = 16
 )
 
 // Key is a volume's secret.

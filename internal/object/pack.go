@@ -30,7 +30,8 @@ type pack struct {
 	name   string
 	frames []*frame
 	// framesEnd is where the index starts.
-	framesEnd int64
+	framesEnd   int64
+	indexLength int32
 	// diskBytes is what the object takes. It is under Repo.mu.
 	diskBytes int64
 	// stuck is set once a rewrite has met damage, so that it is not tried again and again.
@@ -68,7 +69,7 @@ func parseIndex(name string, index []byte) (*pack, error) {
 	if end < 0 || !bytes.Equal(index[end:], checkOf(name, index[:end])) {
 		return nil, damagedIndex(name)
 	}
-	p := &pack{name: name, framesEnd: int64(headerLength)}
+	p := &pack{name: name, framesEnd: int64(headerLength), indexLength: int32(len(index))}
 	for index = index[:end]; len(index) > 0; {
 		f := &frame{pack: p, offset: p.framesEnd}
 		var ok bool

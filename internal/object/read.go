@@ -205,17 +205,21 @@ func (r *Repo) spare(length int) []byte {
 	return make([]byte, 0, length+length/16+64)
 }
 
-// withStored lends use a range of a pack, from another copy if it fails and there is one. The buffer of a read that
-// fails is dropped, as a store requires.
+// withStored lends use a range of a pack, from another copy if it fails and there is one.
 func (r *Repo) withStored(ctx context.Context, p *pack, offset int64, length int, use func([]byte) error) error {
-	return r.fromAny(ctx, p.name, length, func(from objstore.Store) error {
+	return r.fromNearest(ctx, p, length, r.reading(ctx, p, offset, length, use))
+}
+
+// reading is that for one copy. The buffer of a read that fails is dropped, as a store requires.
+func (r *Repo) reading(ctx context.Context, p *pack, offset int64, length int, use func([]byte) error) func(objstore.Store) error {
+	return func(from objstore.Store) error {
 		buffer := r.codec.reads.Get().(*[maxRead]byte)
 		if err := r.get(ctx, from, p.name, offset, buffer[:length]); err != nil {
 			return err
 		}
 		defer r.codec.reads.Put(buffer)
 		return use(buffer[:length])
-	})
+	}
 }
 
 // decode spoils stored. It returns the frame's blobs, unchecked, in dst if that is large enough.

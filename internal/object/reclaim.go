@@ -38,7 +38,7 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 	r.smallPacks, r.unfinished = 0, false
 	r.mu.Unlock()
 	marked, err := r.mark(live)
-	if err != nil {
+	if r.traced.Store(err == nil); err != nil {
 		return fmt.Errorf("no objects are reclaimed while a contracted item is unreadable: %w", err)
 	}
 	checker := r.NewChecker(ctx, Binding) // one of two copies is about to go on the strength of the other

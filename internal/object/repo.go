@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/harmonium-fs/harmonium/internal/memo"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
@@ -48,6 +49,8 @@ type Options struct {
 	Sharing Sharing
 	// Scattered is set, to Store, if that is so.
 	Scattered Scattered
+	// Mirror may be nil.
+	Mirror Mirror
 	// Doomed is what SaveDoomed was last given: the packs whose deletion may still be on its way. SaveDoomed must be
 	// durable. It is nil for a store where no request outlives the process.
 	Doomed     []string
@@ -60,6 +63,7 @@ type Repo struct {
 	codec   *codec
 	workers int
 	decoded *memo.Cache[*frame]
+	traced  atomic.Bool
 
 	mu    sync.RWMutex
 	packs map[string]*pack

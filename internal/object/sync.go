@@ -25,7 +25,7 @@ type SyncOptions struct {
 	Tidy bool
 }
 
-// Sync learns the packs that the repo does not know, and forgets those that are gone.
+// Sync learns the packs that the repo does not know, and forgets those that are gone, unless a mirror may have them.
 func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
 	known := map[string]*pack{} // from before the listing, so that a pack written meanwhile does not seem gone
 	for _, p := range r.allPacks() {
@@ -50,7 +50,9 @@ func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
 		delete(known, info.Name)
 		switch {
 		case p != nil:
-			r.resize(p, info.DiskBytes)
+			if r.resize(p, info.DiskBytes); info.Size != r.sizeOf(p) && r.mirrored() {
+				r.Mirror.Lost(p.name, false)
+			}
 		case r.isDoomed(info.Name), o.Tidy && own && strings.HasSuffix(info.Name, objstore.PartSuffix):
 			work.Go(func() error { return r.delete(ctx, info.Name) })
 		case strings.HasSuffix(info.Name, packSuffix) && (own || o.Foreign || o.Inherited[info.Name]):
@@ -74,11 +76,15 @@ func (r *Repo) Sync(ctx context.Context, o SyncOptions) error {
 	for _, p := range known {
 		work.Go(func() error {
 			_, err := r.Store.Stat(ctx, r.path(p.name))
-			if errors.Is(err, objstore.ErrNotFound) {
+			switch {
+			case !errors.Is(err, objstore.ErrNotFound):
+				return err
+			case r.mirrored():
+				_ = r.noteLoss(p, packError(p.name, err))
+			default:
 				r.forget(p)
-				return nil
 			}
-			return err
+			return nil
 		})
 	}
 	if err := work.Wait(); err != nil {

@@ -11,6 +11,8 @@ import (
 	"fmt"
 	"os"
 	"slices"
+
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
 // uploadsAtOnce is how many finished packs may be on their way while the next is filled.
@@ -194,22 +196,29 @@ func (r *Repo) upload(ctx context.Context, d *draft) error {
 	}
 	data := d.sealer.seal(d.data, index)
 	data = binary.LittleEndian.AppendUint32(data, uint32(len(data)-start))
-	if err := r.Store.Put(ctx, r.path(d.name), data, nil); err != nil {
-		return err
-	}
-	info, err := r.Store.Stat(ctx, r.path(d.name))
+	info, err := r.put(ctx, d.name, data)
 	if err != nil {
-		return packError(d.name, err)
-	}
-	if info.Size != int64(len(data)) {
-		return fmt.Errorf("pack %s was stored with %d bytes in place of %d", d.name, info.Size, len(data))
+		return err
 	}
 	for _, f := range p.frames {
 		f.seen.Store(true)
 	}
 	p.diskBytes = info.DiskBytes
-	r.learn(p)
+	if r.learn(p); r.mirrored() {
+		r.Mirror.Written(ctx, d.name, data)
+	}
 	return nil
+}
+
+// put stores a pack, and checks its size.
+func (r *Repo) put(ctx context.Context, name string, data []byte) (info objstore.Info, err error) {
+	if err := r.Store.Put(ctx, r.path(name), data, nil); err != nil {
+		return info, err
+	}
+	if info, err = r.Store.Stat(ctx, r.path(name)); err == nil && info.Size != int64(len(data)) {
+		return info, fmt.Errorf("pack %s was stored with %d bytes in place of %d", name, info.Size, len(data))
+	}
+	return info, packError(name, err)
 }
 
 // Commit makes every blob durable.

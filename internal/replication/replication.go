@@ -53,6 +53,8 @@ type Volume interface {
 	Moved(bytes int64)
 	// Lent says that the footprint has changed.
 	Lent()
+	// Lacks reports whether the last reclaim found a placeholder whose content no keeper has.
+	Lacks() bool
 	// Released asks for a reclaim.
 	Released()
 	// Leave gives whatever depends on the peers another keeper, purges them, and closes them for good.
@@ -124,11 +126,16 @@ type Replicas interface {
 	Bound(place string) []motifs.Content
 }
 
-// Holder is the part of motifs.Keeper that stores nothing.
-type Holder interface {
+// Reader is the part of motifs.Keeper that only reads.
+type Reader interface {
 	Name() string
 	Read(ctx context.Context, reads []*motifs.Read)
 	Knows(content motifs.Content) bool
+}
+
+// Holder is the part that stores nothing.
+type Holder interface {
+	Reader
 	Holds(content motifs.Content) bool
 	NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker
 }
@@ -152,6 +159,10 @@ type System interface {
 	Vetoes() Vetoes
 	// Shelf is the back end of a remote whose URL names a member.
 	Shelf(device string) objstore.Store
+	// Mirror is for any remote, since it may come to be that of the cloudlet.
+	Mirror(remote string) object.Mirror
+	// Fellows reads from the cloudlets of other members. It grounds nothing, and is nil while there is none.
+	Fellows() Reader
 	// LentBytes is what the store keeps for others.
 	LentBytes() int64
 	// Attention lists what needs the user's.

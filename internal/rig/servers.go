@@ -58,10 +58,12 @@ func start(data string, command func(address string) *exec.Cmd) (*Server, error)
 	return nil, fmt.Errorf("%s did not start: %s", s.process.Path, &complaint)
 }
 
-// Close ends the server.
+// Close ends the server, unless it has.
 func (s *Server) Close() {
-	_ = syscall.Kill(-s.process.Process.Pid, syscall.SIGKILL)
-	_ = s.process.Wait()
+	if s.process.ProcessState == nil {
+		_ = syscall.Kill(-s.process.Process.Pid, syscall.SIGKILL)
+		_ = s.process.Wait()
+	}
 }
 
 // StartS3 starts versitygw, with Bucket, in dir.

@@ -20601,6 +20601,1526 @@ func (p *Recovery) String() string {
 	return fmt.Sprintf("Recovery(%+v)", *p)
 }
 
+// The members that look after one group of a cloudlet's objects. Either may be empty.
+//
+// Attributes:
+//   - Master
+//   - Backup
+type Stewards struct {
+	Master string `thrift:"master,1" db:"master" json:"master"`
+	Backup string `thrift:"backup,2" db:"backup" json:"backup"`
+}
+
+func NewStewards() *Stewards {
+	return &Stewards{}
+}
+
+func (p *Stewards) GetMaster() string {
+	return p.Master
+}
+
+func (p *Stewards) GetBackup() string {
+	return p.Backup
+}
+func (p *Stewards) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Stewards) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Master = v
+	}
+	return nil
+}
+
+func (p *Stewards) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Backup = v
+	}
+	return nil
+}
+
+func (p *Stewards) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Stewards"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Stewards) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "master", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:master: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Master)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.master (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:master: ", p), err)
+	}
+	return err
+}
+
+func (p *Stewards) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "backup", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:backup: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Backup)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.backup (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:backup: ", p), err)
+	}
+	return err
+}
+
+func (p *Stewards) Equals(other *Stewards) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Master != other.Master {
+		return false
+	}
+	if p.Backup != other.Backup {
+		return false
+	}
+	return true
+}
+
+func (p *Stewards) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Stewards(%+v)", *p)
+}
+
+// An availability is a share of the time, from 0 to 1.
+//
+// Attributes:
+//   - Running: Unless it is set, only the stewards and what is kept are filled in.
+//   - Remote
+//   - CloudReachable
+//   - Target
+//   - Measured: What has been seen, over so many seconds; and what the copies that there can be would give.
+//   - MeasuredSeconds
+//   - Attainable
+//   - CloudAvailability: The figures that the number of copies follows from, that number, and what is wanted on the strength of it.
+//   - PeerAvailability
+//   - ExactCopies
+//   - WantedCopies
+//   - Lenders
+//   - Objects
+//   - Bytes
+//   - Remaining: How many objects have 0, 1, 2 and so on copies: that are estimated to remain, and that are online.
+//   - Online
+//   - LostObjects: The objects whose master copy is still to be restored.
+//   - ChangesWaiting: Whether the volume has changed since its last upload.
+//   - PeerBytes: Bytes: read from peers, read from the cloud, and fetched from the cloud to make copies.
+//   - CloudBytes
+//   - CopyingBytes
+//   - EgressPrice
+//   - Stewards
+//   - KeptObjects: What this device keeps for other cloudlets, and has received as repairs since it started.
+//   - KeptBytes
+//   - RepairedBytes
+//   - Problems
+type CloudletStatus struct {
+	Running           bool        `thrift:"running,1" db:"running" json:"running"`
+	Remote            string      `thrift:"remote,2" db:"remote" json:"remote"`
+	CloudReachable    bool        `thrift:"cloudReachable,3" db:"cloudReachable" json:"cloudReachable"`
+	Target            float64     `thrift:"target,4" db:"target" json:"target"`
+	Measured          float64     `thrift:"measured,5" db:"measured" json:"measured"`
+	MeasuredSeconds   float64     `thrift:"measuredSeconds,6" db:"measuredSeconds" json:"measuredSeconds"`
+	Attainable        float64     `thrift:"attainable,7" db:"attainable" json:"attainable"`
+	CloudAvailability float64     `thrift:"cloudAvailability,8" db:"cloudAvailability" json:"cloudAvailability"`
+	PeerAvailability  float64     `thrift:"peerAvailability,9" db:"peerAvailability" json:"peerAvailability"`
+	ExactCopies       float64     `thrift:"exactCopies,10" db:"exactCopies" json:"exactCopies"`
+	WantedCopies      int32       `thrift:"wantedCopies,11" db:"wantedCopies" json:"wantedCopies"`
+	Lenders           int32       `thrift:"lenders,12" db:"lenders" json:"lenders"`
+	Objects           int64       `thrift:"objects,13" db:"objects" json:"objects"`
+	Bytes             int64       `thrift:"bytes,14" db:"bytes" json:"bytes"`
+	Remaining         []int64     `thrift:"remaining,15" db:"remaining" json:"remaining"`
+	Online            []int64     `thrift:"online,16" db:"online" json:"online"`
+	LostObjects       int64       `thrift:"lostObjects,17" db:"lostObjects" json:"lostObjects"`
+	ChangesWaiting    bool        `thrift:"changesWaiting,18" db:"changesWaiting" json:"changesWaiting"`
+	PeerBytes         int64       `thrift:"peerBytes,19" db:"peerBytes" json:"peerBytes"`
+	CloudBytes        int64       `thrift:"cloudBytes,20" db:"cloudBytes" json:"cloudBytes"`
+	CopyingBytes      int64       `thrift:"copyingBytes,21" db:"copyingBytes" json:"copyingBytes"`
+	EgressPrice       float64     `thrift:"egressPrice,22" db:"egressPrice" json:"egressPrice"`
+	Stewards          []*Stewards `thrift:"stewards,23" db:"stewards" json:"stewards"`
+	KeptObjects       int64       `thrift:"keptObjects,24" db:"keptObjects" json:"keptObjects"`
+	KeptBytes         int64       `thrift:"keptBytes,25" db:"keptBytes" json:"keptBytes"`
+	RepairedBytes     int64       `thrift:"repairedBytes,26" db:"repairedBytes" json:"repairedBytes"`
+	Problems          []string    `thrift:"problems,27" db:"problems" json:"problems"`
+}
+
+func NewCloudletStatus() *CloudletStatus {
+	return &CloudletStatus{}
+}
+
+func (p *CloudletStatus) GetRunning() bool {
+	return p.Running
+}
+
+func (p *CloudletStatus) GetRemote() string {
+	return p.Remote
+}
+
+func (p *CloudletStatus) GetCloudReachable() bool {
+	return p.CloudReachable
+}
+
+func (p *CloudletStatus) GetTarget() float64 {
+	return p.Target
+}
+
+func (p *CloudletStatus) GetMeasured() float64 {
+	return p.Measured
+}
+
+func (p *CloudletStatus) GetMeasuredSeconds() float64 {
+	return p.MeasuredSeconds
+}
+
+func (p *CloudletStatus) GetAttainable() float64 {
+	return p.Attainable
+}
+
+func (p *CloudletStatus) GetCloudAvailability() float64 {
+	return p.CloudAvailability
+}
+
+func (p *CloudletStatus) GetPeerAvailability() float64 {
+	return p.PeerAvailability
+}
+
+func (p *CloudletStatus) GetExactCopies() float64 {
+	return p.ExactCopies
+}
+
+func (p *CloudletStatus) GetWantedCopies() int32 {
+	return p.WantedCopies
+}
+
+func (p *CloudletStatus) GetLenders() int32 {
+	return p.Lenders
+}
+
+func (p *CloudletStatus) GetObjects() int64 {
+	return p.Objects
+}
+
+func (p *CloudletStatus) GetBytes() int64 {
+	return p.Bytes
+}
+
+func (p *CloudletStatus) GetRemaining() []int64 {
+	return p.Remaining
+}
+
+func (p *CloudletStatus) GetOnline() []int64 {
+	return p.Online
+}
+
+func (p *CloudletStatus) GetLostObjects() int64 {
+	return p.LostObjects
+}
+
+func (p *CloudletStatus) GetChangesWaiting() bool {
+	return p.ChangesWaiting
+}
+
+func (p *CloudletStatus) GetPeerBytes() int64 {
+	return p.PeerBytes
+}
+
+func (p *CloudletStatus) GetCloudBytes() int64 {
+	return p.CloudBytes
+}
+
+func (p *CloudletStatus) GetCopyingBytes() int64 {
+	return p.CopyingBytes
+}
+
+func (p *CloudletStatus) GetEgressPrice() float64 {
+	return p.EgressPrice
+}
+
+func (p *CloudletStatus) GetStewards() []*Stewards {
+	return p.Stewards
+}
+
+func (p *CloudletStatus) GetKeptObjects() int64 {
+	return p.KeptObjects
+}
+
+func (p *CloudletStatus) GetKeptBytes() int64 {
+	return p.KeptBytes
+}
+
+func (p *CloudletStatus) GetRepairedBytes() int64 {
+	return p.RepairedBytes
+}
+
+func (p *CloudletStatus) GetProblems() []string {
+	return p.Problems
+}
+func (p *CloudletStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 12:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField12(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 13:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField13(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 14:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField14(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 15:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField15(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 16:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField16(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 17:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField17(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 18:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField18(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 19:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField19(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 20:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField20(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 21:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField21(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 22:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField22(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 23:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField23(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 24:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField24(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 25:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField25(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 26:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField26(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 27:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField27(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Running = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Remote = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.CloudReachable = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Target = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Measured = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.MeasuredSeconds = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Attainable = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.CloudAvailability = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.PeerAvailability = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 10: ", err)
+	} else {
+		p.ExactCopies = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 11: ", err)
+	} else {
+		p.WantedCopies = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField12(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 12: ", err)
+	} else {
+		p.Lenders = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 13: ", err)
+	} else {
+		p.Objects = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 14: ", err)
+	} else {
+		p.Bytes = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Remaining = tSlice
+	for i := 0; i < size; i++ {
+		var _elem104 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem104 = v
+		}
+		p.Remaining = append(p.Remaining, _elem104)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField16(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Online = tSlice
+	for i := 0; i < size; i++ {
+		var _elem105 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem105 = v
+		}
+		p.Online = append(p.Online, _elem105)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 17: ", err)
+	} else {
+		p.LostObjects = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField18(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 18: ", err)
+	} else {
+		p.ChangesWaiting = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField19(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 19: ", err)
+	} else {
+		p.PeerBytes = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField20(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 20: ", err)
+	} else {
+		p.CloudBytes = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField21(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 21: ", err)
+	} else {
+		p.CopyingBytes = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField22(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 22: ", err)
+	} else {
+		p.EgressPrice = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField23(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Stewards, 0, size)
+	p.Stewards = tSlice
+	for i := 0; i < size; i++ {
+		_elem106 := &Stewards{}
+		if err := _elem106.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem106), err)
+		}
+		p.Stewards = append(p.Stewards, _elem106)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField24(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 24: ", err)
+	} else {
+		p.KeptObjects = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField25(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 25: ", err)
+	} else {
+		p.KeptBytes = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField26(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 26: ", err)
+	} else {
+		p.RepairedBytes = v
+	}
+	return nil
+}
+
+func (p *CloudletStatus) ReadField27(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Problems = tSlice
+	for i := 0; i < size; i++ {
+		var _elem107 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem107 = v
+		}
+		p.Problems = append(p.Problems, _elem107)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *CloudletStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "CloudletStatus"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField12(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField13(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField14(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField15(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField16(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField17(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField18(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField19(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField20(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField21(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField22(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField23(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField24(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField25(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField26(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField27(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *CloudletStatus) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "running", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:running: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Running)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.running (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:running: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "remote", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:remote: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Remote)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.remote (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:remote: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cloudReachable", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:cloudReachable: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.CloudReachable)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cloudReachable (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:cloudReachable: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "target", thrift.DOUBLE, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:target: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Target)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.target (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:target: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "measured", thrift.DOUBLE, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:measured: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Measured)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.measured (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:measured: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "measuredSeconds", thrift.DOUBLE, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:measuredSeconds: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.MeasuredSeconds)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.measuredSeconds (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:measuredSeconds: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "attainable", thrift.DOUBLE, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:attainable: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Attainable)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.attainable (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:attainable: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cloudAvailability", thrift.DOUBLE, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:cloudAvailability: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.CloudAvailability)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cloudAvailability (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:cloudAvailability: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "peerAvailability", thrift.DOUBLE, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:peerAvailability: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.PeerAvailability)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.peerAvailability (9) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:peerAvailability: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "exactCopies", thrift.DOUBLE, 10); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:exactCopies: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.ExactCopies)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.exactCopies (10) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:exactCopies: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "wantedCopies", thrift.I32, 11); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:wantedCopies: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.WantedCopies)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.wantedCopies (11) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 11:wantedCopies: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField12(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lenders", thrift.I32, 12); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 12:lenders: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Lenders)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lenders (12) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 12:lenders: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField13(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "objects", thrift.I64, 13); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 13:objects: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Objects)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.objects (13) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 13:objects: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField14(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "bytes", thrift.I64, 14); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 14:bytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Bytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.bytes (14) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 14:bytes: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField15(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "remaining", thrift.LIST, 15); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 15:remaining: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Remaining)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Remaining {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 15:remaining: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField16(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "online", thrift.LIST, 16); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 16:online: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Online)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Online {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 16:online: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField17(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lostObjects", thrift.I64, 17); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 17:lostObjects: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.LostObjects)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lostObjects (17) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 17:lostObjects: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField18(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "changesWaiting", thrift.BOOL, 18); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 18:changesWaiting: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.ChangesWaiting)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.changesWaiting (18) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 18:changesWaiting: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField19(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "peerBytes", thrift.I64, 19); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 19:peerBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.PeerBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.peerBytes (19) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 19:peerBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField20(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cloudBytes", thrift.I64, 20); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 20:cloudBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.CloudBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cloudBytes (20) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 20:cloudBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField21(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "copyingBytes", thrift.I64, 21); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 21:copyingBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.CopyingBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.copyingBytes (21) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 21:copyingBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField22(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "egressPrice", thrift.DOUBLE, 22); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 22:egressPrice: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.EgressPrice)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.egressPrice (22) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 22:egressPrice: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField23(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "stewards", thrift.LIST, 23); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 23:stewards: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Stewards)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Stewards {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 23:stewards: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField24(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keptObjects", thrift.I64, 24); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 24:keptObjects: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.KeptObjects)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.keptObjects (24) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 24:keptObjects: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField25(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keptBytes", thrift.I64, 25); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 25:keptBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.KeptBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.keptBytes (25) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 25:keptBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField26(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "repairedBytes", thrift.I64, 26); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 26:repairedBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.RepairedBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.repairedBytes (26) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 26:repairedBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) writeField27(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "problems", thrift.LIST, 27); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 27:problems: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Problems)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Problems {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 27:problems: ", p), err)
+	}
+	return err
+}
+
+func (p *CloudletStatus) Equals(other *CloudletStatus) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Running != other.Running {
+		return false
+	}
+	if p.Remote != other.Remote {
+		return false
+	}
+	if p.CloudReachable != other.CloudReachable {
+		return false
+	}
+	if p.Target != other.Target {
+		return false
+	}
+	if p.Measured != other.Measured {
+		return false
+	}
+	if p.MeasuredSeconds != other.MeasuredSeconds {
+		return false
+	}
+	if p.Attainable != other.Attainable {
+		return false
+	}
+	if p.CloudAvailability != other.CloudAvailability {
+		return false
+	}
+	if p.PeerAvailability != other.PeerAvailability {
+		return false
+	}
+	if p.ExactCopies != other.ExactCopies {
+		return false
+	}
+	if p.WantedCopies != other.WantedCopies {
+		return false
+	}
+	if p.Lenders != other.Lenders {
+		return false
+	}
+	if p.Objects != other.Objects {
+		return false
+	}
+	if p.Bytes != other.Bytes {
+		return false
+	}
+	if len(p.Remaining) != len(other.Remaining) {
+		return false
+	}
+	for i, _tgt := range p.Remaining {
+		_src108 := other.Remaining[i]
+		if _tgt != _src108 {
+			return false
+		}
+	}
+	if len(p.Online) != len(other.Online) {
+		return false
+	}
+	for i, _tgt := range p.Online {
+		_src109 := other.Online[i]
+		if _tgt != _src109 {
+			return false
+		}
+	}
+	if p.LostObjects != other.LostObjects {
+		return false
+	}
+	if p.ChangesWaiting != other.ChangesWaiting {
+		return false
+	}
+	if p.PeerBytes != other.PeerBytes {
+		return false
+	}
+	if p.CloudBytes != other.CloudBytes {
+		return false
+	}
+	if p.CopyingBytes != other.CopyingBytes {
+		return false
+	}
+	if p.EgressPrice != other.EgressPrice {
+		return false
+	}
+	if len(p.Stewards) != len(other.Stewards) {
+		return false
+	}
+	for i, _tgt := range p.Stewards {
+		_src110 := other.Stewards[i]
+		if !_tgt.Equals(_src110) {
+			return false
+		}
+	}
+	if p.KeptObjects != other.KeptObjects {
+		return false
+	}
+	if p.KeptBytes != other.KeptBytes {
+		return false
+	}
+	if p.RepairedBytes != other.RepairedBytes {
+		return false
+	}
+	if len(p.Problems) != len(other.Problems) {
+		return false
+	}
+	for i, _tgt := range p.Problems {
+		_src111 := other.Problems[i]
+		if _tgt != _src111 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *CloudletStatus) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("CloudletStatus(%+v)", *p)
+}
+
 type Runtime interface {
 	// Parameters:
 	//  - Version
@@ -20755,18 +22275,18 @@ func (p *RuntimeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args104 RuntimeHelloArgs
-	_args104.Version = version
-	var _result106 RuntimeHelloResult
-	var _meta105 thrift.ResponseMeta
-	_meta105, _err = p.Client_().Call(ctx, "hello", &_args104, &_result106)
-	p.SetLastResponseMeta_(_meta105)
+	var _args112 RuntimeHelloArgs
+	_args112.Version = version
+	var _result114 RuntimeHelloResult
+	var _meta113 thrift.ResponseMeta
+	_meta113, _err = p.Client_().Call(ctx, "hello", &_args112, &_result114)
+	p.SetLastResponseMeta_(_meta113)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result106.Failure != nil:
-		return _result106.Failure
+	case _result114.Failure != nil:
+		return _result114.Failure
 	}
 
 	return nil
@@ -20777,18 +22297,18 @@ func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Pid
 func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
-	var _args107 RuntimeAttachArgs
-	_args107.Pid = pid
-	var _result109 RuntimeAttachResult
-	var _meta108 thrift.ResponseMeta
-	_meta108, _err = p.Client_().Call(ctx, "attach", &_args107, &_result109)
-	p.SetLastResponseMeta_(_meta108)
+	var _args115 RuntimeAttachArgs
+	_args115.Pid = pid
+	var _result117 RuntimeAttachResult
+	var _meta116 thrift.ResponseMeta
+	_meta116, _err = p.Client_().Call(ctx, "attach", &_args115, &_result117)
+	p.SetLastResponseMeta_(_meta116)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result109.Failure != nil:
-		return _result109.Failure
+	case _result117.Failure != nil:
+		return _result117.Failure
 	}
 
 	return nil
@@ -20799,22 +22319,22 @@ func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
 // Parameters:
 //   - Report
 func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget, _err error) {
-	var _args110 RuntimeNotifyArgs
-	_args110.Report = report
-	var _result112 RuntimeNotifyResult
-	var _meta111 thrift.ResponseMeta
-	_meta111, _err = p.Client_().Call(ctx, "notify", &_args110, &_result112)
-	p.SetLastResponseMeta_(_meta111)
+	var _args118 RuntimeNotifyArgs
+	_args118.Report = report
+	var _result120 RuntimeNotifyResult
+	var _meta119 thrift.ResponseMeta
+	_meta119, _err = p.Client_().Call(ctx, "notify", &_args118, &_result120)
+	p.SetLastResponseMeta_(_meta119)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result112.Failure != nil:
-		return _r, _result112.Failure
+	case _result120.Failure != nil:
+		return _r, _result120.Failure
 	}
 
-	if _ret113 := _result112.GetSuccess(); _ret113 != nil {
-		return _ret113, nil
+	if _ret121 := _result120.GetSuccess(); _ret121 != nil {
+		return _ret121, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "notify failed: unknown result")
 }
@@ -20824,59 +22344,59 @@ func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget,
 // Parameters:
 //   - Ranges
 func (p *RuntimeClient) Fetch(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args114 RuntimeFetchArgs
-	_args114.Ranges = ranges
-	var _result116 RuntimeFetchResult
-	var _meta115 thrift.ResponseMeta
-	_meta115, _err = p.Client_().Call(ctx, "fetch", &_args114, &_result116)
-	p.SetLastResponseMeta_(_meta115)
+	var _args122 RuntimeFetchArgs
+	_args122.Ranges = ranges
+	var _result124 RuntimeFetchResult
+	var _meta123 thrift.ResponseMeta
+	_meta123, _err = p.Client_().Call(ctx, "fetch", &_args122, &_result124)
+	p.SetLastResponseMeta_(_meta123)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result116.Failure != nil:
-		return _r, _result116.Failure
+	case _result124.Failure != nil:
+		return _r, _result124.Failure
 	}
 
-	return _result116.GetSuccess(), nil
+	return _result124.GetSuccess(), nil
 }
 
 func (p *RuntimeClient) Status(ctx context.Context) (_r *Status, _err error) {
-	var _args117 RuntimeStatusArgs
-	var _result119 RuntimeStatusResult
-	var _meta118 thrift.ResponseMeta
-	_meta118, _err = p.Client_().Call(ctx, "status", &_args117, &_result119)
-	p.SetLastResponseMeta_(_meta118)
+	var _args125 RuntimeStatusArgs
+	var _result127 RuntimeStatusResult
+	var _meta126 thrift.ResponseMeta
+	_meta126, _err = p.Client_().Call(ctx, "status", &_args125, &_result127)
+	p.SetLastResponseMeta_(_meta126)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result119.Failure != nil:
-		return _r, _result119.Failure
+	case _result127.Failure != nil:
+		return _r, _result127.Failure
 	}
 
-	if _ret120 := _result119.GetSuccess(); _ret120 != nil {
-		return _ret120, nil
+	if _ret128 := _result127.GetSuccess(); _ret128 != nil {
+		return _ret128, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
 
 // The bytes of items that this runtime has stored or regenerated so far. It shows the progress of another call.
 func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
-	var _args121 RuntimeMovedArgs
-	var _result123 RuntimeMovedResult
-	var _meta122 thrift.ResponseMeta
-	_meta122, _err = p.Client_().Call(ctx, "moved", &_args121, &_result123)
-	p.SetLastResponseMeta_(_meta122)
+	var _args129 RuntimeMovedArgs
+	var _result131 RuntimeMovedResult
+	var _meta130 thrift.ResponseMeta
+	_meta130, _err = p.Client_().Call(ctx, "moved", &_args129, &_result131)
+	p.SetLastResponseMeta_(_meta130)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result123.Failure != nil:
-		return _r, _result123.Failure
+	case _result131.Failure != nil:
+		return _r, _result131.Failure
 	}
 
-	return _result123.GetSuccess(), nil
+	return _result131.GetSuccess(), nil
 }
 
 // Sets and stores the quota, spelled as on the command line.
@@ -20884,18 +22404,18 @@ func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Quota
 func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error) {
-	var _args124 RuntimeSetQuotaArgs
-	_args124.Quota = quota
-	var _result126 RuntimeSetQuotaResult
-	var _meta125 thrift.ResponseMeta
-	_meta125, _err = p.Client_().Call(ctx, "setQuota", &_args124, &_result126)
-	p.SetLastResponseMeta_(_meta125)
+	var _args132 RuntimeSetQuotaArgs
+	_args132.Quota = quota
+	var _result134 RuntimeSetQuotaResult
+	var _meta133 thrift.ResponseMeta
+	_meta133, _err = p.Client_().Call(ctx, "setQuota", &_args132, &_result134)
+	p.SetLastResponseMeta_(_meta133)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result126.Failure != nil:
-		return _result126.Failure
+	case _result134.Failure != nil:
+		return _result134.Failure
 	}
 
 	return nil
@@ -20906,18 +22426,18 @@ func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error)
 // Parameters:
 //   - Settings
 func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]string) (_err error) {
-	var _args127 RuntimeConfigureArgs
-	_args127.Settings = settings
-	var _result129 RuntimeConfigureResult
-	var _meta128 thrift.ResponseMeta
-	_meta128, _err = p.Client_().Call(ctx, "configure", &_args127, &_result129)
-	p.SetLastResponseMeta_(_meta128)
+	var _args135 RuntimeConfigureArgs
+	_args135.Settings = settings
+	var _result137 RuntimeConfigureResult
+	var _meta136 thrift.ResponseMeta
+	_meta136, _err = p.Client_().Call(ctx, "configure", &_args135, &_result137)
+	p.SetLastResponseMeta_(_meta136)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result129.Failure != nil:
-		return _result129.Failure
+	case _result137.Failure != nil:
+		return _result137.Failure
 	}
 
 	return nil
@@ -20928,22 +22448,22 @@ func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]strin
 // Parameters:
 //   - Milliseconds
 func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Status, _err error) {
-	var _args130 RuntimeSettleArgs
-	_args130.Milliseconds = milliseconds
-	var _result132 RuntimeSettleResult
-	var _meta131 thrift.ResponseMeta
-	_meta131, _err = p.Client_().Call(ctx, "settle", &_args130, &_result132)
-	p.SetLastResponseMeta_(_meta131)
+	var _args138 RuntimeSettleArgs
+	_args138.Milliseconds = milliseconds
+	var _result140 RuntimeSettleResult
+	var _meta139 thrift.ResponseMeta
+	_meta139, _err = p.Client_().Call(ctx, "settle", &_args138, &_result140)
+	p.SetLastResponseMeta_(_meta139)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result132.Failure != nil:
-		return _r, _result132.Failure
+	case _result140.Failure != nil:
+		return _r, _result140.Failure
 	}
 
-	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
-		return _ret133, nil
+	if _ret141 := _result140.GetSuccess(); _ret141 != nil {
+		return _ret141, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "settle failed: unknown result")
 }
@@ -20951,42 +22471,42 @@ func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Sta
 // Parameters:
 //   - Items
 func (p *RuntimeClient) Contract(ctx context.Context, items []int64) (_r []*Refusal, _err error) {
-	var _args134 RuntimeContractArgs
-	_args134.Items = items
-	var _result136 RuntimeContractResult
-	var _meta135 thrift.ResponseMeta
-	_meta135, _err = p.Client_().Call(ctx, "contract", &_args134, &_result136)
-	p.SetLastResponseMeta_(_meta135)
+	var _args142 RuntimeContractArgs
+	_args142.Items = items
+	var _result144 RuntimeContractResult
+	var _meta143 thrift.ResponseMeta
+	_meta143, _err = p.Client_().Call(ctx, "contract", &_args142, &_result144)
+	p.SetLastResponseMeta_(_meta143)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result136.Failure != nil:
-		return _r, _result136.Failure
+	case _result144.Failure != nil:
+		return _r, _result144.Failure
 	}
 
-	return _result136.GetSuccess(), nil
+	return _result144.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanation, _err error) {
-	var _args137 RuntimeExplainArgs
-	_args137.Item = item
-	var _result139 RuntimeExplainResult
-	var _meta138 thrift.ResponseMeta
-	_meta138, _err = p.Client_().Call(ctx, "explain", &_args137, &_result139)
-	p.SetLastResponseMeta_(_meta138)
+	var _args145 RuntimeExplainArgs
+	_args145.Item = item
+	var _result147 RuntimeExplainResult
+	var _meta146 thrift.ResponseMeta
+	_meta146, _err = p.Client_().Call(ctx, "explain", &_args145, &_result147)
+	p.SetLastResponseMeta_(_meta146)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result139.Failure != nil:
-		return _r, _result139.Failure
+	case _result147.Failure != nil:
+		return _r, _result147.Failure
 	}
 
-	if _ret140 := _result139.GetSuccess(); _ret140 != nil {
-		return _ret140, nil
+	if _ret148 := _result147.GetSuccess(); _ret148 != nil {
+		return _ret148, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "explain failed: unknown result")
 }
@@ -20997,40 +22517,40 @@ func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanatio
 //   - Items
 //   - Deep
 func (p *RuntimeClient) Check(ctx context.Context, items []int64, deep bool) (_r []*Refusal, _err error) {
-	var _args141 RuntimeCheckArgs
-	_args141.Items = items
-	_args141.Deep = deep
-	var _result143 RuntimeCheckResult
-	var _meta142 thrift.ResponseMeta
-	_meta142, _err = p.Client_().Call(ctx, "check", &_args141, &_result143)
-	p.SetLastResponseMeta_(_meta142)
+	var _args149 RuntimeCheckArgs
+	_args149.Items = items
+	_args149.Deep = deep
+	var _result151 RuntimeCheckResult
+	var _meta150 thrift.ResponseMeta
+	_meta150, _err = p.Client_().Call(ctx, "check", &_args149, &_result151)
+	p.SetLastResponseMeta_(_meta150)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result143.Failure != nil:
-		return _r, _result143.Failure
+	case _result151.Failure != nil:
+		return _r, _result151.Failure
 	}
 
-	return _result143.GetSuccess(), nil
+	return _result151.GetSuccess(), nil
 }
 
 // Rebuilds the catalog from the objects and the shim's items, and says what it did.
 func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args144 RuntimeRepairArgs
-	var _result146 RuntimeRepairResult
-	var _meta145 thrift.ResponseMeta
-	_meta145, _err = p.Client_().Call(ctx, "repair", &_args144, &_result146)
-	p.SetLastResponseMeta_(_meta145)
+	var _args152 RuntimeRepairArgs
+	var _result154 RuntimeRepairResult
+	var _meta153 thrift.ResponseMeta
+	_meta153, _err = p.Client_().Call(ctx, "repair", &_args152, &_result154)
+	p.SetLastResponseMeta_(_meta153)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result146.Failure != nil:
-		return _r, _result146.Failure
+	case _result154.Failure != nil:
+		return _r, _result154.Failure
 	}
 
-	return _result146.GetSuccess(), nil
+	return _result154.GetSuccess(), nil
 }
 
 // Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
@@ -21041,20 +22561,20 @@ func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
 //   - Settings
 //   - Environment
 func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args147 RuntimeAddRemoteArgs
-	_args147.Name = name
-	_args147.Settings = settings
-	_args147.Environment = environment
-	var _result149 RuntimeAddRemoteResult
-	var _meta148 thrift.ResponseMeta
-	_meta148, _err = p.Client_().Call(ctx, "addRemote", &_args147, &_result149)
-	p.SetLastResponseMeta_(_meta148)
+	var _args155 RuntimeAddRemoteArgs
+	_args155.Name = name
+	_args155.Settings = settings
+	_args155.Environment = environment
+	var _result157 RuntimeAddRemoteResult
+	var _meta156 thrift.ResponseMeta
+	_meta156, _err = p.Client_().Call(ctx, "addRemote", &_args155, &_result157)
+	p.SetLastResponseMeta_(_meta156)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result149.Failure != nil:
-		return _result149.Failure
+	case _result157.Failure != nil:
+		return _result157.Failure
 	}
 
 	return nil
@@ -21064,19 +22584,19 @@ func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map
 //   - Name
 //   - Settings
 func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings map[string]string) (_err error) {
-	var _args150 RuntimeLimitRemoteArgs
-	_args150.Name = name
-	_args150.Settings = settings
-	var _result152 RuntimeLimitRemoteResult
-	var _meta151 thrift.ResponseMeta
-	_meta151, _err = p.Client_().Call(ctx, "limitRemote", &_args150, &_result152)
-	p.SetLastResponseMeta_(_meta151)
+	var _args158 RuntimeLimitRemoteArgs
+	_args158.Name = name
+	_args158.Settings = settings
+	var _result160 RuntimeLimitRemoteResult
+	var _meta159 thrift.ResponseMeta
+	_meta159, _err = p.Client_().Call(ctx, "limitRemote", &_args158, &_result160)
+	p.SetLastResponseMeta_(_meta159)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result152.Failure != nil:
-		return _result152.Failure
+	case _result160.Failure != nil:
+		return _result160.Failure
 	}
 
 	return nil
@@ -21088,22 +22608,22 @@ func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings m
 //   - Name
 //   - Force
 func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force bool) (_r []string, _err error) {
-	var _args153 RuntimeRemoveRemoteArgs
-	_args153.Name = name
-	_args153.Force = force
-	var _result155 RuntimeRemoveRemoteResult
-	var _meta154 thrift.ResponseMeta
-	_meta154, _err = p.Client_().Call(ctx, "removeRemote", &_args153, &_result155)
-	p.SetLastResponseMeta_(_meta154)
+	var _args161 RuntimeRemoveRemoteArgs
+	_args161.Name = name
+	_args161.Force = force
+	var _result163 RuntimeRemoveRemoteResult
+	var _meta162 thrift.ResponseMeta
+	_meta162, _err = p.Client_().Call(ctx, "removeRemote", &_args161, &_result163)
+	p.SetLastResponseMeta_(_meta162)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result155.Failure != nil:
-		return _r, _result155.Failure
+	case _result163.Failure != nil:
+		return _r, _result163.Failure
 	}
 
-	return _result155.GetSuccess(), nil
+	return _result163.GetSuccess(), nil
 }
 
 // Declares that the stores with which this one shares objects there are gone.
@@ -21111,38 +22631,38 @@ func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force boo
 // Parameters:
 //   - Name
 func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err error) {
-	var _args156 RuntimeTakeOverRemoteArgs
-	_args156.Name = name
-	var _result158 RuntimeTakeOverRemoteResult
-	var _meta157 thrift.ResponseMeta
-	_meta157, _err = p.Client_().Call(ctx, "takeOverRemote", &_args156, &_result158)
-	p.SetLastResponseMeta_(_meta157)
+	var _args164 RuntimeTakeOverRemoteArgs
+	_args164.Name = name
+	var _result166 RuntimeTakeOverRemoteResult
+	var _meta165 thrift.ResponseMeta
+	_meta165, _err = p.Client_().Call(ctx, "takeOverRemote", &_args164, &_result166)
+	p.SetLastResponseMeta_(_meta165)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result158.Failure != nil:
-		return _result158.Failure
+	case _result166.Failure != nil:
+		return _result166.Failure
 	}
 
 	return nil
 }
 
 func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
-	var _args159 RuntimeExportKeyArgs
-	var _result161 RuntimeExportKeyResult
-	var _meta160 thrift.ResponseMeta
-	_meta160, _err = p.Client_().Call(ctx, "exportKey", &_args159, &_result161)
-	p.SetLastResponseMeta_(_meta160)
+	var _args167 RuntimeExportKeyArgs
+	var _result169 RuntimeExportKeyResult
+	var _meta168 thrift.ResponseMeta
+	_meta168, _err = p.Client_().Call(ctx, "exportKey", &_args167, &_result169)
+	p.SetLastResponseMeta_(_meta168)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result161.Failure != nil:
-		return _r, _result161.Failure
+	case _result169.Failure != nil:
+		return _r, _result169.Failure
 	}
 
-	return _result161.GetSuccess(), nil
+	return _result169.GetSuccess(), nil
 }
 
 // On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
@@ -21151,21 +22671,21 @@ func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
 // Parameters:
 //   - Only
 func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
-	var _args162 RuntimeTemplatesArgs
-	_args162.Only = only
-	var _result164 RuntimeTemplatesResult
-	var _meta163 thrift.ResponseMeta
-	_meta163, _err = p.Client_().Call(ctx, "templates", &_args162, &_result164)
-	p.SetLastResponseMeta_(_meta163)
+	var _args170 RuntimeTemplatesArgs
+	_args170.Only = only
+	var _result172 RuntimeTemplatesResult
+	var _meta171 thrift.ResponseMeta
+	_meta171, _err = p.Client_().Call(ctx, "templates", &_args170, &_result172)
+	p.SetLastResponseMeta_(_meta171)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result164.Failure != nil:
-		return _r, _result164.Failure
+	case _result172.Failure != nil:
+		return _r, _result172.Failure
 	}
 
-	return _result164.GetSuccess(), nil
+	return _result172.GetSuccess(), nil
 }
 
 // Runs the motif, and makes a new item of its output. It returns what the user should know.
@@ -21173,21 +22693,21 @@ func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Trait
 // Parameters:
 //   - Request
 func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
-	var _args165 RuntimeCreateMotifArgs
-	_args165.Request = request
-	var _result167 RuntimeCreateMotifResult
-	var _meta166 thrift.ResponseMeta
-	_meta166, _err = p.Client_().Call(ctx, "createMotif", &_args165, &_result167)
-	p.SetLastResponseMeta_(_meta166)
+	var _args173 RuntimeCreateMotifArgs
+	_args173.Request = request
+	var _result175 RuntimeCreateMotifResult
+	var _meta174 thrift.ResponseMeta
+	_meta174, _err = p.Client_().Call(ctx, "createMotif", &_args173, &_result175)
+	p.SetLastResponseMeta_(_meta174)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result167.Failure != nil:
-		return _r, _result167.Failure
+	case _result175.Failure != nil:
+		return _r, _result175.Failure
 	}
 
-	return _result167.GetSuccess(), nil
+	return _result175.GetSuccess(), nil
 }
 
 // Fails unless the motif gives the very bytes that the item has.
@@ -21195,18 +22715,18 @@ func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) 
 // Parameters:
 //   - Request
 func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) (_err error) {
-	var _args168 RuntimeAttachMotifArgs
-	_args168.Request = request
-	var _result170 RuntimeAttachMotifResult
-	var _meta169 thrift.ResponseMeta
-	_meta169, _err = p.Client_().Call(ctx, "attachMotif", &_args168, &_result170)
-	p.SetLastResponseMeta_(_meta169)
+	var _args176 RuntimeAttachMotifArgs
+	_args176.Request = request
+	var _result178 RuntimeAttachMotifResult
+	var _meta177 thrift.ResponseMeta
+	_meta177, _err = p.Client_().Call(ctx, "attachMotif", &_args176, &_result178)
+	p.SetLastResponseMeta_(_meta177)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result170.Failure != nil:
-		return _result170.Failure
+	case _result178.Failure != nil:
+		return _result178.Failure
 	}
 
 	return nil
@@ -21218,19 +22738,19 @@ func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) 
 //   - Name
 //   - Template
 func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template string) (_err error) {
-	var _args171 RuntimeDetachMotifArgs
-	_args171.Name = name
-	_args171.Template = template
-	var _result173 RuntimeDetachMotifResult
-	var _meta172 thrift.ResponseMeta
-	_meta172, _err = p.Client_().Call(ctx, "detachMotif", &_args171, &_result173)
-	p.SetLastResponseMeta_(_meta172)
+	var _args179 RuntimeDetachMotifArgs
+	_args179.Name = name
+	_args179.Template = template
+	var _result181 RuntimeDetachMotifResult
+	var _meta180 thrift.ResponseMeta
+	_meta180, _err = p.Client_().Call(ctx, "detachMotif", &_args179, &_result181)
+	p.SetLastResponseMeta_(_meta180)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result173.Failure != nil:
-		return _result173.Failure
+	case _result181.Failure != nil:
+		return _result181.Failure
 	}
 
 	return nil
@@ -21242,19 +22762,19 @@ func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template s
 //   - Name
 //   - Force
 func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_err error) {
-	var _args174 RuntimeRefreshArgs
-	_args174.Name = name
-	_args174.Force = force
-	var _result176 RuntimeRefreshResult
-	var _meta175 thrift.ResponseMeta
-	_meta175, _err = p.Client_().Call(ctx, "refresh", &_args174, &_result176)
-	p.SetLastResponseMeta_(_meta175)
+	var _args182 RuntimeRefreshArgs
+	_args182.Name = name
+	_args182.Force = force
+	var _result184 RuntimeRefreshResult
+	var _meta183 thrift.ResponseMeta
+	_meta183, _err = p.Client_().Call(ctx, "refresh", &_args182, &_result184)
+	p.SetLastResponseMeta_(_meta183)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result176.Failure != nil:
-		return _result176.Failure
+	case _result184.Failure != nil:
+		return _result184.Failure
 	}
 
 	return nil
@@ -21266,22 +22786,22 @@ func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_
 //   - Name
 //   - After
 func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byte) (_r []*Motif, _err error) {
-	var _args177 RuntimeListMotifsArgs
-	_args177.Name = name
-	_args177.After = after
-	var _result179 RuntimeListMotifsResult
-	var _meta178 thrift.ResponseMeta
-	_meta178, _err = p.Client_().Call(ctx, "listMotifs", &_args177, &_result179)
-	p.SetLastResponseMeta_(_meta178)
+	var _args185 RuntimeListMotifsArgs
+	_args185.Name = name
+	_args185.After = after
+	var _result187 RuntimeListMotifsResult
+	var _meta186 thrift.ResponseMeta
+	_meta186, _err = p.Client_().Call(ctx, "listMotifs", &_args185, &_result187)
+	p.SetLastResponseMeta_(_meta186)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result179.Failure != nil:
-		return _r, _result179.Failure
+	case _result187.Failure != nil:
+		return _r, _result187.Failure
 	}
 
-	return _result179.GetSuccess(), nil
+	return _result187.GetSuccess(), nil
 }
 
 // For the shim. A job ends when its caller hangs up.
@@ -21289,22 +22809,22 @@ func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byt
 // Parameters:
 //   - Job
 func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err error) {
-	var _args180 RuntimeRunArgs
-	_args180.Job = job
-	var _result182 RuntimeRunResult
-	var _meta181 thrift.ResponseMeta
-	_meta181, _err = p.Client_().Call(ctx, "run", &_args180, &_result182)
-	p.SetLastResponseMeta_(_meta181)
+	var _args188 RuntimeRunArgs
+	_args188.Job = job
+	var _result190 RuntimeRunResult
+	var _meta189 thrift.ResponseMeta
+	_meta189, _err = p.Client_().Call(ctx, "run", &_args188, &_result190)
+	p.SetLastResponseMeta_(_meta189)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result182.Failure != nil:
-		return _r, _result182.Failure
+	case _result190.Failure != nil:
+		return _r, _result190.Failure
 	}
 
-	if _ret183 := _result182.GetSuccess(); _ret183 != nil {
-		return _ret183, nil
+	if _ret191 := _result190.GetSuccess(); _ret191 != nil {
+		return _ret191, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "run failed: unknown result")
 }
@@ -21329,33 +22849,33 @@ func (p *RuntimeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewRuntimeProcessor(handler Runtime) *RuntimeProcessor {
 
-	self184 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self184.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
-	self184.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
-	self184.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
-	self184.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
-	self184.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
-	self184.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
-	self184.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
-	self184.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
-	self184.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
-	self184.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
-	self184.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
-	self184.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
-	self184.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
-	self184.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
-	self184.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
-	self184.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
-	self184.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
-	self184.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
-	self184.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
-	self184.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
-	self184.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
-	self184.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
-	self184.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
-	self184.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
-	self184.processorMap["run"] = &runtimeProcessorRun{handler: handler}
-	return self184
+	self192 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self192.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
+	self192.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
+	self192.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
+	self192.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
+	self192.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
+	self192.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
+	self192.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
+	self192.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
+	self192.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
+	self192.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
+	self192.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
+	self192.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
+	self192.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
+	self192.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
+	self192.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
+	self192.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
+	self192.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
+	self192.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
+	self192.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
+	self192.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
+	self192.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
+	self192.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
+	self192.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
+	self192.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
+	self192.processorMap["run"] = &runtimeProcessorRun{handler: handler}
+	return self192
 }
 
 func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -21368,12 +22888,12 @@ func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x185 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x193 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x185.Write(ctx, oprot)
+	x193.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x185
+	return false, x193
 
 }
 
@@ -21382,7 +22902,7 @@ type runtimeProcessorHello struct {
 }
 
 func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err186 error
+	var _write_err194 error
 	args := RuntimeHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21432,40 +22952,40 @@ func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err186 != nil {
-				return false, thrift.WrapTException(_write_err186)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err186 != nil {
-		return false, thrift.WrapTException(_write_err186)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
 	}
 	return true, err
 }
@@ -21475,7 +22995,7 @@ type runtimeProcessorAttach struct {
 }
 
 func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err188 error
+	var _write_err196 error
 	args := RuntimeAttachArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21525,40 +23045,40 @@ func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if _write_err188 != nil {
-				return false, thrift.WrapTException(_write_err188)
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.REPLY, seqId); err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if _write_err188 != nil {
-		return false, thrift.WrapTException(_write_err188)
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -21568,7 +23088,7 @@ type runtimeProcessorNotify struct {
 }
 
 func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err190 error
+	var _write_err198 error
 	args := RuntimeNotifyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21618,21 +23138,21 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
+			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if _write_err190 != nil {
-				return false, thrift.WrapTException(_write_err190)
+			if _write_err198 != nil {
+				return false, thrift.WrapTException(_write_err198)
 			}
 			return true, err
 		}
@@ -21641,19 +23161,19 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.REPLY, seqId); err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if _write_err190 != nil {
-		return false, thrift.WrapTException(_write_err190)
+	if _write_err198 != nil {
+		return false, thrift.WrapTException(_write_err198)
 	}
 	return true, err
 }
@@ -21663,7 +23183,7 @@ type runtimeProcessorFetch struct {
 }
 
 func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err192 error
+	var _write_err200 error
 	args := RuntimeFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21713,21 +23233,21 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if _write_err192 != nil {
-				return false, thrift.WrapTException(_write_err192)
+			if _write_err200 != nil {
+				return false, thrift.WrapTException(_write_err200)
 			}
 			return true, err
 		}
@@ -21736,19 +23256,19 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if _write_err192 != nil {
-		return false, thrift.WrapTException(_write_err192)
+	if _write_err200 != nil {
+		return false, thrift.WrapTException(_write_err200)
 	}
 	return true, err
 }
@@ -21758,7 +23278,7 @@ type runtimeProcessorStatus struct {
 }
 
 func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err194 error
+	var _write_err202 error
 	args := RuntimeStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21808,21 +23328,21 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if _write_err194 != nil {
-				return false, thrift.WrapTException(_write_err194)
+			if _write_err202 != nil {
+				return false, thrift.WrapTException(_write_err202)
 			}
 			return true, err
 		}
@@ -21831,19 +23351,19 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if _write_err194 != nil {
-		return false, thrift.WrapTException(_write_err194)
+	if _write_err202 != nil {
+		return false, thrift.WrapTException(_write_err202)
 	}
 	return true, err
 }
@@ -21853,7 +23373,7 @@ type runtimeProcessorMoved struct {
 }
 
 func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err196 error
+	var _write_err204 error
 	args := RuntimeMovedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21903,21 +23423,21 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
+			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if _write_err196 != nil {
-				return false, thrift.WrapTException(_write_err196)
+			if _write_err204 != nil {
+				return false, thrift.WrapTException(_write_err204)
 			}
 			return true, err
 		}
@@ -21926,19 +23446,19 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.REPLY, seqId); err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if _write_err196 != nil {
-		return false, thrift.WrapTException(_write_err196)
+	if _write_err204 != nil {
+		return false, thrift.WrapTException(_write_err204)
 	}
 	return true, err
 }
@@ -21948,7 +23468,7 @@ type runtimeProcessorSetQuota struct {
 }
 
 func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err198 error
+	var _write_err206 error
 	args := RuntimeSetQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -21998,40 +23518,40 @@ func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
+			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if _write_err198 != nil {
-				return false, thrift.WrapTException(_write_err198)
+			if _write_err206 != nil {
+				return false, thrift.WrapTException(_write_err206)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.REPLY, seqId); err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if _write_err198 != nil {
-		return false, thrift.WrapTException(_write_err198)
+	if _write_err206 != nil {
+		return false, thrift.WrapTException(_write_err206)
 	}
 	return true, err
 }
@@ -22041,7 +23561,7 @@ type runtimeProcessorConfigure struct {
 }
 
 func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err200 error
+	var _write_err208 error
 	args := RuntimeConfigureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22091,40 +23611,40 @@ func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
+			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if _write_err200 != nil {
-				return false, thrift.WrapTException(_write_err200)
+			if _write_err208 != nil {
+				return false, thrift.WrapTException(_write_err208)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.REPLY, seqId); err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if _write_err200 != nil {
-		return false, thrift.WrapTException(_write_err200)
+	if _write_err208 != nil {
+		return false, thrift.WrapTException(_write_err208)
 	}
 	return true, err
 }
@@ -22134,7 +23654,7 @@ type runtimeProcessorSettle struct {
 }
 
 func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err202 error
+	var _write_err210 error
 	args := RuntimeSettleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22184,21 +23704,21 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
+			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if _write_err202 != nil {
-				return false, thrift.WrapTException(_write_err202)
+			if _write_err210 != nil {
+				return false, thrift.WrapTException(_write_err210)
 			}
 			return true, err
 		}
@@ -22207,19 +23727,19 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.REPLY, seqId); err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if _write_err202 != nil {
-		return false, thrift.WrapTException(_write_err202)
+	if _write_err210 != nil {
+		return false, thrift.WrapTException(_write_err210)
 	}
 	return true, err
 }
@@ -22229,7 +23749,7 @@ type runtimeProcessorContract struct {
 }
 
 func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err204 error
+	var _write_err212 error
 	args := RuntimeContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22279,21 +23799,21 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if _write_err204 != nil {
-				return false, thrift.WrapTException(_write_err204)
+			if _write_err212 != nil {
+				return false, thrift.WrapTException(_write_err212)
 			}
 			return true, err
 		}
@@ -22302,19 +23822,19 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if _write_err204 != nil {
-		return false, thrift.WrapTException(_write_err204)
+	if _write_err212 != nil {
+		return false, thrift.WrapTException(_write_err212)
 	}
 	return true, err
 }
@@ -22324,7 +23844,7 @@ type runtimeProcessorExplain struct {
 }
 
 func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err206 error
+	var _write_err214 error
 	args := RuntimeExplainArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22374,21 +23894,21 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
+			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if _write_err206 != nil {
-				return false, thrift.WrapTException(_write_err206)
+			if _write_err214 != nil {
+				return false, thrift.WrapTException(_write_err214)
 			}
 			return true, err
 		}
@@ -22397,19 +23917,19 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.REPLY, seqId); err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if _write_err206 != nil {
-		return false, thrift.WrapTException(_write_err206)
+	if _write_err214 != nil {
+		return false, thrift.WrapTException(_write_err214)
 	}
 	return true, err
 }
@@ -22419,7 +23939,7 @@ type runtimeProcessorCheck struct {
 }
 
 func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err208 error
+	var _write_err216 error
 	args := RuntimeCheckArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22469,21 +23989,21 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
+			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if _write_err208 != nil {
-				return false, thrift.WrapTException(_write_err208)
+			if _write_err216 != nil {
+				return false, thrift.WrapTException(_write_err216)
 			}
 			return true, err
 		}
@@ -22492,19 +24012,19 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.REPLY, seqId); err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if _write_err208 != nil {
-		return false, thrift.WrapTException(_write_err208)
+	if _write_err216 != nil {
+		return false, thrift.WrapTException(_write_err216)
 	}
 	return true, err
 }
@@ -22514,7 +24034,7 @@ type runtimeProcessorRepair struct {
 }
 
 func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err210 error
+	var _write_err218 error
 	args := RuntimeRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22564,21 +24084,21 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if _write_err210 != nil {
-				return false, thrift.WrapTException(_write_err210)
+			if _write_err218 != nil {
+				return false, thrift.WrapTException(_write_err218)
 			}
 			return true, err
 		}
@@ -22587,19 +24107,19 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if _write_err210 != nil {
-		return false, thrift.WrapTException(_write_err210)
+	if _write_err218 != nil {
+		return false, thrift.WrapTException(_write_err218)
 	}
 	return true, err
 }
@@ -22609,7 +24129,7 @@ type runtimeProcessorAddRemote struct {
 }
 
 func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err212 error
+	var _write_err220 error
 	args := RuntimeAddRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22659,40 +24179,40 @@ func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
+			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if _write_err212 != nil {
-				return false, thrift.WrapTException(_write_err212)
+			if _write_err220 != nil {
+				return false, thrift.WrapTException(_write_err220)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if _write_err212 != nil {
-		return false, thrift.WrapTException(_write_err212)
+	if _write_err220 != nil {
+		return false, thrift.WrapTException(_write_err220)
 	}
 	return true, err
 }
@@ -22702,7 +24222,7 @@ type runtimeProcessorLimitRemote struct {
 }
 
 func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err214 error
+	var _write_err222 error
 	args := RuntimeLimitRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22752,40 +24272,40 @@ func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
+			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if _write_err214 != nil {
-				return false, thrift.WrapTException(_write_err214)
+			if _write_err222 != nil {
+				return false, thrift.WrapTException(_write_err222)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if _write_err214 != nil {
-		return false, thrift.WrapTException(_write_err214)
+	if _write_err222 != nil {
+		return false, thrift.WrapTException(_write_err222)
 	}
 	return true, err
 }
@@ -22795,7 +24315,7 @@ type runtimeProcessorRemoveRemote struct {
 }
 
 func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err216 error
+	var _write_err224 error
 	args := RuntimeRemoveRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22845,21 +24365,21 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
+			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if _write_err216 != nil {
-				return false, thrift.WrapTException(_write_err216)
+			if _write_err224 != nil {
+				return false, thrift.WrapTException(_write_err224)
 			}
 			return true, err
 		}
@@ -22868,19 +24388,19 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if _write_err216 != nil {
-		return false, thrift.WrapTException(_write_err216)
+	if _write_err224 != nil {
+		return false, thrift.WrapTException(_write_err224)
 	}
 	return true, err
 }
@@ -22890,7 +24410,7 @@ type runtimeProcessorTakeOverRemote struct {
 }
 
 func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err218 error
+	var _write_err226 error
 	args := RuntimeTakeOverRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22940,40 +24460,40 @@ func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
+			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if _write_err218 != nil {
-				return false, thrift.WrapTException(_write_err218)
+			if _write_err226 != nil {
+				return false, thrift.WrapTException(_write_err226)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if _write_err218 != nil {
-		return false, thrift.WrapTException(_write_err218)
+	if _write_err226 != nil {
+		return false, thrift.WrapTException(_write_err226)
 	}
 	return true, err
 }
@@ -22983,7 +24503,7 @@ type runtimeProcessorExportKey struct {
 }
 
 func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err220 error
+	var _write_err228 error
 	args := RuntimeExportKeyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23033,21 +24553,21 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
+			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if _write_err220 != nil {
-				return false, thrift.WrapTException(_write_err220)
+			if _write_err228 != nil {
+				return false, thrift.WrapTException(_write_err228)
 			}
 			return true, err
 		}
@@ -23056,19 +24576,19 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.REPLY, seqId); err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if _write_err220 != nil {
-		return false, thrift.WrapTException(_write_err220)
+	if _write_err228 != nil {
+		return false, thrift.WrapTException(_write_err228)
 	}
 	return true, err
 }
@@ -23078,7 +24598,7 @@ type runtimeProcessorTemplates struct {
 }
 
 func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err222 error
+	var _write_err230 error
 	args := RuntimeTemplatesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23128,21 +24648,21 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
+			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if _write_err222 != nil {
-				return false, thrift.WrapTException(_write_err222)
+			if _write_err230 != nil {
+				return false, thrift.WrapTException(_write_err230)
 			}
 			return true, err
 		}
@@ -23151,19 +24671,19 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.REPLY, seqId); err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if _write_err222 != nil {
-		return false, thrift.WrapTException(_write_err222)
+	if _write_err230 != nil {
+		return false, thrift.WrapTException(_write_err230)
 	}
 	return true, err
 }
@@ -23173,7 +24693,7 @@ type runtimeProcessorCreateMotif struct {
 }
 
 func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err224 error
+	var _write_err232 error
 	args := RuntimeCreateMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23223,21 +24743,21 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
+			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if _write_err224 != nil {
-				return false, thrift.WrapTException(_write_err224)
+			if _write_err232 != nil {
+				return false, thrift.WrapTException(_write_err232)
 			}
 			return true, err
 		}
@@ -23246,19 +24766,19 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if _write_err224 != nil {
-		return false, thrift.WrapTException(_write_err224)
+	if _write_err232 != nil {
+		return false, thrift.WrapTException(_write_err232)
 	}
 	return true, err
 }
@@ -23268,7 +24788,7 @@ type runtimeProcessorAttachMotif struct {
 }
 
 func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err226 error
+	var _write_err234 error
 	args := RuntimeAttachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23318,40 +24838,40 @@ func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
+			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if _write_err226 != nil {
-				return false, thrift.WrapTException(_write_err226)
+			if _write_err234 != nil {
+				return false, thrift.WrapTException(_write_err234)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if _write_err226 != nil {
-		return false, thrift.WrapTException(_write_err226)
+	if _write_err234 != nil {
+		return false, thrift.WrapTException(_write_err234)
 	}
 	return true, err
 }
@@ -23361,7 +24881,7 @@ type runtimeProcessorDetachMotif struct {
 }
 
 func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err228 error
+	var _write_err236 error
 	args := RuntimeDetachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23411,40 +24931,40 @@ func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
+			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if _write_err228 != nil {
-				return false, thrift.WrapTException(_write_err228)
+			if _write_err236 != nil {
+				return false, thrift.WrapTException(_write_err236)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if _write_err228 != nil {
-		return false, thrift.WrapTException(_write_err228)
+	if _write_err236 != nil {
+		return false, thrift.WrapTException(_write_err236)
 	}
 	return true, err
 }
@@ -23454,7 +24974,7 @@ type runtimeProcessorRefresh struct {
 }
 
 func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err230 error
+	var _write_err238 error
 	args := RuntimeRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23504,40 +25024,40 @@ func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if _write_err230 != nil {
-				return false, thrift.WrapTException(_write_err230)
+			if _write_err238 != nil {
+				return false, thrift.WrapTException(_write_err238)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if _write_err230 != nil {
-		return false, thrift.WrapTException(_write_err230)
+	if _write_err238 != nil {
+		return false, thrift.WrapTException(_write_err238)
 	}
 	return true, err
 }
@@ -23547,7 +25067,7 @@ type runtimeProcessorListMotifs struct {
 }
 
 func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err232 error
+	var _write_err240 error
 	args := RuntimeListMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23597,21 +25117,21 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
+			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if _write_err232 != nil {
-				return false, thrift.WrapTException(_write_err232)
+			if _write_err240 != nil {
+				return false, thrift.WrapTException(_write_err240)
 			}
 			return true, err
 		}
@@ -23620,19 +25140,19 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if _write_err232 != nil {
-		return false, thrift.WrapTException(_write_err232)
+	if _write_err240 != nil {
+		return false, thrift.WrapTException(_write_err240)
 	}
 	return true, err
 }
@@ -23642,7 +25162,7 @@ type runtimeProcessorRun struct {
 }
 
 func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err234 error
+	var _write_err242 error
 	args := RuntimeRunArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23692,21 +25212,21 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
+			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if _write_err234 != nil {
-				return false, thrift.WrapTException(_write_err234)
+			if _write_err242 != nil {
+				return false, thrift.WrapTException(_write_err242)
 			}
 			return true, err
 		}
@@ -23715,19 +25235,19 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.REPLY, seqId); err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if _write_err234 != nil {
-		return false, thrift.WrapTException(_write_err234)
+	if _write_err242 != nil {
+		return false, thrift.WrapTException(_write_err242)
 	}
 	return true, err
 }
@@ -24477,11 +25997,11 @@ func (p *RuntimeFetchArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem236 := &Range{}
-		if err := _elem236.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem236), err)
+		_elem244 := &Range{}
+		if err := _elem244.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem244), err)
 		}
-		p.Ranges = append(p.Ranges, _elem236)
+		p.Ranges = append(p.Ranges, _elem244)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24626,11 +26146,11 @@ func (p *RuntimeFetchResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem237 := &Span{}
-		if err := _elem237.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem237), err)
+		_elem245 := &Span{}
+		if err := _elem245.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem245), err)
 		}
-		p.Success = append(p.Success, _elem237)
+		p.Success = append(p.Success, _elem245)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25411,19 +26931,19 @@ func (p *RuntimeConfigureArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key238 string
+		var _key246 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key238 = v
+			_key246 = v
 		}
-		var _val239 string
+		var _val247 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val239 = v
+			_val247 = v
 		}
-		p.Settings[_key238] = _val239
+		p.Settings[_key246] = _val247
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -25908,13 +27428,13 @@ func (p *RuntimeContractArgs) ReadField1(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem240 int64
+		var _elem248 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem240 = v
+			_elem248 = v
 		}
-		p.Items = append(p.Items, _elem240)
+		p.Items = append(p.Items, _elem248)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26059,11 +27579,11 @@ func (p *RuntimeContractResult) ReadField0(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem241 := &Refusal{}
-		if err := _elem241.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem241), err)
+		_elem249 := &Refusal{}
+		if err := _elem249.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem249), err)
 		}
-		p.Success = append(p.Success, _elem241)
+		p.Success = append(p.Success, _elem249)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26480,13 +28000,13 @@ func (p *RuntimeCheckArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem242 int64
+		var _elem250 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem242 = v
+			_elem250 = v
 		}
-		p.Items = append(p.Items, _elem242)
+		p.Items = append(p.Items, _elem250)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26656,11 +28176,11 @@ func (p *RuntimeCheckResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem243 := &Refusal{}
-		if err := _elem243.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem243), err)
+		_elem251 := &Refusal{}
+		if err := _elem251.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem251), err)
 		}
-		p.Success = append(p.Success, _elem243)
+		p.Success = append(p.Success, _elem251)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26888,13 +28408,13 @@ func (p *RuntimeRepairResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem244 string
+		var _elem252 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem244 = v
+			_elem252 = v
 		}
-		p.Success = append(p.Success, _elem244)
+		p.Success = append(p.Success, _elem252)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27077,19 +28597,19 @@ func (p *RuntimeAddRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key245 string
+		var _key253 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key245 = v
+			_key253 = v
 		}
-		var _val246 string
+		var _val254 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val246 = v
+			_val254 = v
 		}
-		p.Settings[_key245] = _val246
+		p.Settings[_key253] = _val254
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -27105,19 +28625,19 @@ func (p *RuntimeAddRemoteArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key247 string
+		var _key255 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key247 = v
+			_key255 = v
 		}
-		var _val248 string
+		var _val256 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val248 = v
+			_val256 = v
 		}
-		p.Environment[_key247] = _val248
+		p.Environment[_key255] = _val256
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -27411,19 +28931,19 @@ func (p *RuntimeLimitRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key249 string
+		var _key257 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key249 = v
+			_key257 = v
 		}
-		var _val250 string
+		var _val258 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val250 = v
+			_val258 = v
 		}
-		p.Settings[_key249] = _val250
+		p.Settings[_key257] = _val258
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -27836,13 +29356,13 @@ func (p *RuntimeRemoveRemoteResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem251 string
+		var _elem259 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem251 = v
+			_elem259 = v
 		}
-		p.Success = append(p.Success, _elem251)
+		p.Success = append(p.Success, _elem259)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28538,11 +30058,11 @@ func (p *RuntimeTemplatesResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Traits, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem252 := &Traits{}
-		if err := _elem252.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem252), err)
+		_elem260 := &Traits{}
+		if err := _elem260.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem260), err)
 		}
-		p.Success = append(p.Success, _elem252)
+		p.Success = append(p.Success, _elem260)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28822,13 +30342,13 @@ func (p *RuntimeCreateMotifResult) ReadField0(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem253 string
+		var _elem261 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem253 = v
+			_elem261 = v
 		}
-		p.Success = append(p.Success, _elem253)
+		p.Success = append(p.Success, _elem261)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29855,11 +31375,11 @@ func (p *RuntimeListMotifsResult) ReadField0(ctx context.Context, iprot thrift.T
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem254 := &Motif{}
-		if err := _elem254.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem254), err)
+		_elem262 := &Motif{}
+		if err := _elem262.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem262), err)
 		}
-		p.Success = append(p.Success, _elem254)
+		p.Success = append(p.Success, _elem262)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30277,18 +31797,18 @@ func (p *DaemonClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args255 DaemonHelloArgs
-	_args255.Version = version
-	var _result257 DaemonHelloResult
-	var _meta256 thrift.ResponseMeta
-	_meta256, _err = p.Client_().Call(ctx, "hello", &_args255, &_result257)
-	p.SetLastResponseMeta_(_meta256)
+	var _args263 DaemonHelloArgs
+	_args263.Version = version
+	var _result265 DaemonHelloResult
+	var _meta264 thrift.ResponseMeta
+	_meta264, _err = p.Client_().Call(ctx, "hello", &_args263, &_result265)
+	p.SetLastResponseMeta_(_meta264)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result257.Failure != nil:
-		return _result257.Failure
+	case _result265.Failure != nil:
+		return _result265.Failure
 	}
 
 	return nil
@@ -30299,21 +31819,21 @@ func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - MountNamespace
 func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool, _err error) {
-	var _args258 DaemonHostsArgs
-	_args258.MountNamespace = mountNamespace
-	var _result260 DaemonHostsResult
-	var _meta259 thrift.ResponseMeta
-	_meta259, _err = p.Client_().Call(ctx, "hosts", &_args258, &_result260)
-	p.SetLastResponseMeta_(_meta259)
+	var _args266 DaemonHostsArgs
+	_args266.MountNamespace = mountNamespace
+	var _result268 DaemonHostsResult
+	var _meta267 thrift.ResponseMeta
+	_meta267, _err = p.Client_().Call(ctx, "hosts", &_args266, &_result268)
+	p.SetLastResponseMeta_(_meta267)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result260.Failure != nil:
-		return _r, _result260.Failure
+	case _result268.Failure != nil:
+		return _r, _result268.Failure
 	}
 
-	return _result260.GetSuccess(), nil
+	return _result268.GetSuccess(), nil
 }
 
 // Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user.
@@ -30321,18 +31841,18 @@ func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool
 // Parameters:
 //   - Store
 func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
-	var _args261 DaemonServeArgs
-	_args261.Store = store
-	var _result263 DaemonServeResult
-	var _meta262 thrift.ResponseMeta
-	_meta262, _err = p.Client_().Call(ctx, "serve", &_args261, &_result263)
-	p.SetLastResponseMeta_(_meta262)
+	var _args269 DaemonServeArgs
+	_args269.Store = store
+	var _result271 DaemonServeResult
+	var _meta270 thrift.ResponseMeta
+	_meta270, _err = p.Client_().Call(ctx, "serve", &_args269, &_result271)
+	p.SetLastResponseMeta_(_meta270)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result263.Failure != nil:
-		return _result263.Failure
+	case _result271.Failure != nil:
+		return _result271.Failure
 	}
 
 	return nil
@@ -30344,43 +31864,43 @@ func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
 // Parameters:
 //   - Claim
 func (p *DaemonClient) Claim(ctx context.Context, claim *Claim) (_r *Share, _err error) {
-	var _args264 DaemonClaimArgs
-	_args264.Claim = claim
-	var _result266 DaemonClaimResult
-	var _meta265 thrift.ResponseMeta
-	_meta265, _err = p.Client_().Call(ctx, "claim", &_args264, &_result266)
-	p.SetLastResponseMeta_(_meta265)
+	var _args272 DaemonClaimArgs
+	_args272.Claim = claim
+	var _result274 DaemonClaimResult
+	var _meta273 thrift.ResponseMeta
+	_meta273, _err = p.Client_().Call(ctx, "claim", &_args272, &_result274)
+	p.SetLastResponseMeta_(_meta273)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result266.Failure != nil:
-		return _r, _result266.Failure
+	case _result274.Failure != nil:
+		return _r, _result274.Failure
 	}
 
-	if _ret267 := _result266.GetSuccess(); _ret267 != nil {
-		return _ret267, nil
+	if _ret275 := _result274.GetSuccess(); _ret275 != nil {
+		return _ret275, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "claim failed: unknown result")
 }
 
 // The caller's own volumes.
 func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
-	var _args268 DaemonMembersArgs
-	var _result270 DaemonMembersResult
-	var _meta269 thrift.ResponseMeta
-	_meta269, _err = p.Client_().Call(ctx, "members", &_args268, &_result270)
-	p.SetLastResponseMeta_(_meta269)
+	var _args276 DaemonMembersArgs
+	var _result278 DaemonMembersResult
+	var _meta277 thrift.ResponseMeta
+	_meta277, _err = p.Client_().Call(ctx, "members", &_args276, &_result278)
+	p.SetLastResponseMeta_(_meta277)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result270.Failure != nil:
-		return _r, _result270.Failure
+	case _result278.Failure != nil:
+		return _r, _result278.Failure
 	}
 
-	if _ret271 := _result270.GetSuccess(); _ret271 != nil {
-		return _ret271, nil
+	if _ret279 := _result278.GetSuccess(); _ret279 != nil {
+		return _ret279, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "members failed: unknown result")
 }
@@ -30390,18 +31910,18 @@ func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
 // Parameters:
 //   - Budget
 func (p *DaemonClient) SetBudget(ctx context.Context, budget string) (_err error) {
-	var _args272 DaemonSetBudgetArgs
-	_args272.Budget = budget
-	var _result274 DaemonSetBudgetResult
-	var _meta273 thrift.ResponseMeta
-	_meta273, _err = p.Client_().Call(ctx, "setBudget", &_args272, &_result274)
-	p.SetLastResponseMeta_(_meta273)
+	var _args280 DaemonSetBudgetArgs
+	_args280.Budget = budget
+	var _result282 DaemonSetBudgetResult
+	var _meta281 thrift.ResponseMeta
+	_meta281, _err = p.Client_().Call(ctx, "setBudget", &_args280, &_result282)
+	p.SetLastResponseMeta_(_meta281)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result274.Failure != nil:
-		return _result274.Failure
+	case _result282.Failure != nil:
+		return _result282.Failure
 	}
 
 	return nil
@@ -30427,14 +31947,14 @@ func (p *DaemonProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDaemonProcessor(handler Daemon) *DaemonProcessor {
 
-	self275 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self275.processorMap["hello"] = &daemonProcessorHello{handler: handler}
-	self275.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
-	self275.processorMap["serve"] = &daemonProcessorServe{handler: handler}
-	self275.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
-	self275.processorMap["members"] = &daemonProcessorMembers{handler: handler}
-	self275.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
-	return self275
+	self283 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self283.processorMap["hello"] = &daemonProcessorHello{handler: handler}
+	self283.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
+	self283.processorMap["serve"] = &daemonProcessorServe{handler: handler}
+	self283.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
+	self283.processorMap["members"] = &daemonProcessorMembers{handler: handler}
+	self283.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
+	return self283
 }
 
 func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -30447,12 +31967,12 @@ func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x276 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x284 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x276.Write(ctx, oprot)
+	x284.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x276
+	return false, x284
 
 }
 
@@ -30461,7 +31981,7 @@ type daemonProcessorHello struct {
 }
 
 func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err277 error
+	var _write_err285 error
 	args := DaemonHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30511,40 +32031,40 @@ func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc278 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc286 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err277 = thrift.WrapTException(err2)
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc278.Write(ctx, oprot); _write_err277 == nil && err2 != nil {
-				_write_err277 = thrift.WrapTException(err2)
+			if err2 := _exc286.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err277 == nil && err2 != nil {
-				_write_err277 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err277 == nil && err2 != nil {
-				_write_err277 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
+				_write_err285 = thrift.WrapTException(err2)
 			}
-			if _write_err277 != nil {
-				return false, thrift.WrapTException(_write_err277)
+			if _write_err285 != nil {
+				return false, thrift.WrapTException(_write_err285)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err277 = thrift.WrapTException(err2)
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err277 == nil && err2 != nil {
-		_write_err277 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err277 == nil && err2 != nil {
-		_write_err277 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err277 == nil && err2 != nil {
-		_write_err277 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
+		_write_err285 = thrift.WrapTException(err2)
 	}
-	if _write_err277 != nil {
-		return false, thrift.WrapTException(_write_err277)
+	if _write_err285 != nil {
+		return false, thrift.WrapTException(_write_err285)
 	}
 	return true, err
 }
@@ -30554,7 +32074,7 @@ type daemonProcessorHosts struct {
 }
 
 func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err279 error
+	var _write_err287 error
 	args := DaemonHostsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30604,21 +32124,21 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc280 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
+			_exc288 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err279 = thrift.WrapTException(err2)
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc280.Write(ctx, oprot); _write_err279 == nil && err2 != nil {
-				_write_err279 = thrift.WrapTException(err2)
+			if err2 := _exc288.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err279 == nil && err2 != nil {
-				_write_err279 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err279 == nil && err2 != nil {
-				_write_err279 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
+				_write_err287 = thrift.WrapTException(err2)
 			}
-			if _write_err279 != nil {
-				return false, thrift.WrapTException(_write_err279)
+			if _write_err287 != nil {
+				return false, thrift.WrapTException(_write_err287)
 			}
 			return true, err
 		}
@@ -30627,19 +32147,19 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.REPLY, seqId); err2 != nil {
-		_write_err279 = thrift.WrapTException(err2)
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err279 == nil && err2 != nil {
-		_write_err279 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err279 == nil && err2 != nil {
-		_write_err279 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err279 == nil && err2 != nil {
-		_write_err279 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
+		_write_err287 = thrift.WrapTException(err2)
 	}
-	if _write_err279 != nil {
-		return false, thrift.WrapTException(_write_err279)
+	if _write_err287 != nil {
+		return false, thrift.WrapTException(_write_err287)
 	}
 	return true, err
 }
@@ -30649,7 +32169,7 @@ type daemonProcessorServe struct {
 }
 
 func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err281 error
+	var _write_err289 error
 	args := DaemonServeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30699,40 +32219,40 @@ func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc282 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
+			_exc290 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err281 = thrift.WrapTException(err2)
+				_write_err289 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc282.Write(ctx, oprot); _write_err281 == nil && err2 != nil {
-				_write_err281 = thrift.WrapTException(err2)
+			if err2 := _exc290.Write(ctx, oprot); _write_err289 == nil && err2 != nil {
+				_write_err289 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err281 == nil && err2 != nil {
-				_write_err281 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err289 == nil && err2 != nil {
+				_write_err289 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err281 == nil && err2 != nil {
-				_write_err281 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err289 == nil && err2 != nil {
+				_write_err289 = thrift.WrapTException(err2)
 			}
-			if _write_err281 != nil {
-				return false, thrift.WrapTException(_write_err281)
+			if _write_err289 != nil {
+				return false, thrift.WrapTException(_write_err289)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.REPLY, seqId); err2 != nil {
-		_write_err281 = thrift.WrapTException(err2)
+		_write_err289 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err281 == nil && err2 != nil {
-		_write_err281 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err289 == nil && err2 != nil {
+		_write_err289 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err281 == nil && err2 != nil {
-		_write_err281 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err289 == nil && err2 != nil {
+		_write_err289 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err281 == nil && err2 != nil {
-		_write_err281 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err289 == nil && err2 != nil {
+		_write_err289 = thrift.WrapTException(err2)
 	}
-	if _write_err281 != nil {
-		return false, thrift.WrapTException(_write_err281)
+	if _write_err289 != nil {
+		return false, thrift.WrapTException(_write_err289)
 	}
 	return true, err
 }
@@ -30742,7 +32262,7 @@ type daemonProcessorClaim struct {
 }
 
 func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err283 error
+	var _write_err291 error
 	args := DaemonClaimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30792,21 +32312,21 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc284 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
+			_exc292 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err283 = thrift.WrapTException(err2)
+				_write_err291 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc284.Write(ctx, oprot); _write_err283 == nil && err2 != nil {
-				_write_err283 = thrift.WrapTException(err2)
+			if err2 := _exc292.Write(ctx, oprot); _write_err291 == nil && err2 != nil {
+				_write_err291 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err283 == nil && err2 != nil {
-				_write_err283 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err291 == nil && err2 != nil {
+				_write_err291 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err283 == nil && err2 != nil {
-				_write_err283 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err291 == nil && err2 != nil {
+				_write_err291 = thrift.WrapTException(err2)
 			}
-			if _write_err283 != nil {
-				return false, thrift.WrapTException(_write_err283)
+			if _write_err291 != nil {
+				return false, thrift.WrapTException(_write_err291)
 			}
 			return true, err
 		}
@@ -30815,19 +32335,19 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.REPLY, seqId); err2 != nil {
-		_write_err283 = thrift.WrapTException(err2)
+		_write_err291 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err283 == nil && err2 != nil {
-		_write_err283 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err291 == nil && err2 != nil {
+		_write_err291 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err283 == nil && err2 != nil {
-		_write_err283 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err291 == nil && err2 != nil {
+		_write_err291 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err283 == nil && err2 != nil {
-		_write_err283 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err291 == nil && err2 != nil {
+		_write_err291 = thrift.WrapTException(err2)
 	}
-	if _write_err283 != nil {
-		return false, thrift.WrapTException(_write_err283)
+	if _write_err291 != nil {
+		return false, thrift.WrapTException(_write_err291)
 	}
 	return true, err
 }
@@ -30837,7 +32357,7 @@ type daemonProcessorMembers struct {
 }
 
 func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err285 error
+	var _write_err293 error
 	args := DaemonMembersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30887,21 +32407,21 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc286 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
+			_exc294 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+				_write_err293 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc286.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+			if err2 := _exc294.Write(ctx, oprot); _write_err293 == nil && err2 != nil {
+				_write_err293 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err293 == nil && err2 != nil {
+				_write_err293 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err293 == nil && err2 != nil {
+				_write_err293 = thrift.WrapTException(err2)
 			}
-			if _write_err285 != nil {
-				return false, thrift.WrapTException(_write_err285)
+			if _write_err293 != nil {
+				return false, thrift.WrapTException(_write_err293)
 			}
 			return true, err
 		}
@@ -30910,19 +32430,19 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.REPLY, seqId); err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+		_write_err293 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err293 == nil && err2 != nil {
+		_write_err293 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err293 == nil && err2 != nil {
+		_write_err293 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err293 == nil && err2 != nil {
+		_write_err293 = thrift.WrapTException(err2)
 	}
-	if _write_err285 != nil {
-		return false, thrift.WrapTException(_write_err285)
+	if _write_err293 != nil {
+		return false, thrift.WrapTException(_write_err293)
 	}
 	return true, err
 }
@@ -30932,7 +32452,7 @@ type daemonProcessorSetBudget struct {
 }
 
 func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err287 error
+	var _write_err295 error
 	args := DaemonSetBudgetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -30982,40 +32502,40 @@ func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc288 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
+			_exc296 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+				_write_err295 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc288.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+			if err2 := _exc296.Write(ctx, oprot); _write_err295 == nil && err2 != nil {
+				_write_err295 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err295 == nil && err2 != nil {
+				_write_err295 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err295 == nil && err2 != nil {
+				_write_err295 = thrift.WrapTException(err2)
 			}
-			if _write_err287 != nil {
-				return false, thrift.WrapTException(_write_err287)
+			if _write_err295 != nil {
+				return false, thrift.WrapTException(_write_err295)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.REPLY, seqId); err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+		_write_err295 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err295 == nil && err2 != nil {
+		_write_err295 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err295 == nil && err2 != nil {
+		_write_err295 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err295 == nil && err2 != nil {
+		_write_err295 = thrift.WrapTException(err2)
 	}
-	if _write_err287 != nil {
-		return false, thrift.WrapTException(_write_err287)
+	if _write_err295 != nil {
+		return false, thrift.WrapTException(_write_err295)
 	}
 	return true, err
 }
@@ -32563,18 +34083,18 @@ func (p *ShimClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args289 ShimHelloArgs
-	_args289.Version = version
-	var _result291 ShimHelloResult
-	var _meta290 thrift.ResponseMeta
-	_meta290, _err = p.Client_().Call(ctx, "hello", &_args289, &_result291)
-	p.SetLastResponseMeta_(_meta290)
+	var _args297 ShimHelloArgs
+	_args297.Version = version
+	var _result299 ShimHelloResult
+	var _meta298 thrift.ResponseMeta
+	_meta298, _err = p.Client_().Call(ctx, "hello", &_args297, &_result299)
+	p.SetLastResponseMeta_(_meta298)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result291.Failure != nil:
-		return _result291.Failure
+	case _result299.Failure != nil:
+		return _result299.Failure
 	}
 
 	return nil
@@ -32585,18 +34105,18 @@ func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Durable
 func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
-	var _args292 ShimFlushArgs
-	_args292.Durable = durable
-	var _result294 ShimFlushResult
-	var _meta293 thrift.ResponseMeta
-	_meta293, _err = p.Client_().Call(ctx, "flush", &_args292, &_result294)
-	p.SetLastResponseMeta_(_meta293)
+	var _args300 ShimFlushArgs
+	_args300.Durable = durable
+	var _result302 ShimFlushResult
+	var _meta301 thrift.ResponseMeta
+	_meta301, _err = p.Client_().Call(ctx, "flush", &_args300, &_result302)
+	p.SetLastResponseMeta_(_meta301)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result294.Failure != nil:
-		return _result294.Failure
+	case _result302.Failure != nil:
+		return _result302.Failure
 	}
 
 	return nil
@@ -32610,27 +34130,27 @@ func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args295 ShimReadArgs
-	_args295.Item = item
-	_args295.Generation = generation
-	_args295.Offset = offset
-	_args295.Length = length
-	var _result297 ShimReadResult
-	var _meta296 thrift.ResponseMeta
-	_meta296, _err = p.Client_().Call(ctx, "read", &_args295, &_result297)
-	p.SetLastResponseMeta_(_meta296)
+	var _args303 ShimReadArgs
+	_args303.Item = item
+	_args303.Generation = generation
+	_args303.Offset = offset
+	_args303.Length = length
+	var _result305 ShimReadResult
+	var _meta304 thrift.ResponseMeta
+	_meta304, _err = p.Client_().Call(ctx, "read", &_args303, &_result305)
+	p.SetLastResponseMeta_(_meta304)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result297.Failure != nil:
-		return _r, _result297.Failure
-	case _result297.Refused != nil:
-		return _r, _result297.Refused
+	case _result305.Failure != nil:
+		return _r, _result305.Failure
+	case _result305.Refused != nil:
+		return _r, _result305.Refused
 	}
 
-	if _ret298 := _result297.GetSuccess(); _ret298 != nil {
-		return _ret298, nil
+	if _ret306 := _result305.GetSuccess(); _ret306 != nil {
+		return _ret306, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -32640,21 +34160,21 @@ func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args299 ShimContractArgs
-	_args299.Proofs = proofs
-	var _result301 ShimContractResult
-	var _meta300 thrift.ResponseMeta
-	_meta300, _err = p.Client_().Call(ctx, "contract", &_args299, &_result301)
-	p.SetLastResponseMeta_(_meta300)
+	var _args307 ShimContractArgs
+	_args307.Proofs = proofs
+	var _result309 ShimContractResult
+	var _meta308 thrift.ResponseMeta
+	_meta308, _err = p.Client_().Call(ctx, "contract", &_args307, &_result309)
+	p.SetLastResponseMeta_(_meta308)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result301.Failure != nil:
-		return _r, _result301.Failure
+	case _result309.Failure != nil:
+		return _r, _result309.Failure
 	}
 
-	return _result301.GetSuccess(), nil
+	return _result309.GetSuccess(), nil
 }
 
 // With wait, the call is held back like a writer while contraction makes room.
@@ -32663,22 +34183,22 @@ func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refus
 //   - Items
 //   - Wait
 func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
-	var _args302 ShimExpandArgs
-	_args302.Items = items
-	_args302.Wait = wait
-	var _result304 ShimExpandResult
-	var _meta303 thrift.ResponseMeta
-	_meta303, _err = p.Client_().Call(ctx, "expand", &_args302, &_result304)
-	p.SetLastResponseMeta_(_meta303)
+	var _args310 ShimExpandArgs
+	_args310.Items = items
+	_args310.Wait = wait
+	var _result312 ShimExpandResult
+	var _meta311 thrift.ResponseMeta
+	_meta311, _err = p.Client_().Call(ctx, "expand", &_args310, &_result312)
+	p.SetLastResponseMeta_(_meta311)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result304.Failure != nil:
-		return _r, _result304.Failure
+	case _result312.Failure != nil:
+		return _r, _result312.Failure
 	}
 
-	return _result304.GetSuccess(), nil
+	return _result312.GetSuccess(), nil
 }
 
 // Lists what is at or below a name, in order, from after the given name. An empty page is the end.
@@ -32688,23 +34208,23 @@ func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r [
 //   - Recursive
 //   - After
 func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
-	var _args305 ShimBrowseArgs
-	_args305.Name = name
-	_args305.Recursive = recursive
-	_args305.After = after
-	var _result307 ShimBrowseResult
-	var _meta306 thrift.ResponseMeta
-	_meta306, _err = p.Client_().Call(ctx, "browse", &_args305, &_result307)
-	p.SetLastResponseMeta_(_meta306)
+	var _args313 ShimBrowseArgs
+	_args313.Name = name
+	_args313.Recursive = recursive
+	_args313.After = after
+	var _result315 ShimBrowseResult
+	var _meta314 thrift.ResponseMeta
+	_meta314, _err = p.Client_().Call(ctx, "browse", &_args313, &_result315)
+	p.SetLastResponseMeta_(_meta314)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result307.Failure != nil:
-		return _r, _result307.Failure
+	case _result315.Failure != nil:
+		return _r, _result315.Failure
 	}
 
-	return _result307.GetSuccess(), nil
+	return _result315.GetSuccess(), nil
 }
 
 // Some of the names of each item that has any.
@@ -32712,40 +34232,40 @@ func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, af
 // Parameters:
 //   - Items
 func (p *ShimClient) Names(ctx context.Context, items []int64) (_r map[int64][][]byte, _err error) {
-	var _args308 ShimNamesArgs
-	_args308.Items = items
-	var _result310 ShimNamesResult
-	var _meta309 thrift.ResponseMeta
-	_meta309, _err = p.Client_().Call(ctx, "names", &_args308, &_result310)
-	p.SetLastResponseMeta_(_meta309)
+	var _args316 ShimNamesArgs
+	_args316.Items = items
+	var _result318 ShimNamesResult
+	var _meta317 thrift.ResponseMeta
+	_meta317, _err = p.Client_().Call(ctx, "names", &_args316, &_result318)
+	p.SetLastResponseMeta_(_meta317)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result310.Failure != nil:
-		return _r, _result310.Failure
+	case _result318.Failure != nil:
+		return _r, _result318.Failure
 	}
 
-	return _result310.GetSuccess(), nil
+	return _result318.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Pinned
 func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
-	var _args311 ShimPinArgs
-	_args311.Name = name
-	_args311.Pinned = pinned
-	var _result313 ShimPinResult
-	var _meta312 thrift.ResponseMeta
-	_meta312, _err = p.Client_().Call(ctx, "pin", &_args311, &_result313)
-	p.SetLastResponseMeta_(_meta312)
+	var _args319 ShimPinArgs
+	_args319.Name = name
+	_args319.Pinned = pinned
+	var _result321 ShimPinResult
+	var _meta320 thrift.ResponseMeta
+	_meta320, _err = p.Client_().Call(ctx, "pin", &_args319, &_result321)
+	p.SetLastResponseMeta_(_meta320)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result313.Failure != nil:
-		return _result313.Failure
+	case _result321.Failure != nil:
+		return _result321.Failure
 	}
 
 	return nil
@@ -32757,41 +34277,41 @@ func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err er
 //   - Request
 //   - Recipe
 func (p *ShimClient) Create(ctx context.Context, request *MotifRequest, recipe *Recipe) (_r int64, _err error) {
-	var _args314 ShimCreateArgs
-	_args314.Request = request
-	_args314.Recipe = recipe
-	var _result316 ShimCreateResult
-	var _meta315 thrift.ResponseMeta
-	_meta315, _err = p.Client_().Call(ctx, "create", &_args314, &_result316)
-	p.SetLastResponseMeta_(_meta315)
+	var _args322 ShimCreateArgs
+	_args322.Request = request
+	_args322.Recipe = recipe
+	var _result324 ShimCreateResult
+	var _meta323 thrift.ResponseMeta
+	_meta323, _err = p.Client_().Call(ctx, "create", &_args322, &_result324)
+	p.SetLastResponseMeta_(_meta323)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result316.Failure != nil:
-		return _r, _result316.Failure
+	case _result324.Failure != nil:
+		return _r, _result324.Failure
 	}
 
-	return _result316.GetSuccess(), nil
+	return _result324.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Recipe
 func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
-	var _args317 ShimBindArgs
-	_args317.Name = name
-	_args317.Recipe = recipe
-	var _result319 ShimBindResult
-	var _meta318 thrift.ResponseMeta
-	_meta318, _err = p.Client_().Call(ctx, "bind", &_args317, &_result319)
-	p.SetLastResponseMeta_(_meta318)
+	var _args325 ShimBindArgs
+	_args325.Name = name
+	_args325.Recipe = recipe
+	var _result327 ShimBindResult
+	var _meta326 thrift.ResponseMeta
+	_meta326, _err = p.Client_().Call(ctx, "bind", &_args325, &_result327)
+	p.SetLastResponseMeta_(_meta326)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result319.Failure != nil:
-		return _result319.Failure
+	case _result327.Failure != nil:
+		return _result327.Failure
 	}
 
 	return nil
@@ -32802,20 +34322,20 @@ func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_er
 //   - Template
 //   - Account
 func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
-	var _args320 ShimUnbindArgs
-	_args320.Name = name
-	_args320.Template = template
-	_args320.Account = account
-	var _result322 ShimUnbindResult
-	var _meta321 thrift.ResponseMeta
-	_meta321, _err = p.Client_().Call(ctx, "unbind", &_args320, &_result322)
-	p.SetLastResponseMeta_(_meta321)
+	var _args328 ShimUnbindArgs
+	_args328.Name = name
+	_args328.Template = template
+	_args328.Account = account
+	var _result330 ShimUnbindResult
+	var _meta329 thrift.ResponseMeta
+	_meta329, _err = p.Client_().Call(ctx, "unbind", &_args328, &_result330)
+	p.SetLastResponseMeta_(_meta329)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result322.Failure != nil:
-		return _result322.Failure
+	case _result330.Failure != nil:
+		return _result330.Failure
 	}
 
 	return nil
@@ -32826,20 +34346,20 @@ func (p *ShimClient) Unbind(ctx context.Context, name string, template string, a
 //   - Force
 //   - Account
 func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
-	var _args323 ShimRefreshArgs
-	_args323.Name = name
-	_args323.Force = force
-	_args323.Account = account
-	var _result325 ShimRefreshResult
-	var _meta324 thrift.ResponseMeta
-	_meta324, _err = p.Client_().Call(ctx, "refresh", &_args323, &_result325)
-	p.SetLastResponseMeta_(_meta324)
+	var _args331 ShimRefreshArgs
+	_args331.Name = name
+	_args331.Force = force
+	_args331.Account = account
+	var _result333 ShimRefreshResult
+	var _meta332 thrift.ResponseMeta
+	_meta332, _err = p.Client_().Call(ctx, "refresh", &_args331, &_result333)
+	p.SetLastResponseMeta_(_meta332)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result325.Failure != nil:
-		return _result325.Failure
+	case _result333.Failure != nil:
+		return _result333.Failure
 	}
 
 	return nil
@@ -32850,43 +34370,43 @@ func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, accou
 //   - After
 //   - Account
 func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
-	var _args326 ShimMotifsArgs
-	_args326.Name = name
-	_args326.After = after
-	_args326.Account = account
-	var _result328 ShimMotifsResult
-	var _meta327 thrift.ResponseMeta
-	_meta327, _err = p.Client_().Call(ctx, "motifs", &_args326, &_result328)
-	p.SetLastResponseMeta_(_meta327)
+	var _args334 ShimMotifsArgs
+	_args334.Name = name
+	_args334.After = after
+	_args334.Account = account
+	var _result336 ShimMotifsResult
+	var _meta335 thrift.ResponseMeta
+	_meta335, _err = p.Client_().Call(ctx, "motifs", &_args334, &_result336)
+	p.SetLastResponseMeta_(_meta335)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result328.Failure != nil:
-		return _r, _result328.Failure
+	case _result336.Failure != nil:
+		return _r, _result336.Failure
 	}
 
-	return _result328.GetSuccess(), nil
+	return _result336.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
-	var _args329 ShimMotifsOfArgs
-	_args329.Item = item
-	var _result331 ShimMotifsOfResult
-	var _meta330 thrift.ResponseMeta
-	_meta330, _err = p.Client_().Call(ctx, "motifsOf", &_args329, &_result331)
-	p.SetLastResponseMeta_(_meta330)
+	var _args337 ShimMotifsOfArgs
+	_args337.Item = item
+	var _result339 ShimMotifsOfResult
+	var _meta338 thrift.ResponseMeta
+	_meta338, _err = p.Client_().Call(ctx, "motifsOf", &_args337, &_result339)
+	p.SetLastResponseMeta_(_meta338)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result331.Failure != nil:
-		return _r, _result331.Failure
+	case _result339.Failure != nil:
+		return _r, _result339.Failure
 	}
 
-	return _result331.GetSuccess(), nil
+	return _result339.GetSuccess(), nil
 }
 
 // Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
@@ -32895,22 +34415,22 @@ func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _er
 //   - Items
 //   - Wait
 func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
-	var _args332 ShimOfferArgs
-	_args332.Items = items
-	_args332.Wait = wait
-	var _result334 ShimOfferResult
-	var _meta333 thrift.ResponseMeta
-	_meta333, _err = p.Client_().Call(ctx, "offer", &_args332, &_result334)
-	p.SetLastResponseMeta_(_meta333)
+	var _args340 ShimOfferArgs
+	_args340.Items = items
+	_args340.Wait = wait
+	var _result342 ShimOfferResult
+	var _meta341 thrift.ResponseMeta
+	_meta341, _err = p.Client_().Call(ctx, "offer", &_args340, &_result342)
+	p.SetLastResponseMeta_(_meta341)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result334.Failure != nil:
-		return _r, _result334.Failure
+	case _result342.Failure != nil:
+		return _r, _result342.Failure
 	}
 
-	return _result334.GetSuccess(), nil
+	return _result342.GetSuccess(), nil
 }
 
 // Asks whether leaning items can come back. With deep, their motifs are run to find out.
@@ -32919,75 +34439,75 @@ func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []
 //   - Items
 //   - Deep
 func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
-	var _args335 ShimGroundArgs
-	_args335.Items = items
-	_args335.Deep = deep
-	var _result337 ShimGroundResult
-	var _meta336 thrift.ResponseMeta
-	_meta336, _err = p.Client_().Call(ctx, "ground", &_args335, &_result337)
-	p.SetLastResponseMeta_(_meta336)
+	var _args343 ShimGroundArgs
+	_args343.Items = items
+	_args343.Deep = deep
+	var _result345 ShimGroundResult
+	var _meta344 thrift.ResponseMeta
+	_meta344, _err = p.Client_().Call(ctx, "ground", &_args343, &_result345)
+	p.SetLastResponseMeta_(_meta344)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result337.Failure != nil:
-		return _r, _result337.Failure
+	case _result345.Failure != nil:
+		return _r, _result345.Failure
 	}
 
-	return _result337.GetSuccess(), nil
+	return _result345.GetSuccess(), nil
 }
 
 func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
-	var _args338 ShimBacklogArgs
-	var _result340 ShimBacklogResult
-	var _meta339 thrift.ResponseMeta
-	_meta339, _err = p.Client_().Call(ctx, "backlog", &_args338, &_result340)
-	p.SetLastResponseMeta_(_meta339)
+	var _args346 ShimBacklogArgs
+	var _result348 ShimBacklogResult
+	var _meta347 thrift.ResponseMeta
+	_meta347, _err = p.Client_().Call(ctx, "backlog", &_args346, &_result348)
+	p.SetLastResponseMeta_(_meta347)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result340.Failure != nil:
-		return _r, _result340.Failure
+	case _result348.Failure != nil:
+		return _r, _result348.Failure
 	}
 
-	if _ret341 := _result340.GetSuccess(); _ret341 != nil {
-		return _ret341, nil
+	if _ret349 := _result348.GetSuccess(); _ret349 != nil {
+		return _ret349, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backlog failed: unknown result")
 }
 
 // Gives up the motifs of items that are no longer in the store, and says what it did.
 func (p *ShimClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args342 ShimRepairArgs
-	var _result344 ShimRepairResult
-	var _meta343 thrift.ResponseMeta
-	_meta343, _err = p.Client_().Call(ctx, "repair", &_args342, &_result344)
-	p.SetLastResponseMeta_(_meta343)
+	var _args350 ShimRepairArgs
+	var _result352 ShimRepairResult
+	var _meta351 thrift.ResponseMeta
+	_meta351, _err = p.Client_().Call(ctx, "repair", &_args350, &_result352)
+	p.SetLastResponseMeta_(_meta351)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result344.Failure != nil:
-		return _r, _result344.Failure
+	case _result352.Failure != nil:
+		return _r, _result352.Failure
 	}
 
-	return _result344.GetSuccess(), nil
+	return _result352.GetSuccess(), nil
 }
 
 // Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
 func (p *ShimClient) Pause(ctx context.Context) (_err error) {
-	var _args345 ShimPauseArgs
-	var _result347 ShimPauseResult
-	var _meta346 thrift.ResponseMeta
-	_meta346, _err = p.Client_().Call(ctx, "pause", &_args345, &_result347)
-	p.SetLastResponseMeta_(_meta346)
+	var _args353 ShimPauseArgs
+	var _result355 ShimPauseResult
+	var _meta354 thrift.ResponseMeta
+	_meta354, _err = p.Client_().Call(ctx, "pause", &_args353, &_result355)
+	p.SetLastResponseMeta_(_meta354)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result347.Failure != nil:
-		return _result347.Failure
+	case _result355.Failure != nil:
+		return _result355.Failure
 	}
 
 	return nil
@@ -33001,21 +34521,21 @@ func (p *ShimClient) Pause(ctx context.Context) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offset int64, length int32) (_err error) {
-	var _args348 ShimReadInputArgs
-	_args348.Job = job
-	_args348.Input = input
-	_args348.Offset = offset
-	_args348.Length = length
-	var _result350 ShimReadInputResult
-	var _meta349 thrift.ResponseMeta
-	_meta349, _err = p.Client_().Call(ctx, "readInput", &_args348, &_result350)
-	p.SetLastResponseMeta_(_meta349)
+	var _args356 ShimReadInputArgs
+	_args356.Job = job
+	_args356.Input = input
+	_args356.Offset = offset
+	_args356.Length = length
+	var _result358 ShimReadInputResult
+	var _meta357 thrift.ResponseMeta
+	_meta357, _err = p.Client_().Call(ctx, "readInput", &_args356, &_result358)
+	p.SetLastResponseMeta_(_meta357)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result350.Failure != nil:
-		return _result350.Failure
+	case _result358.Failure != nil:
+		return _result358.Failure
 	}
 
 	return nil
@@ -33028,20 +34548,20 @@ func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offs
 //   - Session
 //   - Apart
 func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
-	var _args351 ShimStartedArgs
-	_args351.Job = job
-	_args351.Session = session
-	_args351.Apart = apart
-	var _result353 ShimStartedResult
-	var _meta352 thrift.ResponseMeta
-	_meta352, _err = p.Client_().Call(ctx, "started", &_args351, &_result353)
-	p.SetLastResponseMeta_(_meta352)
+	var _args359 ShimStartedArgs
+	_args359.Job = job
+	_args359.Session = session
+	_args359.Apart = apart
+	var _result361 ShimStartedResult
+	var _meta360 thrift.ResponseMeta
+	_meta360, _err = p.Client_().Call(ctx, "started", &_args359, &_result361)
+	p.SetLastResponseMeta_(_meta360)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result353.Failure != nil:
-		return _result353.Failure
+	case _result361.Failure != nil:
+		return _result361.Failure
 	}
 
 	return nil
@@ -33049,20 +34569,20 @@ func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apar
 
 // A number that changes whenever a capture might.
 func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
-	var _args354 ShimEditionArgs
-	var _result356 ShimEditionResult
-	var _meta355 thrift.ResponseMeta
-	_meta355, _err = p.Client_().Call(ctx, "edition", &_args354, &_result356)
-	p.SetLastResponseMeta_(_meta355)
+	var _args362 ShimEditionArgs
+	var _result364 ShimEditionResult
+	var _meta363 thrift.ResponseMeta
+	_meta363, _err = p.Client_().Call(ctx, "edition", &_args362, &_result364)
+	p.SetLastResponseMeta_(_meta363)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result356.Failure != nil:
-		return _r, _result356.Failure
+	case _result364.Failure != nil:
+		return _r, _result364.Failure
 	}
 
-	return _result356.GetSuccess(), nil
+	return _result364.GetSuccess(), nil
 }
 
 // Ends any capture and, with anew, takes the names as they are at this moment.
@@ -33070,18 +34590,18 @@ func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Anew
 func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
-	var _args357 ShimCaptureArgs
-	_args357.Anew = anew
-	var _result359 ShimCaptureResult
-	var _meta358 thrift.ResponseMeta
-	_meta358, _err = p.Client_().Call(ctx, "capture", &_args357, &_result359)
-	p.SetLastResponseMeta_(_meta358)
+	var _args365 ShimCaptureArgs
+	_args365.Anew = anew
+	var _result367 ShimCaptureResult
+	var _meta366 thrift.ResponseMeta
+	_meta366, _err = p.Client_().Call(ctx, "capture", &_args365, &_result367)
+	p.SetLastResponseMeta_(_meta366)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result359.Failure != nil:
-		return _result359.Failure
+	case _result367.Failure != nil:
+		return _result367.Failure
 	}
 
 	return nil
@@ -33089,20 +34609,20 @@ func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
 
 // The capture's next nodes, each directory before what is in it. An empty page is the end.
 func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
-	var _args360 ShimCapturedArgs
-	var _result362 ShimCapturedResult
-	var _meta361 thrift.ResponseMeta
-	_meta361, _err = p.Client_().Call(ctx, "captured", &_args360, &_result362)
-	p.SetLastResponseMeta_(_meta361)
+	var _args368 ShimCapturedArgs
+	var _result370 ShimCapturedResult
+	var _meta369 thrift.ResponseMeta
+	_meta369, _err = p.Client_().Call(ctx, "captured", &_args368, &_result370)
+	p.SetLastResponseMeta_(_meta369)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result362.Failure != nil:
-		return _r, _result362.Failure
+	case _result370.Failure != nil:
+		return _r, _result370.Failure
 	}
 
-	return _result362.GetSuccess(), nil
+	return _result370.GetSuccess(), nil
 }
 
 // What is under a name now, if anything.
@@ -33110,21 +34630,21 @@ func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
 // Parameters:
 //   - Name
 func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _err error) {
-	var _args363 ShimRecaptureArgs
-	_args363.Name = name
-	var _result365 ShimRecaptureResult
-	var _meta364 thrift.ResponseMeta
-	_meta364, _err = p.Client_().Call(ctx, "recapture", &_args363, &_result365)
-	p.SetLastResponseMeta_(_meta364)
+	var _args371 ShimRecaptureArgs
+	_args371.Name = name
+	var _result373 ShimRecaptureResult
+	var _meta372 thrift.ResponseMeta
+	_meta372, _err = p.Client_().Call(ctx, "recapture", &_args371, &_result373)
+	p.SetLastResponseMeta_(_meta372)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result365.Failure != nil:
-		return _r, _result365.Failure
+	case _result373.Failure != nil:
+		return _r, _result373.Failure
 	}
 
-	return _result365.GetSuccess(), nil
+	return _result373.GetSuccess(), nil
 }
 
 // Puts bytes of a node in the window, even if it is open. It refuses if the node has changed.
@@ -33134,26 +34654,26 @@ func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _e
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64, length int32) (_r *Span, _err error) {
-	var _args366 ShimReadCapturedArgs
-	_args366.Node = node
-	_args366.Offset = offset
-	_args366.Length = length
-	var _result368 ShimReadCapturedResult
-	var _meta367 thrift.ResponseMeta
-	_meta367, _err = p.Client_().Call(ctx, "readCaptured", &_args366, &_result368)
-	p.SetLastResponseMeta_(_meta367)
+	var _args374 ShimReadCapturedArgs
+	_args374.Node = node
+	_args374.Offset = offset
+	_args374.Length = length
+	var _result376 ShimReadCapturedResult
+	var _meta375 thrift.ResponseMeta
+	_meta375, _err = p.Client_().Call(ctx, "readCaptured", &_args374, &_result376)
+	p.SetLastResponseMeta_(_meta375)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result368.Failure != nil:
-		return _r, _result368.Failure
-	case _result368.Refused != nil:
-		return _r, _result368.Refused
+	case _result376.Failure != nil:
+		return _r, _result376.Failure
+	case _result376.Refused != nil:
+		return _r, _result376.Refused
 	}
 
-	if _ret369 := _result368.GetSuccess(); _ret369 != nil {
-		return _ret369, nil
+	if _ret377 := _result376.GetSuccess(); _ret377 != nil {
+		return _ret377, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readCaptured failed: unknown result")
 }
@@ -33163,18 +34683,18 @@ func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64,
 // Parameters:
 //   - Nodes
 func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err error) {
-	var _args370 ShimRestoreMotifsArgs
-	_args370.Nodes = nodes
-	var _result372 ShimRestoreMotifsResult
-	var _meta371 thrift.ResponseMeta
-	_meta371, _err = p.Client_().Call(ctx, "restoreMotifs", &_args370, &_result372)
-	p.SetLastResponseMeta_(_meta371)
+	var _args378 ShimRestoreMotifsArgs
+	_args378.Nodes = nodes
+	var _result380 ShimRestoreMotifsResult
+	var _meta379 thrift.ResponseMeta
+	_meta379, _err = p.Client_().Call(ctx, "restoreMotifs", &_args378, &_result380)
+	p.SetLastResponseMeta_(_meta379)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result372.Failure != nil:
-		return _result372.Failure
+	case _result380.Failure != nil:
+		return _result380.Failure
 	}
 
 	return nil
@@ -33185,21 +34705,21 @@ func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err err
 // Parameters:
 //   - Steps
 func (p *ShimClient) Restore(ctx context.Context, steps []*Restoration) (_r []string, _err error) {
-	var _args373 ShimRestoreArgs
-	_args373.Steps = steps
-	var _result375 ShimRestoreResult
-	var _meta374 thrift.ResponseMeta
-	_meta374, _err = p.Client_().Call(ctx, "restore", &_args373, &_result375)
-	p.SetLastResponseMeta_(_meta374)
+	var _args381 ShimRestoreArgs
+	_args381.Steps = steps
+	var _result383 ShimRestoreResult
+	var _meta382 thrift.ResponseMeta
+	_meta382, _err = p.Client_().Call(ctx, "restore", &_args381, &_result383)
+	p.SetLastResponseMeta_(_meta382)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result375.Failure != nil:
-		return _r, _result375.Failure
+	case _result383.Failure != nil:
+		return _r, _result383.Failure
 	}
 
-	return _result375.GetSuccess(), nil
+	return _result383.GetSuccess(), nil
 }
 
 type ShimProcessor struct {
@@ -33222,36 +34742,36 @@ func (p *ShimProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewShimProcessor(handler Shim) *ShimProcessor {
 
-	self376 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self376.processorMap["hello"] = &shimProcessorHello{handler: handler}
-	self376.processorMap["flush"] = &shimProcessorFlush{handler: handler}
-	self376.processorMap["read"] = &shimProcessorRead{handler: handler}
-	self376.processorMap["contract"] = &shimProcessorContract{handler: handler}
-	self376.processorMap["expand"] = &shimProcessorExpand{handler: handler}
-	self376.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
-	self376.processorMap["names"] = &shimProcessorNames{handler: handler}
-	self376.processorMap["pin"] = &shimProcessorPin{handler: handler}
-	self376.processorMap["create"] = &shimProcessorCreate{handler: handler}
-	self376.processorMap["bind"] = &shimProcessorBind{handler: handler}
-	self376.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
-	self376.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
-	self376.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
-	self376.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
-	self376.processorMap["offer"] = &shimProcessorOffer{handler: handler}
-	self376.processorMap["ground"] = &shimProcessorGround{handler: handler}
-	self376.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
-	self376.processorMap["repair"] = &shimProcessorRepair{handler: handler}
-	self376.processorMap["pause"] = &shimProcessorPause{handler: handler}
-	self376.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
-	self376.processorMap["started"] = &shimProcessorStarted{handler: handler}
-	self376.processorMap["edition"] = &shimProcessorEdition{handler: handler}
-	self376.processorMap["capture"] = &shimProcessorCapture{handler: handler}
-	self376.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
-	self376.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
-	self376.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
-	self376.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
-	self376.processorMap["restore"] = &shimProcessorRestore{handler: handler}
-	return self376
+	self384 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self384.processorMap["hello"] = &shimProcessorHello{handler: handler}
+	self384.processorMap["flush"] = &shimProcessorFlush{handler: handler}
+	self384.processorMap["read"] = &shimProcessorRead{handler: handler}
+	self384.processorMap["contract"] = &shimProcessorContract{handler: handler}
+	self384.processorMap["expand"] = &shimProcessorExpand{handler: handler}
+	self384.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
+	self384.processorMap["names"] = &shimProcessorNames{handler: handler}
+	self384.processorMap["pin"] = &shimProcessorPin{handler: handler}
+	self384.processorMap["create"] = &shimProcessorCreate{handler: handler}
+	self384.processorMap["bind"] = &shimProcessorBind{handler: handler}
+	self384.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
+	self384.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
+	self384.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
+	self384.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
+	self384.processorMap["offer"] = &shimProcessorOffer{handler: handler}
+	self384.processorMap["ground"] = &shimProcessorGround{handler: handler}
+	self384.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
+	self384.processorMap["repair"] = &shimProcessorRepair{handler: handler}
+	self384.processorMap["pause"] = &shimProcessorPause{handler: handler}
+	self384.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
+	self384.processorMap["started"] = &shimProcessorStarted{handler: handler}
+	self384.processorMap["edition"] = &shimProcessorEdition{handler: handler}
+	self384.processorMap["capture"] = &shimProcessorCapture{handler: handler}
+	self384.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
+	self384.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
+	self384.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
+	self384.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
+	self384.processorMap["restore"] = &shimProcessorRestore{handler: handler}
+	return self384
 }
 
 func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -33264,12 +34784,12 @@ func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x377 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x385 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x377.Write(ctx, oprot)
+	x385.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x377
+	return false, x385
 
 }
 
@@ -33278,7 +34798,7 @@ type shimProcessorHello struct {
 }
 
 func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err378 error
+	var _write_err386 error
 	args := ShimHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33328,40 +34848,40 @@ func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc379 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc379.Write(ctx, oprot); _write_err378 == nil && err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err378 == nil && err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err378 == nil && err2 != nil {
-				_write_err378 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if _write_err378 != nil {
-				return false, thrift.WrapTException(_write_err378)
+			if _write_err386 != nil {
+				return false, thrift.WrapTException(_write_err386)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err378 == nil && err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err378 == nil && err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err378 == nil && err2 != nil {
-		_write_err378 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if _write_err378 != nil {
-		return false, thrift.WrapTException(_write_err378)
+	if _write_err386 != nil {
+		return false, thrift.WrapTException(_write_err386)
 	}
 	return true, err
 }
@@ -33371,7 +34891,7 @@ type shimProcessorFlush struct {
 }
 
 func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err380 error
+	var _write_err388 error
 	args := ShimFlushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33421,40 +34941,40 @@ func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc381 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
+			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc381.Write(ctx, oprot); _write_err380 == nil && err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err380 == nil && err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err380 == nil && err2 != nil {
-				_write_err380 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if _write_err380 != nil {
-				return false, thrift.WrapTException(_write_err380)
+			if _write_err388 != nil {
+				return false, thrift.WrapTException(_write_err388)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.REPLY, seqId); err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err380 == nil && err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err380 == nil && err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err380 == nil && err2 != nil {
-		_write_err380 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if _write_err380 != nil {
-		return false, thrift.WrapTException(_write_err380)
+	if _write_err388 != nil {
+		return false, thrift.WrapTException(_write_err388)
 	}
 	return true, err
 }
@@ -33464,7 +34984,7 @@ type shimProcessorRead struct {
 }
 
 func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err382 error
+	var _write_err390 error
 	args := ShimReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33516,21 +35036,21 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc383 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc383.Write(ctx, oprot); _write_err382 == nil && err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err382 == nil && err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err382 == nil && err2 != nil {
-				_write_err382 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if _write_err382 != nil {
-				return false, thrift.WrapTException(_write_err382)
+			if _write_err390 != nil {
+				return false, thrift.WrapTException(_write_err390)
 			}
 			return true, err
 		}
@@ -33539,19 +35059,19 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err382 == nil && err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err382 == nil && err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err382 == nil && err2 != nil {
-		_write_err382 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if _write_err382 != nil {
-		return false, thrift.WrapTException(_write_err382)
+	if _write_err390 != nil {
+		return false, thrift.WrapTException(_write_err390)
 	}
 	return true, err
 }
@@ -33561,7 +35081,7 @@ type shimProcessorContract struct {
 }
 
 func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err384 error
+	var _write_err392 error
 	args := ShimContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33611,21 +35131,21 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc385 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc385.Write(ctx, oprot); _write_err384 == nil && err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err384 == nil && err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err384 == nil && err2 != nil {
-				_write_err384 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if _write_err384 != nil {
-				return false, thrift.WrapTException(_write_err384)
+			if _write_err392 != nil {
+				return false, thrift.WrapTException(_write_err392)
 			}
 			return true, err
 		}
@@ -33634,19 +35154,19 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err384 == nil && err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err384 == nil && err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err384 == nil && err2 != nil {
-		_write_err384 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if _write_err384 != nil {
-		return false, thrift.WrapTException(_write_err384)
+	if _write_err392 != nil {
+		return false, thrift.WrapTException(_write_err392)
 	}
 	return true, err
 }
@@ -33656,7 +35176,7 @@ type shimProcessorExpand struct {
 }
 
 func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err386 error
+	var _write_err394 error
 	args := ShimExpandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33706,21 +35226,21 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
+			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if _write_err386 != nil {
-				return false, thrift.WrapTException(_write_err386)
+			if _write_err394 != nil {
+				return false, thrift.WrapTException(_write_err394)
 			}
 			return true, err
 		}
@@ -33729,19 +35249,19 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.REPLY, seqId); err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if _write_err386 != nil {
-		return false, thrift.WrapTException(_write_err386)
+	if _write_err394 != nil {
+		return false, thrift.WrapTException(_write_err394)
 	}
 	return true, err
 }
@@ -33751,7 +35271,7 @@ type shimProcessorBrowse struct {
 }
 
 func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err388 error
+	var _write_err396 error
 	args := ShimBrowseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33801,21 +35321,21 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
+			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if _write_err388 != nil {
-				return false, thrift.WrapTException(_write_err388)
+			if _write_err396 != nil {
+				return false, thrift.WrapTException(_write_err396)
 			}
 			return true, err
 		}
@@ -33824,19 +35344,19 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.REPLY, seqId); err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if _write_err388 != nil {
-		return false, thrift.WrapTException(_write_err388)
+	if _write_err396 != nil {
+		return false, thrift.WrapTException(_write_err396)
 	}
 	return true, err
 }
@@ -33846,7 +35366,7 @@ type shimProcessorNames struct {
 }
 
 func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err390 error
+	var _write_err398 error
 	args := ShimNamesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33896,21 +35416,21 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
+			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if _write_err390 != nil {
-				return false, thrift.WrapTException(_write_err390)
+			if _write_err398 != nil {
+				return false, thrift.WrapTException(_write_err398)
 			}
 			return true, err
 		}
@@ -33919,19 +35439,19 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.REPLY, seqId); err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if _write_err390 != nil {
-		return false, thrift.WrapTException(_write_err390)
+	if _write_err398 != nil {
+		return false, thrift.WrapTException(_write_err398)
 	}
 	return true, err
 }
@@ -33941,7 +35461,7 @@ type shimProcessorPin struct {
 }
 
 func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err392 error
+	var _write_err400 error
 	args := ShimPinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33991,40 +35511,40 @@ func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
+			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if _write_err392 != nil {
-				return false, thrift.WrapTException(_write_err392)
+			if _write_err400 != nil {
+				return false, thrift.WrapTException(_write_err400)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.REPLY, seqId); err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if _write_err392 != nil {
-		return false, thrift.WrapTException(_write_err392)
+	if _write_err400 != nil {
+		return false, thrift.WrapTException(_write_err400)
 	}
 	return true, err
 }
@@ -34034,7 +35554,7 @@ type shimProcessorCreate struct {
 }
 
 func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err394 error
+	var _write_err402 error
 	args := ShimCreateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34084,21 +35604,21 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
+			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if _write_err394 != nil {
-				return false, thrift.WrapTException(_write_err394)
+			if _write_err402 != nil {
+				return false, thrift.WrapTException(_write_err402)
 			}
 			return true, err
 		}
@@ -34107,19 +35627,19 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.REPLY, seqId); err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if _write_err394 != nil {
-		return false, thrift.WrapTException(_write_err394)
+	if _write_err402 != nil {
+		return false, thrift.WrapTException(_write_err402)
 	}
 	return true, err
 }
@@ -34129,7 +35649,7 @@ type shimProcessorBind struct {
 }
 
 func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err396 error
+	var _write_err404 error
 	args := ShimBindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34179,40 +35699,40 @@ func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
+			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if _write_err396 != nil {
-				return false, thrift.WrapTException(_write_err396)
+			if _write_err404 != nil {
+				return false, thrift.WrapTException(_write_err404)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.REPLY, seqId); err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if _write_err396 != nil {
-		return false, thrift.WrapTException(_write_err396)
+	if _write_err404 != nil {
+		return false, thrift.WrapTException(_write_err404)
 	}
 	return true, err
 }
@@ -34222,7 +35742,7 @@ type shimProcessorUnbind struct {
 }
 
 func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err398 error
+	var _write_err406 error
 	args := ShimUnbindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34272,40 +35792,40 @@ func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
+			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if _write_err398 != nil {
-				return false, thrift.WrapTException(_write_err398)
+			if _write_err406 != nil {
+				return false, thrift.WrapTException(_write_err406)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.REPLY, seqId); err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if _write_err398 != nil {
-		return false, thrift.WrapTException(_write_err398)
+	if _write_err406 != nil {
+		return false, thrift.WrapTException(_write_err406)
 	}
 	return true, err
 }
@@ -34315,7 +35835,7 @@ type shimProcessorRefresh struct {
 }
 
 func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err400 error
+	var _write_err408 error
 	args := ShimRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34365,40 +35885,40 @@ func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if _write_err400 != nil {
-				return false, thrift.WrapTException(_write_err400)
+			if _write_err408 != nil {
+				return false, thrift.WrapTException(_write_err408)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if _write_err400 != nil {
-		return false, thrift.WrapTException(_write_err400)
+	if _write_err408 != nil {
+		return false, thrift.WrapTException(_write_err408)
 	}
 	return true, err
 }
@@ -34408,7 +35928,7 @@ type shimProcessorMotifs struct {
 }
 
 func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err402 error
+	var _write_err410 error
 	args := ShimMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34458,21 +35978,21 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
+			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if _write_err402 != nil {
-				return false, thrift.WrapTException(_write_err402)
+			if _write_err410 != nil {
+				return false, thrift.WrapTException(_write_err410)
 			}
 			return true, err
 		}
@@ -34481,19 +36001,19 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if _write_err402 != nil {
-		return false, thrift.WrapTException(_write_err402)
+	if _write_err410 != nil {
+		return false, thrift.WrapTException(_write_err410)
 	}
 	return true, err
 }
@@ -34503,7 +36023,7 @@ type shimProcessorMotifsOf struct {
 }
 
 func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err404 error
+	var _write_err412 error
 	args := ShimMotifsOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34553,21 +36073,21 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
+			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if _write_err404 != nil {
-				return false, thrift.WrapTException(_write_err404)
+			if _write_err412 != nil {
+				return false, thrift.WrapTException(_write_err412)
 			}
 			return true, err
 		}
@@ -34576,19 +36096,19 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if _write_err404 != nil {
-		return false, thrift.WrapTException(_write_err404)
+	if _write_err412 != nil {
+		return false, thrift.WrapTException(_write_err412)
 	}
 	return true, err
 }
@@ -34598,7 +36118,7 @@ type shimProcessorOffer struct {
 }
 
 func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err406 error
+	var _write_err414 error
 	args := ShimOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34648,21 +36168,21 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
+			_exc415 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := _exc415.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if _write_err406 != nil {
-				return false, thrift.WrapTException(_write_err406)
+			if _write_err414 != nil {
+				return false, thrift.WrapTException(_write_err414)
 			}
 			return true, err
 		}
@@ -34671,19 +36191,19 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.REPLY, seqId); err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if _write_err406 != nil {
-		return false, thrift.WrapTException(_write_err406)
+	if _write_err414 != nil {
+		return false, thrift.WrapTException(_write_err414)
 	}
 	return true, err
 }
@@ -34693,7 +36213,7 @@ type shimProcessorGround struct {
 }
 
 func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err408 error
+	var _write_err416 error
 	args := ShimGroundArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34743,21 +36263,21 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
+			_exc417 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := _exc417.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if _write_err408 != nil {
-				return false, thrift.WrapTException(_write_err408)
+			if _write_err416 != nil {
+				return false, thrift.WrapTException(_write_err416)
 			}
 			return true, err
 		}
@@ -34766,19 +36286,19 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.REPLY, seqId); err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if _write_err408 != nil {
-		return false, thrift.WrapTException(_write_err408)
+	if _write_err416 != nil {
+		return false, thrift.WrapTException(_write_err416)
 	}
 	return true, err
 }
@@ -34788,7 +36308,7 @@ type shimProcessorBacklog struct {
 }
 
 func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err410 error
+	var _write_err418 error
 	args := ShimBacklogArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34838,21 +36358,21 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
+			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if _write_err410 != nil {
-				return false, thrift.WrapTException(_write_err410)
+			if _write_err418 != nil {
+				return false, thrift.WrapTException(_write_err418)
 			}
 			return true, err
 		}
@@ -34861,19 +36381,19 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.REPLY, seqId); err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if _write_err410 != nil {
-		return false, thrift.WrapTException(_write_err410)
+	if _write_err418 != nil {
+		return false, thrift.WrapTException(_write_err418)
 	}
 	return true, err
 }
@@ -34883,7 +36403,7 @@ type shimProcessorRepair struct {
 }
 
 func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err412 error
+	var _write_err420 error
 	args := ShimRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34933,21 +36453,21 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc421 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := _exc421.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if _write_err412 != nil {
-				return false, thrift.WrapTException(_write_err412)
+			if _write_err420 != nil {
+				return false, thrift.WrapTException(_write_err420)
 			}
 			return true, err
 		}
@@ -34956,19 +36476,19 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if _write_err412 != nil {
-		return false, thrift.WrapTException(_write_err412)
+	if _write_err420 != nil {
+		return false, thrift.WrapTException(_write_err420)
 	}
 	return true, err
 }
@@ -34978,7 +36498,7 @@ type shimProcessorPause struct {
 }
 
 func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err414 error
+	var _write_err422 error
 	args := ShimPauseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35028,40 +36548,40 @@ func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc415 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
+			_exc423 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc415.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := _exc423.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if _write_err414 != nil {
-				return false, thrift.WrapTException(_write_err414)
+			if _write_err422 != nil {
+				return false, thrift.WrapTException(_write_err422)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.REPLY, seqId); err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if _write_err414 != nil {
-		return false, thrift.WrapTException(_write_err414)
+	if _write_err422 != nil {
+		return false, thrift.WrapTException(_write_err422)
 	}
 	return true, err
 }
@@ -35071,7 +36591,7 @@ type shimProcessorReadInput struct {
 }
 
 func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err416 error
+	var _write_err424 error
 	args := ShimReadInputArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35121,40 +36641,40 @@ func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc417 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
+			_exc425 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc417.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := _exc425.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
+				_write_err424 = thrift.WrapTException(err2)
 			}
-			if _write_err416 != nil {
-				return false, thrift.WrapTException(_write_err416)
+			if _write_err424 != nil {
+				return false, thrift.WrapTException(_write_err424)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.REPLY, seqId); err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
+		_write_err424 = thrift.WrapTException(err2)
 	}
-	if _write_err416 != nil {
-		return false, thrift.WrapTException(_write_err416)
+	if _write_err424 != nil {
+		return false, thrift.WrapTException(_write_err424)
 	}
 	return true, err
 }
@@ -35164,7 +36684,7 @@ type shimProcessorStarted struct {
 }
 
 func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err418 error
+	var _write_err426 error
 	args := ShimStartedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35214,40 +36734,40 @@ func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
+			_exc427 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := _exc427.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if _write_err418 != nil {
-				return false, thrift.WrapTException(_write_err418)
+			if _write_err426 != nil {
+				return false, thrift.WrapTException(_write_err426)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.REPLY, seqId); err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if _write_err418 != nil {
-		return false, thrift.WrapTException(_write_err418)
+	if _write_err426 != nil {
+		return false, thrift.WrapTException(_write_err426)
 	}
 	return true, err
 }
@@ -35257,7 +36777,7 @@ type shimProcessorEdition struct {
 }
 
 func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err420 error
+	var _write_err428 error
 	args := ShimEditionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35307,21 +36827,21 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc421 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
+			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc421.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if _write_err420 != nil {
-				return false, thrift.WrapTException(_write_err420)
+			if _write_err428 != nil {
+				return false, thrift.WrapTException(_write_err428)
 			}
 			return true, err
 		}
@@ -35330,19 +36850,19 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.REPLY, seqId); err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if _write_err420 != nil {
-		return false, thrift.WrapTException(_write_err420)
+	if _write_err428 != nil {
+		return false, thrift.WrapTException(_write_err428)
 	}
 	return true, err
 }
@@ -35352,7 +36872,7 @@ type shimProcessorCapture struct {
 }
 
 func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err422 error
+	var _write_err430 error
 	args := ShimCaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35402,40 +36922,40 @@ func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc423 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
+			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc423.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if _write_err422 != nil {
-				return false, thrift.WrapTException(_write_err422)
+			if _write_err430 != nil {
+				return false, thrift.WrapTException(_write_err430)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.REPLY, seqId); err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if _write_err422 != nil {
-		return false, thrift.WrapTException(_write_err422)
+	if _write_err430 != nil {
+		return false, thrift.WrapTException(_write_err430)
 	}
 	return true, err
 }
@@ -35445,7 +36965,7 @@ type shimProcessorCaptured struct {
 }
 
 func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err424 error
+	var _write_err432 error
 	args := ShimCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35495,21 +37015,21 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc425 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
+			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc425.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if _write_err424 != nil {
-				return false, thrift.WrapTException(_write_err424)
+			if _write_err432 != nil {
+				return false, thrift.WrapTException(_write_err432)
 			}
 			return true, err
 		}
@@ -35518,19 +37038,19 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.REPLY, seqId); err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if _write_err424 != nil {
-		return false, thrift.WrapTException(_write_err424)
+	if _write_err432 != nil {
+		return false, thrift.WrapTException(_write_err432)
 	}
 	return true, err
 }
@@ -35540,7 +37060,7 @@ type shimProcessorRecapture struct {
 }
 
 func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err426 error
+	var _write_err434 error
 	args := ShimRecaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35590,21 +37110,21 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc427 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
+			_exc435 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc427.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := _exc435.Write(ctx, oprot); _write_err434 == nil && err2 != nil {
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err434 == nil && err2 != nil {
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err434 == nil && err2 != nil {
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if _write_err426 != nil {
-				return false, thrift.WrapTException(_write_err426)
+			if _write_err434 != nil {
+				return false, thrift.WrapTException(_write_err434)
 			}
 			return true, err
 		}
@@ -35613,19 +37133,19 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.REPLY, seqId); err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err434 == nil && err2 != nil {
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err434 == nil && err2 != nil {
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err434 == nil && err2 != nil {
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if _write_err426 != nil {
-		return false, thrift.WrapTException(_write_err426)
+	if _write_err434 != nil {
+		return false, thrift.WrapTException(_write_err434)
 	}
 	return true, err
 }
@@ -35635,7 +37155,7 @@ type shimProcessorReadCaptured struct {
 }
 
 func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err428 error
+	var _write_err436 error
 	args := ShimReadCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35687,21 +37207,21 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
+			_exc437 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := _exc437.Write(ctx, oprot); _write_err436 == nil && err2 != nil {
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err436 == nil && err2 != nil {
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err436 == nil && err2 != nil {
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if _write_err428 != nil {
-				return false, thrift.WrapTException(_write_err428)
+			if _write_err436 != nil {
+				return false, thrift.WrapTException(_write_err436)
 			}
 			return true, err
 		}
@@ -35710,19 +37230,19 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.REPLY, seqId); err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err436 == nil && err2 != nil {
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err436 == nil && err2 != nil {
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err436 == nil && err2 != nil {
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if _write_err428 != nil {
-		return false, thrift.WrapTException(_write_err428)
+	if _write_err436 != nil {
+		return false, thrift.WrapTException(_write_err436)
 	}
 	return true, err
 }
@@ -35732,7 +37252,7 @@ type shimProcessorRestoreMotifs struct {
 }
 
 func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err430 error
+	var _write_err438 error
 	args := ShimRestoreMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35782,40 +37302,40 @@ func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
+			_exc439 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+				_write_err438 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := _exc439.Write(ctx, oprot); _write_err438 == nil && err2 != nil {
+				_write_err438 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err438 == nil && err2 != nil {
+				_write_err438 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err438 == nil && err2 != nil {
+				_write_err438 = thrift.WrapTException(err2)
 			}
-			if _write_err430 != nil {
-				return false, thrift.WrapTException(_write_err430)
+			if _write_err438 != nil {
+				return false, thrift.WrapTException(_write_err438)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+		_write_err438 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err438 == nil && err2 != nil {
+		_write_err438 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err438 == nil && err2 != nil {
+		_write_err438 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err438 == nil && err2 != nil {
+		_write_err438 = thrift.WrapTException(err2)
 	}
-	if _write_err430 != nil {
-		return false, thrift.WrapTException(_write_err430)
+	if _write_err438 != nil {
+		return false, thrift.WrapTException(_write_err438)
 	}
 	return true, err
 }
@@ -35825,7 +37345,7 @@ type shimProcessorRestore struct {
 }
 
 func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err432 error
+	var _write_err440 error
 	args := ShimRestoreArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35875,21 +37395,21 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
+			_exc441 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := _exc441.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if _write_err432 != nil {
-				return false, thrift.WrapTException(_write_err432)
+			if _write_err440 != nil {
+				return false, thrift.WrapTException(_write_err440)
 			}
 			return true, err
 		}
@@ -35898,19 +37418,19 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.REPLY, seqId); err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if _write_err432 != nil {
-		return false, thrift.WrapTException(_write_err432)
+	if _write_err440 != nil {
+		return false, thrift.WrapTException(_write_err440)
 	}
 	return true, err
 }
@@ -36826,11 +38346,11 @@ func (p *ShimContractArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem434 := &Proof{}
-		if err := _elem434.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem434), err)
+		_elem442 := &Proof{}
+		if err := _elem442.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem442), err)
 		}
-		p.Proofs = append(p.Proofs, _elem434)
+		p.Proofs = append(p.Proofs, _elem442)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -36975,11 +38495,11 @@ func (p *ShimContractResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem435 := &Refusal{}
-		if err := _elem435.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem435), err)
+		_elem443 := &Refusal{}
+		if err := _elem443.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem443), err)
 		}
-		p.Success = append(p.Success, _elem435)
+		p.Success = append(p.Success, _elem443)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37137,13 +38657,13 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem436 int64
+		var _elem444 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem436 = v
+			_elem444 = v
 		}
-		p.Items = append(p.Items, _elem436)
+		p.Items = append(p.Items, _elem444)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37313,11 +38833,11 @@ func (p *ShimExpandResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem437 := &Refusal{}
-		if err := _elem437.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem437), err)
+		_elem445 := &Refusal{}
+		if err := _elem445.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem445), err)
 		}
-		p.Success = append(p.Success, _elem437)
+		p.Success = append(p.Success, _elem445)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37671,11 +39191,11 @@ func (p *ShimBrowseResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Entry, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem438 := &Entry{}
-		if err := _elem438.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem438), err)
+		_elem446 := &Entry{}
+		if err := _elem446.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem446), err)
 		}
-		p.Success = append(p.Success, _elem438)
+		p.Success = append(p.Success, _elem446)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37817,13 +39337,13 @@ func (p *ShimNamesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem439 int64
+		var _elem447 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem439 = v
+			_elem447 = v
 		}
-		p.Items = append(p.Items, _elem439)
+		p.Items = append(p.Items, _elem447)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -37968,31 +39488,31 @@ func (p *ShimNamesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tMap := make(map[int64][][]byte, size)
 	p.Success = tMap
 	for i := 0; i < size; i++ {
-		var _key440 int64
+		var _key448 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key440 = v
+			_key448 = v
 		}
 		_, size, err := iprot.ReadListBegin(ctx)
 		if err != nil {
 			return thrift.PrependError("error reading list begin: ", err)
 		}
 		tSlice := make([][]byte, 0, size)
-		_val441 := tSlice
+		_val449 := tSlice
 		for i := 0; i < size; i++ {
-			var _elem442 []byte
+			var _elem450 []byte
 			if v, err := iprot.ReadBinary(ctx); err != nil {
 				return thrift.PrependError("error reading field 0: ", err)
 			} else {
-				_elem442 = v
+				_elem450 = v
 			}
-			_val441 = append(_val441, _elem442)
+			_val449 = append(_val449, _elem450)
 		}
 		if err := iprot.ReadListEnd(ctx); err != nil {
 			return thrift.PrependError("error reading list end: ", err)
 		}
-		p.Success[_key440] = _val441
+		p.Success[_key448] = _val449
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -39784,11 +41304,11 @@ func (p *ShimMotifsResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem443 := &Motif{}
-		if err := _elem443.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem443), err)
+		_elem451 := &Motif{}
+		if err := _elem451.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem451), err)
 		}
-		p.Success = append(p.Success, _elem443)
+		p.Success = append(p.Success, _elem451)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40060,11 +41580,11 @@ func (p *ShimMotifsOfResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem444 := &Motif{}
-		if err := _elem444.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem444), err)
+		_elem452 := &Motif{}
+		if err := _elem452.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem452), err)
 		}
-		p.Success = append(p.Success, _elem444)
+		p.Success = append(p.Success, _elem452)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40222,13 +41742,13 @@ func (p *ShimOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem445 int64
+		var _elem453 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem445 = v
+			_elem453 = v
 		}
-		p.Items = append(p.Items, _elem445)
+		p.Items = append(p.Items, _elem453)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40398,11 +41918,11 @@ func (p *ShimOfferResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem446 := &Grounds{}
-		if err := _elem446.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem446), err)
+		_elem454 := &Grounds{}
+		if err := _elem454.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem454), err)
 		}
-		p.Success = append(p.Success, _elem446)
+		p.Success = append(p.Success, _elem454)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40560,13 +42080,13 @@ func (p *ShimGroundArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem447 int64
+		var _elem455 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem447 = v
+			_elem455 = v
 		}
-		p.Items = append(p.Items, _elem447)
+		p.Items = append(p.Items, _elem455)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -40736,11 +42256,11 @@ func (p *ShimGroundResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem448 := &Grounds{}
-		if err := _elem448.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem448), err)
+		_elem456 := &Grounds{}
+		if err := _elem456.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem456), err)
 		}
-		p.Success = append(p.Success, _elem448)
+		p.Success = append(p.Success, _elem456)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -41183,13 +42703,13 @@ func (p *ShimRepairResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem449 string
+		var _elem457 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem449 = v
+			_elem457 = v
 		}
-		p.Success = append(p.Success, _elem449)
+		p.Success = append(p.Success, _elem457)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42626,11 +44146,11 @@ func (p *ShimCapturedResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem450 := &Node{}
-		if err := _elem450.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem450), err)
+		_elem458 := &Node{}
+		if err := _elem458.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem458), err)
 		}
-		p.Success = append(p.Success, _elem450)
+		p.Success = append(p.Success, _elem458)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42902,11 +44422,11 @@ func (p *ShimRecaptureResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem451 := &Node{}
-		if err := _elem451.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem451), err)
+		_elem459 := &Node{}
+		if err := _elem459.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem459), err)
 		}
-		p.Success = append(p.Success, _elem451)
+		p.Success = append(p.Success, _elem459)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43448,11 +44968,11 @@ func (p *ShimRestoreMotifsArgs) ReadField1(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem452 := &Node{}
-		if err := _elem452.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem452), err)
+		_elem460 := &Node{}
+		if err := _elem460.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem460), err)
 		}
-		p.Nodes = append(p.Nodes, _elem452)
+		p.Nodes = append(p.Nodes, _elem460)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43675,11 +45195,11 @@ func (p *ShimRestoreArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Restoration, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem453 := &Restoration{}
-		if err := _elem453.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem453), err)
+		_elem461 := &Restoration{}
+		if err := _elem461.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem461), err)
 		}
-		p.Steps = append(p.Steps, _elem453)
+		p.Steps = append(p.Steps, _elem461)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43824,13 +45344,13 @@ func (p *ShimRestoreResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem454 string
+		var _elem462 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem454 = v
+			_elem462 = v
 		}
-		p.Success = append(p.Success, _elem454)
+		p.Success = append(p.Success, _elem462)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44007,18 +45527,18 @@ func (p *FolderClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args455 FolderHelloArgs
-	_args455.Version = version
-	var _result457 FolderHelloResult
-	var _meta456 thrift.ResponseMeta
-	_meta456, _err = p.Client_().Call(ctx, "hello", &_args455, &_result457)
-	p.SetLastResponseMeta_(_meta456)
+	var _args463 FolderHelloArgs
+	_args463.Version = version
+	var _result465 FolderHelloResult
+	var _meta464 thrift.ResponseMeta
+	_meta464, _err = p.Client_().Call(ctx, "hello", &_args463, &_result465)
+	p.SetLastResponseMeta_(_meta464)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result457.Failure != nil:
-		return _result457.Failure
+	case _result465.Failure != nil:
+		return _result465.Failure
 	}
 
 	return nil
@@ -44029,42 +45549,42 @@ func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Anew
 func (p *FolderClient) Changes(ctx context.Context, anew bool) (_r *Changes, _err error) {
-	var _args458 FolderChangesArgs
-	_args458.Anew = anew
-	var _result460 FolderChangesResult
-	var _meta459 thrift.ResponseMeta
-	_meta459, _err = p.Client_().Call(ctx, "changes", &_args458, &_result460)
-	p.SetLastResponseMeta_(_meta459)
+	var _args466 FolderChangesArgs
+	_args466.Anew = anew
+	var _result468 FolderChangesResult
+	var _meta467 thrift.ResponseMeta
+	_meta467, _err = p.Client_().Call(ctx, "changes", &_args466, &_result468)
+	p.SetLastResponseMeta_(_meta467)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result460.Failure != nil:
-		return _r, _result460.Failure
+	case _result468.Failure != nil:
+		return _r, _result468.Failure
 	}
 
-	if _ret461 := _result460.GetSuccess(); _ret461 != nil {
-		return _ret461, nil
+	if _ret469 := _result468.GetSuccess(); _ret469 != nil {
+		return _ret469, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changes failed: unknown result")
 }
 
 // Returns when there may be some, or after a while.
 func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
-	var _args462 FolderAwaitChangesArgs
-	var _result464 FolderAwaitChangesResult
-	var _meta463 thrift.ResponseMeta
-	_meta463, _err = p.Client_().Call(ctx, "awaitChanges", &_args462, &_result464)
-	p.SetLastResponseMeta_(_meta463)
+	var _args470 FolderAwaitChangesArgs
+	var _result472 FolderAwaitChangesResult
+	var _meta471 thrift.ResponseMeta
+	_meta471, _err = p.Client_().Call(ctx, "awaitChanges", &_args470, &_result472)
+	p.SetLastResponseMeta_(_meta471)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result464.Failure != nil:
-		return _r, _result464.Failure
+	case _result472.Failure != nil:
+		return _r, _result472.Failure
 	}
 
-	return _result464.GetSuccess(), nil
+	return _result472.GetSuccess(), nil
 }
 
 // Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists.
@@ -44072,21 +45592,21 @@ func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
 // Parameters:
 //   - Nodes
 func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error) {
-	var _args465 FolderLookArgs
-	_args465.Nodes = nodes
-	var _result467 FolderLookResult
-	var _meta466 thrift.ResponseMeta
-	_meta466, _err = p.Client_().Call(ctx, "look", &_args465, &_result467)
-	p.SetLastResponseMeta_(_meta466)
+	var _args473 FolderLookArgs
+	_args473.Nodes = nodes
+	var _result475 FolderLookResult
+	var _meta474 thrift.ResponseMeta
+	_meta474, _err = p.Client_().Call(ctx, "look", &_args473, &_result475)
+	p.SetLastResponseMeta_(_meta474)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result467.Failure != nil:
-		return _r, _result467.Failure
+	case _result475.Failure != nil:
+		return _r, _result475.Failure
 	}
 
-	return _result467.GetSuccess(), nil
+	return _result475.GetSuccess(), nil
 }
 
 // Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
@@ -44094,21 +45614,21 @@ func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _er
 // Parameters:
 //   - Nodes
 func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error) {
-	var _args468 FolderShareArgs
-	_args468.Nodes = nodes
-	var _result470 FolderShareResult
-	var _meta469 thrift.ResponseMeta
-	_meta469, _err = p.Client_().Call(ctx, "share", &_args468, &_result470)
-	p.SetLastResponseMeta_(_meta469)
+	var _args476 FolderShareArgs
+	_args476.Nodes = nodes
+	var _result478 FolderShareResult
+	var _meta477 thrift.ResponseMeta
+	_meta477, _err = p.Client_().Call(ctx, "share", &_args476, &_result478)
+	p.SetLastResponseMeta_(_meta477)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result470.Failure != nil:
-		return _r, _result470.Failure
+	case _result478.Failure != nil:
+		return _r, _result478.Failure
 	}
 
-	return _result470.GetSuccess(), nil
+	return _result478.GetSuccess(), nil
 }
 
 // Takes steps in order, durably. The files that it makes are shared placeholders.
@@ -44116,21 +45636,21 @@ func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal,
 // Parameters:
 //   - Steps
 func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error) {
-	var _args471 FolderArrangeArgs
-	_args471.Steps = steps
-	var _result473 FolderArrangeResult
-	var _meta472 thrift.ResponseMeta
-	_meta472, _err = p.Client_().Call(ctx, "arrange", &_args471, &_result473)
-	p.SetLastResponseMeta_(_meta472)
+	var _args479 FolderArrangeArgs
+	_args479.Steps = steps
+	var _result481 FolderArrangeResult
+	var _meta480 thrift.ResponseMeta
+	_meta480, _err = p.Client_().Call(ctx, "arrange", &_args479, &_result481)
+	p.SetLastResponseMeta_(_meta480)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result473.Failure != nil:
-		return _r, _result473.Failure
+	case _result481.Failure != nil:
+		return _r, _result481.Failure
 	}
 
-	return _result473.GetSuccess(), nil
+	return _result481.GetSuccess(), nil
 }
 
 // The best that shared files have of each content. That is durable.
@@ -44138,21 +45658,21 @@ func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []
 // Parameters:
 //   - Contents
 func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error) {
-	var _args474 FolderStockArgs
-	_args474.Contents = contents
-	var _result476 FolderStockResult
-	var _meta475 thrift.ResponseMeta
-	_meta475, _err = p.Client_().Call(ctx, "stock", &_args474, &_result476)
-	p.SetLastResponseMeta_(_meta475)
+	var _args482 FolderStockArgs
+	_args482.Contents = contents
+	var _result484 FolderStockResult
+	var _meta483 thrift.ResponseMeta
+	_meta483, _err = p.Client_().Call(ctx, "stock", &_args482, &_result484)
+	p.SetLastResponseMeta_(_meta483)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result476.Failure != nil:
-		return _r, _result476.Failure
+	case _result484.Failure != nil:
+		return _r, _result484.Failure
 	}
 
-	return _result476.GetSuccess(), nil
+	return _result484.GetSuccess(), nil
 }
 
 // Puts ranges of resident shared files in the window, one after another. It does not check them.
@@ -44160,21 +45680,21 @@ func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock,
 // Parameters:
 //   - Ranges
 func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args477 FolderReadSharedArgs
-	_args477.Ranges = ranges
-	var _result479 FolderReadSharedResult
-	var _meta478 thrift.ResponseMeta
-	_meta478, _err = p.Client_().Call(ctx, "readShared", &_args477, &_result479)
-	p.SetLastResponseMeta_(_meta478)
+	var _args485 FolderReadSharedArgs
+	_args485.Ranges = ranges
+	var _result487 FolderReadSharedResult
+	var _meta486 thrift.ResponseMeta
+	_meta486, _err = p.Client_().Call(ctx, "readShared", &_args485, &_result487)
+	p.SetLastResponseMeta_(_meta486)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result479.Failure != nil:
-		return _r, _result479.Failure
+	case _result487.Failure != nil:
+		return _r, _result487.Failure
 	}
 
-	return _result479.GetSuccess(), nil
+	return _result487.GetSuccess(), nil
 }
 
 // Deletes the cellar's files of unneeded content, and those of needed content that another file has.
@@ -44183,19 +45703,19 @@ func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*S
 //   - Unneeded
 //   - Needed
 func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error) {
-	var _args480 FolderDiscardArgs
-	_args480.Unneeded = unneeded
-	_args480.Needed = needed
-	var _result482 FolderDiscardResult
-	var _meta481 thrift.ResponseMeta
-	_meta481, _err = p.Client_().Call(ctx, "discard", &_args480, &_result482)
-	p.SetLastResponseMeta_(_meta481)
+	var _args488 FolderDiscardArgs
+	_args488.Unneeded = unneeded
+	_args488.Needed = needed
+	var _result490 FolderDiscardResult
+	var _meta489 thrift.ResponseMeta
+	_meta489, _err = p.Client_().Call(ctx, "discard", &_args488, &_result490)
+	p.SetLastResponseMeta_(_meta489)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result482.Failure != nil:
-		return _result482.Failure
+	case _result490.Failure != nil:
+		return _result490.Failure
 	}
 
 	return nil
@@ -44203,17 +45723,17 @@ func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*
 
 // Ends all sharing, and deletes the cellar.
 func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
-	var _args483 FolderWithdrawArgs
-	var _result485 FolderWithdrawResult
-	var _meta484 thrift.ResponseMeta
-	_meta484, _err = p.Client_().Call(ctx, "withdraw", &_args483, &_result485)
-	p.SetLastResponseMeta_(_meta484)
+	var _args491 FolderWithdrawArgs
+	var _result493 FolderWithdrawResult
+	var _meta492 thrift.ResponseMeta
+	_meta492, _err = p.Client_().Call(ctx, "withdraw", &_args491, &_result493)
+	p.SetLastResponseMeta_(_meta492)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result485.Failure != nil:
-		return _result485.Failure
+	case _result493.Failure != nil:
+		return _result493.Failure
 	}
 
 	return nil
@@ -44224,18 +45744,18 @@ func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
 // Parameters:
 //   - Contents
 func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) {
-	var _args486 FolderStowArgs
-	_args486.Contents = contents
-	var _result488 FolderStowResult
-	var _meta487 thrift.ResponseMeta
-	_meta487, _err = p.Client_().Call(ctx, "stow", &_args486, &_result488)
-	p.SetLastResponseMeta_(_meta487)
+	var _args494 FolderStowArgs
+	_args494.Contents = contents
+	var _result496 FolderStowResult
+	var _meta495 thrift.ResponseMeta
+	_meta495, _err = p.Client_().Call(ctx, "stow", &_args494, &_result496)
+	p.SetLastResponseMeta_(_meta495)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result488.Failure != nil:
-		return _result488.Failure
+	case _result496.Failure != nil:
+		return _result496.Failure
 	}
 
 	return nil
@@ -44243,17 +45763,17 @@ func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) 
 
 // Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
 func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
-	var _args489 FolderFollowOrderingArgs
-	var _result491 FolderFollowOrderingResult
-	var _meta490 thrift.ResponseMeta
-	_meta490, _err = p.Client_().Call(ctx, "followOrdering", &_args489, &_result491)
-	p.SetLastResponseMeta_(_meta490)
+	var _args497 FolderFollowOrderingArgs
+	var _result499 FolderFollowOrderingResult
+	var _meta498 thrift.ResponseMeta
+	_meta498, _err = p.Client_().Call(ctx, "followOrdering", &_args497, &_result499)
+	p.SetLastResponseMeta_(_meta498)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result491.Failure != nil:
-		return _result491.Failure
+	case _result499.Failure != nil:
+		return _result499.Failure
 	}
 
 	return nil
@@ -44279,20 +45799,20 @@ func (p *FolderProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewFolderProcessor(handler Folder) *FolderProcessor {
 
-	self492 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self492.processorMap["hello"] = &folderProcessorHello{handler: handler}
-	self492.processorMap["changes"] = &folderProcessorChanges{handler: handler}
-	self492.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
-	self492.processorMap["look"] = &folderProcessorLook{handler: handler}
-	self492.processorMap["share"] = &folderProcessorShare{handler: handler}
-	self492.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
-	self492.processorMap["stock"] = &folderProcessorStock{handler: handler}
-	self492.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
-	self492.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
-	self492.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
-	self492.processorMap["stow"] = &folderProcessorStow{handler: handler}
-	self492.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
-	return self492
+	self500 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self500.processorMap["hello"] = &folderProcessorHello{handler: handler}
+	self500.processorMap["changes"] = &folderProcessorChanges{handler: handler}
+	self500.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
+	self500.processorMap["look"] = &folderProcessorLook{handler: handler}
+	self500.processorMap["share"] = &folderProcessorShare{handler: handler}
+	self500.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
+	self500.processorMap["stock"] = &folderProcessorStock{handler: handler}
+	self500.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
+	self500.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
+	self500.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
+	self500.processorMap["stow"] = &folderProcessorStow{handler: handler}
+	self500.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
+	return self500
 }
 
 func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -44305,12 +45825,12 @@ func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x493 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x501 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x493.Write(ctx, oprot)
+	x501.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x493
+	return false, x501
 
 }
 
@@ -44319,7 +45839,7 @@ type folderProcessorHello struct {
 }
 
 func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err494 error
+	var _write_err502 error
 	args := FolderHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44369,40 +45889,40 @@ func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc495 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc495.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if _write_err494 != nil {
-				return false, thrift.WrapTException(_write_err494)
+			if _write_err502 != nil {
+				return false, thrift.WrapTException(_write_err502)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if _write_err494 != nil {
-		return false, thrift.WrapTException(_write_err494)
+	if _write_err502 != nil {
+		return false, thrift.WrapTException(_write_err502)
 	}
 	return true, err
 }
@@ -44412,7 +45932,7 @@ type folderProcessorChanges struct {
 }
 
 func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err496 error
+	var _write_err504 error
 	args := FolderChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44462,21 +45982,21 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc497 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
+			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc497.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if _write_err496 != nil {
-				return false, thrift.WrapTException(_write_err496)
+			if _write_err504 != nil {
+				return false, thrift.WrapTException(_write_err504)
 			}
 			return true, err
 		}
@@ -44485,19 +46005,19 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.REPLY, seqId); err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if _write_err496 != nil {
-		return false, thrift.WrapTException(_write_err496)
+	if _write_err504 != nil {
+		return false, thrift.WrapTException(_write_err504)
 	}
 	return true, err
 }
@@ -44507,7 +46027,7 @@ type folderProcessorAwaitChanges struct {
 }
 
 func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err498 error
+	var _write_err506 error
 	args := FolderAwaitChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44557,21 +46077,21 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc499 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
+			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc499.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if _write_err498 != nil {
-				return false, thrift.WrapTException(_write_err498)
+			if _write_err506 != nil {
+				return false, thrift.WrapTException(_write_err506)
 			}
 			return true, err
 		}
@@ -44580,19 +46100,19 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.REPLY, seqId); err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if _write_err498 != nil {
-		return false, thrift.WrapTException(_write_err498)
+	if _write_err506 != nil {
+		return false, thrift.WrapTException(_write_err506)
 	}
 	return true, err
 }
@@ -44602,7 +46122,7 @@ type folderProcessorLook struct {
 }
 
 func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err500 error
+	var _write_err508 error
 	args := FolderLookArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44652,21 +46172,21 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc501 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
+			_exc509 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc501.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := _exc509.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
+				_write_err508 = thrift.WrapTException(err2)
 			}
-			if _write_err500 != nil {
-				return false, thrift.WrapTException(_write_err500)
+			if _write_err508 != nil {
+				return false, thrift.WrapTException(_write_err508)
 			}
 			return true, err
 		}
@@ -44675,19 +46195,19 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.REPLY, seqId); err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
+		_write_err508 = thrift.WrapTException(err2)
 	}
-	if _write_err500 != nil {
-		return false, thrift.WrapTException(_write_err500)
+	if _write_err508 != nil {
+		return false, thrift.WrapTException(_write_err508)
 	}
 	return true, err
 }
@@ -44697,7 +46217,7 @@ type folderProcessorShare struct {
 }
 
 func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err502 error
+	var _write_err510 error
 	args := FolderShareArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44747,21 +46267,21 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
+			_exc511 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := _exc511.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
+				_write_err510 = thrift.WrapTException(err2)
 			}
-			if _write_err502 != nil {
-				return false, thrift.WrapTException(_write_err502)
+			if _write_err510 != nil {
+				return false, thrift.WrapTException(_write_err510)
 			}
 			return true, err
 		}
@@ -44770,19 +46290,19 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.REPLY, seqId); err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
+		_write_err510 = thrift.WrapTException(err2)
 	}
-	if _write_err502 != nil {
-		return false, thrift.WrapTException(_write_err502)
+	if _write_err510 != nil {
+		return false, thrift.WrapTException(_write_err510)
 	}
 	return true, err
 }
@@ -44792,7 +46312,7 @@ type folderProcessorArrange struct {
 }
 
 func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err504 error
+	var _write_err512 error
 	args := FolderArrangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44842,21 +46362,21 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
+			_exc513 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := _exc513.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
+				_write_err512 = thrift.WrapTException(err2)
 			}
-			if _write_err504 != nil {
-				return false, thrift.WrapTException(_write_err504)
+			if _write_err512 != nil {
+				return false, thrift.WrapTException(_write_err512)
 			}
 			return true, err
 		}
@@ -44865,19 +46385,19 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.REPLY, seqId); err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
+		_write_err512 = thrift.WrapTException(err2)
 	}
-	if _write_err504 != nil {
-		return false, thrift.WrapTException(_write_err504)
+	if _write_err512 != nil {
+		return false, thrift.WrapTException(_write_err512)
 	}
 	return true, err
 }
@@ -44887,7 +46407,7 @@ type folderProcessorStock struct {
 }
 
 func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err506 error
+	var _write_err514 error
 	args := FolderStockArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -44937,21 +46457,21 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
+			_exc515 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+				_write_err514 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := _exc515.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
+				_write_err514 = thrift.WrapTException(err2)
 			}
-			if _write_err506 != nil {
-				return false, thrift.WrapTException(_write_err506)
+			if _write_err514 != nil {
+				return false, thrift.WrapTException(_write_err514)
 			}
 			return true, err
 		}
@@ -44960,19 +46480,19 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.REPLY, seqId); err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+		_write_err514 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
+		_write_err514 = thrift.WrapTException(err2)
 	}
-	if _write_err506 != nil {
-		return false, thrift.WrapTException(_write_err506)
+	if _write_err514 != nil {
+		return false, thrift.WrapTException(_write_err514)
 	}
 	return true, err
 }
@@ -44982,7 +46502,7 @@ type folderProcessorReadShared struct {
 }
 
 func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err508 error
+	var _write_err516 error
 	args := FolderReadSharedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45032,21 +46552,21 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc509 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
+			_exc517 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+				_write_err516 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc509.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+			if err2 := _exc517.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
+				_write_err516 = thrift.WrapTException(err2)
 			}
-			if _write_err508 != nil {
-				return false, thrift.WrapTException(_write_err508)
+			if _write_err516 != nil {
+				return false, thrift.WrapTException(_write_err516)
 			}
 			return true, err
 		}
@@ -45055,19 +46575,19 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.REPLY, seqId); err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+		_write_err516 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
+		_write_err516 = thrift.WrapTException(err2)
 	}
-	if _write_err508 != nil {
-		return false, thrift.WrapTException(_write_err508)
+	if _write_err516 != nil {
+		return false, thrift.WrapTException(_write_err516)
 	}
 	return true, err
 }
@@ -45077,7 +46597,7 @@ type folderProcessorDiscard struct {
 }
 
 func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err510 error
+	var _write_err518 error
 	args := FolderDiscardArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45127,40 +46647,40 @@ func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc511 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
+			_exc519 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+				_write_err518 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc511.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+			if err2 := _exc519.Write(ctx, oprot); _write_err518 == nil && err2 != nil {
+				_write_err518 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err518 == nil && err2 != nil {
+				_write_err518 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err518 == nil && err2 != nil {
+				_write_err518 = thrift.WrapTException(err2)
 			}
-			if _write_err510 != nil {
-				return false, thrift.WrapTException(_write_err510)
+			if _write_err518 != nil {
+				return false, thrift.WrapTException(_write_err518)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.REPLY, seqId); err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+		_write_err518 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err518 == nil && err2 != nil {
+		_write_err518 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err518 == nil && err2 != nil {
+		_write_err518 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err518 == nil && err2 != nil {
+		_write_err518 = thrift.WrapTException(err2)
 	}
-	if _write_err510 != nil {
-		return false, thrift.WrapTException(_write_err510)
+	if _write_err518 != nil {
+		return false, thrift.WrapTException(_write_err518)
 	}
 	return true, err
 }
@@ -45170,7 +46690,7 @@ type folderProcessorWithdraw struct {
 }
 
 func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err512 error
+	var _write_err520 error
 	args := FolderWithdrawArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45220,40 +46740,40 @@ func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc513 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
+			_exc521 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+				_write_err520 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc513.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+			if err2 := _exc521.Write(ctx, oprot); _write_err520 == nil && err2 != nil {
+				_write_err520 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err520 == nil && err2 != nil {
+				_write_err520 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err520 == nil && err2 != nil {
+				_write_err520 = thrift.WrapTException(err2)
 			}
-			if _write_err512 != nil {
-				return false, thrift.WrapTException(_write_err512)
+			if _write_err520 != nil {
+				return false, thrift.WrapTException(_write_err520)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.REPLY, seqId); err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+		_write_err520 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err520 == nil && err2 != nil {
+		_write_err520 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err520 == nil && err2 != nil {
+		_write_err520 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err520 == nil && err2 != nil {
+		_write_err520 = thrift.WrapTException(err2)
 	}
-	if _write_err512 != nil {
-		return false, thrift.WrapTException(_write_err512)
+	if _write_err520 != nil {
+		return false, thrift.WrapTException(_write_err520)
 	}
 	return true, err
 }
@@ -45263,7 +46783,7 @@ type folderProcessorStow struct {
 }
 
 func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err514 error
+	var _write_err522 error
 	args := FolderStowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45313,40 +46833,40 @@ func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc515 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
+			_exc523 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+				_write_err522 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc515.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+			if err2 := _exc523.Write(ctx, oprot); _write_err522 == nil && err2 != nil {
+				_write_err522 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err522 == nil && err2 != nil {
+				_write_err522 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err522 == nil && err2 != nil {
+				_write_err522 = thrift.WrapTException(err2)
 			}
-			if _write_err514 != nil {
-				return false, thrift.WrapTException(_write_err514)
+			if _write_err522 != nil {
+				return false, thrift.WrapTException(_write_err522)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.REPLY, seqId); err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+		_write_err522 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err522 == nil && err2 != nil {
+		_write_err522 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err522 == nil && err2 != nil {
+		_write_err522 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err522 == nil && err2 != nil {
+		_write_err522 = thrift.WrapTException(err2)
 	}
-	if _write_err514 != nil {
-		return false, thrift.WrapTException(_write_err514)
+	if _write_err522 != nil {
+		return false, thrift.WrapTException(_write_err522)
 	}
 	return true, err
 }
@@ -45356,7 +46876,7 @@ type folderProcessorFollowOrdering struct {
 }
 
 func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err516 error
+	var _write_err524 error
 	args := FolderFollowOrderingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45406,40 +46926,40 @@ func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc517 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
+			_exc525 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+				_write_err524 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc517.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+			if err2 := _exc525.Write(ctx, oprot); _write_err524 == nil && err2 != nil {
+				_write_err524 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err524 == nil && err2 != nil {
+				_write_err524 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err524 == nil && err2 != nil {
+				_write_err524 = thrift.WrapTException(err2)
 			}
-			if _write_err516 != nil {
-				return false, thrift.WrapTException(_write_err516)
+			if _write_err524 != nil {
+				return false, thrift.WrapTException(_write_err524)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.REPLY, seqId); err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+		_write_err524 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err524 == nil && err2 != nil {
+		_write_err524 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err524 == nil && err2 != nil {
+		_write_err524 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err524 == nil && err2 != nil {
+		_write_err524 = thrift.WrapTException(err2)
 	}
-	if _write_err516 != nil {
-		return false, thrift.WrapTException(_write_err516)
+	if _write_err524 != nil {
+		return false, thrift.WrapTException(_write_err524)
 	}
 	return true, err
 }
@@ -46189,11 +47709,11 @@ func (p *FolderLookArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem518 := &Node{}
-		if err := _elem518.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem518), err)
+		_elem526 := &Node{}
+		if err := _elem526.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem526), err)
 		}
-		p.Nodes = append(p.Nodes, _elem518)
+		p.Nodes = append(p.Nodes, _elem526)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46338,11 +47858,11 @@ func (p *FolderLookResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem519 := &Node{}
-		if err := _elem519.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
+		_elem527 := &Node{}
+		if err := _elem527.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem527), err)
 		}
-		p.Success = append(p.Success, _elem519)
+		p.Success = append(p.Success, _elem527)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46484,11 +48004,11 @@ func (p *FolderShareArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem520 := &Node{}
-		if err := _elem520.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem520), err)
+		_elem528 := &Node{}
+		if err := _elem528.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
 		}
-		p.Nodes = append(p.Nodes, _elem520)
+		p.Nodes = append(p.Nodes, _elem528)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46633,11 +48153,11 @@ func (p *FolderShareResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem521 := &Refusal{}
-		if err := _elem521.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem521), err)
+		_elem529 := &Refusal{}
+		if err := _elem529.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem529), err)
 		}
-		p.Success = append(p.Success, _elem521)
+		p.Success = append(p.Success, _elem529)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46779,11 +48299,11 @@ func (p *FolderArrangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Arrangement, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem522 := &Arrangement{}
-		if err := _elem522.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem522), err)
+		_elem530 := &Arrangement{}
+		if err := _elem530.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
 		}
-		p.Steps = append(p.Steps, _elem522)
+		p.Steps = append(p.Steps, _elem530)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46928,11 +48448,11 @@ func (p *FolderArrangeResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Arranged, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem523 := &Arranged{}
-		if err := _elem523.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem523), err)
+		_elem531 := &Arranged{}
+		if err := _elem531.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem531), err)
 		}
-		p.Success = append(p.Success, _elem523)
+		p.Success = append(p.Success, _elem531)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47074,11 +48594,11 @@ func (p *FolderStockArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem524 := &Part{}
-		if err := _elem524.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem524), err)
+		_elem532 := &Part{}
+		if err := _elem532.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem532), err)
 		}
-		p.Contents = append(p.Contents, _elem524)
+		p.Contents = append(p.Contents, _elem532)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47223,14 +48743,14 @@ func (p *FolderStockResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]Stock, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem525 Stock
+		var _elem533 Stock
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Stock(v)
-			_elem525 = temp
+			_elem533 = temp
 		}
-		p.Success = append(p.Success, _elem525)
+		p.Success = append(p.Success, _elem533)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47372,11 +48892,11 @@ func (p *FolderReadSharedArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem526 := &Range{}
-		if err := _elem526.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem526), err)
+		_elem534 := &Range{}
+		if err := _elem534.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem534), err)
 		}
-		p.Ranges = append(p.Ranges, _elem526)
+		p.Ranges = append(p.Ranges, _elem534)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47521,11 +49041,11 @@ func (p *FolderReadSharedResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem527 := &Span{}
-		if err := _elem527.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem527), err)
+		_elem535 := &Span{}
+		if err := _elem535.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem535), err)
 		}
-		p.Success = append(p.Success, _elem527)
+		p.Success = append(p.Success, _elem535)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47683,11 +49203,11 @@ func (p *FolderDiscardArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Unneeded = tSlice
 	for i := 0; i < size; i++ {
-		_elem528 := &Part{}
-		if err := _elem528.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
+		_elem536 := &Part{}
+		if err := _elem536.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem536), err)
 		}
-		p.Unneeded = append(p.Unneeded, _elem528)
+		p.Unneeded = append(p.Unneeded, _elem536)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47703,11 +49223,11 @@ func (p *FolderDiscardArgs) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Needed = tSlice
 	for i := 0; i < size; i++ {
-		_elem529 := &Part{}
-		if err := _elem529.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem529), err)
+		_elem537 := &Part{}
+		if err := _elem537.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem537), err)
 		}
-		p.Needed = append(p.Needed, _elem529)
+		p.Needed = append(p.Needed, _elem537)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48118,11 +49638,11 @@ func (p *FolderStowArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem530 := &Part{}
-		if err := _elem530.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
+		_elem538 := &Part{}
+		if err := _elem538.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem538), err)
 		}
-		p.Contents = append(p.Contents, _elem530)
+		p.Contents = append(p.Contents, _elem538)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48556,6 +50076,21 @@ type Devices interface { //The store's socket for its group, its backups and its
 	//  - Name
 	//  - Moment
 	Order(ctx context.Context, name []byte, moment Moment) (_err error)
+	// settings are keys of [cloudlet].
+	//
+	// Parameters:
+	//  - Settings
+	StartCloudlet(ctx context.Context, settings map[string]string) (_err error)
+	// With force, it goes ahead although the peers may have the only copy of something.
+	//
+	// Parameters:
+	//  - Force
+	StopCloudlet(ctx context.Context, force bool) (_err error)
+	// With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking.
+	//
+	// Parameters:
+	//  - Now
+	Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error)
 }
 
 // The store's socket for its group, its backups and its sync.
@@ -48597,18 +50132,18 @@ func (p *DevicesClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args531 DevicesHelloArgs
-	_args531.Version = version
-	var _result533 DevicesHelloResult
-	var _meta532 thrift.ResponseMeta
-	_meta532, _err = p.Client_().Call(ctx, "hello", &_args531, &_result533)
-	p.SetLastResponseMeta_(_meta532)
+	var _args539 DevicesHelloArgs
+	_args539.Version = version
+	var _result541 DevicesHelloResult
+	var _meta540 thrift.ResponseMeta
+	_meta540, _err = p.Client_().Call(ctx, "hello", &_args539, &_result541)
+	p.SetLastResponseMeta_(_meta540)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result533.Failure != nil:
-		return _result533.Failure
+	case _result541.Failure != nil:
+		return _result541.Failure
 	}
 
 	return nil
@@ -48620,19 +50155,19 @@ func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
 //   - Settings
 //   - Attributes
 func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
-	var _args534 DevicesStartArgs
-	_args534.Settings = settings
-	_args534.Attributes = attributes
-	var _result536 DevicesStartResult
-	var _meta535 thrift.ResponseMeta
-	_meta535, _err = p.Client_().Call(ctx, "start", &_args534, &_result536)
-	p.SetLastResponseMeta_(_meta535)
+	var _args542 DevicesStartArgs
+	_args542.Settings = settings
+	_args542.Attributes = attributes
+	var _result544 DevicesStartResult
+	var _meta543 thrift.ResponseMeta
+	_meta543, _err = p.Client_().Call(ctx, "start", &_args542, &_result544)
+	p.SetLastResponseMeta_(_meta543)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result536.Failure != nil:
-		return _result536.Failure
+	case _result544.Failure != nil:
+		return _result544.Failure
 	}
 
 	return nil
@@ -48643,60 +50178,60 @@ func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, a
 //   - Seconds
 //   - ReadOnly
 func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
-	var _args537 DevicesInviteArgs
-	_args537.StorageOnly = storageOnly
-	_args537.Seconds = seconds
-	_args537.ReadOnly = readOnly
-	var _result539 DevicesInviteResult
-	var _meta538 thrift.ResponseMeta
-	_meta538, _err = p.Client_().Call(ctx, "invite", &_args537, &_result539)
-	p.SetLastResponseMeta_(_meta538)
+	var _args545 DevicesInviteArgs
+	_args545.StorageOnly = storageOnly
+	_args545.Seconds = seconds
+	_args545.ReadOnly = readOnly
+	var _result547 DevicesInviteResult
+	var _meta546 thrift.ResponseMeta
+	_meta546, _err = p.Client_().Call(ctx, "invite", &_args545, &_result547)
+	p.SetLastResponseMeta_(_meta546)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result539.Failure != nil:
-		return _r, _result539.Failure
+	case _result547.Failure != nil:
+		return _r, _result547.Failure
 	}
 
-	return _result539.GetSuccess(), nil
+	return _result547.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Token
 func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
-	var _args540 DevicesJoinArgs
-	_args540.Token = token
-	var _result542 DevicesJoinResult
-	var _meta541 thrift.ResponseMeta
-	_meta541, _err = p.Client_().Call(ctx, "join", &_args540, &_result542)
-	p.SetLastResponseMeta_(_meta541)
+	var _args548 DevicesJoinArgs
+	_args548.Token = token
+	var _result550 DevicesJoinResult
+	var _meta549 thrift.ResponseMeta
+	_meta549, _err = p.Client_().Call(ctx, "join", &_args548, &_result550)
+	p.SetLastResponseMeta_(_meta549)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result542.Failure != nil:
-		return _result542.Failure
+	case _result550.Failure != nil:
+		return _result550.Failure
 	}
 
 	return nil
 }
 
 func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
-	var _args543 DevicesDevicesArgs
-	var _result545 DevicesDevicesResult
-	var _meta544 thrift.ResponseMeta
-	_meta544, _err = p.Client_().Call(ctx, "devices", &_args543, &_result545)
-	p.SetLastResponseMeta_(_meta544)
+	var _args551 DevicesDevicesArgs
+	var _result553 DevicesDevicesResult
+	var _meta552 thrift.ResponseMeta
+	_meta552, _err = p.Client_().Call(ctx, "devices", &_args551, &_result553)
+	p.SetLastResponseMeta_(_meta552)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result545.Failure != nil:
-		return _r, _result545.Failure
+	case _result553.Failure != nil:
+		return _r, _result553.Failure
 	}
 
-	return _result545.GetSuccess(), nil
+	return _result553.GetSuccess(), nil
 }
 
 // Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
@@ -48707,24 +50242,24 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 //   - Release
 //   - Force
 func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
-	var _args546 DevicesRemoveArgs
-	_args546.Name = name
-	_args546.Lost = lost
-	_args546.Release = release
-	_args546.Force = force
-	var _result548 DevicesRemoveResult
-	var _meta547 thrift.ResponseMeta
-	_meta547, _err = p.Client_().Call(ctx, "remove", &_args546, &_result548)
-	p.SetLastResponseMeta_(_meta547)
+	var _args554 DevicesRemoveArgs
+	_args554.Name = name
+	_args554.Lost = lost
+	_args554.Release = release
+	_args554.Force = force
+	var _result556 DevicesRemoveResult
+	var _meta555 thrift.ResponseMeta
+	_meta555, _err = p.Client_().Call(ctx, "remove", &_args554, &_result556)
+	p.SetLastResponseMeta_(_meta555)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result548.Failure != nil:
-		return _r, _result548.Failure
+	case _result556.Failure != nil:
+		return _r, _result556.Failure
 	}
 
-	return _result548.GetSuccess(), nil
+	return _result556.GetSuccess(), nil
 }
 
 // settings are keys of [backup].
@@ -48732,18 +50267,18 @@ func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, rele
 // Parameters:
 //   - Settings
 func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
-	var _args549 DevicesStartBackupArgs
-	_args549.Settings = settings
-	var _result551 DevicesStartBackupResult
-	var _meta550 thrift.ResponseMeta
-	_meta550, _err = p.Client_().Call(ctx, "startBackup", &_args549, &_result551)
-	p.SetLastResponseMeta_(_meta550)
+	var _args557 DevicesStartBackupArgs
+	_args557.Settings = settings
+	var _result559 DevicesStartBackupResult
+	var _meta558 thrift.ResponseMeta
+	_meta558, _err = p.Client_().Call(ctx, "startBackup", &_args557, &_result559)
+	p.SetLastResponseMeta_(_meta558)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result551.Failure != nil:
-		return _result551.Failure
+	case _result559.Failure != nil:
+		return _result559.Failure
 	}
 
 	return nil
@@ -48752,18 +50287,18 @@ func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]str
 // Parameters:
 //   - Erase
 func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
-	var _args552 DevicesStopBackupArgs
-	_args552.Erase = erase
-	var _result554 DevicesStopBackupResult
-	var _meta553 thrift.ResponseMeta
-	_meta553, _err = p.Client_().Call(ctx, "stopBackup", &_args552, &_result554)
-	p.SetLastResponseMeta_(_meta553)
+	var _args560 DevicesStopBackupArgs
+	_args560.Erase = erase
+	var _result562 DevicesStopBackupResult
+	var _meta561 thrift.ResponseMeta
+	_meta561, _err = p.Client_().Call(ctx, "stopBackup", &_args560, &_result562)
+	p.SetLastResponseMeta_(_meta561)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result554.Failure != nil:
-		return _result554.Failure
+	case _result562.Failure != nil:
+		return _result562.Failure
 	}
 
 	return nil
@@ -48774,22 +50309,22 @@ func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error)
 // Parameters:
 //   - Now
 func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
-	var _args555 DevicesBackupArgs
-	_args555.Now = now
-	var _result557 DevicesBackupResult
-	var _meta556 thrift.ResponseMeta
-	_meta556, _err = p.Client_().Call(ctx, "backup", &_args555, &_result557)
-	p.SetLastResponseMeta_(_meta556)
+	var _args563 DevicesBackupArgs
+	_args563.Now = now
+	var _result565 DevicesBackupResult
+	var _meta564 thrift.ResponseMeta
+	_meta564, _err = p.Client_().Call(ctx, "backup", &_args563, &_result565)
+	p.SetLastResponseMeta_(_meta564)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result557.Failure != nil:
-		return _r, _result557.Failure
+	case _result565.Failure != nil:
+		return _r, _result565.Failure
 	}
 
-	if _ret558 := _result557.GetSuccess(); _ret558 != nil {
-		return _ret558, nil
+	if _ret566 := _result565.GetSuccess(); _ret566 != nil {
+		return _ret566, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -48800,23 +50335,23 @@ func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus,
 //   - Device
 //   - Key
 func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
-	var _args559 DevicesRecoverArgs
-	_args559.Device = device
-	_args559.Key = key
-	var _result561 DevicesRecoverResult
-	var _meta560 thrift.ResponseMeta
-	_meta560, _err = p.Client_().Call(ctx, "recover", &_args559, &_result561)
-	p.SetLastResponseMeta_(_meta560)
+	var _args567 DevicesRecoverArgs
+	_args567.Device = device
+	_args567.Key = key
+	var _result569 DevicesRecoverResult
+	var _meta568 thrift.ResponseMeta
+	_meta568, _err = p.Client_().Call(ctx, "recover", &_args567, &_result569)
+	p.SetLastResponseMeta_(_meta568)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result561.Failure != nil:
-		return _r, _result561.Failure
+	case _result569.Failure != nil:
+		return _r, _result569.Failure
 	}
 
-	if _ret562 := _result561.GetSuccess(); _ret562 != nil {
-		return _ret562, nil
+	if _ret570 := _result569.GetSuccess(); _ret570 != nil {
+		return _ret570, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
 }
@@ -48828,20 +50363,20 @@ func (p *DevicesClient) Recover(ctx context.Context, device string, key string) 
 //   - SetIgnore
 //   - Ignore
 func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
-	var _args563 DevicesStartSyncArgs
-	_args563.Filter = filter
-	_args563.SetIgnore = setIgnore
-	_args563.Ignore = ignore
-	var _result565 DevicesStartSyncResult
-	var _meta564 thrift.ResponseMeta
-	_meta564, _err = p.Client_().Call(ctx, "startSync", &_args563, &_result565)
-	p.SetLastResponseMeta_(_meta564)
+	var _args571 DevicesStartSyncArgs
+	_args571.Filter = filter
+	_args571.SetIgnore = setIgnore
+	_args571.Ignore = ignore
+	var _result573 DevicesStartSyncResult
+	var _meta572 thrift.ResponseMeta
+	_meta572, _err = p.Client_().Call(ctx, "startSync", &_args571, &_result573)
+	p.SetLastResponseMeta_(_meta572)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result565.Failure != nil:
-		return _result565.Failure
+	case _result573.Failure != nil:
+		return _result573.Failure
 	}
 
 	return nil
@@ -48852,18 +50387,18 @@ func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore 
 // Parameters:
 //   - Force
 func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
-	var _args566 DevicesStopSyncArgs
-	_args566.Force = force
-	var _result568 DevicesStopSyncResult
-	var _meta567 thrift.ResponseMeta
-	_meta567, _err = p.Client_().Call(ctx, "stopSync", &_args566, &_result568)
-	p.SetLastResponseMeta_(_meta567)
+	var _args574 DevicesStopSyncArgs
+	_args574.Force = force
+	var _result576 DevicesStopSyncResult
+	var _meta575 thrift.ResponseMeta
+	_meta575, _err = p.Client_().Call(ctx, "stopSync", &_args574, &_result576)
+	p.SetLastResponseMeta_(_meta575)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result568.Failure != nil:
-		return _result568.Failure
+	case _result576.Failure != nil:
+		return _result576.Failure
 	}
 
 	return nil
@@ -48874,22 +50409,22 @@ func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
 // Parameters:
 //   - Now
 func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
-	var _args569 DevicesSyncArgs
-	_args569.Now = now
-	var _result571 DevicesSyncResult
-	var _meta570 thrift.ResponseMeta
-	_meta570, _err = p.Client_().Call(ctx, "sync", &_args569, &_result571)
-	p.SetLastResponseMeta_(_meta570)
+	var _args577 DevicesSyncArgs
+	_args577.Now = now
+	var _result579 DevicesSyncResult
+	var _meta578 thrift.ResponseMeta
+	_meta578, _err = p.Client_().Call(ctx, "sync", &_args577, &_result579)
+	p.SetLastResponseMeta_(_meta578)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result571.Failure != nil:
-		return _r, _result571.Failure
+	case _result579.Failure != nil:
+		return _r, _result579.Failure
 	}
 
-	if _ret572 := _result571.GetSuccess(); _ret572 != nil {
-		return _ret572, nil
+	if _ret580 := _result579.GetSuccess(); _ret580 != nil {
+		return _ret580, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
 }
@@ -48900,22 +50435,22 @@ func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _er
 //   - Name
 //   - After
 func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
-	var _args573 DevicesTrashArgs
-	_args573.Name = name
-	_args573.After = after
-	var _result575 DevicesTrashResult
-	var _meta574 thrift.ResponseMeta
-	_meta574, _err = p.Client_().Call(ctx, "trash", &_args573, &_result575)
-	p.SetLastResponseMeta_(_meta574)
+	var _args581 DevicesTrashArgs
+	_args581.Name = name
+	_args581.After = after
+	var _result583 DevicesTrashResult
+	var _meta582 thrift.ResponseMeta
+	_meta582, _err = p.Client_().Call(ctx, "trash", &_args581, &_result583)
+	p.SetLastResponseMeta_(_meta582)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result575.Failure != nil:
-		return _r, _result575.Failure
+	case _result583.Failure != nil:
+		return _r, _result583.Failure
 	}
 
-	return _result575.GetSuccess(), nil
+	return _result583.GetSuccess(), nil
 }
 
 // Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
@@ -48924,42 +50459,42 @@ func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r
 //   - Name
 //   - ID
 func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
-	var _args576 DevicesUntrashArgs
-	_args576.Name = name
-	_args576.ID = id
-	var _result578 DevicesUntrashResult
-	var _meta577 thrift.ResponseMeta
-	_meta577, _err = p.Client_().Call(ctx, "untrash", &_args576, &_result578)
-	p.SetLastResponseMeta_(_meta577)
+	var _args584 DevicesUntrashArgs
+	_args584.Name = name
+	_args584.ID = id
+	var _result586 DevicesUntrashResult
+	var _meta585 thrift.ResponseMeta
+	_meta585, _err = p.Client_().Call(ctx, "untrash", &_args584, &_result586)
+	p.SetLastResponseMeta_(_meta585)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result578.Failure != nil:
-		return _r, _result578.Failure
+	case _result586.Failure != nil:
+		return _r, _result586.Failure
 	}
 
-	return _result578.GetSuccess(), nil
+	return _result586.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
-	var _args579 DevicesEmptyTrashArgs
-	_args579.Name = name
-	var _result581 DevicesEmptyTrashResult
-	var _meta580 thrift.ResponseMeta
-	_meta580, _err = p.Client_().Call(ctx, "emptyTrash", &_args579, &_result581)
-	p.SetLastResponseMeta_(_meta580)
+	var _args587 DevicesEmptyTrashArgs
+	_args587.Name = name
+	var _result589 DevicesEmptyTrashResult
+	var _meta588 thrift.ResponseMeta
+	_meta588, _err = p.Client_().Call(ctx, "emptyTrash", &_args587, &_result589)
+	p.SetLastResponseMeta_(_meta588)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result581.Failure != nil:
-		return _r, _result581.Failure
+	case _result589.Failure != nil:
+		return _r, _result589.Failure
 	}
 
-	return _result581.GetSuccess(), nil
+	return _result589.GetSuccess(), nil
 }
 
 // These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
@@ -48968,39 +50503,39 @@ func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, 
 //   - Path
 //   - Text
 func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
-	var _args582 DevicesPlanPoliciesArgs
-	_args582.Path = path
-	_args582.Text = text
-	var _result584 DevicesPlanPoliciesResult
-	var _meta583 thrift.ResponseMeta
-	_meta583, _err = p.Client_().Call(ctx, "planPolicies", &_args582, &_result584)
-	p.SetLastResponseMeta_(_meta583)
+	var _args590 DevicesPlanPoliciesArgs
+	_args590.Path = path
+	_args590.Text = text
+	var _result592 DevicesPlanPoliciesResult
+	var _meta591 thrift.ResponseMeta
+	_meta591, _err = p.Client_().Call(ctx, "planPolicies", &_args590, &_result592)
+	p.SetLastResponseMeta_(_meta591)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result584.Failure != nil:
-		return _r, _result584.Failure
+	case _result592.Failure != nil:
+		return _r, _result592.Failure
 	}
 
-	return _result584.GetSuccess(), nil
+	return _result592.GetSuccess(), nil
 }
 
 func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
-	var _args585 DevicesPolicyStatusArgs
-	var _result587 DevicesPolicyStatusResult
-	var _meta586 thrift.ResponseMeta
-	_meta586, _err = p.Client_().Call(ctx, "policyStatus", &_args585, &_result587)
-	p.SetLastResponseMeta_(_meta586)
+	var _args593 DevicesPolicyStatusArgs
+	var _result595 DevicesPolicyStatusResult
+	var _meta594 thrift.ResponseMeta
+	_meta594, _err = p.Client_().Call(ctx, "policyStatus", &_args593, &_result595)
+	p.SetLastResponseMeta_(_meta594)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result587.Failure != nil:
-		return _r, _result587.Failure
+	case _result595.Failure != nil:
+		return _r, _result595.Failure
 	}
 
-	return _result587.GetSuccess(), nil
+	return _result595.GetSuccess(), nil
 }
 
 // With newQuorum, files are ordered by a new log, among the replicas that there are now.
@@ -49010,40 +50545,40 @@ func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error
 //   - Text
 //   - NewQuorum_
 func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
-	var _args588 DevicesApplyPoliciesArgs
-	_args588.Path = path
-	_args588.Text = text
-	_args588.NewQuorum_ = newQuorum
-	var _result590 DevicesApplyPoliciesResult
-	var _meta589 thrift.ResponseMeta
-	_meta589, _err = p.Client_().Call(ctx, "applyPolicies", &_args588, &_result590)
-	p.SetLastResponseMeta_(_meta589)
+	var _args596 DevicesApplyPoliciesArgs
+	_args596.Path = path
+	_args596.Text = text
+	_args596.NewQuorum_ = newQuorum
+	var _result598 DevicesApplyPoliciesResult
+	var _meta597 thrift.ResponseMeta
+	_meta597, _err = p.Client_().Call(ctx, "applyPolicies", &_args596, &_result598)
+	p.SetLastResponseMeta_(_meta597)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result590.Failure != nil:
-		return _result590.Failure
+	case _result598.Failure != nil:
+		return _result598.Failure
 	}
 
 	return nil
 }
 
 func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
-	var _args591 DevicesPolicyTextArgs
-	var _result593 DevicesPolicyTextResult
-	var _meta592 thrift.ResponseMeta
-	_meta592, _err = p.Client_().Call(ctx, "policyText", &_args591, &_result593)
-	p.SetLastResponseMeta_(_meta592)
+	var _args599 DevicesPolicyTextArgs
+	var _result601 DevicesPolicyTextResult
+	var _meta600 thrift.ResponseMeta
+	_meta600, _err = p.Client_().Call(ctx, "policyText", &_args599, &_result601)
+	p.SetLastResponseMeta_(_meta600)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result593.Failure != nil:
-		return _r, _result593.Failure
+	case _result601.Failure != nil:
+		return _r, _result601.Failure
 	}
 
-	return _result593.GetSuccess(), nil
+	return _result601.GetSuccess(), nil
 }
 
 // settings are keys of [[offer]]. Without any, the offer is taken out.
@@ -49053,20 +50588,20 @@ func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) 
 //   - Settings
 //   - Environment
 func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args594 DevicesSetOfferArgs
-	_args594.Name = name
-	_args594.Settings = settings
-	_args594.Environment = environment
-	var _result596 DevicesSetOfferResult
-	var _meta595 thrift.ResponseMeta
-	_meta595, _err = p.Client_().Call(ctx, "setOffer", &_args594, &_result596)
-	p.SetLastResponseMeta_(_meta595)
+	var _args602 DevicesSetOfferArgs
+	_args602.Name = name
+	_args602.Settings = settings
+	_args602.Environment = environment
+	var _result604 DevicesSetOfferResult
+	var _meta603 thrift.ResponseMeta
+	_meta603, _err = p.Client_().Call(ctx, "setOffer", &_args602, &_result604)
+	p.SetLastResponseMeta_(_meta603)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result596.Failure != nil:
-		return _result596.Failure
+	case _result604.Failure != nil:
+		return _result604.Failure
 	}
 
 	return nil
@@ -49078,22 +50613,91 @@ func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[
 //   - Name
 //   - Moment
 func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
-	var _args597 DevicesOrderArgs
-	_args597.Name = name
-	_args597.Moment = moment
-	var _result599 DevicesOrderResult
-	var _meta598 thrift.ResponseMeta
-	_meta598, _err = p.Client_().Call(ctx, "order", &_args597, &_result599)
-	p.SetLastResponseMeta_(_meta598)
+	var _args605 DevicesOrderArgs
+	_args605.Name = name
+	_args605.Moment = moment
+	var _result607 DevicesOrderResult
+	var _meta606 thrift.ResponseMeta
+	_meta606, _err = p.Client_().Call(ctx, "order", &_args605, &_result607)
+	p.SetLastResponseMeta_(_meta606)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result599.Failure != nil:
-		return _result599.Failure
+	case _result607.Failure != nil:
+		return _result607.Failure
 	}
 
 	return nil
+}
+
+// settings are keys of [cloudlet].
+//
+// Parameters:
+//   - Settings
+func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]string) (_err error) {
+	var _args608 DevicesStartCloudletArgs
+	_args608.Settings = settings
+	var _result610 DevicesStartCloudletResult
+	var _meta609 thrift.ResponseMeta
+	_meta609, _err = p.Client_().Call(ctx, "startCloudlet", &_args608, &_result610)
+	p.SetLastResponseMeta_(_meta609)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result610.Failure != nil:
+		return _result610.Failure
+	}
+
+	return nil
+}
+
+// With force, it goes ahead although the peers may have the only copy of something.
+//
+// Parameters:
+//   - Force
+func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err error) {
+	var _args611 DevicesStopCloudletArgs
+	_args611.Force = force
+	var _result613 DevicesStopCloudletResult
+	var _meta612 thrift.ResponseMeta
+	_meta612, _err = p.Client_().Call(ctx, "stopCloudlet", &_args611, &_result613)
+	p.SetLastResponseMeta_(_meta612)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result613.Failure != nil:
+		return _result613.Failure
+	}
+
+	return nil
+}
+
+// With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking.
+//
+// Parameters:
+//   - Now
+func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error) {
+	var _args614 DevicesCloudletArgs
+	_args614.Now = now
+	var _result616 DevicesCloudletResult
+	var _meta615 thrift.ResponseMeta
+	_meta615, _err = p.Client_().Call(ctx, "cloudlet", &_args614, &_result616)
+	p.SetLastResponseMeta_(_meta615)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result616.Failure != nil:
+		return _r, _result616.Failure
+	}
+
+	if _ret617 := _result616.GetSuccess(); _ret617 != nil {
+		return _ret617, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "cloudlet failed: unknown result")
 }
 
 type DevicesProcessor struct {
@@ -49116,30 +50720,33 @@ func (p *DevicesProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDevicesProcessor(handler Devices) *DevicesProcessor {
 
-	self600 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self600.processorMap["hello"] = &devicesProcessorHello{handler: handler}
-	self600.processorMap["start"] = &devicesProcessorStart{handler: handler}
-	self600.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
-	self600.processorMap["join"] = &devicesProcessorJoin{handler: handler}
-	self600.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
-	self600.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
-	self600.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
-	self600.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
-	self600.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
-	self600.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
-	self600.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
-	self600.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
-	self600.processorMap["sync"] = &devicesProcessorSync{handler: handler}
-	self600.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
-	self600.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
-	self600.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
-	self600.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
-	self600.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
-	self600.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
-	self600.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
-	self600.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
-	self600.processorMap["order"] = &devicesProcessorOrder{handler: handler}
-	return self600
+	self618 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self618.processorMap["hello"] = &devicesProcessorHello{handler: handler}
+	self618.processorMap["start"] = &devicesProcessorStart{handler: handler}
+	self618.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
+	self618.processorMap["join"] = &devicesProcessorJoin{handler: handler}
+	self618.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
+	self618.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
+	self618.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
+	self618.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
+	self618.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
+	self618.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
+	self618.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
+	self618.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
+	self618.processorMap["sync"] = &devicesProcessorSync{handler: handler}
+	self618.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
+	self618.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
+	self618.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
+	self618.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
+	self618.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
+	self618.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
+	self618.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
+	self618.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
+	self618.processorMap["order"] = &devicesProcessorOrder{handler: handler}
+	self618.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
+	self618.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
+	self618.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
+	return self618
 }
 
 func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -49152,12 +50759,12 @@ func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x601 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x619 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x601.Write(ctx, oprot)
+	x619.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x601
+	return false, x619
 
 }
 
@@ -49166,7 +50773,7 @@ type devicesProcessorHello struct {
 }
 
 func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err602 error
+	var _write_err620 error
 	args := DevicesHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49216,40 +50823,40 @@ func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc603 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc621 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err602 = thrift.WrapTException(err2)
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc603.Write(ctx, oprot); _write_err602 == nil && err2 != nil {
-				_write_err602 = thrift.WrapTException(err2)
+			if err2 := _exc621.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err602 == nil && err2 != nil {
-				_write_err602 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err602 == nil && err2 != nil {
-				_write_err602 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
+				_write_err620 = thrift.WrapTException(err2)
 			}
-			if _write_err602 != nil {
-				return false, thrift.WrapTException(_write_err602)
+			if _write_err620 != nil {
+				return false, thrift.WrapTException(_write_err620)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err602 = thrift.WrapTException(err2)
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err602 == nil && err2 != nil {
-		_write_err602 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err602 == nil && err2 != nil {
-		_write_err602 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err602 == nil && err2 != nil {
-		_write_err602 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
+		_write_err620 = thrift.WrapTException(err2)
 	}
-	if _write_err602 != nil {
-		return false, thrift.WrapTException(_write_err602)
+	if _write_err620 != nil {
+		return false, thrift.WrapTException(_write_err620)
 	}
 	return true, err
 }
@@ -49259,7 +50866,7 @@ type devicesProcessorStart struct {
 }
 
 func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err604 error
+	var _write_err622 error
 	args := DevicesStartArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49309,40 +50916,40 @@ func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc605 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
+			_exc623 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err604 = thrift.WrapTException(err2)
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc605.Write(ctx, oprot); _write_err604 == nil && err2 != nil {
-				_write_err604 = thrift.WrapTException(err2)
+			if err2 := _exc623.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err604 == nil && err2 != nil {
-				_write_err604 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err604 == nil && err2 != nil {
-				_write_err604 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
+				_write_err622 = thrift.WrapTException(err2)
 			}
-			if _write_err604 != nil {
-				return false, thrift.WrapTException(_write_err604)
+			if _write_err622 != nil {
+				return false, thrift.WrapTException(_write_err622)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.REPLY, seqId); err2 != nil {
-		_write_err604 = thrift.WrapTException(err2)
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err604 == nil && err2 != nil {
-		_write_err604 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err604 == nil && err2 != nil {
-		_write_err604 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err604 == nil && err2 != nil {
-		_write_err604 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
+		_write_err622 = thrift.WrapTException(err2)
 	}
-	if _write_err604 != nil {
-		return false, thrift.WrapTException(_write_err604)
+	if _write_err622 != nil {
+		return false, thrift.WrapTException(_write_err622)
 	}
 	return true, err
 }
@@ -49352,7 +50959,7 @@ type devicesProcessorInvite struct {
 }
 
 func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err606 error
+	var _write_err624 error
 	args := DevicesInviteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49402,21 +51009,21 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc607 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
+			_exc625 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err606 = thrift.WrapTException(err2)
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc607.Write(ctx, oprot); _write_err606 == nil && err2 != nil {
-				_write_err606 = thrift.WrapTException(err2)
+			if err2 := _exc625.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err606 == nil && err2 != nil {
-				_write_err606 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err606 == nil && err2 != nil {
-				_write_err606 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
+				_write_err624 = thrift.WrapTException(err2)
 			}
-			if _write_err606 != nil {
-				return false, thrift.WrapTException(_write_err606)
+			if _write_err624 != nil {
+				return false, thrift.WrapTException(_write_err624)
 			}
 			return true, err
 		}
@@ -49425,19 +51032,19 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.REPLY, seqId); err2 != nil {
-		_write_err606 = thrift.WrapTException(err2)
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err606 == nil && err2 != nil {
-		_write_err606 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err606 == nil && err2 != nil {
-		_write_err606 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err606 == nil && err2 != nil {
-		_write_err606 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
+		_write_err624 = thrift.WrapTException(err2)
 	}
-	if _write_err606 != nil {
-		return false, thrift.WrapTException(_write_err606)
+	if _write_err624 != nil {
+		return false, thrift.WrapTException(_write_err624)
 	}
 	return true, err
 }
@@ -49447,7 +51054,7 @@ type devicesProcessorJoin struct {
 }
 
 func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err608 error
+	var _write_err626 error
 	args := DevicesJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49497,40 +51104,40 @@ func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc609 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc627 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err608 = thrift.WrapTException(err2)
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc609.Write(ctx, oprot); _write_err608 == nil && err2 != nil {
-				_write_err608 = thrift.WrapTException(err2)
+			if err2 := _exc627.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err608 == nil && err2 != nil {
-				_write_err608 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err608 == nil && err2 != nil {
-				_write_err608 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
+				_write_err626 = thrift.WrapTException(err2)
 			}
-			if _write_err608 != nil {
-				return false, thrift.WrapTException(_write_err608)
+			if _write_err626 != nil {
+				return false, thrift.WrapTException(_write_err626)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err608 = thrift.WrapTException(err2)
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err608 == nil && err2 != nil {
-		_write_err608 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err608 == nil && err2 != nil {
-		_write_err608 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err608 == nil && err2 != nil {
-		_write_err608 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
+		_write_err626 = thrift.WrapTException(err2)
 	}
-	if _write_err608 != nil {
-		return false, thrift.WrapTException(_write_err608)
+	if _write_err626 != nil {
+		return false, thrift.WrapTException(_write_err626)
 	}
 	return true, err
 }
@@ -49540,7 +51147,7 @@ type devicesProcessorDevices struct {
 }
 
 func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err610 error
+	var _write_err628 error
 	args := DevicesDevicesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49590,21 +51197,21 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc611 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
+			_exc629 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err610 = thrift.WrapTException(err2)
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc611.Write(ctx, oprot); _write_err610 == nil && err2 != nil {
-				_write_err610 = thrift.WrapTException(err2)
+			if err2 := _exc629.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err610 == nil && err2 != nil {
-				_write_err610 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err610 == nil && err2 != nil {
-				_write_err610 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
+				_write_err628 = thrift.WrapTException(err2)
 			}
-			if _write_err610 != nil {
-				return false, thrift.WrapTException(_write_err610)
+			if _write_err628 != nil {
+				return false, thrift.WrapTException(_write_err628)
 			}
 			return true, err
 		}
@@ -49613,19 +51220,19 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.REPLY, seqId); err2 != nil {
-		_write_err610 = thrift.WrapTException(err2)
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err610 == nil && err2 != nil {
-		_write_err610 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err610 == nil && err2 != nil {
-		_write_err610 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err610 == nil && err2 != nil {
-		_write_err610 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
+		_write_err628 = thrift.WrapTException(err2)
 	}
-	if _write_err610 != nil {
-		return false, thrift.WrapTException(_write_err610)
+	if _write_err628 != nil {
+		return false, thrift.WrapTException(_write_err628)
 	}
 	return true, err
 }
@@ -49635,7 +51242,7 @@ type devicesProcessorRemove struct {
 }
 
 func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err612 error
+	var _write_err630 error
 	args := DevicesRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49685,21 +51292,21 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc613 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc631 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err612 = thrift.WrapTException(err2)
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc613.Write(ctx, oprot); _write_err612 == nil && err2 != nil {
-				_write_err612 = thrift.WrapTException(err2)
+			if err2 := _exc631.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err612 == nil && err2 != nil {
-				_write_err612 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err612 == nil && err2 != nil {
-				_write_err612 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
+				_write_err630 = thrift.WrapTException(err2)
 			}
-			if _write_err612 != nil {
-				return false, thrift.WrapTException(_write_err612)
+			if _write_err630 != nil {
+				return false, thrift.WrapTException(_write_err630)
 			}
 			return true, err
 		}
@@ -49708,19 +51315,19 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err612 = thrift.WrapTException(err2)
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err612 == nil && err2 != nil {
-		_write_err612 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err612 == nil && err2 != nil {
-		_write_err612 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err612 == nil && err2 != nil {
-		_write_err612 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
+		_write_err630 = thrift.WrapTException(err2)
 	}
-	if _write_err612 != nil {
-		return false, thrift.WrapTException(_write_err612)
+	if _write_err630 != nil {
+		return false, thrift.WrapTException(_write_err630)
 	}
 	return true, err
 }
@@ -49730,7 +51337,7 @@ type devicesProcessorStartBackup struct {
 }
 
 func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err614 error
+	var _write_err632 error
 	args := DevicesStartBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49780,40 +51387,40 @@ func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc615 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
+			_exc633 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err614 = thrift.WrapTException(err2)
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc615.Write(ctx, oprot); _write_err614 == nil && err2 != nil {
-				_write_err614 = thrift.WrapTException(err2)
+			if err2 := _exc633.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err614 == nil && err2 != nil {
-				_write_err614 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err614 == nil && err2 != nil {
-				_write_err614 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
+				_write_err632 = thrift.WrapTException(err2)
 			}
-			if _write_err614 != nil {
-				return false, thrift.WrapTException(_write_err614)
+			if _write_err632 != nil {
+				return false, thrift.WrapTException(_write_err632)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err614 = thrift.WrapTException(err2)
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err614 == nil && err2 != nil {
-		_write_err614 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err614 == nil && err2 != nil {
-		_write_err614 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err614 == nil && err2 != nil {
-		_write_err614 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
+		_write_err632 = thrift.WrapTException(err2)
 	}
-	if _write_err614 != nil {
-		return false, thrift.WrapTException(_write_err614)
+	if _write_err632 != nil {
+		return false, thrift.WrapTException(_write_err632)
 	}
 	return true, err
 }
@@ -49823,7 +51430,7 @@ type devicesProcessorStopBackup struct {
 }
 
 func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err616 error
+	var _write_err634 error
 	args := DevicesStopBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49873,40 +51480,40 @@ func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc617 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
+			_exc635 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err616 = thrift.WrapTException(err2)
+				_write_err634 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc617.Write(ctx, oprot); _write_err616 == nil && err2 != nil {
-				_write_err616 = thrift.WrapTException(err2)
+			if err2 := _exc635.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err616 == nil && err2 != nil {
-				_write_err616 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err616 == nil && err2 != nil {
-				_write_err616 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
+				_write_err634 = thrift.WrapTException(err2)
 			}
-			if _write_err616 != nil {
-				return false, thrift.WrapTException(_write_err616)
+			if _write_err634 != nil {
+				return false, thrift.WrapTException(_write_err634)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err616 = thrift.WrapTException(err2)
+		_write_err634 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err616 == nil && err2 != nil {
-		_write_err616 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err616 == nil && err2 != nil {
-		_write_err616 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err616 == nil && err2 != nil {
-		_write_err616 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
+		_write_err634 = thrift.WrapTException(err2)
 	}
-	if _write_err616 != nil {
-		return false, thrift.WrapTException(_write_err616)
+	if _write_err634 != nil {
+		return false, thrift.WrapTException(_write_err634)
 	}
 	return true, err
 }
@@ -49916,7 +51523,7 @@ type devicesProcessorBackup struct {
 }
 
 func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err618 error
+	var _write_err636 error
 	args := DevicesBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49966,21 +51573,21 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc619 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc637 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err618 = thrift.WrapTException(err2)
+				_write_err636 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc619.Write(ctx, oprot); _write_err618 == nil && err2 != nil {
-				_write_err618 = thrift.WrapTException(err2)
+			if err2 := _exc637.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err618 == nil && err2 != nil {
-				_write_err618 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err618 == nil && err2 != nil {
-				_write_err618 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
+				_write_err636 = thrift.WrapTException(err2)
 			}
-			if _write_err618 != nil {
-				return false, thrift.WrapTException(_write_err618)
+			if _write_err636 != nil {
+				return false, thrift.WrapTException(_write_err636)
 			}
 			return true, err
 		}
@@ -49989,19 +51596,19 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err618 = thrift.WrapTException(err2)
+		_write_err636 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err618 == nil && err2 != nil {
-		_write_err618 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err618 == nil && err2 != nil {
-		_write_err618 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err618 == nil && err2 != nil {
-		_write_err618 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
+		_write_err636 = thrift.WrapTException(err2)
 	}
-	if _write_err618 != nil {
-		return false, thrift.WrapTException(_write_err618)
+	if _write_err636 != nil {
+		return false, thrift.WrapTException(_write_err636)
 	}
 	return true, err
 }
@@ -50011,7 +51618,7 @@ type devicesProcessorRecover struct {
 }
 
 func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err620 error
+	var _write_err638 error
 	args := DevicesRecoverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50061,21 +51668,21 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc621 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
+			_exc639 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+				_write_err638 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc621.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+			if err2 := _exc639.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
+				_write_err638 = thrift.WrapTException(err2)
 			}
-			if _write_err620 != nil {
-				return false, thrift.WrapTException(_write_err620)
+			if _write_err638 != nil {
+				return false, thrift.WrapTException(_write_err638)
 			}
 			return true, err
 		}
@@ -50084,19 +51691,19 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.REPLY, seqId); err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+		_write_err638 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
+		_write_err638 = thrift.WrapTException(err2)
 	}
-	if _write_err620 != nil {
-		return false, thrift.WrapTException(_write_err620)
+	if _write_err638 != nil {
+		return false, thrift.WrapTException(_write_err638)
 	}
 	return true, err
 }
@@ -50106,7 +51713,7 @@ type devicesProcessorStartSync struct {
 }
 
 func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err622 error
+	var _write_err640 error
 	args := DevicesStartSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50156,40 +51763,40 @@ func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc623 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
+			_exc641 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+				_write_err640 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc623.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+			if err2 := _exc641.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
+				_write_err640 = thrift.WrapTException(err2)
 			}
-			if _write_err622 != nil {
-				return false, thrift.WrapTException(_write_err622)
+			if _write_err640 != nil {
+				return false, thrift.WrapTException(_write_err640)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+		_write_err640 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
+		_write_err640 = thrift.WrapTException(err2)
 	}
-	if _write_err622 != nil {
-		return false, thrift.WrapTException(_write_err622)
+	if _write_err640 != nil {
+		return false, thrift.WrapTException(_write_err640)
 	}
 	return true, err
 }
@@ -50199,7 +51806,7 @@ type devicesProcessorStopSync struct {
 }
 
 func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err624 error
+	var _write_err642 error
 	args := DevicesStopSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50249,40 +51856,40 @@ func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc625 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
+			_exc643 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+				_write_err642 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc625.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+			if err2 := _exc643.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
+				_write_err642 = thrift.WrapTException(err2)
 			}
-			if _write_err624 != nil {
-				return false, thrift.WrapTException(_write_err624)
+			if _write_err642 != nil {
+				return false, thrift.WrapTException(_write_err642)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+		_write_err642 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
+		_write_err642 = thrift.WrapTException(err2)
 	}
-	if _write_err624 != nil {
-		return false, thrift.WrapTException(_write_err624)
+	if _write_err642 != nil {
+		return false, thrift.WrapTException(_write_err642)
 	}
 	return true, err
 }
@@ -50292,7 +51899,7 @@ type devicesProcessorSync struct {
 }
 
 func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err626 error
+	var _write_err644 error
 	args := DevicesSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50342,21 +51949,21 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc627 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
+			_exc645 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+				_write_err644 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc627.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+			if err2 := _exc645.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
+				_write_err644 = thrift.WrapTException(err2)
 			}
-			if _write_err626 != nil {
-				return false, thrift.WrapTException(_write_err626)
+			if _write_err644 != nil {
+				return false, thrift.WrapTException(_write_err644)
 			}
 			return true, err
 		}
@@ -50365,19 +51972,19 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.REPLY, seqId); err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+		_write_err644 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
+		_write_err644 = thrift.WrapTException(err2)
 	}
-	if _write_err626 != nil {
-		return false, thrift.WrapTException(_write_err626)
+	if _write_err644 != nil {
+		return false, thrift.WrapTException(_write_err644)
 	}
 	return true, err
 }
@@ -50387,7 +51994,7 @@ type devicesProcessorTrash struct {
 }
 
 func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err628 error
+	var _write_err646 error
 	args := DevicesTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50437,21 +52044,21 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc629 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
+			_exc647 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+				_write_err646 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc629.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+			if err2 := _exc647.Write(ctx, oprot); _write_err646 == nil && err2 != nil {
+				_write_err646 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err646 == nil && err2 != nil {
+				_write_err646 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err646 == nil && err2 != nil {
+				_write_err646 = thrift.WrapTException(err2)
 			}
-			if _write_err628 != nil {
-				return false, thrift.WrapTException(_write_err628)
+			if _write_err646 != nil {
+				return false, thrift.WrapTException(_write_err646)
 			}
 			return true, err
 		}
@@ -50460,19 +52067,19 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.REPLY, seqId); err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+		_write_err646 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err646 == nil && err2 != nil {
+		_write_err646 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err646 == nil && err2 != nil {
+		_write_err646 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err646 == nil && err2 != nil {
+		_write_err646 = thrift.WrapTException(err2)
 	}
-	if _write_err628 != nil {
-		return false, thrift.WrapTException(_write_err628)
+	if _write_err646 != nil {
+		return false, thrift.WrapTException(_write_err646)
 	}
 	return true, err
 }
@@ -50482,7 +52089,7 @@ type devicesProcessorUntrash struct {
 }
 
 func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err630 error
+	var _write_err648 error
 	args := DevicesUntrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50532,21 +52139,21 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc631 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
+			_exc649 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+				_write_err648 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc631.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+			if err2 := _exc649.Write(ctx, oprot); _write_err648 == nil && err2 != nil {
+				_write_err648 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err648 == nil && err2 != nil {
+				_write_err648 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err648 == nil && err2 != nil {
+				_write_err648 = thrift.WrapTException(err2)
 			}
-			if _write_err630 != nil {
-				return false, thrift.WrapTException(_write_err630)
+			if _write_err648 != nil {
+				return false, thrift.WrapTException(_write_err648)
 			}
 			return true, err
 		}
@@ -50555,19 +52162,19 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+		_write_err648 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err648 == nil && err2 != nil {
+		_write_err648 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err648 == nil && err2 != nil {
+		_write_err648 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err648 == nil && err2 != nil {
+		_write_err648 = thrift.WrapTException(err2)
 	}
-	if _write_err630 != nil {
-		return false, thrift.WrapTException(_write_err630)
+	if _write_err648 != nil {
+		return false, thrift.WrapTException(_write_err648)
 	}
 	return true, err
 }
@@ -50577,7 +52184,7 @@ type devicesProcessorEmptyTrash struct {
 }
 
 func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err632 error
+	var _write_err650 error
 	args := DevicesEmptyTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50627,21 +52234,21 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc633 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
+			_exc651 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+				_write_err650 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc633.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+			if err2 := _exc651.Write(ctx, oprot); _write_err650 == nil && err2 != nil {
+				_write_err650 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err650 == nil && err2 != nil {
+				_write_err650 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err650 == nil && err2 != nil {
+				_write_err650 = thrift.WrapTException(err2)
 			}
-			if _write_err632 != nil {
-				return false, thrift.WrapTException(_write_err632)
+			if _write_err650 != nil {
+				return false, thrift.WrapTException(_write_err650)
 			}
 			return true, err
 		}
@@ -50650,19 +52257,19 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+		_write_err650 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err650 == nil && err2 != nil {
+		_write_err650 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err650 == nil && err2 != nil {
+		_write_err650 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err650 == nil && err2 != nil {
+		_write_err650 = thrift.WrapTException(err2)
 	}
-	if _write_err632 != nil {
-		return false, thrift.WrapTException(_write_err632)
+	if _write_err650 != nil {
+		return false, thrift.WrapTException(_write_err650)
 	}
 	return true, err
 }
@@ -50672,7 +52279,7 @@ type devicesProcessorPlanPolicies struct {
 }
 
 func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err634 error
+	var _write_err652 error
 	args := DevicesPlanPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50722,21 +52329,21 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc635 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
+			_exc653 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+				_write_err652 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc635.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+			if err2 := _exc653.Write(ctx, oprot); _write_err652 == nil && err2 != nil {
+				_write_err652 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err652 == nil && err2 != nil {
+				_write_err652 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err652 == nil && err2 != nil {
+				_write_err652 = thrift.WrapTException(err2)
 			}
-			if _write_err634 != nil {
-				return false, thrift.WrapTException(_write_err634)
+			if _write_err652 != nil {
+				return false, thrift.WrapTException(_write_err652)
 			}
 			return true, err
 		}
@@ -50745,19 +52352,19 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+		_write_err652 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err652 == nil && err2 != nil {
+		_write_err652 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err652 == nil && err2 != nil {
+		_write_err652 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err652 == nil && err2 != nil {
+		_write_err652 = thrift.WrapTException(err2)
 	}
-	if _write_err634 != nil {
-		return false, thrift.WrapTException(_write_err634)
+	if _write_err652 != nil {
+		return false, thrift.WrapTException(_write_err652)
 	}
 	return true, err
 }
@@ -50767,7 +52374,7 @@ type devicesProcessorPolicyStatus struct {
 }
 
 func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err636 error
+	var _write_err654 error
 	args := DevicesPolicyStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50817,21 +52424,21 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc637 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
+			_exc655 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+				_write_err654 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc637.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+			if err2 := _exc655.Write(ctx, oprot); _write_err654 == nil && err2 != nil {
+				_write_err654 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err654 == nil && err2 != nil {
+				_write_err654 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err654 == nil && err2 != nil {
+				_write_err654 = thrift.WrapTException(err2)
 			}
-			if _write_err636 != nil {
-				return false, thrift.WrapTException(_write_err636)
+			if _write_err654 != nil {
+				return false, thrift.WrapTException(_write_err654)
 			}
 			return true, err
 		}
@@ -50840,19 +52447,19 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.REPLY, seqId); err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+		_write_err654 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err654 == nil && err2 != nil {
+		_write_err654 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err654 == nil && err2 != nil {
+		_write_err654 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err654 == nil && err2 != nil {
+		_write_err654 = thrift.WrapTException(err2)
 	}
-	if _write_err636 != nil {
-		return false, thrift.WrapTException(_write_err636)
+	if _write_err654 != nil {
+		return false, thrift.WrapTException(_write_err654)
 	}
 	return true, err
 }
@@ -50862,7 +52469,7 @@ type devicesProcessorApplyPolicies struct {
 }
 
 func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err638 error
+	var _write_err656 error
 	args := DevicesApplyPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50912,40 +52519,40 @@ func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc639 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
+			_exc657 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+				_write_err656 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc639.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+			if err2 := _exc657.Write(ctx, oprot); _write_err656 == nil && err2 != nil {
+				_write_err656 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err656 == nil && err2 != nil {
+				_write_err656 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err656 == nil && err2 != nil {
+				_write_err656 = thrift.WrapTException(err2)
 			}
-			if _write_err638 != nil {
-				return false, thrift.WrapTException(_write_err638)
+			if _write_err656 != nil {
+				return false, thrift.WrapTException(_write_err656)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+		_write_err656 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err656 == nil && err2 != nil {
+		_write_err656 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err656 == nil && err2 != nil {
+		_write_err656 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err656 == nil && err2 != nil {
+		_write_err656 = thrift.WrapTException(err2)
 	}
-	if _write_err638 != nil {
-		return false, thrift.WrapTException(_write_err638)
+	if _write_err656 != nil {
+		return false, thrift.WrapTException(_write_err656)
 	}
 	return true, err
 }
@@ -50955,7 +52562,7 @@ type devicesProcessorPolicyText struct {
 }
 
 func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err640 error
+	var _write_err658 error
 	args := DevicesPolicyTextArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51005,21 +52612,21 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc641 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
+			_exc659 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+				_write_err658 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc641.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+			if err2 := _exc659.Write(ctx, oprot); _write_err658 == nil && err2 != nil {
+				_write_err658 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err658 == nil && err2 != nil {
+				_write_err658 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err658 == nil && err2 != nil {
+				_write_err658 = thrift.WrapTException(err2)
 			}
-			if _write_err640 != nil {
-				return false, thrift.WrapTException(_write_err640)
+			if _write_err658 != nil {
+				return false, thrift.WrapTException(_write_err658)
 			}
 			return true, err
 		}
@@ -51028,19 +52635,19 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.REPLY, seqId); err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+		_write_err658 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err658 == nil && err2 != nil {
+		_write_err658 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err658 == nil && err2 != nil {
+		_write_err658 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err658 == nil && err2 != nil {
+		_write_err658 = thrift.WrapTException(err2)
 	}
-	if _write_err640 != nil {
-		return false, thrift.WrapTException(_write_err640)
+	if _write_err658 != nil {
+		return false, thrift.WrapTException(_write_err658)
 	}
 	return true, err
 }
@@ -51050,7 +52657,7 @@ type devicesProcessorSetOffer struct {
 }
 
 func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err642 error
+	var _write_err660 error
 	args := DevicesSetOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51100,40 +52707,40 @@ func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc643 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
+			_exc661 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+				_write_err660 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc643.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+			if err2 := _exc661.Write(ctx, oprot); _write_err660 == nil && err2 != nil {
+				_write_err660 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err660 == nil && err2 != nil {
+				_write_err660 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err660 == nil && err2 != nil {
+				_write_err660 = thrift.WrapTException(err2)
 			}
-			if _write_err642 != nil {
-				return false, thrift.WrapTException(_write_err642)
+			if _write_err660 != nil {
+				return false, thrift.WrapTException(_write_err660)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.REPLY, seqId); err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+		_write_err660 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err660 == nil && err2 != nil {
+		_write_err660 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err660 == nil && err2 != nil {
+		_write_err660 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err660 == nil && err2 != nil {
+		_write_err660 = thrift.WrapTException(err2)
 	}
-	if _write_err642 != nil {
-		return false, thrift.WrapTException(_write_err642)
+	if _write_err660 != nil {
+		return false, thrift.WrapTException(_write_err660)
 	}
 	return true, err
 }
@@ -51143,7 +52750,7 @@ type devicesProcessorOrder struct {
 }
 
 func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err644 error
+	var _write_err662 error
 	args := DevicesOrderArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51193,40 +52800,321 @@ func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc645 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
+			_exc663 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+				_write_err662 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc645.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+			if err2 := _exc663.Write(ctx, oprot); _write_err662 == nil && err2 != nil {
+				_write_err662 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err662 == nil && err2 != nil {
+				_write_err662 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err662 == nil && err2 != nil {
+				_write_err662 = thrift.WrapTException(err2)
 			}
-			if _write_err644 != nil {
-				return false, thrift.WrapTException(_write_err644)
+			if _write_err662 != nil {
+				return false, thrift.WrapTException(_write_err662)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.REPLY, seqId); err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+		_write_err662 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err662 == nil && err2 != nil {
+		_write_err662 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err662 == nil && err2 != nil {
+		_write_err662 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err662 == nil && err2 != nil {
+		_write_err662 = thrift.WrapTException(err2)
 	}
-	if _write_err644 != nil {
-		return false, thrift.WrapTException(_write_err644)
+	if _write_err662 != nil {
+		return false, thrift.WrapTException(_write_err662)
+	}
+	return true, err
+}
+
+type devicesProcessorStartCloudlet struct {
+	handler Devices
+}
+
+func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err664 error
+	args := DevicesStartCloudletArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesStartCloudletResult{}
+	if err2 := p.handler.StartCloudlet(ctx, args.Settings); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc665 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err664 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc665.Write(ctx, oprot); _write_err664 == nil && err2 != nil {
+				_write_err664 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err664 == nil && err2 != nil {
+				_write_err664 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err664 == nil && err2 != nil {
+				_write_err664 = thrift.WrapTException(err2)
+			}
+			if _write_err664 != nil {
+				return false, thrift.WrapTException(_write_err664)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.REPLY, seqId); err2 != nil {
+		_write_err664 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err664 == nil && err2 != nil {
+		_write_err664 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err664 == nil && err2 != nil {
+		_write_err664 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err664 == nil && err2 != nil {
+		_write_err664 = thrift.WrapTException(err2)
+	}
+	if _write_err664 != nil {
+		return false, thrift.WrapTException(_write_err664)
+	}
+	return true, err
+}
+
+type devicesProcessorStopCloudlet struct {
+	handler Devices
+}
+
+func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err666 error
+	args := DevicesStopCloudletArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesStopCloudletResult{}
+	if err2 := p.handler.StopCloudlet(ctx, args.Force); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc667 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err666 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc667.Write(ctx, oprot); _write_err666 == nil && err2 != nil {
+				_write_err666 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err666 == nil && err2 != nil {
+				_write_err666 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err666 == nil && err2 != nil {
+				_write_err666 = thrift.WrapTException(err2)
+			}
+			if _write_err666 != nil {
+				return false, thrift.WrapTException(_write_err666)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.REPLY, seqId); err2 != nil {
+		_write_err666 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err666 == nil && err2 != nil {
+		_write_err666 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err666 == nil && err2 != nil {
+		_write_err666 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err666 == nil && err2 != nil {
+		_write_err666 = thrift.WrapTException(err2)
+	}
+	if _write_err666 != nil {
+		return false, thrift.WrapTException(_write_err666)
+	}
+	return true, err
+}
+
+type devicesProcessorCloudlet struct {
+	handler Devices
+}
+
+func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err668 error
+	args := DevicesCloudletArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := DevicesCloudletResult{}
+	if retval, err2 := p.handler.Cloudlet(ctx, args.Now); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc669 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err668 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc669.Write(ctx, oprot); _write_err668 == nil && err2 != nil {
+				_write_err668 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err668 == nil && err2 != nil {
+				_write_err668 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err668 == nil && err2 != nil {
+				_write_err668 = thrift.WrapTException(err2)
+			}
+			if _write_err668 != nil {
+				return false, thrift.WrapTException(_write_err668)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.REPLY, seqId); err2 != nil {
+		_write_err668 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err668 == nil && err2 != nil {
+		_write_err668 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err668 == nil && err2 != nil {
+		_write_err668 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err668 == nil && err2 != nil {
+		_write_err668 = thrift.WrapTException(err2)
+	}
+	if _write_err668 != nil {
+		return false, thrift.WrapTException(_write_err668)
 	}
 	return true, err
 }
@@ -51517,19 +53405,19 @@ func (p *DevicesStartArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key646 string
+		var _key670 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key646 = v
+			_key670 = v
 		}
-		var _val647 string
+		var _val671 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val647 = v
+			_val671 = v
 		}
-		p.Settings[_key646] = _val647
+		p.Settings[_key670] = _val671
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -51545,13 +53433,13 @@ func (p *DevicesStartArgs) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem648 string
+		var _elem672 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem648 = v
+			_elem672 = v
 		}
-		p.Attributes = append(p.Attributes, _elem648)
+		p.Attributes = append(p.Attributes, _elem672)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52437,11 +54325,11 @@ func (p *DevicesDevicesResult) ReadField0(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Device, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem649 := &Device{}
-		if err := _elem649.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem649), err)
+		_elem673 := &Device{}
+		if err := _elem673.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem673), err)
 		}
-		p.Success = append(p.Success, _elem649)
+		p.Success = append(p.Success, _elem673)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52836,13 +54724,13 @@ func (p *DevicesRemoveResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem650 string
+		var _elem674 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem650 = v
+			_elem674 = v
 		}
-		p.Success = append(p.Success, _elem650)
+		p.Success = append(p.Success, _elem674)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52984,19 +54872,19 @@ func (p *DevicesStartBackupArgs) ReadField1(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key651 string
+		var _key675 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key651 = v
+			_key675 = v
 		}
-		var _val652 string
+		var _val676 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val652 = v
+			_val676 = v
 		}
-		p.Settings[_key651] = _val652
+		p.Settings[_key675] = _val676
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -54039,13 +55927,13 @@ func (p *DevicesStartSyncArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]string, 0, size)
 	p.Ignore = tSlice
 	for i := 0; i < size; i++ {
-		var _elem653 string
+		var _elem677 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem653 = v
+			_elem677 = v
 		}
-		p.Ignore = append(p.Ignore, _elem653)
+		p.Ignore = append(p.Ignore, _elem677)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54938,11 +56826,11 @@ func (p *DevicesTrashResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Trashed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem654 := &Trashed{}
-		if err := _elem654.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem654), err)
+		_elem678 := &Trashed{}
+		if err := _elem678.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem678), err)
 		}
-		p.Success = append(p.Success, _elem654)
+		p.Success = append(p.Success, _elem678)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56709,19 +58597,19 @@ func (p *DevicesSetOfferArgs) ReadField2(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key655 string
+		var _key679 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key655 = v
+			_key679 = v
 		}
-		var _val656 string
+		var _val680 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val656 = v
+			_val680 = v
 		}
-		p.Settings[_key655] = _val656
+		p.Settings[_key679] = _val680
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -56737,19 +58625,19 @@ func (p *DevicesSetOfferArgs) ReadField3(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key657 string
+		var _key681 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key657 = v
+			_key681 = v
 		}
-		var _val658 string
+		var _val682 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val658 = v
+			_val682 = v
 		}
-		p.Environment[_key657] = _val658
+		p.Environment[_key681] = _val682
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -57206,4 +59094,709 @@ func (p *DevicesOrderResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("DevicesOrderResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Settings
+type DevicesStartCloudletArgs struct {
+	Settings map[string]string `thrift:"settings,1" db:"settings" json:"settings"`
+}
+
+func NewDevicesStartCloudletArgs() *DevicesStartCloudletArgs {
+	return &DevicesStartCloudletArgs{}
+}
+
+func (p *DevicesStartCloudletArgs) GetSettings() map[string]string {
+	return p.Settings
+}
+func (p *DevicesStartCloudletArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStartCloudletArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]string, size)
+	p.Settings = tMap
+	for i := 0; i < size; i++ {
+		var _key683 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key683 = v
+		}
+		var _val684 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val684 = v
+		}
+		p.Settings[_key683] = _val684
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStartCloudletArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "startCloudlet_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStartCloudletArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "settings", thrift.MAP, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:settings: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.STRING, len(p.Settings)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Settings {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:settings: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesStartCloudletArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStartCloudletArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesStartCloudletResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesStartCloudletResult() *DevicesStartCloudletResult {
+	return &DevicesStartCloudletResult{}
+}
+
+var DevicesStartCloudletResult_Failure_DEFAULT *Failure
+
+func (p *DevicesStartCloudletResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesStartCloudletResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesStartCloudletResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesStartCloudletResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStartCloudletResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesStartCloudletResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "startCloudlet_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStartCloudletResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesStartCloudletResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStartCloudletResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Force
+type DevicesStopCloudletArgs struct {
+	Force bool `thrift:"force,1" db:"force" json:"force"`
+}
+
+func NewDevicesStopCloudletArgs() *DevicesStopCloudletArgs {
+	return &DevicesStopCloudletArgs{}
+}
+
+func (p *DevicesStopCloudletArgs) GetForce() bool {
+	return p.Force
+}
+func (p *DevicesStopCloudletArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStopCloudletArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Force = v
+	}
+	return nil
+}
+
+func (p *DevicesStopCloudletArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stopCloudlet_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStopCloudletArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "force", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:force: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Force)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.force (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:force: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesStopCloudletArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStopCloudletArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type DevicesStopCloudletResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesStopCloudletResult() *DevicesStopCloudletResult {
+	return &DevicesStopCloudletResult{}
+}
+
+var DevicesStopCloudletResult_Failure_DEFAULT *Failure
+
+func (p *DevicesStopCloudletResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesStopCloudletResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesStopCloudletResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesStopCloudletResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesStopCloudletResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesStopCloudletResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "stopCloudlet_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesStopCloudletResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesStopCloudletResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesStopCloudletResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Now
+type DevicesCloudletArgs struct {
+	Now bool `thrift:"now,1" db:"now" json:"now"`
+}
+
+func NewDevicesCloudletArgs() *DevicesCloudletArgs {
+	return &DevicesCloudletArgs{}
+}
+
+func (p *DevicesCloudletArgs) GetNow() bool {
+	return p.Now
+}
+func (p *DevicesCloudletArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesCloudletArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Now = v
+	}
+	return nil
+}
+
+func (p *DevicesCloudletArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "cloudlet_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesCloudletArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "now", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:now: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Now)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.now (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:now: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesCloudletArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesCloudletArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type DevicesCloudletResult struct {
+	Success *CloudletStatus `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure        `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewDevicesCloudletResult() *DevicesCloudletResult {
+	return &DevicesCloudletResult{}
+}
+
+var DevicesCloudletResult_Success_DEFAULT *CloudletStatus
+
+func (p *DevicesCloudletResult) GetSuccess() *CloudletStatus {
+	if !p.IsSetSuccess() {
+		return DevicesCloudletResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var DevicesCloudletResult_Failure_DEFAULT *Failure
+
+func (p *DevicesCloudletResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return DevicesCloudletResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *DevicesCloudletResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *DevicesCloudletResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *DevicesCloudletResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *DevicesCloudletResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &CloudletStatus{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *DevicesCloudletResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *DevicesCloudletResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "cloudlet_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *DevicesCloudletResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesCloudletResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *DevicesCloudletResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("DevicesCloudletResult(%+v)", *p)
 }

@@ -2,6 +2,7 @@ package remote
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
@@ -48,10 +49,13 @@ func (k *keeper) stayConnected(ctx context.Context) {
 }
 
 func (k *keeper) connect(ctx context.Context, doubted bool) error {
-	if err := k.line.reach(ctx); err != nil {
+	err := k.line.reach(ctx)
+	if errors.Is(err, errNoMarker) && k.refound(ctx) {
+		err = k.line.reach(ctx)
+	}
+	if err != nil {
 		return err
 	}
-	var err error
 	if !k.line.isSynced() {
 		if err = k.introduce(ctx); err == nil {
 			k.line.markSynced()

@@ -83,10 +83,17 @@ func (l *line) fail(cause error, began time.Time) error {
 	return failure
 }
 
+// unmarked is errNoMarker, in the words of fail.
+type unmarked struct{ error }
+
+func (u unmarked) Unwrap() []error { return []error{u.error, errNoMarker} }
+
 // reach brings the line up if the site answers.
 func (l *line) reach(ctx context.Context) error {
 	began := time.Now()
-	if err := l.site.checkMarker(ctx, l.backend); err != nil {
+	if err := l.site.checkMarker(ctx, l.backend); errors.Is(err, errNoMarker) {
+		return unmarked{l.fail(err, began)}
+	} else if err != nil {
 		return l.fail(err, began)
 	}
 	l.mu.Lock()

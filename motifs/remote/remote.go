@@ -133,7 +133,7 @@ func (Template) Open(o motifs.RemoteOptions) (motifs.Remote, error) {
 	k.line = newLine(o, k.backend, k.site, broken)
 	var err error
 	k.Repo, err = object.Open(object.Options{
-		Store: k.line, Dir: k.site.dir, Indexes: o.Indexes, Key: key, Far: true, Sharing: k, Doomed: k.state.Doomed,
+		Store: k.line, Dir: k.site.dir, Indexes: o.Indexes, Key: key, Far: true, Sharing: k, Mirror: o.Mirror, Doomed: k.state.Doomed,
 		SaveDoomed: func(packs []string) error { return k.saveState(func(st *state) { st.Doomed = packs }) },
 	})
 	if err != nil {
@@ -163,9 +163,13 @@ func (k *keeper) Knows(content motifs.Content) bool {
 }
 
 func (k *keeper) Read(ctx context.Context, reads []*motifs.Read) {
-	k.line.awaitRecovery(ctx)
+	if !k.mirrored() {
+		k.line.awaitRecovery(ctx)
+	}
 	synced := k.line.isSynced()
-	k.Repo.Read(ctx, reads)
+	if k.Repo.Read(ctx, reads); k.mirrored() {
+		k.readAgain(ctx, reads)
+	}
 	for _, read := range reads {
 		if errors.Is(read.Err, object.ErrAbsent) && !synced {
 			read.Err = k.line.unsynced()

@@ -23,8 +23,8 @@ var errNoMarker = errors.New("the volume's objects are not there")
 
 // A site is a volume's directory at a remote. Its name comes from the key, so no two volumes have the same one.
 type site struct {
-	dir     string
-	encrypt bool
+	dir               string
+	encrypt, inBucket bool
 	// hint is the likeliest reason for it to be missing.
 	hint string
 }
@@ -32,7 +32,7 @@ type site struct {
 func newSite(key *object.Key, remote config.Remote) site {
 	derived := key.Derive("site", remote.Name)
 	s := site{dir: hex.EncodeToString(derived[:12]), encrypt: remote.Encrypt, hint: "is its disk attached?"}
-	if strings.HasPrefix(strings.ToLower(remote.URL), "s3:") {
+	if s.inBucket = strings.HasPrefix(strings.ToLower(remote.URL), "s3:"); s.inBucket {
 		s.hint = "has " + s.dir + " been moved or deleted?"
 	}
 	return s

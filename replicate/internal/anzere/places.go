@@ -1,10 +1,7 @@
 package anzere
 
 import (
-	"fmt"
 	"math"
-	"net/url"
-	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -19,18 +16,6 @@ import (
 var usual = []string{"cloud", "fixed", "home", "mobile", "owned", "phone", "remote", "weak", config.Name, config.Price, rule.Free}
 
 const lenderPrefix = config.PeerScheme + "://"
-
-// remoteID is the same for two replicas' remotes if they are one place.
-func remoteID(self group.ID, r config.Remote) string {
-	u, err := url.Parse(r.URL)
-	switch {
-	case err == nil && u.Scheme == config.PeerScheme:
-		return u.Host
-	case err != nil || u.Scheme == "file":
-		return self + "/" + r.Name
-	}
-	return strings.ToLower(fmt.Sprint(u.Scheme, "://", u.Host, "?", strings.TrimRight(u.Query().Get("endpoint"), "/"))) + path.Clean("/"+u.Path)
-}
 
 func remoteAttributes(g *group.Group, r config.Remote) []string {
 	if id, lent := strings.CutPrefix(r.URL, lenderPrefix); lent && len(r.Attributes) == 0 {
@@ -65,7 +50,7 @@ func (r *replica) ownPlaces() ([]*peerwire.Place, error) {
 			all = append(all, &peerwire.Place{ID: config.Peers, Name: config.Peers, Remote: config.Peers})
 		} else if s, ok := settings.Remote(open.Name); ok {
 			p := &peerwire.Place{
-				ID: remoteID(r.g.Self, s), Name: s.Name, Remote: s.Name, URL: s.URL, Encrypted: s.Encrypt, PolicyOnly: s.PolicyOnly,
+				ID: s.Place(r.g.Self), Name: s.Name, Remote: s.Name, URL: s.URL, Encrypted: s.Encrypt, PolicyOnly: s.PolicyOnly,
 				Attributes: remoteAttributes(r.g, s), Directory: open.Directory(), Room: math.MaxInt64, Away: open.Health().Writing != nil,
 			}
 			if id, lent := strings.CutPrefix(s.URL, lenderPrefix); lent && r.g.Roster().Member(id) == nil {

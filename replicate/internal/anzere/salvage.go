@@ -74,7 +74,7 @@ func (r *replica) approach(ctx context.Context, lost source) (motifs.RemoteOptio
 	if lost.Device != "" {
 		o.Backend = lend.Shelf{Group: r.g, Device: lost.Device, Owner: lost.steward}
 	} else if i := slices.IndexFunc(remotes, func(own config.Remote) bool {
-		return own.URL == lost.URL || remoteID(r.g.Self, own) == remoteID(lost.steward, config.Remote{URL: lost.URL})
+		return own.URL == lost.URL || own.Place(r.g.Self) == (config.Remote{URL: lost.URL}).Place(lost.steward)
 	}); i >= 0 {
 		o.Remote = remotes[i]
 	} else {

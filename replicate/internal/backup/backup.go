@@ -44,8 +44,9 @@ type memory struct {
 type Backups struct {
 	replication.Options
 	// vetoes is that of replication.System.
-	vetoes func() replication.Vetoes
-	notes  notes.Notes
+	vetoes  func() replication.Vetoes
+	fellows Fellows
+	notes   notes.Notes
 	// broken is why the note cannot be read. Nothing is then reclaimed at any place.
 	broken     error
 	wake       chan struct{}
@@ -61,8 +62,8 @@ type Backups struct {
 }
 
 // Open reads the store's note.
-func Open(o replication.Options, vetoes func() replication.Vetoes) *Backups {
-	b := &Backups{Options: o, vetoes: vetoes, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1)}
+func Open(o replication.Options, vetoes func() replication.Vetoes, fellows Fellows) *Backups {
+	b := &Backups{Options: o, vetoes: vetoes, fellows: fellows, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1)}
 	b.free, b.broken = sync.NewCond(&b.mu), b.notes.Load(noteName, &b.memory)
 	if birthmark, err := o.Store.Birthmark(); err == nil && b.memory.Author != "" && b.memory.Birthmark != birthmark {
 		b.memory.become(birthmark)
@@ -240,16 +241,19 @@ func (b *Backups) edition(ctx context.Context) (int64, error) {
 // backUpIfDue lets changes gather for the delay, except before the first round.
 func (b *Backups) backUpIfDue(ctx context.Context, d *destination) {
 	settings := b.Volume.Settings()
-	if settings.Backup == nil || b.copiesAt(d) == 0 || b.memory.Recovery.isRestoring() || d.Health().Connecting {
+	if d.doubted.Swap(false) {
+		d.loaded, d.level = false, level{}
+	}
+	if b.copiesAt(d) == 0 || b.memory.Recovery.isRestoring() || d.Health().Connecting {
 		return
 	}
-	if edition, err := b.edition(ctx); err != nil || d.level == levelOf(edition, settings, b.vetoes()) {
+	if edition, err := b.edition(ctx); err != nil || d.level == b.levelOf(d, edition, settings) {
 		d.changedAt = time.Time{}
 		return
 	} else if d.changedAt.IsZero() {
 		d.changedAt = time.Now()
 	}
-	if (!d.settled || d.newest() == nil || time.Since(d.changedAt) >= settings.Backup.Delay) && time.Now().After(d.restUntil) {
+	if (!d.settled || d.newest() == nil || time.Since(d.changedAt) >= delay(settings, d)) && time.Now().After(d.restUntil) {
 		b.backUp(ctx, d, false)
 	}
 }

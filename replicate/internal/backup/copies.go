@@ -18,10 +18,9 @@ const (
 
 // remotes counts those that take backups.
 func remotes(settings config.Config) int {
-	if settings.Backup == nil || !settings.Backup.ToRemotes {
-		return 0
-	}
-	return len(slices.DeleteFunc(slices.Clone(settings.Remotes), func(r config.Remote) bool { return r.PolicyOnly }))
+	return len(slices.DeleteFunc(slices.Clone(settings.Remotes), func(r config.Remote) bool {
+		return r.PolicyOnly || !toRemotes(settings) && !settings.IsCloudlet(r.Name)
+	}))
 }
 
 func (b *Backups) copiesAt(d *destination) int { return b.wants(d)(config.Normal) }
@@ -36,10 +35,12 @@ func (b *Backups) wants(d *destination) func(config.Priority) int {
 	elsewhere := remotes(settings)
 	return func(priority config.Priority) int {
 		switch {
-		case settings.Backup == nil, d.PolicyOnly:
+		case settings.IsCloudlet(d.Name):
+			return 1
+		case settings.Backup == nil, d.PolicyOnly, d.peers == nil && !toRemotes(settings):
 			return 0
 		case d.peers == nil:
-			return min(1, elsewhere)
+			return 1
 		case lenders == 0 && elsewhere >= max(1, settings.Backup.Copies):
 			return 0
 		}

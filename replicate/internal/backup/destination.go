@@ -22,6 +22,8 @@ type destination struct {
 	peers *member.Member
 	// owed says that a reclaim has been put off, and outdated that the next one may have counted before a recovery ended.
 	stirred, owed, outdated atomic.Bool
+	// doubted says that it may have lost its heads.
+	doubted atomic.Bool
 	// report is the last one.
 	report atomic.Pointer[report]
 
@@ -41,16 +43,20 @@ type destination struct {
 }
 
 type level struct {
-	edition  int64
-	settings string
-	vetoes   int64
+	edition         int64
+	settings        string
+	vetoes, fellows int64
 }
 
-func levelOf(edition int64, settings config.Config, vetoes replication.Vetoes) level {
-	if vetoes == nil {
-		return level{edition, settings.Text, 0}
+func (b *Backups) levelOf(d *destination, edition int64, settings config.Config) level {
+	l := level{edition: edition, settings: settings.Text}
+	if vetoes := b.vetoes(); vetoes != nil {
+		l.vetoes = vetoes.Digest()
 	}
-	return level{edition, settings.Text, vetoes.Digest()}
+	if isShared(settings, d) {
+		l.fellows = b.fellows.Edition()
+	}
+	return l
 }
 
 // kept is one backup.

@@ -29,7 +29,7 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 		return r.Remotes != nil || r.Priority != nil && *r.Priority == config.NoBackup
 	}
 	switch {
-	case isItem(node) && r.isBarred(node):
+	case isItem(node) && r.isBarred(node), r.isLeft(node):
 		return config.NoBackup, nil
 	case !isItem(node) || len(r.rules) == 0:
 		return config.Normal, nil

@@ -29,7 +29,9 @@ type round struct {
 	d   *destination
 	// asked says that a user is waiting for it.
 	asked bool
-	rules []config.Rule
+	// shared is that of isShared.
+	shared bool
+	rules  []config.Rule
 	// barring is as of barringAt.
 	barring   replication.Vetoes
 	barringAt time.Time
@@ -60,11 +62,12 @@ type soundness struct {
 }
 
 func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
-	began, settings, vetoes := time.Now(), b.Volume.Settings(), b.vetoes()
-	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
+	began, settings := time.Now(), b.Volume.Settings()
+	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, shared: isShared(settings, d), rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
 	r.nowhere, r.nowhereContent = map[int64]bool{}, map[motifs.Content]bool{}
 	r.made = &kept{head: &wire.Head{TakenAt: began.UnixNano(), Database: b.Store.IsDatabase()}, sightings: map[int64]sighting{}}
 	edition, err := b.edition(ctx)
+	reached := b.levelOf(d, edition, settings)
 	if err == nil {
 		err = r.run()
 	}
@@ -81,7 +84,7 @@ func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	if d.restUntil = time.Now().Add(min(idleness*time.Since(began), 10*time.Minute)); err != nil {
 		d.restUntil = d.restUntil.Add(retryAfter)
 	} else if d.partial = nil; len(r.problems) == 0 {
-		d.level = levelOf(edition, settings, vetoes)
+		d.level = reached
 	}
 }
 

@@ -15,6 +15,8 @@ import (
 // statusPatience is how long a status waits for other work, in order to be fresh.
 const statusPatience = 2 * time.Second
 
+var errRestoring = errors.New("a recovery has not finished; run harmonium recover again")
+
 // A report is how a destination was when it was last tended.
 type report struct {
 	wire.Destination
@@ -68,7 +70,7 @@ func (b *Backups) Status(ctx context.Context, now bool) (_ *wire.BackupStatus, e
 		}
 		if places += int(r.Copies); r.Copies > 0 || r.Head != nil {
 			one := r.Destination
-			one.Current = r.level == levelOf(edition, settings, b.vetoes())
+			one.Current = r.level == b.levelOf(d, edition, settings)
 			status.Destinations = append(status.Destinations, &one)
 		}
 	}
@@ -101,7 +103,7 @@ func (b *Backups) now(ctx context.Context) (problems []string, err error) {
 	}
 	err = b.inTurn(ctx, "backup", func(ctx context.Context) error {
 		if b.memory.Recovery.isRestoring() {
-			return errors.New("a recovery has not finished; run harmonium recover again")
+			return errRestoring
 		}
 		for _, d := range b.destinations {
 			if d.peers != nil {

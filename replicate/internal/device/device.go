@@ -9,12 +9,14 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 	"github.com/harmonium-fs/harmonium/replicate/internal/flashback"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
@@ -51,18 +53,21 @@ type Options struct {
 	Leave func(first bool) error
 	// Syncer returns nil while sync is off. It may itself be nil.
 	Syncer func() (Syncer, error)
-	// Errands may be nil too.
-	Errands Errands
+	// These may be nil too.
+	Errands      Errands
+	CloudletHost CloudletHost
 }
 
 // Device is safe for concurrent use, except that steps must take turns.
 type Device struct {
 	Options
-	Group   *group.Group
-	Lender  *lend.Lender
-	Pool    *pool.Pool
-	Planner *flashback.Planner
+	Group    *group.Group
+	Lender   *lend.Lender
+	Pool     *pool.Pool
+	Planner  *flashback.Planner
+	Cloudlet *cloudlet.Node
 
+	ranked    atomic.Pointer[ranked]
 	processor thrift.TProcessor
 	began     time.Time
 	memory    *semaphore.Weighted
@@ -97,6 +102,7 @@ func Open(o Options) (d *Device, err error) {
 		return nil, err
 	}
 	d.Planner = flashback.New(d.Group, d.Pool, binary.LittleEndian.Uint64(seed[:]), o.Planning)
+	d.openCloudlet(^binary.LittleEndian.Uint64(seed[:]))
 	return d, nil
 }
 
@@ -128,6 +134,7 @@ func (d *Device) Step(ctx context.Context) (lending, copying error) {
 	if lending = d.Lender.Follow(ctx); d.Meter.Left() == 0 {
 		return lending, ErrExhausted
 	}
+	lending = cmp.Or(lending, d.Cloudlet.Fit()) // those copies go before any other
 	excess, handedBack := d.Lender.Excess() > 0, d.Lender.Summary(d.Group.Self).Held > 0
 	if !excess {
 		d.shedFailure = nil
@@ -146,7 +153,7 @@ func (d *Device) Step(ctx context.Context) (lending, copying error) {
 // HandOver makes the device lend nothing, and hands on all that it keeps for others. If that fails it lends again.
 func (d *Device) HandOver(ctx context.Context) error {
 	d.Lender.SetLeaving(true)
-	err := d.Lender.Shed(ctx, false)
+	err := cmp.Or(d.Cloudlet.Scan(), d.Cloudlet.Fit(), d.Lender.Shed(ctx, false))
 	if err == nil && d.Lender.Excess() > 0 {
 		err = errors.New("some of what it keeps for others is still here; retry")
 	}

@@ -12,11 +12,18 @@ import (
 type Errands func(ctx context.Context, caller group.ID, errand peerwire.Errand, request []byte) (answer []byte, err error)
 
 func (s service) Errand(ctx context.Context, errand peerwire.Errand) error {
+	return s.attended(ctx, func(caller group.ID, request []byte) ([]byte, error) {
+		if !s.d.Group.Roster().Reads(caller) || s.d.Errands == nil {
+			return nil, link.Refusef("a storage-only member has no part in that")
+		}
+		return s.d.Errands(ctx, caller, errand, request)
+	})
+}
+
+// attended runs a call whose request and answer are attachments.
+func (s service) attended(ctx context.Context, answer func(caller group.ID, request []byte) ([]byte, error)) error {
 	return s.do(ctx, func(caller group.ID) error {
 		call := link.CallOf(ctx)
-		if !s.d.Group.Roster().Reads(caller) || s.d.Errands == nil {
-			return link.Refusef("a storage-only member has no part in that")
-		}
 		free, err := s.reserve(ctx, call.Attached())
 		if err != nil {
 			return err
@@ -26,9 +33,9 @@ func (s service) Errand(ctx context.Context, errand peerwire.Errand) error {
 		if err := call.Receive(request); err != nil {
 			return err
 		}
-		answer, err := s.d.Errands(ctx, caller, errand, request)
+		data, err := answer(caller, request)
 		if err == nil {
-			call.Attach(answer, nil)
+			call.Attach(data, nil)
 		}
 		return err
 	})

@@ -129,6 +129,9 @@ func (s service) Put(ctx context.Context, owner, name string, leaseSeconds int64
 		if err := call.Receive(data); err != nil {
 			return err
 		}
+		if isCopy, err := s.d.takeCopy(caller, cmp.Or(owner, caller), name, data); isCopy {
+			return err
+		}
 		return s.d.Lender.Put(ctx, caller, cmp.Or(owner, caller), name, data, term(leaseSeconds))
 	})
 }

@@ -145,3 +145,15 @@ func (f *Folder) Fetch(ctx context.Context, place string, contents []object.Cont
 	}
 	return cmp.Or(err, failure)
 }
+
+// Writer returns the device whose version gives a name some content, or "".
+func (f *Folder) Writer(name string, content object.Content) (id roster.ID) {
+	f.locked(func() {
+		for _, v := range f.replica.Versions(cim.ItemOf(name)) {
+			if v.Content() == content {
+				id = v.Device()
+			}
+		}
+	})
+	return id
+}

@@ -63,7 +63,14 @@ func (g *Group) Attributes(id ID) []string {
 
 // IsWeak reports whether a device has been declared unfit to coordinate or to vote.
 func (g *Group) IsWeak(id ID) bool {
-	return slices.Contains([]string{"true", "yes", "1"}, strings.ToLower(config.AttributeOf(g.Attributes(id), "weak")))
+	weak, _ := g.Flag(id, "weak")
+	return weak
+}
+
+// Flag returns an attribute that is true or false, and whether the device has declared it.
+func (g *Group) Flag(id ID, key string) (set, declared bool) {
+	value := strings.ToLower(config.AttributeOf(g.Attributes(id), key))
+	return slices.Contains([]string{"true", "yes", "1"}, value), value != ""
 }
 
 // Errand makes one of those calls.

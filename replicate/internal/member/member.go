@@ -26,6 +26,7 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 	"github.com/harmonium-fs/harmonium/replicate/internal/notes"
+	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/pool"
 	"github.com/harmonium-fs/harmonium/replicate/internal/power"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
@@ -47,6 +48,9 @@ type Options struct {
 	// Syncer is device.Options.Syncer.
 	Syncer  func() (device.Syncer, error)
 	Errands device.Errands
+	// CloudletHost is that of the device, and Describe adds what it knows to the device's card, given the last one.
+	CloudletHost device.CloudletHost
+	Describe     func(d *device.Device, card, last *peerwire.Card)
 }
 
 // Member implements replication.Peers.
@@ -158,6 +162,7 @@ func (m *Member) openDevice() error {
 			return pool.Terms{Holds: m.Settings().Holds, Lease: m.Settings().Lease, Stall: o.Place.Stall}
 		},
 		Wake: m.Wake, PoolChanged: m.poolChanged, LentChanged: o.Volume.Lent, Leave: o.Leave, Syncer: o.Syncer, Errands: o.Errands,
+		CloudletHost: o.CloudletHost,
 	})
 	return err
 }
@@ -178,7 +183,13 @@ func signal(c chan struct{}) {
 }
 
 // Wake asks for the work that is due.
-func (m *Member) Wake() { signal(m.wake) }
+func (m *Member) Wake() {
+	signal(m.wake)
+	m.options.CloudletHost.Changed()
+}
+
+// Indexes returns a table in the catalog, which goes when the device leaves its group.
+func (m *Member) Indexes(prefix string) object.Indexes { return table{m.options.Place.Indexes, prefix} }
 
 // Settings returns those in force.
 func (m *Member) Settings() *config.Peer {

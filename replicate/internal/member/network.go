@@ -94,6 +94,9 @@ func (m *Member) Announce() error {
 		own = d.Card.Addresses
 	}
 	card.Addresses = append(card.Addresses, own[:min(len(own), roster.MostAddresses)]...)
+	if last := g.Roster().Device(g.Self); last != nil {
+		m.options.Describe(m.Device, card, last.Card)
+	}
 	err := errors.Join(unheard, g.Describe(card, m.key[:]))
 	m.trouble("networking", err)
 	return err

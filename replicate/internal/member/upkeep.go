@@ -161,7 +161,7 @@ func (m *Member) placedBytes() (bytes int64) {
 
 // Shed hands on what the device keeps beyond what it lends.
 func (m *Member) Shed(ctx context.Context) (err error) {
-	if m.Device.Lender.Excess() > 0 {
+	if err = m.Device.Cloudlet.Fit(); err == nil && m.Device.Lender.Excess() > 0 {
 		m.inTurn(ctx, func() { err = m.Device.Lender.Shed(ctx, false) })
 	}
 	return errors.Join(ctx.Err(), err)

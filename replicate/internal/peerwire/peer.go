@@ -1440,18 +1440,223 @@ func (p *Statement) String() string {
 	return fmt.Sprintf("Statement(%+v)", *p)
 }
 
+// Says that a device has a cloudlet.
+//
+// Attributes:
+//   - Place: A digest of its remote's URL, which is the same for devices that share the place; and its directory there.
+//   - Directory
+//   - HeartbeatSeconds: The group goes by the shortest.
+type Cloudlet struct {
+	Place            string `thrift:"place,1" db:"place" json:"place"`
+	Directory        string `thrift:"directory,2" db:"directory" json:"directory"`
+	HeartbeatSeconds int32  `thrift:"heartbeatSeconds,3" db:"heartbeatSeconds" json:"heartbeatSeconds"`
+}
+
+func NewCloudlet() *Cloudlet {
+	return &Cloudlet{}
+}
+
+func (p *Cloudlet) GetPlace() string {
+	return p.Place
+}
+
+func (p *Cloudlet) GetDirectory() string {
+	return p.Directory
+}
+
+func (p *Cloudlet) GetHeartbeatSeconds() int32 {
+	return p.HeartbeatSeconds
+}
+func (p *Cloudlet) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Cloudlet) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Place = v
+	}
+	return nil
+}
+
+func (p *Cloudlet) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Directory = v
+	}
+	return nil
+}
+
+func (p *Cloudlet) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.HeartbeatSeconds = v
+	}
+	return nil
+}
+
+func (p *Cloudlet) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Cloudlet"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Cloudlet) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "place", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:place: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Place)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.place (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:place: ", p), err)
+	}
+	return err
+}
+
+func (p *Cloudlet) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "directory", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:directory: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Directory)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.directory (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:directory: ", p), err)
+	}
+	return err
+}
+
+func (p *Cloudlet) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "heartbeatSeconds", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:heartbeatSeconds: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.HeartbeatSeconds)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.heartbeatSeconds (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:heartbeatSeconds: ", p), err)
+	}
+	return err
+}
+
+func (p *Cloudlet) Equals(other *Cloudlet) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Place != other.Place {
+		return false
+	}
+	if p.Directory != other.Directory {
+		return false
+	}
+	if p.HeartbeatSeconds != other.HeartbeatSeconds {
+		return false
+	}
+	return true
+}
+
+func (p *Cloudlet) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Cloudlet(%+v)", *p)
+}
+
 // Attributes:
 //   - Name
 //   - Addresses: Each is HOST:PORT.
 //   - Attributes: Each is KEY=VALUE.
 //   - Relays
 //   - KeyMark: It tells the volume's key from others.
+//   - Cloudlet
+//   - AlwaysOn: It has measured itself to be that. The attribute always_on overrules this.
 type Card struct {
-	Name       string   `thrift:"name,1" db:"name" json:"name"`
-	Addresses  []string `thrift:"addresses,2" db:"addresses" json:"addresses"`
-	Attributes []string `thrift:"attributes,3" db:"attributes" json:"attributes"`
-	Relays     bool     `thrift:"relays,4" db:"relays" json:"relays"`
-	KeyMark    []byte   `thrift:"keyMark,5" db:"keyMark" json:"keyMark"`
+	Name       string    `thrift:"name,1" db:"name" json:"name"`
+	Addresses  []string  `thrift:"addresses,2" db:"addresses" json:"addresses"`
+	Attributes []string  `thrift:"attributes,3" db:"attributes" json:"attributes"`
+	Relays     bool      `thrift:"relays,4" db:"relays" json:"relays"`
+	KeyMark    []byte    `thrift:"keyMark,5" db:"keyMark" json:"keyMark"`
+	Cloudlet   *Cloudlet `thrift:"cloudlet,6" db:"cloudlet" json:"cloudlet,omitempty"`
+	AlwaysOn   *bool     `thrift:"alwaysOn,7" db:"alwaysOn" json:"alwaysOn,omitempty"`
 }
 
 func NewCard() *Card {
@@ -1477,6 +1682,32 @@ func (p *Card) GetRelays() bool {
 func (p *Card) GetKeyMark() []byte {
 	return p.KeyMark
 }
+
+var Card_Cloudlet_DEFAULT *Cloudlet
+
+func (p *Card) GetCloudlet() *Cloudlet {
+	if !p.IsSetCloudlet() {
+		return Card_Cloudlet_DEFAULT
+	}
+	return p.Cloudlet
+}
+
+var Card_AlwaysOn_DEFAULT bool
+
+func (p *Card) GetAlwaysOn() bool {
+	if !p.IsSetAlwaysOn() {
+		return Card_AlwaysOn_DEFAULT
+	}
+	return *p.AlwaysOn
+}
+func (p *Card) IsSetCloudlet() bool {
+	return p.Cloudlet != nil
+}
+
+func (p *Card) IsSetAlwaysOn() bool {
+	return p.AlwaysOn != nil
+}
+
 func (p *Card) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -1534,6 +1765,26 @@ func (p *Card) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 5:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField7(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -1627,6 +1878,23 @@ func (p *Card) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Card) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Cloudlet = &Cloudlet{}
+	if err := p.Cloudlet.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Cloudlet), err)
+	}
+	return nil
+}
+
+func (p *Card) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.AlwaysOn = &v
+	}
+	return nil
+}
+
 func (p *Card) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Card"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1645,6 +1913,12 @@ func (p *Card) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1738,6 +2012,36 @@ func (p *Card) writeField5(ctx context.Context, oprot thrift.TProtocol) (err err
 	return err
 }
 
+func (p *Card) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCloudlet() {
+		if err := oprot.WriteFieldBegin(ctx, "cloudlet", thrift.STRUCT, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:cloudlet: ", p), err)
+		}
+		if err := p.Cloudlet.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Cloudlet), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:cloudlet: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Card) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAlwaysOn() {
+		if err := oprot.WriteFieldBegin(ctx, "alwaysOn", thrift.BOOL, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:alwaysOn: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.AlwaysOn)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.alwaysOn (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:alwaysOn: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Card) Equals(other *Card) bool {
 	if p == other {
 		return true
@@ -1770,6 +2074,17 @@ func (p *Card) Equals(other *Card) bool {
 	}
 	if bytes.Compare(p.KeyMark, other.KeyMark) != 0 {
 		return false
+	}
+	if !p.Cloudlet.Equals(other.Cloudlet) {
+		return false
+	}
+	if p.AlwaysOn != other.AlwaysOn {
+		if p.AlwaysOn == nil || other.AlwaysOn == nil {
+			return false
+		}
+		if (*p.AlwaysOn) != (*other.AlwaysOn) {
+			return false
+		}
 	}
 	return true
 }
@@ -8093,6 +8408,4362 @@ func (p *Order) String() string {
 	return fmt.Sprintf("Order(%+v)", *p)
 }
 
+// An object of a cloudlet: one pack at its owner's remote. Its group is the first byte of its name's hash, modulo 16.
+//
+// A member has a list for each group: its own objects, and its copies of others'. A list's digest is the XOR of the
+// first 8 bytes of the hash of each "OWNER/NAME/SIZE".
+//
+// Attributes:
+//   - Owner
+//   - Name
+//   - Size
+type Entry struct {
+	Owner string `thrift:"owner,1" db:"owner" json:"owner"`
+	Name  string `thrift:"name,2" db:"name" json:"name"`
+	Size  int64  `thrift:"size,3" db:"size" json:"size"`
+}
+
+func NewEntry() *Entry {
+	return &Entry{}
+}
+
+func (p *Entry) GetOwner() string {
+	return p.Owner
+}
+
+func (p *Entry) GetName() string {
+	return p.Name
+}
+
+func (p *Entry) GetSize() int64 {
+	return p.Size
+}
+func (p *Entry) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Entry) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Owner = v
+	}
+	return nil
+}
+
+func (p *Entry) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Entry) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Size = v
+	}
+	return nil
+}
+
+func (p *Entry) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Entry"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Entry) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "owner", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:owner: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Owner)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.owner (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:owner: ", p), err)
+	}
+	return err
+}
+
+func (p *Entry) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Entry) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "size", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:size: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Size)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.size (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:size: ", p), err)
+	}
+	return err
+}
+
+func (p *Entry) Equals(other *Entry) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Owner != other.Owner {
+		return false
+	}
+	if p.Name != other.Name {
+		return false
+	}
+	if p.Size != other.Size {
+		return false
+	}
+	return true
+}
+
+func (p *Entry) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Entry(%+v)", *p)
+}
+
+// What a member says of itself in each heartbeat.
+//
+// Attributes:
+//   - Lends
+//   - Room
+//   - Appetite: It takes tasks until they come to more than so many bytes. busy says that it has some.
+//   - Busy
+//   - Up: Seconds, which count for less as they age.
+//   - Observed
+//   - Absences: How many of its absences have ended, by their length: from an hour on, each class is the root of 2 times the last.
+//   - Copies: An owner's: the copies that it wants; whether it reaches its remote; and whether it has no use for unlisted objects.
+//   - Cloud
+//   - Sure
+type Presence struct {
+	Lends    bool    `thrift:"lends,1" db:"lends" json:"lends"`
+	Room     int64   `thrift:"room,2" db:"room" json:"room"`
+	Appetite int64   `thrift:"appetite,3" db:"appetite" json:"appetite"`
+	Busy     bool    `thrift:"busy,4" db:"busy" json:"busy"`
+	Up       int64   `thrift:"up,5" db:"up" json:"up"`
+	Observed int64   `thrift:"observed,6" db:"observed" json:"observed"`
+	Absences []int32 `thrift:"absences,7" db:"absences" json:"absences"`
+	Copies   int32   `thrift:"copies,8" db:"copies" json:"copies"`
+	Cloud    bool    `thrift:"cloud,9" db:"cloud" json:"cloud"`
+	Sure     bool    `thrift:"sure,10" db:"sure" json:"sure"`
+}
+
+func NewPresence() *Presence {
+	return &Presence{}
+}
+
+func (p *Presence) GetLends() bool {
+	return p.Lends
+}
+
+func (p *Presence) GetRoom() int64 {
+	return p.Room
+}
+
+func (p *Presence) GetAppetite() int64 {
+	return p.Appetite
+}
+
+func (p *Presence) GetBusy() bool {
+	return p.Busy
+}
+
+func (p *Presence) GetUp() int64 {
+	return p.Up
+}
+
+func (p *Presence) GetObserved() int64 {
+	return p.Observed
+}
+
+func (p *Presence) GetAbsences() []int32 {
+	return p.Absences
+}
+
+func (p *Presence) GetCopies() int32 {
+	return p.Copies
+}
+
+func (p *Presence) GetCloud() bool {
+	return p.Cloud
+}
+
+func (p *Presence) GetSure() bool {
+	return p.Sure
+}
+func (p *Presence) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Presence) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Lends = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Room = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Appetite = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Busy = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Up = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Observed = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Absences = tSlice
+	for i := 0; i < size; i++ {
+		var _elem32 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem32 = v
+		}
+		p.Absences = append(p.Absences, _elem32)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Presence) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.Copies = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.Cloud = v
+	}
+	return nil
+}
+
+func (p *Presence) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 10: ", err)
+	} else {
+		p.Sure = v
+	}
+	return nil
+}
+
+func (p *Presence) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Presence"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Presence) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lends", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:lends: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Lends)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lends (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:lends: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "room", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:room: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Room)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.room (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:room: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "appetite", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:appetite: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Appetite)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.appetite (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:appetite: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "busy", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:busy: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Busy)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.busy (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:busy: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "up", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:up: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Up)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.up (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:up: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "observed", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:observed: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Observed)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.observed (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:observed: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "absences", thrift.LIST, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:absences: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Absences)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Absences {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:absences: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "copies", thrift.I32, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:copies: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Copies)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.copies (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:copies: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cloud", thrift.BOOL, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:cloud: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Cloud)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cloud (9) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:cloud: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "sure", thrift.BOOL, 10); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:sure: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Sure)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.sure (10) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:sure: ", p), err)
+	}
+	return err
+}
+
+func (p *Presence) Equals(other *Presence) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Lends != other.Lends {
+		return false
+	}
+	if p.Room != other.Room {
+		return false
+	}
+	if p.Appetite != other.Appetite {
+		return false
+	}
+	if p.Busy != other.Busy {
+		return false
+	}
+	if p.Up != other.Up {
+		return false
+	}
+	if p.Observed != other.Observed {
+		return false
+	}
+	if len(p.Absences) != len(other.Absences) {
+		return false
+	}
+	for i, _tgt := range p.Absences {
+		_src33 := other.Absences[i]
+		if _tgt != _src33 {
+			return false
+		}
+	}
+	if p.Copies != other.Copies {
+		return false
+	}
+	if p.Cloud != other.Cloud {
+		return false
+	}
+	if p.Sure != other.Sure {
+		return false
+	}
+	return true
+}
+
+func (p *Presence) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Presence(%+v)", *p)
+}
+
+// Attributes:
+//   - Presence
+//   - Digests: Of its lists.
+type Heartbeat struct {
+	Presence *Presence `thrift:"presence,1" db:"presence" json:"presence"`
+	Digests  []int64   `thrift:"digests,2" db:"digests" json:"digests"`
+}
+
+func NewHeartbeat() *Heartbeat {
+	return &Heartbeat{}
+}
+
+var Heartbeat_Presence_DEFAULT *Presence
+
+func (p *Heartbeat) GetPresence() *Presence {
+	if !p.IsSetPresence() {
+		return Heartbeat_Presence_DEFAULT
+	}
+	return p.Presence
+}
+
+func (p *Heartbeat) GetDigests() []int64 {
+	return p.Digests
+}
+func (p *Heartbeat) IsSetPresence() bool {
+	return p.Presence != nil
+}
+
+func (p *Heartbeat) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Heartbeat) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Presence = &Presence{}
+	if err := p.Presence.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Presence), err)
+	}
+	return nil
+}
+
+func (p *Heartbeat) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Digests = tSlice
+	for i := 0; i < size; i++ {
+		var _elem34 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem34 = v
+		}
+		p.Digests = append(p.Digests, _elem34)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Heartbeat) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Heartbeat"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Heartbeat) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "presence", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:presence: ", p), err)
+	}
+	if err := p.Presence.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Presence), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:presence: ", p), err)
+	}
+	return err
+}
+
+func (p *Heartbeat) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "digests", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:digests: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Digests)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Digests {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:digests: ", p), err)
+	}
+	return err
+}
+
+func (p *Heartbeat) Equals(other *Heartbeat) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Presence.Equals(other.Presence) {
+		return false
+	}
+	if len(p.Digests) != len(other.Digests) {
+		return false
+	}
+	for i, _tgt := range p.Digests {
+		_src35 := other.Digests[i]
+		if _tgt != _src35 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Heartbeat) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Heartbeat(%+v)", *p)
+}
+
+// Brings the callee's copy of a list level. Without since, entries are all of it; otherwise each comes or goes in turn.
+//
+// Attributes:
+//   - Group
+//   - Since
+//   - Entries
+type Report struct {
+	Group   int32    `thrift:"group,1" db:"group" json:"group"`
+	Since   *int64   `thrift:"since,2" db:"since" json:"since,omitempty"`
+	Entries []*Entry `thrift:"entries,3" db:"entries" json:"entries"`
+}
+
+func NewReport() *Report {
+	return &Report{}
+}
+
+func (p *Report) GetGroup() int32 {
+	return p.Group
+}
+
+var Report_Since_DEFAULT int64
+
+func (p *Report) GetSince() int64 {
+	if !p.IsSetSince() {
+		return Report_Since_DEFAULT
+	}
+	return *p.Since
+}
+
+func (p *Report) GetEntries() []*Entry {
+	return p.Entries
+}
+func (p *Report) IsSetSince() bool {
+	return p.Since != nil
+}
+
+func (p *Report) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Report) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Group = v
+	}
+	return nil
+}
+
+func (p *Report) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Since = &v
+	}
+	return nil
+}
+
+func (p *Report) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Entry, 0, size)
+	p.Entries = tSlice
+	for i := 0; i < size; i++ {
+		_elem36 := &Entry{}
+		if err := _elem36.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem36), err)
+		}
+		p.Entries = append(p.Entries, _elem36)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Report) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Report"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Report) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "group", thrift.I32, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:group: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Group)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.group (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:group: ", p), err)
+	}
+	return err
+}
+
+func (p *Report) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSince() {
+		if err := oprot.WriteFieldBegin(ctx, "since", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:since: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Since)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.since (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:since: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Report) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entries", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:entries: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Entries)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Entries {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:entries: ", p), err)
+	}
+	return err
+}
+
+func (p *Report) Equals(other *Report) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Group != other.Group {
+		return false
+	}
+	if p.Since != other.Since {
+		if p.Since == nil || other.Since == nil {
+			return false
+		}
+		if (*p.Since) != (*other.Since) {
+			return false
+		}
+	}
+	if len(p.Entries) != len(other.Entries) {
+		return false
+	}
+	for i, _tgt := range p.Entries {
+		_src37 := other.Entries[i]
+		if !_tgt.Equals(_src37) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Report) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Report(%+v)", *p)
+}
+
+// Has a member copy an object from one of its holders, or else through a member that reaches the remote.
+//
+// Attributes:
+//   - Entry
+//   - Holders
+//   - Clouds
+type Task struct {
+	Entry   *Entry   `thrift:"entry,1" db:"entry" json:"entry"`
+	Holders []string `thrift:"holders,2" db:"holders" json:"holders"`
+	Clouds  []string `thrift:"clouds,3" db:"clouds" json:"clouds"`
+}
+
+func NewTask() *Task {
+	return &Task{}
+}
+
+var Task_Entry_DEFAULT *Entry
+
+func (p *Task) GetEntry() *Entry {
+	if !p.IsSetEntry() {
+		return Task_Entry_DEFAULT
+	}
+	return p.Entry
+}
+
+func (p *Task) GetHolders() []string {
+	return p.Holders
+}
+
+func (p *Task) GetClouds() []string {
+	return p.Clouds
+}
+func (p *Task) IsSetEntry() bool {
+	return p.Entry != nil
+}
+
+func (p *Task) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Task) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Entry = &Entry{}
+	if err := p.Entry.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Entry), err)
+	}
+	return nil
+}
+
+func (p *Task) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Holders = tSlice
+	for i := 0; i < size; i++ {
+		var _elem38 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem38 = v
+		}
+		p.Holders = append(p.Holders, _elem38)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Task) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Clouds = tSlice
+	for i := 0; i < size; i++ {
+		var _elem39 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem39 = v
+		}
+		p.Clouds = append(p.Clouds, _elem39)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Task) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Task"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Task) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entry", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:entry: ", p), err)
+	}
+	if err := p.Entry.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Entry), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:entry: ", p), err)
+	}
+	return err
+}
+
+func (p *Task) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "holders", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:holders: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Holders)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Holders {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:holders: ", p), err)
+	}
+	return err
+}
+
+func (p *Task) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "clouds", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:clouds: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Clouds)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Clouds {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:clouds: ", p), err)
+	}
+	return err
+}
+
+func (p *Task) Equals(other *Task) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Entry.Equals(other.Entry) {
+		return false
+	}
+	if len(p.Holders) != len(other.Holders) {
+		return false
+	}
+	for i, _tgt := range p.Holders {
+		_src40 := other.Holders[i]
+		if _tgt != _src40 {
+			return false
+		}
+	}
+	if len(p.Clouds) != len(other.Clouds) {
+		return false
+	}
+	for i, _tgt := range p.Clouds {
+		_src41 := other.Clouds[i]
+		if _tgt != _src41 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Task) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Task(%+v)", *p)
+}
+
+// An owner asks who is to get a new object. Some may have refused it already.
+//
+// Attributes:
+//   - Entry
+//   - Copies
+//   - Refused
+type Placing struct {
+	Entry   *Entry   `thrift:"entry,1" db:"entry" json:"entry"`
+	Copies  int32    `thrift:"copies,2" db:"copies" json:"copies"`
+	Refused []string `thrift:"refused,3" db:"refused" json:"refused"`
+}
+
+func NewPlacing() *Placing {
+	return &Placing{}
+}
+
+var Placing_Entry_DEFAULT *Entry
+
+func (p *Placing) GetEntry() *Entry {
+	if !p.IsSetEntry() {
+		return Placing_Entry_DEFAULT
+	}
+	return p.Entry
+}
+
+func (p *Placing) GetCopies() int32 {
+	return p.Copies
+}
+
+func (p *Placing) GetRefused() []string {
+	return p.Refused
+}
+func (p *Placing) IsSetEntry() bool {
+	return p.Entry != nil
+}
+
+func (p *Placing) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Placing) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Entry = &Entry{}
+	if err := p.Entry.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Entry), err)
+	}
+	return nil
+}
+
+func (p *Placing) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Copies = v
+	}
+	return nil
+}
+
+func (p *Placing) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Refused = tSlice
+	for i := 0; i < size; i++ {
+		var _elem42 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem42 = v
+		}
+		p.Refused = append(p.Refused, _elem42)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Placing) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Placing"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Placing) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entry", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:entry: ", p), err)
+	}
+	if err := p.Entry.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Entry), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:entry: ", p), err)
+	}
+	return err
+}
+
+func (p *Placing) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "copies", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:copies: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Copies)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.copies (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:copies: ", p), err)
+	}
+	return err
+}
+
+func (p *Placing) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "refused", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:refused: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Refused)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Refused {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:refused: ", p), err)
+	}
+	return err
+}
+
+func (p *Placing) Equals(other *Placing) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Entry.Equals(other.Entry) {
+		return false
+	}
+	if p.Copies != other.Copies {
+		return false
+	}
+	if len(p.Refused) != len(other.Refused) {
+		return false
+	}
+	for i, _tgt := range p.Refused {
+		_src43 := other.Refused[i]
+		if _tgt != _src43 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Placing) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Placing(%+v)", *p)
+}
+
+// Attributes:
+//   - Entry
+//   - Offset
+//   - Length
+//   - FromCloud
+type Piece struct {
+	Entry     *Entry `thrift:"entry,1" db:"entry" json:"entry"`
+	Offset    int64  `thrift:"offset,2" db:"offset" json:"offset"`
+	Length    int32  `thrift:"length,3" db:"length" json:"length"`
+	FromCloud bool   `thrift:"fromCloud,4" db:"fromCloud" json:"fromCloud"`
+}
+
+func NewPiece() *Piece {
+	return &Piece{}
+}
+
+var Piece_Entry_DEFAULT *Entry
+
+func (p *Piece) GetEntry() *Entry {
+	if !p.IsSetEntry() {
+		return Piece_Entry_DEFAULT
+	}
+	return p.Entry
+}
+
+func (p *Piece) GetOffset() int64 {
+	return p.Offset
+}
+
+func (p *Piece) GetLength() int32 {
+	return p.Length
+}
+
+func (p *Piece) GetFromCloud() bool {
+	return p.FromCloud
+}
+func (p *Piece) IsSetEntry() bool {
+	return p.Entry != nil
+}
+
+func (p *Piece) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Piece) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Entry = &Entry{}
+	if err := p.Entry.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Entry), err)
+	}
+	return nil
+}
+
+func (p *Piece) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Offset = v
+	}
+	return nil
+}
+
+func (p *Piece) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Length = v
+	}
+	return nil
+}
+
+func (p *Piece) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.FromCloud = v
+	}
+	return nil
+}
+
+func (p *Piece) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Piece"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Piece) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entry", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:entry: ", p), err)
+	}
+	if err := p.Entry.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Entry), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:entry: ", p), err)
+	}
+	return err
+}
+
+func (p *Piece) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "offset", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:offset: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Offset)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.offset (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:offset: ", p), err)
+	}
+	return err
+}
+
+func (p *Piece) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "length", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:length: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Length)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.length (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:length: ", p), err)
+	}
+	return err
+}
+
+func (p *Piece) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fromCloud", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:fromCloud: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.FromCloud)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fromCloud (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:fromCloud: ", p), err)
+	}
+	return err
+}
+
+func (p *Piece) Equals(other *Piece) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Entry.Equals(other.Entry) {
+		return false
+	}
+	if p.Offset != other.Offset {
+		return false
+	}
+	if p.Length != other.Length {
+		return false
+	}
+	if p.FromCloud != other.FromCloud {
+		return false
+	}
+	return true
+}
+
+func (p *Piece) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Piece(%+v)", *p)
+}
+
+// What a master knows of one member. Times are milliseconds ago.
+//
+// Attributes:
+//   - Device
+//   - Heard
+//   - Presence
+//   - Confirmed: When it was last seen to have this list, as indexes of the dossier's entries.
+//   - Entries
+type Record struct {
+	Device    string    `thrift:"device,1" db:"device" json:"device"`
+	Heard     int64     `thrift:"heard,2" db:"heard" json:"heard"`
+	Presence  *Presence `thrift:"presence,3" db:"presence" json:"presence"`
+	Confirmed *int64    `thrift:"confirmed,4" db:"confirmed" json:"confirmed,omitempty"`
+	Entries   []int32   `thrift:"entries,5" db:"entries" json:"entries"`
+}
+
+func NewRecord() *Record {
+	return &Record{}
+}
+
+func (p *Record) GetDevice() string {
+	return p.Device
+}
+
+func (p *Record) GetHeard() int64 {
+	return p.Heard
+}
+
+var Record_Presence_DEFAULT *Presence
+
+func (p *Record) GetPresence() *Presence {
+	if !p.IsSetPresence() {
+		return Record_Presence_DEFAULT
+	}
+	return p.Presence
+}
+
+var Record_Confirmed_DEFAULT int64
+
+func (p *Record) GetConfirmed() int64 {
+	if !p.IsSetConfirmed() {
+		return Record_Confirmed_DEFAULT
+	}
+	return *p.Confirmed
+}
+
+func (p *Record) GetEntries() []int32 {
+	return p.Entries
+}
+func (p *Record) IsSetPresence() bool {
+	return p.Presence != nil
+}
+
+func (p *Record) IsSetConfirmed() bool {
+	return p.Confirmed != nil
+}
+
+func (p *Record) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Record) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Device = v
+	}
+	return nil
+}
+
+func (p *Record) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Heard = v
+	}
+	return nil
+}
+
+func (p *Record) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Presence = &Presence{}
+	if err := p.Presence.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Presence), err)
+	}
+	return nil
+}
+
+func (p *Record) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Confirmed = &v
+	}
+	return nil
+}
+
+func (p *Record) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Entries = tSlice
+	for i := 0; i < size; i++ {
+		var _elem44 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem44 = v
+		}
+		p.Entries = append(p.Entries, _elem44)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Record) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Record"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Record) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "device", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:device: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Device)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.device (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:device: ", p), err)
+	}
+	return err
+}
+
+func (p *Record) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "heard", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:heard: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Heard)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.heard (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:heard: ", p), err)
+	}
+	return err
+}
+
+func (p *Record) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "presence", thrift.STRUCT, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:presence: ", p), err)
+	}
+	if err := p.Presence.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Presence), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:presence: ", p), err)
+	}
+	return err
+}
+
+func (p *Record) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetConfirmed() {
+		if err := oprot.WriteFieldBegin(ctx, "confirmed", thrift.I64, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:confirmed: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Confirmed)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.confirmed (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:confirmed: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Record) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entries", thrift.LIST, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:entries: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Entries)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Entries {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:entries: ", p), err)
+	}
+	return err
+}
+
+func (p *Record) Equals(other *Record) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Device != other.Device {
+		return false
+	}
+	if p.Heard != other.Heard {
+		return false
+	}
+	if !p.Presence.Equals(other.Presence) {
+		return false
+	}
+	if p.Confirmed != other.Confirmed {
+		if p.Confirmed == nil || other.Confirmed == nil {
+			return false
+		}
+		if (*p.Confirmed) != (*other.Confirmed) {
+			return false
+		}
+	}
+	if len(p.Entries) != len(other.Entries) {
+		return false
+	}
+	for i, _tgt := range p.Entries {
+		_src45 := other.Entries[i]
+		if _tgt != _src45 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Record) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Record(%+v)", *p)
+}
+
+// What a master knows of one group.
+//
+// Attributes:
+//   - Group
+//   - Watched: How long masters have watched the group, in milliseconds.
+//   - Entries
+//   - Records
+type Dossier struct {
+	Group   int32     `thrift:"group,1" db:"group" json:"group"`
+	Watched int64     `thrift:"watched,2" db:"watched" json:"watched"`
+	Entries []*Entry  `thrift:"entries,3" db:"entries" json:"entries"`
+	Records []*Record `thrift:"records,4" db:"records" json:"records"`
+}
+
+func NewDossier() *Dossier {
+	return &Dossier{}
+}
+
+func (p *Dossier) GetGroup() int32 {
+	return p.Group
+}
+
+func (p *Dossier) GetWatched() int64 {
+	return p.Watched
+}
+
+func (p *Dossier) GetEntries() []*Entry {
+	return p.Entries
+}
+
+func (p *Dossier) GetRecords() []*Record {
+	return p.Records
+}
+func (p *Dossier) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Dossier) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Group = v
+	}
+	return nil
+}
+
+func (p *Dossier) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Watched = v
+	}
+	return nil
+}
+
+func (p *Dossier) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Entry, 0, size)
+	p.Entries = tSlice
+	for i := 0; i < size; i++ {
+		_elem46 := &Entry{}
+		if err := _elem46.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem46), err)
+		}
+		p.Entries = append(p.Entries, _elem46)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Dossier) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Record, 0, size)
+	p.Records = tSlice
+	for i := 0; i < size; i++ {
+		_elem47 := &Record{}
+		if err := _elem47.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem47), err)
+		}
+		p.Records = append(p.Records, _elem47)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Dossier) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Dossier"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Dossier) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "group", thrift.I32, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:group: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Group)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.group (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:group: ", p), err)
+	}
+	return err
+}
+
+func (p *Dossier) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "watched", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:watched: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Watched)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.watched (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:watched: ", p), err)
+	}
+	return err
+}
+
+func (p *Dossier) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entries", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:entries: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Entries)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Entries {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:entries: ", p), err)
+	}
+	return err
+}
+
+func (p *Dossier) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "records", thrift.LIST, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:records: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Records)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Records {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:records: ", p), err)
+	}
+	return err
+}
+
+func (p *Dossier) Equals(other *Dossier) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Group != other.Group {
+		return false
+	}
+	if p.Watched != other.Watched {
+		return false
+	}
+	if len(p.Entries) != len(other.Entries) {
+		return false
+	}
+	for i, _tgt := range p.Entries {
+		_src48 := other.Entries[i]
+		if !_tgt.Equals(_src48) {
+			return false
+		}
+	}
+	if len(p.Records) != len(other.Records) {
+		return false
+	}
+	for i, _tgt := range p.Records {
+		_src49 := other.Records[i]
+		if !_tgt.Equals(_src49) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Dossier) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Dossier(%+v)", *p)
+}
+
+// Counts one owner's objects in one group.
+//
+// Attributes:
+//   - Remaining: How many have 0, 1, 2 and so on copies: that are estimated to remain, and that are online.
+//   - Online
+//   - Pending: The copies that are on their way.
+//   - Cold: The master does not know the group well enough to repair it yet.
+//   - Strays: Some that are online, and that the owner has not listed.
+type Tally struct {
+	Remaining []int32  `thrift:"remaining,1" db:"remaining" json:"remaining"`
+	Online    []int32  `thrift:"online,2" db:"online" json:"online"`
+	Pending   int32    `thrift:"pending,3" db:"pending" json:"pending"`
+	Cold      bool     `thrift:"cold,4" db:"cold" json:"cold"`
+	Strays    []*Entry `thrift:"strays,5" db:"strays" json:"strays"`
+}
+
+func NewTally() *Tally {
+	return &Tally{}
+}
+
+func (p *Tally) GetRemaining() []int32 {
+	return p.Remaining
+}
+
+func (p *Tally) GetOnline() []int32 {
+	return p.Online
+}
+
+func (p *Tally) GetPending() int32 {
+	return p.Pending
+}
+
+func (p *Tally) GetCold() bool {
+	return p.Cold
+}
+
+func (p *Tally) GetStrays() []*Entry {
+	return p.Strays
+}
+func (p *Tally) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Tally) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Remaining = tSlice
+	for i := 0; i < size; i++ {
+		var _elem50 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem50 = v
+		}
+		p.Remaining = append(p.Remaining, _elem50)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Tally) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Online = tSlice
+	for i := 0; i < size; i++ {
+		var _elem51 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem51 = v
+		}
+		p.Online = append(p.Online, _elem51)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Tally) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Pending = v
+	}
+	return nil
+}
+
+func (p *Tally) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Cold = v
+	}
+	return nil
+}
+
+func (p *Tally) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Entry, 0, size)
+	p.Strays = tSlice
+	for i := 0; i < size; i++ {
+		_elem52 := &Entry{}
+		if err := _elem52.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem52), err)
+		}
+		p.Strays = append(p.Strays, _elem52)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Tally) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Tally"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Tally) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "remaining", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:remaining: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Remaining)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Remaining {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:remaining: ", p), err)
+	}
+	return err
+}
+
+func (p *Tally) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "online", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:online: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Online)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Online {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:online: ", p), err)
+	}
+	return err
+}
+
+func (p *Tally) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "pending", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:pending: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Pending)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.pending (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:pending: ", p), err)
+	}
+	return err
+}
+
+func (p *Tally) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cold", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:cold: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Cold)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cold (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:cold: ", p), err)
+	}
+	return err
+}
+
+func (p *Tally) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "strays", thrift.LIST, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:strays: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Strays)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Strays {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:strays: ", p), err)
+	}
+	return err
+}
+
+func (p *Tally) Equals(other *Tally) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Remaining) != len(other.Remaining) {
+		return false
+	}
+	for i, _tgt := range p.Remaining {
+		_src53 := other.Remaining[i]
+		if _tgt != _src53 {
+			return false
+		}
+	}
+	if len(p.Online) != len(other.Online) {
+		return false
+	}
+	for i, _tgt := range p.Online {
+		_src54 := other.Online[i]
+		if _tgt != _src54 {
+			return false
+		}
+	}
+	if p.Pending != other.Pending {
+		return false
+	}
+	if p.Cold != other.Cold {
+		return false
+	}
+	if len(p.Strays) != len(other.Strays) {
+		return false
+	}
+	for i, _tgt := range p.Strays {
+		_src55 := other.Strays[i]
+		if !_tgt.Equals(_src55) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Tally) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Tally(%+v)", *p)
+}
+
+// Exactly one field is set. Each says which of a Reply's it is answered by.
+//
+// Attributes:
+//   - Heartbeat: digests, tasks, drops; and for an owner peers, lenders and listed.
+//   - Report
+//   - Locate: yes if the callee knows the object as a master, and members: the holders that are online.
+//   - Place: members, and yes if the object has a copy besides those.
+//   - Tally: These three name a group. They give tally; dossier, with only the owners' own objects; and dossier.
+//   - Catalog
+//   - Dossier
+//   - HandBack
+//   - Piece: data, which is as much of the piece as the callee's repair limit allows.
+//   - Has: yes if the callee has a copy.
+//   - Doubt: The callee's copy has read wrong. It drops that on the owner's word, or if it does not match its trailer.
+type Question struct {
+	Heartbeat *Heartbeat `thrift:"heartbeat,1" db:"heartbeat" json:"heartbeat,omitempty"`
+	Report    *Report    `thrift:"report,2" db:"report" json:"report,omitempty"`
+	Locate    *Entry     `thrift:"locate,3" db:"locate" json:"locate,omitempty"`
+	Place     *Placing   `thrift:"place,4" db:"place" json:"place,omitempty"`
+	Tally     *int32     `thrift:"tally,5" db:"tally" json:"tally,omitempty"`
+	Catalog   *int32     `thrift:"catalog,6" db:"catalog" json:"catalog,omitempty"`
+	Dossier   *int32     `thrift:"dossier,7" db:"dossier" json:"dossier,omitempty"`
+	HandBack  *Dossier   `thrift:"handBack,8" db:"handBack" json:"handBack,omitempty"`
+	Piece     *Piece     `thrift:"piece,9" db:"piece" json:"piece,omitempty"`
+	Has       *Entry     `thrift:"has,10" db:"has" json:"has,omitempty"`
+	Doubt     *Entry     `thrift:"doubt,11" db:"doubt" json:"doubt,omitempty"`
+}
+
+func NewQuestion() *Question {
+	return &Question{}
+}
+
+var Question_Heartbeat_DEFAULT *Heartbeat
+
+func (p *Question) GetHeartbeat() *Heartbeat {
+	if !p.IsSetHeartbeat() {
+		return Question_Heartbeat_DEFAULT
+	}
+	return p.Heartbeat
+}
+
+var Question_Report_DEFAULT *Report
+
+func (p *Question) GetReport() *Report {
+	if !p.IsSetReport() {
+		return Question_Report_DEFAULT
+	}
+	return p.Report
+}
+
+var Question_Locate_DEFAULT *Entry
+
+func (p *Question) GetLocate() *Entry {
+	if !p.IsSetLocate() {
+		return Question_Locate_DEFAULT
+	}
+	return p.Locate
+}
+
+var Question_Place_DEFAULT *Placing
+
+func (p *Question) GetPlace() *Placing {
+	if !p.IsSetPlace() {
+		return Question_Place_DEFAULT
+	}
+	return p.Place
+}
+
+var Question_Tally_DEFAULT int32
+
+func (p *Question) GetTally() int32 {
+	if !p.IsSetTally() {
+		return Question_Tally_DEFAULT
+	}
+	return *p.Tally
+}
+
+var Question_Catalog_DEFAULT int32
+
+func (p *Question) GetCatalog() int32 {
+	if !p.IsSetCatalog() {
+		return Question_Catalog_DEFAULT
+	}
+	return *p.Catalog
+}
+
+var Question_Dossier_DEFAULT int32
+
+func (p *Question) GetDossier() int32 {
+	if !p.IsSetDossier() {
+		return Question_Dossier_DEFAULT
+	}
+	return *p.Dossier
+}
+
+var Question_HandBack_DEFAULT *Dossier
+
+func (p *Question) GetHandBack() *Dossier {
+	if !p.IsSetHandBack() {
+		return Question_HandBack_DEFAULT
+	}
+	return p.HandBack
+}
+
+var Question_Piece_DEFAULT *Piece
+
+func (p *Question) GetPiece() *Piece {
+	if !p.IsSetPiece() {
+		return Question_Piece_DEFAULT
+	}
+	return p.Piece
+}
+
+var Question_Has_DEFAULT *Entry
+
+func (p *Question) GetHas() *Entry {
+	if !p.IsSetHas() {
+		return Question_Has_DEFAULT
+	}
+	return p.Has
+}
+
+var Question_Doubt_DEFAULT *Entry
+
+func (p *Question) GetDoubt() *Entry {
+	if !p.IsSetDoubt() {
+		return Question_Doubt_DEFAULT
+	}
+	return p.Doubt
+}
+func (p *Question) IsSetHeartbeat() bool {
+	return p.Heartbeat != nil
+}
+
+func (p *Question) IsSetReport() bool {
+	return p.Report != nil
+}
+
+func (p *Question) IsSetLocate() bool {
+	return p.Locate != nil
+}
+
+func (p *Question) IsSetPlace() bool {
+	return p.Place != nil
+}
+
+func (p *Question) IsSetTally() bool {
+	return p.Tally != nil
+}
+
+func (p *Question) IsSetCatalog() bool {
+	return p.Catalog != nil
+}
+
+func (p *Question) IsSetDossier() bool {
+	return p.Dossier != nil
+}
+
+func (p *Question) IsSetHandBack() bool {
+	return p.HandBack != nil
+}
+
+func (p *Question) IsSetPiece() bool {
+	return p.Piece != nil
+}
+
+func (p *Question) IsSetHas() bool {
+	return p.Has != nil
+}
+
+func (p *Question) IsSetDoubt() bool {
+	return p.Doubt != nil
+}
+
+func (p *Question) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Heartbeat = &Heartbeat{}
+	if err := p.Heartbeat.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Heartbeat), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Report = &Report{}
+	if err := p.Report.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Report), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Locate = &Entry{}
+	if err := p.Locate.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Locate), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Place = &Placing{}
+	if err := p.Place.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Place), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Tally = &v
+	}
+	return nil
+}
+
+func (p *Question) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Catalog = &v
+	}
+	return nil
+}
+
+func (p *Question) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Dossier = &v
+	}
+	return nil
+}
+
+func (p *Question) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	p.HandBack = &Dossier{}
+	if err := p.HandBack.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.HandBack), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Piece = &Piece{}
+	if err := p.Piece.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Piece), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Has = &Entry{}
+	if err := p.Has.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Has), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Doubt = &Entry{}
+	if err := p.Doubt.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Doubt), err)
+	}
+	return nil
+}
+
+func (p *Question) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Question"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Question) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetHeartbeat() {
+		if err := oprot.WriteFieldBegin(ctx, "heartbeat", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:heartbeat: ", p), err)
+		}
+		if err := p.Heartbeat.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Heartbeat), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:heartbeat: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetReport() {
+		if err := oprot.WriteFieldBegin(ctx, "report", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:report: ", p), err)
+		}
+		if err := p.Report.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Report), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:report: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetLocate() {
+		if err := oprot.WriteFieldBegin(ctx, "locate", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:locate: ", p), err)
+		}
+		if err := p.Locate.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Locate), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:locate: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPlace() {
+		if err := oprot.WriteFieldBegin(ctx, "place", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:place: ", p), err)
+		}
+		if err := p.Place.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Place), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:place: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetTally() {
+		if err := oprot.WriteFieldBegin(ctx, "tally", thrift.I32, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:tally: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(*p.Tally)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.tally (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:tally: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCatalog() {
+		if err := oprot.WriteFieldBegin(ctx, "catalog", thrift.I32, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:catalog: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(*p.Catalog)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.catalog (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:catalog: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDossier() {
+		if err := oprot.WriteFieldBegin(ctx, "dossier", thrift.I32, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:dossier: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(*p.Dossier)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.dossier (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:dossier: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetHandBack() {
+		if err := oprot.WriteFieldBegin(ctx, "handBack", thrift.STRUCT, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:handBack: ", p), err)
+		}
+		if err := p.HandBack.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.HandBack), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:handBack: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPiece() {
+		if err := oprot.WriteFieldBegin(ctx, "piece", thrift.STRUCT, 9); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:piece: ", p), err)
+		}
+		if err := p.Piece.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Piece), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 9:piece: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetHas() {
+		if err := oprot.WriteFieldBegin(ctx, "has", thrift.STRUCT, 10); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:has: ", p), err)
+		}
+		if err := p.Has.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Has), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 10:has: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDoubt() {
+		if err := oprot.WriteFieldBegin(ctx, "doubt", thrift.STRUCT, 11); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:doubt: ", p), err)
+		}
+		if err := p.Doubt.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Doubt), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 11:doubt: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Question) Equals(other *Question) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Heartbeat.Equals(other.Heartbeat) {
+		return false
+	}
+	if !p.Report.Equals(other.Report) {
+		return false
+	}
+	if !p.Locate.Equals(other.Locate) {
+		return false
+	}
+	if !p.Place.Equals(other.Place) {
+		return false
+	}
+	if p.Tally != other.Tally {
+		if p.Tally == nil || other.Tally == nil {
+			return false
+		}
+		if (*p.Tally) != (*other.Tally) {
+			return false
+		}
+	}
+	if p.Catalog != other.Catalog {
+		if p.Catalog == nil || other.Catalog == nil {
+			return false
+		}
+		if (*p.Catalog) != (*other.Catalog) {
+			return false
+		}
+	}
+	if p.Dossier != other.Dossier {
+		if p.Dossier == nil || other.Dossier == nil {
+			return false
+		}
+		if (*p.Dossier) != (*other.Dossier) {
+			return false
+		}
+	}
+	if !p.HandBack.Equals(other.HandBack) {
+		return false
+	}
+	if !p.Piece.Equals(other.Piece) {
+		return false
+	}
+	if !p.Has.Equals(other.Has) {
+		return false
+	}
+	if !p.Doubt.Equals(other.Doubt) {
+		return false
+	}
+	return true
+}
+
+func (p *Question) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Question(%+v)", *p)
+}
+
+// Attributes:
+//   - Yes
+//   - Members
+//   - Digests: Of the callee's copies of the caller's lists, if any differs.
+//   - Tasks: These count only from the master of the object's group.
+//   - Drops
+//   - Peers: The mean availability of the members that lend, and how many there are besides the caller.
+//   - Lenders
+//   - Listed: For each group, a digest of the objects that owners have listed.
+//   - Tally
+//   - Dossier
+//   - Data
+type Reply struct {
+	Yes     bool     `thrift:"yes,1" db:"yes" json:"yes"`
+	Members []string `thrift:"members,2" db:"members" json:"members,omitempty"`
+	Digests []int64  `thrift:"digests,3" db:"digests" json:"digests,omitempty"`
+	Tasks   []*Task  `thrift:"tasks,4" db:"tasks" json:"tasks,omitempty"`
+	Drops   []*Entry `thrift:"drops,5" db:"drops" json:"drops,omitempty"`
+	Peers   float64  `thrift:"peers,6" db:"peers" json:"peers"`
+	Lenders int32    `thrift:"lenders,7" db:"lenders" json:"lenders"`
+	Listed  []int64  `thrift:"listed,8" db:"listed" json:"listed,omitempty"`
+	Tally   *Tally   `thrift:"tally,9" db:"tally" json:"tally,omitempty"`
+	Dossier *Dossier `thrift:"dossier,10" db:"dossier" json:"dossier,omitempty"`
+	Data    []byte   `thrift:"data,11" db:"data" json:"data,omitempty"`
+}
+
+func NewReply() *Reply {
+	return &Reply{}
+}
+
+func (p *Reply) GetYes() bool {
+	return p.Yes
+}
+
+var Reply_Members_DEFAULT []string
+
+func (p *Reply) GetMembers() []string {
+	return p.Members
+}
+
+var Reply_Digests_DEFAULT []int64
+
+func (p *Reply) GetDigests() []int64 {
+	return p.Digests
+}
+
+var Reply_Tasks_DEFAULT []*Task
+
+func (p *Reply) GetTasks() []*Task {
+	return p.Tasks
+}
+
+var Reply_Drops_DEFAULT []*Entry
+
+func (p *Reply) GetDrops() []*Entry {
+	return p.Drops
+}
+
+func (p *Reply) GetPeers() float64 {
+	return p.Peers
+}
+
+func (p *Reply) GetLenders() int32 {
+	return p.Lenders
+}
+
+var Reply_Listed_DEFAULT []int64
+
+func (p *Reply) GetListed() []int64 {
+	return p.Listed
+}
+
+var Reply_Tally_DEFAULT *Tally
+
+func (p *Reply) GetTally() *Tally {
+	if !p.IsSetTally() {
+		return Reply_Tally_DEFAULT
+	}
+	return p.Tally
+}
+
+var Reply_Dossier_DEFAULT *Dossier
+
+func (p *Reply) GetDossier() *Dossier {
+	if !p.IsSetDossier() {
+		return Reply_Dossier_DEFAULT
+	}
+	return p.Dossier
+}
+
+var Reply_Data_DEFAULT []byte
+
+func (p *Reply) GetData() []byte {
+	return p.Data
+}
+func (p *Reply) IsSetMembers() bool {
+	return p.Members != nil
+}
+
+func (p *Reply) IsSetDigests() bool {
+	return p.Digests != nil
+}
+
+func (p *Reply) IsSetTasks() bool {
+	return p.Tasks != nil
+}
+
+func (p *Reply) IsSetDrops() bool {
+	return p.Drops != nil
+}
+
+func (p *Reply) IsSetListed() bool {
+	return p.Listed != nil
+}
+
+func (p *Reply) IsSetTally() bool {
+	return p.Tally != nil
+}
+
+func (p *Reply) IsSetDossier() bool {
+	return p.Dossier != nil
+}
+
+func (p *Reply) IsSetData() bool {
+	return p.Data != nil
+}
+
+func (p *Reply) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Yes = v
+	}
+	return nil
+}
+
+func (p *Reply) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Members = tSlice
+	for i := 0; i < size; i++ {
+		var _elem56 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem56 = v
+		}
+		p.Members = append(p.Members, _elem56)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Digests = tSlice
+	for i := 0; i < size; i++ {
+		var _elem57 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem57 = v
+		}
+		p.Digests = append(p.Digests, _elem57)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Task, 0, size)
+	p.Tasks = tSlice
+	for i := 0; i < size; i++ {
+		_elem58 := &Task{}
+		if err := _elem58.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem58), err)
+		}
+		p.Tasks = append(p.Tasks, _elem58)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Entry, 0, size)
+	p.Drops = tSlice
+	for i := 0; i < size; i++ {
+		_elem59 := &Entry{}
+		if err := _elem59.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem59), err)
+		}
+		p.Drops = append(p.Drops, _elem59)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Peers = v
+	}
+	return nil
+}
+
+func (p *Reply) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Lenders = v
+	}
+	return nil
+}
+
+func (p *Reply) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Listed = tSlice
+	for i := 0; i < size; i++ {
+		var _elem60 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem60 = v
+		}
+		p.Listed = append(p.Listed, _elem60)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Tally = &Tally{}
+	if err := p.Tally.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Tally), err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Dossier = &Dossier{}
+	if err := p.Dossier.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Dossier), err)
+	}
+	return nil
+}
+
+func (p *Reply) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 11: ", err)
+	} else {
+		p.Data = v
+	}
+	return nil
+}
+
+func (p *Reply) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Reply"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Reply) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "yes", thrift.BOOL, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:yes: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Yes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.yes (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:yes: ", p), err)
+	}
+	return err
+}
+
+func (p *Reply) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetMembers() {
+		if err := oprot.WriteFieldBegin(ctx, "members", thrift.LIST, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:members: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Members)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Members {
+			if err := oprot.WriteString(ctx, string(v)); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:members: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDigests() {
+		if err := oprot.WriteFieldBegin(ctx, "digests", thrift.LIST, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:digests: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Digests)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Digests {
+			if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:digests: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetTasks() {
+		if err := oprot.WriteFieldBegin(ctx, "tasks", thrift.LIST, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:tasks: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Tasks)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Tasks {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:tasks: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDrops() {
+		if err := oprot.WriteFieldBegin(ctx, "drops", thrift.LIST, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:drops: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Drops)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Drops {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:drops: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "peers", thrift.DOUBLE, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:peers: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Peers)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.peers (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:peers: ", p), err)
+	}
+	return err
+}
+
+func (p *Reply) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lenders", thrift.I32, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:lenders: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Lenders)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lenders (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:lenders: ", p), err)
+	}
+	return err
+}
+
+func (p *Reply) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetListed() {
+		if err := oprot.WriteFieldBegin(ctx, "listed", thrift.LIST, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:listed: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Listed)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Listed {
+			if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:listed: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetTally() {
+		if err := oprot.WriteFieldBegin(ctx, "tally", thrift.STRUCT, 9); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:tally: ", p), err)
+		}
+		if err := p.Tally.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Tally), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 9:tally: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDossier() {
+		if err := oprot.WriteFieldBegin(ctx, "dossier", thrift.STRUCT, 10); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:dossier: ", p), err)
+		}
+		if err := p.Dossier.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Dossier), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 10:dossier: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetData() {
+		if err := oprot.WriteFieldBegin(ctx, "data", thrift.STRING, 11); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:data: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Data); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.data (11) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 11:data: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Reply) Equals(other *Reply) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Yes != other.Yes {
+		return false
+	}
+	if len(p.Members) != len(other.Members) {
+		return false
+	}
+	for i, _tgt := range p.Members {
+		_src61 := other.Members[i]
+		if _tgt != _src61 {
+			return false
+		}
+	}
+	if len(p.Digests) != len(other.Digests) {
+		return false
+	}
+	for i, _tgt := range p.Digests {
+		_src62 := other.Digests[i]
+		if _tgt != _src62 {
+			return false
+		}
+	}
+	if len(p.Tasks) != len(other.Tasks) {
+		return false
+	}
+	for i, _tgt := range p.Tasks {
+		_src63 := other.Tasks[i]
+		if !_tgt.Equals(_src63) {
+			return false
+		}
+	}
+	if len(p.Drops) != len(other.Drops) {
+		return false
+	}
+	for i, _tgt := range p.Drops {
+		_src64 := other.Drops[i]
+		if !_tgt.Equals(_src64) {
+			return false
+		}
+	}
+	if p.Peers != other.Peers {
+		return false
+	}
+	if p.Lenders != other.Lenders {
+		return false
+	}
+	if len(p.Listed) != len(other.Listed) {
+		return false
+	}
+	for i, _tgt := range p.Listed {
+		_src65 := other.Listed[i]
+		if _tgt != _src65 {
+			return false
+		}
+	}
+	if !p.Tally.Equals(other.Tally) {
+		return false
+	}
+	if !p.Dossier.Equals(other.Dossier) {
+		return false
+	}
+	if bytes.Compare(p.Data, other.Data) != 0 {
+		return false
+	}
+	return true
+}
+
+func (p *Reply) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Reply(%+v)", *p)
+}
+
 type Peer interface {
 	// The only calls that a device outside the roster may make. Each returns the roster, in the order of acceptance.
 	//
@@ -8201,6 +12872,9 @@ type Peer interface {
 	// Parameters:
 	//  - Errand
 	Errand(ctx context.Context, errand Errand) (_err error)
+	// A Question is attached, and to its answer a Reply. Any member may ask.
+	// A copy is the object "cloudlet/NAME" on its owner's shelf, for put and get. It is neither a hold nor a lease.
+	Cloudlet(ctx context.Context) (_err error)
 }
 
 type PeerClient struct {
@@ -8243,41 +12917,41 @@ func (p *PeerClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Secret
 func (p *PeerClient) Join(ctx context.Context, secret []byte) (_r []*Signed, _err error) {
-	var _args32 PeerJoinArgs
-	_args32.Secret = secret
-	var _result34 PeerJoinResult
-	var _meta33 thrift.ResponseMeta
-	_meta33, _err = p.Client_().Call(ctx, "join", &_args32, &_result34)
-	p.SetLastResponseMeta_(_meta33)
+	var _args66 PeerJoinArgs
+	_args66.Secret = secret
+	var _result68 PeerJoinResult
+	var _meta67 thrift.ResponseMeta
+	_meta67, _err = p.Client_().Call(ctx, "join", &_args66, &_result68)
+	p.SetLastResponseMeta_(_meta67)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result34.Failure != nil:
-		return _r, _result34.Failure
+	case _result68.Failure != nil:
+		return _r, _result68.Failure
 	}
 
-	return _result34.GetSuccess(), nil
+	return _result68.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Statements
 func (p *PeerClient) Exchange(ctx context.Context, statements []*Signed) (_r []*Signed, _err error) {
-	var _args35 PeerExchangeArgs
-	_args35.Statements = statements
-	var _result37 PeerExchangeResult
-	var _meta36 thrift.ResponseMeta
-	_meta36, _err = p.Client_().Call(ctx, "exchange", &_args35, &_result37)
-	p.SetLastResponseMeta_(_meta36)
+	var _args69 PeerExchangeArgs
+	_args69.Statements = statements
+	var _result71 PeerExchangeResult
+	var _meta70 thrift.ResponseMeta
+	_meta70, _err = p.Client_().Call(ctx, "exchange", &_args69, &_result71)
+	p.SetLastResponseMeta_(_meta70)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result37.Failure != nil:
-		return _r, _result37.Failure
+	case _result71.Failure != nil:
+		return _r, _result71.Failure
 	}
 
-	return _result37.GetSuccess(), nil
+	return _result71.GetSuccess(), nil
 }
 
 // The keep-alive.
@@ -8285,42 +12959,42 @@ func (p *PeerClient) Exchange(ctx context.Context, statements []*Signed) (_r []*
 // Parameters:
 //   - State
 func (p *PeerClient) Greet(ctx context.Context, state *State) (_r *State, _err error) {
-	var _args38 PeerGreetArgs
-	_args38.State = state
-	var _result40 PeerGreetResult
-	var _meta39 thrift.ResponseMeta
-	_meta39, _err = p.Client_().Call(ctx, "greet", &_args38, &_result40)
-	p.SetLastResponseMeta_(_meta39)
+	var _args72 PeerGreetArgs
+	_args72.State = state
+	var _result74 PeerGreetResult
+	var _meta73 thrift.ResponseMeta
+	_meta73, _err = p.Client_().Call(ctx, "greet", &_args72, &_result74)
+	p.SetLastResponseMeta_(_meta73)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result40.Failure != nil:
-		return _r, _result40.Failure
+	case _result74.Failure != nil:
+		return _r, _result74.Failure
 	}
 
-	if _ret41 := _result40.GetSuccess(); _ret41 != nil {
-		return _ret41, nil
+	if _ret75 := _result74.GetSuccess(); _ret75 != nil {
+		return _ret75, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "greet failed: unknown result")
 }
 
 // The callee's neighbours.
 func (p *PeerClient) Recommend(ctx context.Context) (_r []*Advert, _err error) {
-	var _args42 PeerRecommendArgs
-	var _result44 PeerRecommendResult
-	var _meta43 thrift.ResponseMeta
-	_meta43, _err = p.Client_().Call(ctx, "recommend", &_args42, &_result44)
-	p.SetLastResponseMeta_(_meta43)
+	var _args76 PeerRecommendArgs
+	var _result78 PeerRecommendResult
+	var _meta77 thrift.ResponseMeta
+	_meta77, _err = p.Client_().Call(ctx, "recommend", &_args76, &_result78)
+	p.SetLastResponseMeta_(_meta77)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result44.Failure != nil:
-		return _r, _result44.Failure
+	case _result78.Failure != nil:
+		return _r, _result78.Failure
 	}
 
-	return _result44.GetSuccess(), nil
+	return _result78.GetSuccess(), nil
 }
 
 // With first, the callee begins to leave the group. Without, the call fails if that has.
@@ -8328,270 +13002,11 @@ func (p *PeerClient) Recommend(ctx context.Context) (_r []*Advert, _err error) {
 // Parameters:
 //   - First
 func (p *PeerClient) Leave(ctx context.Context, first bool) (_err error) {
-	var _args45 PeerLeaveArgs
-	_args45.First = first
-	var _result47 PeerLeaveResult
-	var _meta46 thrift.ResponseMeta
-	_meta46, _err = p.Client_().Call(ctx, "leave", &_args45, &_result47)
-	p.SetLastResponseMeta_(_meta46)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result47.Failure != nil:
-		return _result47.Failure
-	}
-
-	return nil
-}
-
-// Between full members: the caller's volume key, and that of another device.
-//
-// Parameters:
-//   - Key
-func (p *PeerClient) Entrust(ctx context.Context, key []byte) (_err error) {
-	var _args48 PeerEntrustArgs
-	_args48.Key = key
-	var _result50 PeerEntrustResult
-	var _meta49 thrift.ResponseMeta
-	_meta49, _err = p.Client_().Call(ctx, "entrust", &_args48, &_result50)
-	p.SetLastResponseMeta_(_meta49)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result50.Failure != nil:
-		return _result50.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - Device
-func (p *PeerClient) KeyOf(ctx context.Context, device string) (_r []byte, _err error) {
-	var _args51 PeerKeyOfArgs
-	_args51.Device = device
-	var _result53 PeerKeyOfResult
-	var _meta52 thrift.ResponseMeta
-	_meta52, _err = p.Client_().Call(ctx, "keyOf", &_args51, &_result53)
-	p.SetLastResponseMeta_(_meta52)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result53.Failure != nil:
-		return _r, _result53.Failure
-	}
-
-	return _result53.GetSuccess(), nil
-}
-
-// The objects on one owner's shelf. An empty owner is the caller. Any member may read them, and add to them.
-// put stores its attachment durably, as a hold or, with leaseSeconds, as a lease. A hold never becomes a lease.
-//
-// Parameters:
-//   - Owner
-//   - Name
-//   - LeaseSeconds
-func (p *PeerClient) Put(ctx context.Context, owner string, name string, leaseSeconds int64) (_err error) {
-	var _args54 PeerPutArgs
-	_args54.Owner = owner
-	_args54.Name = name
-	_args54.LeaseSeconds = leaseSeconds
-	var _result56 PeerPutResult
-	var _meta55 thrift.ResponseMeta
-	_meta55, _err = p.Client_().Call(ctx, "put", &_args54, &_result56)
-	p.SetLastResponseMeta_(_meta55)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result56.Failure != nil:
-		return _result56.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - Owner
-//   - Name
-//   - Offset
-//   - Length
-func (p *PeerClient) Get(ctx context.Context, owner string, name string, offset int64, length int32) (_err error) {
-	var _args57 PeerGetArgs
-	_args57.Owner = owner
-	_args57.Name = name
-	_args57.Offset = offset
-	_args57.Length = length
-	var _result59 PeerGetResult
-	var _meta58 thrift.ResponseMeta
-	_meta58, _err = p.Client_().Call(ctx, "get", &_args57, &_result59)
-	p.SetLastResponseMeta_(_meta58)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result59.Failure != nil:
-		return _result59.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - Owner
-//   - Name
-func (p *PeerClient) Stat(ctx context.Context, owner string, name string) (_r *Object, _err error) {
-	var _args60 PeerStatArgs
-	_args60.Owner = owner
-	_args60.Name = name
-	var _result62 PeerStatResult
-	var _meta61 thrift.ResponseMeta
-	_meta61, _err = p.Client_().Call(ctx, "stat", &_args60, &_result62)
-	p.SetLastResponseMeta_(_meta61)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result62.Failure != nil:
-		return _r, _result62.Failure
-	}
-
-	if _ret63 := _result62.GetSuccess(); _ret63 != nil {
-		return _ret63, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "stat failed: unknown result")
-}
-
-// The rest are on the caller's own shelf. A listing is in order, and a page of fewer than 4,096 is its last.
-// A full member may list the shelf of an owner that has been removed.
-//
-// Parameters:
-//   - Dir
-//   - After
-//   - Owner
-func (p *PeerClient) Objects(ctx context.Context, dir string, after string, owner string) (_r []*Object, _err error) {
-	var _args64 PeerObjectsArgs
-	_args64.Dir = dir
-	_args64.After = after
-	_args64.Owner = owner
-	var _result66 PeerObjectsResult
-	var _meta65 thrift.ResponseMeta
-	_meta65, _err = p.Client_().Call(ctx, "objects", &_args64, &_result66)
-	p.SetLastResponseMeta_(_meta65)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result66.Failure != nil:
-		return _r, _result66.Failure
-	}
-
-	return _result66.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Dir
-func (p *PeerClient) MakeDir(ctx context.Context, dir string) (_err error) {
-	var _args67 PeerMakeDirArgs
-	_args67.Dir = dir
-	var _result69 PeerMakeDirResult
-	var _meta68 thrift.ResponseMeta
-	_meta68, _err = p.Client_().Call(ctx, "makeDir", &_args67, &_result69)
-	p.SetLastResponseMeta_(_meta68)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result69.Failure != nil:
-		return _result69.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - Names
-//   - LeasesOnly
-func (p *PeerClient) Release(ctx context.Context, names []string, leasesOnly bool) (_err error) {
-	var _args70 PeerReleaseArgs
-	_args70.Names = names
-	_args70.LeasesOnly = leasesOnly
-	var _result72 PeerReleaseResult
-	var _meta71 thrift.ResponseMeta
-	_meta71, _err = p.Client_().Call(ctx, "release", &_args70, &_result72)
-	p.SetLastResponseMeta_(_meta71)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result72.Failure != nil:
-		return _result72.Failure
-	}
-
-	return nil
-}
-
-// Makes leases into holds, durably. It returns the names on which it has no hold.
-//
-// Parameters:
-//   - Names
-func (p *PeerClient) Hold(ctx context.Context, names []string) (_r []string, _err error) {
-	var _args73 PeerHoldArgs
-	_args73.Names = names
-	var _result75 PeerHoldResult
-	var _meta74 thrift.ResponseMeta
-	_meta74, _err = p.Client_().Call(ctx, "hold", &_args73, &_result75)
-	p.SetLastResponseMeta_(_meta74)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result75.Failure != nil:
-		return _r, _result75.Failure
-	}
-
-	return _result75.GetSuccess(), nil
-}
-
-// One term covers all the caller's leases.
-//
-// Parameters:
-//   - Seconds
-func (p *PeerClient) Renew(ctx context.Context, seconds int64) (_err error) {
-	var _args76 PeerRenewArgs
-	_args76.Seconds = seconds
-	var _result78 PeerRenewResult
-	var _meta77 thrift.ResponseMeta
-	_meta77, _err = p.Client_().Call(ctx, "renew", &_args76, &_result78)
-	p.SetLastResponseMeta_(_meta77)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result78.Failure != nil:
-		return _result78.Failure
-	}
-
-	return nil
-}
-
-// The callee puts its copy on another device.
-//
-// Parameters:
-//   - Name
-//   - Device
-//   - LeaseSeconds
-func (p *PeerClient) Push(ctx context.Context, name string, device string, leaseSeconds int64) (_err error) {
-	var _args79 PeerPushArgs
-	_args79.Name = name
-	_args79.Device = device
-	_args79.LeaseSeconds = leaseSeconds
-	var _result81 PeerPushResult
+	var _args79 PeerLeaveArgs
+	_args79.First = first
+	var _result81 PeerLeaveResult
 	var _meta80 thrift.ResponseMeta
-	_meta80, _err = p.Client_().Call(ctx, "push", &_args79, &_result81)
+	_meta80, _err = p.Client_().Call(ctx, "leave", &_args79, &_result81)
 	p.SetLastResponseMeta_(_meta80)
 	if _err != nil {
 		return
@@ -8604,13 +13019,16 @@ func (p *PeerClient) Push(ctx context.Context, name string, device string, lease
 	return nil
 }
 
-// The rest are for sync. They fail with NOT_FOUND where that is off, and a storage-only member may make none.
-// pull has a Request attached, and its answer an Answer.
-func (p *PeerClient) Pull(ctx context.Context) (_err error) {
-	var _args82 PeerPullArgs
-	var _result84 PeerPullResult
+// Between full members: the caller's volume key, and that of another device.
+//
+// Parameters:
+//   - Key
+func (p *PeerClient) Entrust(ctx context.Context, key []byte) (_err error) {
+	var _args82 PeerEntrustArgs
+	_args82.Key = key
+	var _result84 PeerEntrustResult
 	var _meta83 thrift.ResponseMeta
-	_meta83, _err = p.Client_().Call(ctx, "pull", &_args82, &_result84)
+	_meta83, _err = p.Client_().Call(ctx, "entrust", &_args82, &_result84)
 	p.SetLastResponseMeta_(_meta83)
 	if _err != nil {
 		return
@@ -8623,43 +13041,299 @@ func (p *PeerClient) Pull(ctx context.Context) (_err error) {
 	return nil
 }
 
-// Has the callee pull from the caller. With wait, it first takes in its own changes, and answers when it is level.
-//
 // Parameters:
-//   - Wait
-func (p *PeerClient) Nudge(ctx context.Context, wait bool) (_err error) {
-	var _args85 PeerNudgeArgs
-	_args85.Wait = wait
-	var _result87 PeerNudgeResult
+//   - Device
+func (p *PeerClient) KeyOf(ctx context.Context, device string) (_r []byte, _err error) {
+	var _args85 PeerKeyOfArgs
+	_args85.Device = device
+	var _result87 PeerKeyOfResult
 	var _meta86 thrift.ResponseMeta
-	_meta86, _err = p.Client_().Call(ctx, "nudge", &_args85, &_result87)
+	_meta86, _err = p.Client_().Call(ctx, "keyOf", &_args85, &_result87)
 	p.SetLastResponseMeta_(_meta86)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result87.Failure != nil:
-		return _result87.Failure
+		return _r, _result87.Failure
 	}
 
-	return nil
+	return _result87.GetSuccess(), nil
 }
 
-func (p *PeerClient) TagKeys(ctx context.Context) (_r [][]byte, _err error) {
-	var _args88 PeerTagKeysArgs
-	var _result90 PeerTagKeysResult
+// The objects on one owner's shelf. An empty owner is the caller. Any member may read them, and add to them.
+// put stores its attachment durably, as a hold or, with leaseSeconds, as a lease. A hold never becomes a lease.
+//
+// Parameters:
+//   - Owner
+//   - Name
+//   - LeaseSeconds
+func (p *PeerClient) Put(ctx context.Context, owner string, name string, leaseSeconds int64) (_err error) {
+	var _args88 PeerPutArgs
+	_args88.Owner = owner
+	_args88.Name = name
+	_args88.LeaseSeconds = leaseSeconds
+	var _result90 PeerPutResult
 	var _meta89 thrift.ResponseMeta
-	_meta89, _err = p.Client_().Call(ctx, "tagKeys", &_args88, &_result90)
+	_meta89, _err = p.Client_().Call(ctx, "put", &_args88, &_result90)
 	p.SetLastResponseMeta_(_meta89)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result90.Failure != nil:
-		return _r, _result90.Failure
+		return _result90.Failure
 	}
 
-	return _result90.GetSuccess(), nil
+	return nil
+}
+
+// Parameters:
+//   - Owner
+//   - Name
+//   - Offset
+//   - Length
+func (p *PeerClient) Get(ctx context.Context, owner string, name string, offset int64, length int32) (_err error) {
+	var _args91 PeerGetArgs
+	_args91.Owner = owner
+	_args91.Name = name
+	_args91.Offset = offset
+	_args91.Length = length
+	var _result93 PeerGetResult
+	var _meta92 thrift.ResponseMeta
+	_meta92, _err = p.Client_().Call(ctx, "get", &_args91, &_result93)
+	p.SetLastResponseMeta_(_meta92)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result93.Failure != nil:
+		return _result93.Failure
+	}
+
+	return nil
+}
+
+// Parameters:
+//   - Owner
+//   - Name
+func (p *PeerClient) Stat(ctx context.Context, owner string, name string) (_r *Object, _err error) {
+	var _args94 PeerStatArgs
+	_args94.Owner = owner
+	_args94.Name = name
+	var _result96 PeerStatResult
+	var _meta95 thrift.ResponseMeta
+	_meta95, _err = p.Client_().Call(ctx, "stat", &_args94, &_result96)
+	p.SetLastResponseMeta_(_meta95)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result96.Failure != nil:
+		return _r, _result96.Failure
+	}
+
+	if _ret97 := _result96.GetSuccess(); _ret97 != nil {
+		return _ret97, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "stat failed: unknown result")
+}
+
+// The rest are on the caller's own shelf. A listing is in order, and a page of fewer than 4,096 is its last.
+// A full member may list the shelf of an owner that has been removed.
+//
+// Parameters:
+//   - Dir
+//   - After
+//   - Owner
+func (p *PeerClient) Objects(ctx context.Context, dir string, after string, owner string) (_r []*Object, _err error) {
+	var _args98 PeerObjectsArgs
+	_args98.Dir = dir
+	_args98.After = after
+	_args98.Owner = owner
+	var _result100 PeerObjectsResult
+	var _meta99 thrift.ResponseMeta
+	_meta99, _err = p.Client_().Call(ctx, "objects", &_args98, &_result100)
+	p.SetLastResponseMeta_(_meta99)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result100.Failure != nil:
+		return _r, _result100.Failure
+	}
+
+	return _result100.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Dir
+func (p *PeerClient) MakeDir(ctx context.Context, dir string) (_err error) {
+	var _args101 PeerMakeDirArgs
+	_args101.Dir = dir
+	var _result103 PeerMakeDirResult
+	var _meta102 thrift.ResponseMeta
+	_meta102, _err = p.Client_().Call(ctx, "makeDir", &_args101, &_result103)
+	p.SetLastResponseMeta_(_meta102)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result103.Failure != nil:
+		return _result103.Failure
+	}
+
+	return nil
+}
+
+// Parameters:
+//   - Names
+//   - LeasesOnly
+func (p *PeerClient) Release(ctx context.Context, names []string, leasesOnly bool) (_err error) {
+	var _args104 PeerReleaseArgs
+	_args104.Names = names
+	_args104.LeasesOnly = leasesOnly
+	var _result106 PeerReleaseResult
+	var _meta105 thrift.ResponseMeta
+	_meta105, _err = p.Client_().Call(ctx, "release", &_args104, &_result106)
+	p.SetLastResponseMeta_(_meta105)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result106.Failure != nil:
+		return _result106.Failure
+	}
+
+	return nil
+}
+
+// Makes leases into holds, durably. It returns the names on which it has no hold.
+//
+// Parameters:
+//   - Names
+func (p *PeerClient) Hold(ctx context.Context, names []string) (_r []string, _err error) {
+	var _args107 PeerHoldArgs
+	_args107.Names = names
+	var _result109 PeerHoldResult
+	var _meta108 thrift.ResponseMeta
+	_meta108, _err = p.Client_().Call(ctx, "hold", &_args107, &_result109)
+	p.SetLastResponseMeta_(_meta108)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result109.Failure != nil:
+		return _r, _result109.Failure
+	}
+
+	return _result109.GetSuccess(), nil
+}
+
+// One term covers all the caller's leases.
+//
+// Parameters:
+//   - Seconds
+func (p *PeerClient) Renew(ctx context.Context, seconds int64) (_err error) {
+	var _args110 PeerRenewArgs
+	_args110.Seconds = seconds
+	var _result112 PeerRenewResult
+	var _meta111 thrift.ResponseMeta
+	_meta111, _err = p.Client_().Call(ctx, "renew", &_args110, &_result112)
+	p.SetLastResponseMeta_(_meta111)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result112.Failure != nil:
+		return _result112.Failure
+	}
+
+	return nil
+}
+
+// The callee puts its copy on another device.
+//
+// Parameters:
+//   - Name
+//   - Device
+//   - LeaseSeconds
+func (p *PeerClient) Push(ctx context.Context, name string, device string, leaseSeconds int64) (_err error) {
+	var _args113 PeerPushArgs
+	_args113.Name = name
+	_args113.Device = device
+	_args113.LeaseSeconds = leaseSeconds
+	var _result115 PeerPushResult
+	var _meta114 thrift.ResponseMeta
+	_meta114, _err = p.Client_().Call(ctx, "push", &_args113, &_result115)
+	p.SetLastResponseMeta_(_meta114)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result115.Failure != nil:
+		return _result115.Failure
+	}
+
+	return nil
+}
+
+// The rest are for sync. They fail with NOT_FOUND where that is off, and a storage-only member may make none.
+// pull has a Request attached, and its answer an Answer.
+func (p *PeerClient) Pull(ctx context.Context) (_err error) {
+	var _args116 PeerPullArgs
+	var _result118 PeerPullResult
+	var _meta117 thrift.ResponseMeta
+	_meta117, _err = p.Client_().Call(ctx, "pull", &_args116, &_result118)
+	p.SetLastResponseMeta_(_meta117)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result118.Failure != nil:
+		return _result118.Failure
+	}
+
+	return nil
+}
+
+// Has the callee pull from the caller. With wait, it first takes in its own changes, and answers when it is level.
+//
+// Parameters:
+//   - Wait
+func (p *PeerClient) Nudge(ctx context.Context, wait bool) (_err error) {
+	var _args119 PeerNudgeArgs
+	_args119.Wait = wait
+	var _result121 PeerNudgeResult
+	var _meta120 thrift.ResponseMeta
+	_meta120, _err = p.Client_().Call(ctx, "nudge", &_args119, &_result121)
+	p.SetLastResponseMeta_(_meta120)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result121.Failure != nil:
+		return _result121.Failure
+	}
+
+	return nil
+}
+
+func (p *PeerClient) TagKeys(ctx context.Context) (_r [][]byte, _err error) {
+	var _args122 PeerTagKeysArgs
+	var _result124 PeerTagKeysResult
+	var _meta123 thrift.ResponseMeta
+	_meta123, _err = p.Client_().Call(ctx, "tagKeys", &_args122, &_result124)
+	p.SetLastResponseMeta_(_meta123)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result124.Failure != nil:
+		return _r, _result124.Failure
+	}
+
+	return _result124.GetSuccess(), nil
 }
 
 // Asks for durable holds on content. With own, the callee grants only what depends on no other device's sync.
@@ -8668,23 +13342,23 @@ func (p *PeerClient) TagKeys(ctx context.Context) (_r [][]byte, _err error) {
 //   - Contents
 //   - Own
 func (p *PeerClient) Borrow(ctx context.Context, contents []byte, own bool) (_r *Holds, _err error) {
-	var _args91 PeerBorrowArgs
-	_args91.Contents = contents
-	_args91.Own = own
-	var _result93 PeerBorrowResult
-	var _meta92 thrift.ResponseMeta
-	_meta92, _err = p.Client_().Call(ctx, "borrow", &_args91, &_result93)
-	p.SetLastResponseMeta_(_meta92)
+	var _args125 PeerBorrowArgs
+	_args125.Contents = contents
+	_args125.Own = own
+	var _result127 PeerBorrowResult
+	var _meta126 thrift.ResponseMeta
+	_meta126, _err = p.Client_().Call(ctx, "borrow", &_args125, &_result127)
+	p.SetLastResponseMeta_(_meta126)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result93.Failure != nil:
-		return _r, _result93.Failure
+	case _result127.Failure != nil:
+		return _r, _result127.Failure
 	}
 
-	if _ret94 := _result93.GetSuccess(); _ret94 != nil {
-		return _ret94, nil
+	if _ret128 := _result127.GetSuccess(); _ret128 != nil {
+		return _ret128, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "borrow failed: unknown result")
 }
@@ -8693,44 +13367,44 @@ func (p *PeerClient) Borrow(ctx context.Context, contents []byte, own bool) (_r 
 //   - Contents
 //   - Ticket
 func (p *PeerClient) GiveBack(ctx context.Context, contents []byte, ticket int64) (_r *Holds, _err error) {
-	var _args95 PeerGiveBackArgs
-	_args95.Contents = contents
-	_args95.Ticket = ticket
-	var _result97 PeerGiveBackResult
-	var _meta96 thrift.ResponseMeta
-	_meta96, _err = p.Client_().Call(ctx, "giveBack", &_args95, &_result97)
-	p.SetLastResponseMeta_(_meta96)
+	var _args129 PeerGiveBackArgs
+	_args129.Contents = contents
+	_args129.Ticket = ticket
+	var _result131 PeerGiveBackResult
+	var _meta130 thrift.ResponseMeta
+	_meta130, _err = p.Client_().Call(ctx, "giveBack", &_args129, &_result131)
+	p.SetLastResponseMeta_(_meta130)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result97.Failure != nil:
-		return _r, _result97.Failure
+	case _result131.Failure != nil:
+		return _r, _result131.Failure
 	}
 
-	if _ret98 := _result97.GetSuccess(); _ret98 != nil {
-		return _ret98, nil
+	if _ret132 := _result131.GetSuccess(); _ret132 != nil {
+		return _ret132, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "giveBack failed: unknown result")
 }
 
 // The contents are attached.
 func (p *PeerClient) Borrowed(ctx context.Context) (_r *Holds, _err error) {
-	var _args99 PeerBorrowedArgs
-	var _result101 PeerBorrowedResult
-	var _meta100 thrift.ResponseMeta
-	_meta100, _err = p.Client_().Call(ctx, "borrowed", &_args99, &_result101)
-	p.SetLastResponseMeta_(_meta100)
+	var _args133 PeerBorrowedArgs
+	var _result135 PeerBorrowedResult
+	var _meta134 thrift.ResponseMeta
+	_meta134, _err = p.Client_().Call(ctx, "borrowed", &_args133, &_result135)
+	p.SetLastResponseMeta_(_meta134)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result101.Failure != nil:
-		return _r, _result101.Failure
+	case _result135.Failure != nil:
+		return _r, _result135.Failure
 	}
 
-	if _ret102 := _result101.GetSuccess(); _ret102 != nil {
-		return _ret102, nil
+	if _ret136 := _result135.GetSuccess(); _ret136 != nil {
+		return _ret136, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "borrowed failed: unknown result")
 }
@@ -8740,38 +13414,57 @@ func (p *PeerClient) Borrowed(ctx context.Context) (_r *Holds, _err error) {
 // Parameters:
 //   - Wants
 func (p *PeerClient) Blobs(ctx context.Context, wants []*Want) (_r []int32, _err error) {
-	var _args103 PeerBlobsArgs
-	_args103.Wants = wants
-	var _result105 PeerBlobsResult
-	var _meta104 thrift.ResponseMeta
-	_meta104, _err = p.Client_().Call(ctx, "blobs", &_args103, &_result105)
-	p.SetLastResponseMeta_(_meta104)
+	var _args137 PeerBlobsArgs
+	_args137.Wants = wants
+	var _result139 PeerBlobsResult
+	var _meta138 thrift.ResponseMeta
+	_meta138, _err = p.Client_().Call(ctx, "blobs", &_args137, &_result139)
+	p.SetLastResponseMeta_(_meta138)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result105.Failure != nil:
-		return _r, _result105.Failure
+	case _result139.Failure != nil:
+		return _r, _result139.Failure
 	}
 
-	return _result105.GetSuccess(), nil
+	return _result139.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Errand
 func (p *PeerClient) Errand(ctx context.Context, errand Errand) (_err error) {
-	var _args106 PeerErrandArgs
-	_args106.Errand = errand
-	var _result108 PeerErrandResult
-	var _meta107 thrift.ResponseMeta
-	_meta107, _err = p.Client_().Call(ctx, "errand", &_args106, &_result108)
-	p.SetLastResponseMeta_(_meta107)
+	var _args140 PeerErrandArgs
+	_args140.Errand = errand
+	var _result142 PeerErrandResult
+	var _meta141 thrift.ResponseMeta
+	_meta141, _err = p.Client_().Call(ctx, "errand", &_args140, &_result142)
+	p.SetLastResponseMeta_(_meta141)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result108.Failure != nil:
-		return _result108.Failure
+	case _result142.Failure != nil:
+		return _result142.Failure
+	}
+
+	return nil
+}
+
+// A Question is attached, and to its answer a Reply. Any member may ask.
+// A copy is the object "cloudlet/NAME" on its owner's shelf, for put and get. It is neither a hold nor a lease.
+func (p *PeerClient) Cloudlet(ctx context.Context) (_err error) {
+	var _args143 PeerCloudletArgs
+	var _result145 PeerCloudletResult
+	var _meta144 thrift.ResponseMeta
+	_meta144, _err = p.Client_().Call(ctx, "cloudlet", &_args143, &_result145)
+	p.SetLastResponseMeta_(_meta144)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result145.Failure != nil:
+		return _result145.Failure
 	}
 
 	return nil
@@ -8797,32 +13490,33 @@ func (p *PeerProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewPeerProcessor(handler Peer) *PeerProcessor {
 
-	self109 := &PeerProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self109.processorMap["join"] = &peerProcessorJoin{handler: handler}
-	self109.processorMap["exchange"] = &peerProcessorExchange{handler: handler}
-	self109.processorMap["greet"] = &peerProcessorGreet{handler: handler}
-	self109.processorMap["recommend"] = &peerProcessorRecommend{handler: handler}
-	self109.processorMap["leave"] = &peerProcessorLeave{handler: handler}
-	self109.processorMap["entrust"] = &peerProcessorEntrust{handler: handler}
-	self109.processorMap["keyOf"] = &peerProcessorKeyOf{handler: handler}
-	self109.processorMap["put"] = &peerProcessorPut{handler: handler}
-	self109.processorMap["get"] = &peerProcessorGet{handler: handler}
-	self109.processorMap["stat"] = &peerProcessorStat{handler: handler}
-	self109.processorMap["objects"] = &peerProcessorObjects{handler: handler}
-	self109.processorMap["makeDir"] = &peerProcessorMakeDir{handler: handler}
-	self109.processorMap["release"] = &peerProcessorRelease{handler: handler}
-	self109.processorMap["hold"] = &peerProcessorHold{handler: handler}
-	self109.processorMap["renew"] = &peerProcessorRenew{handler: handler}
-	self109.processorMap["push"] = &peerProcessorPush{handler: handler}
-	self109.processorMap["pull"] = &peerProcessorPull{handler: handler}
-	self109.processorMap["nudge"] = &peerProcessorNudge{handler: handler}
-	self109.processorMap["tagKeys"] = &peerProcessorTagKeys{handler: handler}
-	self109.processorMap["borrow"] = &peerProcessorBorrow{handler: handler}
-	self109.processorMap["giveBack"] = &peerProcessorGiveBack{handler: handler}
-	self109.processorMap["borrowed"] = &peerProcessorBorrowed{handler: handler}
-	self109.processorMap["blobs"] = &peerProcessorBlobs{handler: handler}
-	self109.processorMap["errand"] = &peerProcessorErrand{handler: handler}
-	return self109
+	self146 := &PeerProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self146.processorMap["join"] = &peerProcessorJoin{handler: handler}
+	self146.processorMap["exchange"] = &peerProcessorExchange{handler: handler}
+	self146.processorMap["greet"] = &peerProcessorGreet{handler: handler}
+	self146.processorMap["recommend"] = &peerProcessorRecommend{handler: handler}
+	self146.processorMap["leave"] = &peerProcessorLeave{handler: handler}
+	self146.processorMap["entrust"] = &peerProcessorEntrust{handler: handler}
+	self146.processorMap["keyOf"] = &peerProcessorKeyOf{handler: handler}
+	self146.processorMap["put"] = &peerProcessorPut{handler: handler}
+	self146.processorMap["get"] = &peerProcessorGet{handler: handler}
+	self146.processorMap["stat"] = &peerProcessorStat{handler: handler}
+	self146.processorMap["objects"] = &peerProcessorObjects{handler: handler}
+	self146.processorMap["makeDir"] = &peerProcessorMakeDir{handler: handler}
+	self146.processorMap["release"] = &peerProcessorRelease{handler: handler}
+	self146.processorMap["hold"] = &peerProcessorHold{handler: handler}
+	self146.processorMap["renew"] = &peerProcessorRenew{handler: handler}
+	self146.processorMap["push"] = &peerProcessorPush{handler: handler}
+	self146.processorMap["pull"] = &peerProcessorPull{handler: handler}
+	self146.processorMap["nudge"] = &peerProcessorNudge{handler: handler}
+	self146.processorMap["tagKeys"] = &peerProcessorTagKeys{handler: handler}
+	self146.processorMap["borrow"] = &peerProcessorBorrow{handler: handler}
+	self146.processorMap["giveBack"] = &peerProcessorGiveBack{handler: handler}
+	self146.processorMap["borrowed"] = &peerProcessorBorrowed{handler: handler}
+	self146.processorMap["blobs"] = &peerProcessorBlobs{handler: handler}
+	self146.processorMap["errand"] = &peerProcessorErrand{handler: handler}
+	self146.processorMap["cloudlet"] = &peerProcessorCloudlet{handler: handler}
+	return self146
 }
 
 func (p *PeerProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -8835,12 +13529,12 @@ func (p *PeerProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x110 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x147 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x110.Write(ctx, oprot)
+	x147.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x110
+	return false, x147
 
 }
 
@@ -8849,7 +13543,7 @@ type peerProcessorJoin struct {
 }
 
 func (p *peerProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err111 error
+	var _write_err148 error
 	args := PeerJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8899,21 +13593,21 @@ func (p *peerProcessorJoin) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc112 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc149 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc112.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := _exc149.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if _write_err111 != nil {
-				return false, thrift.WrapTException(_write_err111)
+			if _write_err148 != nil {
+				return false, thrift.WrapTException(_write_err148)
 			}
 			return true, err
 		}
@@ -8922,19 +13616,19 @@ func (p *peerProcessorJoin) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if _write_err111 != nil {
-		return false, thrift.WrapTException(_write_err111)
+	if _write_err148 != nil {
+		return false, thrift.WrapTException(_write_err148)
 	}
 	return true, err
 }
@@ -8944,7 +13638,7 @@ type peerProcessorExchange struct {
 }
 
 func (p *peerProcessorExchange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err113 error
+	var _write_err150 error
 	args := PeerExchangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8994,21 +13688,21 @@ func (p *peerProcessorExchange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc114 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exchange: "+err2.Error())
+			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exchange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exchange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc114.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if _write_err113 != nil {
-				return false, thrift.WrapTException(_write_err113)
+			if _write_err150 != nil {
+				return false, thrift.WrapTException(_write_err150)
 			}
 			return true, err
 		}
@@ -9017,19 +13711,19 @@ func (p *peerProcessorExchange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exchange", thrift.REPLY, seqId); err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if _write_err113 != nil {
-		return false, thrift.WrapTException(_write_err113)
+	if _write_err150 != nil {
+		return false, thrift.WrapTException(_write_err150)
 	}
 	return true, err
 }
@@ -9039,7 +13733,7 @@ type peerProcessorGreet struct {
 }
 
 func (p *peerProcessorGreet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err115 error
+	var _write_err152 error
 	args := PeerGreetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9089,21 +13783,21 @@ func (p *peerProcessorGreet) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc116 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing greet: "+err2.Error())
+			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing greet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "greet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc116.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if _write_err115 != nil {
-				return false, thrift.WrapTException(_write_err115)
+			if _write_err152 != nil {
+				return false, thrift.WrapTException(_write_err152)
 			}
 			return true, err
 		}
@@ -9112,19 +13806,19 @@ func (p *peerProcessorGreet) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "greet", thrift.REPLY, seqId); err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if _write_err115 != nil {
-		return false, thrift.WrapTException(_write_err115)
+	if _write_err152 != nil {
+		return false, thrift.WrapTException(_write_err152)
 	}
 	return true, err
 }
@@ -9134,7 +13828,7 @@ type peerProcessorRecommend struct {
 }
 
 func (p *peerProcessorRecommend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err117 error
+	var _write_err154 error
 	args := PeerRecommendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9184,21 +13878,21 @@ func (p *peerProcessorRecommend) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc118 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recommend: "+err2.Error())
+			_exc155 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recommend: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recommend", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc118.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := _exc155.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if _write_err117 != nil {
-				return false, thrift.WrapTException(_write_err117)
+			if _write_err154 != nil {
+				return false, thrift.WrapTException(_write_err154)
 			}
 			return true, err
 		}
@@ -9207,19 +13901,19 @@ func (p *peerProcessorRecommend) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recommend", thrift.REPLY, seqId); err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if _write_err117 != nil {
-		return false, thrift.WrapTException(_write_err117)
+	if _write_err154 != nil {
+		return false, thrift.WrapTException(_write_err154)
 	}
 	return true, err
 }
@@ -9229,7 +13923,7 @@ type peerProcessorLeave struct {
 }
 
 func (p *peerProcessorLeave) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err119 error
+	var _write_err156 error
 	args := PeerLeaveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9279,40 +13973,40 @@ func (p *peerProcessorLeave) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc120 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leave: "+err2.Error())
+			_exc157 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leave: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leave", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc120.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := _exc157.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if _write_err119 != nil {
-				return false, thrift.WrapTException(_write_err119)
+			if _write_err156 != nil {
+				return false, thrift.WrapTException(_write_err156)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leave", thrift.REPLY, seqId); err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if _write_err119 != nil {
-		return false, thrift.WrapTException(_write_err119)
+	if _write_err156 != nil {
+		return false, thrift.WrapTException(_write_err156)
 	}
 	return true, err
 }
@@ -9322,7 +14016,7 @@ type peerProcessorEntrust struct {
 }
 
 func (p *peerProcessorEntrust) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err121 error
+	var _write_err158 error
 	args := PeerEntrustArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9372,40 +14066,40 @@ func (p *peerProcessorEntrust) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc122 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing entrust: "+err2.Error())
+			_exc159 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing entrust: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "entrust", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc122.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := _exc159.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if _write_err121 != nil {
-				return false, thrift.WrapTException(_write_err121)
+			if _write_err158 != nil {
+				return false, thrift.WrapTException(_write_err158)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "entrust", thrift.REPLY, seqId); err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if _write_err121 != nil {
-		return false, thrift.WrapTException(_write_err121)
+	if _write_err158 != nil {
+		return false, thrift.WrapTException(_write_err158)
 	}
 	return true, err
 }
@@ -9415,7 +14109,7 @@ type peerProcessorKeyOf struct {
 }
 
 func (p *peerProcessorKeyOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err123 error
+	var _write_err160 error
 	args := PeerKeyOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9465,21 +14159,21 @@ func (p *peerProcessorKeyOf) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc124 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing keyOf: "+err2.Error())
+			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing keyOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "keyOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc124.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if _write_err123 != nil {
-				return false, thrift.WrapTException(_write_err123)
+			if _write_err160 != nil {
+				return false, thrift.WrapTException(_write_err160)
 			}
 			return true, err
 		}
@@ -9488,19 +14182,19 @@ func (p *peerProcessorKeyOf) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "keyOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if _write_err123 != nil {
-		return false, thrift.WrapTException(_write_err123)
+	if _write_err160 != nil {
+		return false, thrift.WrapTException(_write_err160)
 	}
 	return true, err
 }
@@ -9510,7 +14204,7 @@ type peerProcessorPut struct {
 }
 
 func (p *peerProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err125 error
+	var _write_err162 error
 	args := PeerPutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9560,40 +14254,40 @@ func (p *peerProcessorPut) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc126 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc126.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if _write_err125 != nil {
-				return false, thrift.WrapTException(_write_err125)
+			if _write_err162 != nil {
+				return false, thrift.WrapTException(_write_err162)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if _write_err125 != nil {
-		return false, thrift.WrapTException(_write_err125)
+	if _write_err162 != nil {
+		return false, thrift.WrapTException(_write_err162)
 	}
 	return true, err
 }
@@ -9603,7 +14297,7 @@ type peerProcessorGet struct {
 }
 
 func (p *peerProcessorGet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err127 error
+	var _write_err164 error
 	args := PeerGetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9653,40 +14347,40 @@ func (p *peerProcessorGet) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc128 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get: "+err2.Error())
+			_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc128.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+			if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if _write_err127 != nil {
-				return false, thrift.WrapTException(_write_err127)
+			if _write_err164 != nil {
+				return false, thrift.WrapTException(_write_err164)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get", thrift.REPLY, seqId); err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if _write_err127 != nil {
-		return false, thrift.WrapTException(_write_err127)
+	if _write_err164 != nil {
+		return false, thrift.WrapTException(_write_err164)
 	}
 	return true, err
 }
@@ -9696,7 +14390,7 @@ type peerProcessorStat struct {
 }
 
 func (p *peerProcessorStat) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err129 error
+	var _write_err166 error
 	args := PeerStatArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9746,21 +14440,21 @@ func (p *peerProcessorStat) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc130 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stat: "+err2.Error())
+			_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stat: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stat", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc130.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+			if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if _write_err129 != nil {
-				return false, thrift.WrapTException(_write_err129)
+			if _write_err166 != nil {
+				return false, thrift.WrapTException(_write_err166)
 			}
 			return true, err
 		}
@@ -9769,19 +14463,19 @@ func (p *peerProcessorStat) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stat", thrift.REPLY, seqId); err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if _write_err129 != nil {
-		return false, thrift.WrapTException(_write_err129)
+	if _write_err166 != nil {
+		return false, thrift.WrapTException(_write_err166)
 	}
 	return true, err
 }
@@ -9791,7 +14485,7 @@ type peerProcessorObjects struct {
 }
 
 func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err131 error
+	var _write_err168 error
 	args := PeerObjectsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9841,21 +14535,21 @@ func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc132 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing objects: "+err2.Error())
+			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing objects: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "objects", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc132.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if _write_err131 != nil {
-				return false, thrift.WrapTException(_write_err131)
+			if _write_err168 != nil {
+				return false, thrift.WrapTException(_write_err168)
 			}
 			return true, err
 		}
@@ -9864,19 +14558,19 @@ func (p *peerProcessorObjects) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "objects", thrift.REPLY, seqId); err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if _write_err131 != nil {
-		return false, thrift.WrapTException(_write_err131)
+	if _write_err168 != nil {
+		return false, thrift.WrapTException(_write_err168)
 	}
 	return true, err
 }
@@ -9886,7 +14580,7 @@ type peerProcessorMakeDir struct {
 }
 
 func (p *peerProcessorMakeDir) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err133 error
+	var _write_err170 error
 	args := PeerMakeDirArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9936,40 +14630,40 @@ func (p *peerProcessorMakeDir) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc134 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing makeDir: "+err2.Error())
+			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing makeDir: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "makeDir", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc134.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if _write_err133 != nil {
-				return false, thrift.WrapTException(_write_err133)
+			if _write_err170 != nil {
+				return false, thrift.WrapTException(_write_err170)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "makeDir", thrift.REPLY, seqId); err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if _write_err133 != nil {
-		return false, thrift.WrapTException(_write_err133)
+	if _write_err170 != nil {
+		return false, thrift.WrapTException(_write_err170)
 	}
 	return true, err
 }
@@ -9979,7 +14673,7 @@ type peerProcessorRelease struct {
 }
 
 func (p *peerProcessorRelease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err135 error
+	var _write_err172 error
 	args := PeerReleaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10029,40 +14723,40 @@ func (p *peerProcessorRelease) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc136 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing release: "+err2.Error())
+			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing release: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "release", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc136.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if _write_err135 != nil {
-				return false, thrift.WrapTException(_write_err135)
+			if _write_err172 != nil {
+				return false, thrift.WrapTException(_write_err172)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "release", thrift.REPLY, seqId); err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if _write_err135 != nil {
-		return false, thrift.WrapTException(_write_err135)
+	if _write_err172 != nil {
+		return false, thrift.WrapTException(_write_err172)
 	}
 	return true, err
 }
@@ -10072,7 +14766,7 @@ type peerProcessorHold struct {
 }
 
 func (p *peerProcessorHold) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err137 error
+	var _write_err174 error
 	args := PeerHoldArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10122,21 +14816,21 @@ func (p *peerProcessorHold) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc138 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hold: "+err2.Error())
+			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hold: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hold", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc138.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if _write_err137 != nil {
-				return false, thrift.WrapTException(_write_err137)
+			if _write_err174 != nil {
+				return false, thrift.WrapTException(_write_err174)
 			}
 			return true, err
 		}
@@ -10145,19 +14839,19 @@ func (p *peerProcessorHold) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hold", thrift.REPLY, seqId); err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if _write_err137 != nil {
-		return false, thrift.WrapTException(_write_err137)
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
 	}
 	return true, err
 }
@@ -10167,7 +14861,7 @@ type peerProcessorRenew struct {
 }
 
 func (p *peerProcessorRenew) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err139 error
+	var _write_err176 error
 	args := PeerRenewArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10217,40 +14911,40 @@ func (p *peerProcessorRenew) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc140 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renew: "+err2.Error())
+			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renew: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renew", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc140.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if _write_err139 != nil {
-				return false, thrift.WrapTException(_write_err139)
+			if _write_err176 != nil {
+				return false, thrift.WrapTException(_write_err176)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renew", thrift.REPLY, seqId); err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if _write_err139 != nil {
-		return false, thrift.WrapTException(_write_err139)
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -10260,7 +14954,7 @@ type peerProcessorPush struct {
 }
 
 func (p *peerProcessorPush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err141 error
+	var _write_err178 error
 	args := PeerPushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10310,40 +15004,40 @@ func (p *peerProcessorPush) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc142 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing push: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing push: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "push", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc142.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err141 != nil {
-				return false, thrift.WrapTException(_write_err141)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "push", thrift.REPLY, seqId); err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err141 != nil {
-		return false, thrift.WrapTException(_write_err141)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -10353,7 +15047,7 @@ type peerProcessorPull struct {
 }
 
 func (p *peerProcessorPull) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err143 error
+	var _write_err180 error
 	args := PeerPullArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10403,40 +15097,40 @@ func (p *peerProcessorPull) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc144 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pull: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pull: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pull", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err143 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc144.Write(ctx, oprot); _write_err143 == nil && err2 != nil {
-				_write_err143 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err143 == nil && err2 != nil {
-				_write_err143 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err143 == nil && err2 != nil {
-				_write_err143 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err143 != nil {
-				return false, thrift.WrapTException(_write_err143)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pull", thrift.REPLY, seqId); err2 != nil {
-		_write_err143 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err143 == nil && err2 != nil {
-		_write_err143 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err143 == nil && err2 != nil {
-		_write_err143 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err143 == nil && err2 != nil {
-		_write_err143 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err143 != nil {
-		return false, thrift.WrapTException(_write_err143)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -10446,7 +15140,7 @@ type peerProcessorNudge struct {
 }
 
 func (p *peerProcessorNudge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err145 error
+	var _write_err182 error
 	args := PeerNudgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10496,40 +15190,40 @@ func (p *peerProcessorNudge) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc146 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing nudge: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing nudge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "nudge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err145 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc146.Write(ctx, oprot); _write_err145 == nil && err2 != nil {
-				_write_err145 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err145 == nil && err2 != nil {
-				_write_err145 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err145 == nil && err2 != nil {
-				_write_err145 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err145 != nil {
-				return false, thrift.WrapTException(_write_err145)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "nudge", thrift.REPLY, seqId); err2 != nil {
-		_write_err145 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err145 == nil && err2 != nil {
-		_write_err145 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err145 == nil && err2 != nil {
-		_write_err145 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err145 == nil && err2 != nil {
-		_write_err145 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err145 != nil {
-		return false, thrift.WrapTException(_write_err145)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -10539,7 +15233,7 @@ type peerProcessorTagKeys struct {
 }
 
 func (p *peerProcessorTagKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err147 error
+	var _write_err184 error
 	args := PeerTagKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10589,21 +15283,21 @@ func (p *peerProcessorTagKeys) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc148 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing tagKeys: "+err2.Error())
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing tagKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "tagKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err147 = thrift.WrapTException(err2)
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc148.Write(ctx, oprot); _write_err147 == nil && err2 != nil {
-				_write_err147 = thrift.WrapTException(err2)
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err147 == nil && err2 != nil {
-				_write_err147 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err147 == nil && err2 != nil {
-				_write_err147 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if _write_err147 != nil {
-				return false, thrift.WrapTException(_write_err147)
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
 			}
 			return true, err
 		}
@@ -10612,19 +15306,19 @@ func (p *peerProcessorTagKeys) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "tagKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err147 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err147 == nil && err2 != nil {
-		_write_err147 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err147 == nil && err2 != nil {
-		_write_err147 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err147 == nil && err2 != nil {
-		_write_err147 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err147 != nil {
-		return false, thrift.WrapTException(_write_err147)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -10634,7 +15328,7 @@ type peerProcessorBorrow struct {
 }
 
 func (p *peerProcessorBorrow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err149 error
+	var _write_err186 error
 	args := PeerBorrowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10684,21 +15378,21 @@ func (p *peerProcessorBorrow) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc150 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrow: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "borrow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err149 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc150.Write(ctx, oprot); _write_err149 == nil && err2 != nil {
-				_write_err149 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err149 == nil && err2 != nil {
-				_write_err149 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err149 == nil && err2 != nil {
-				_write_err149 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err149 != nil {
-				return false, thrift.WrapTException(_write_err149)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
@@ -10707,19 +15401,19 @@ func (p *peerProcessorBorrow) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "borrow", thrift.REPLY, seqId); err2 != nil {
-		_write_err149 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err149 == nil && err2 != nil {
-		_write_err149 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err149 == nil && err2 != nil {
-		_write_err149 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err149 == nil && err2 != nil {
-		_write_err149 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err149 != nil {
-		return false, thrift.WrapTException(_write_err149)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -10729,7 +15423,7 @@ type peerProcessorGiveBack struct {
 }
 
 func (p *peerProcessorGiveBack) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err151 error
+	var _write_err188 error
 	args := PeerGiveBackArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10779,21 +15473,21 @@ func (p *peerProcessorGiveBack) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc152 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing giveBack: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing giveBack: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "giveBack", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err151 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc152.Write(ctx, oprot); _write_err151 == nil && err2 != nil {
-				_write_err151 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err151 == nil && err2 != nil {
-				_write_err151 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err151 == nil && err2 != nil {
-				_write_err151 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err151 != nil {
-				return false, thrift.WrapTException(_write_err151)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
@@ -10802,19 +15496,19 @@ func (p *peerProcessorGiveBack) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "giveBack", thrift.REPLY, seqId); err2 != nil {
-		_write_err151 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err151 == nil && err2 != nil {
-		_write_err151 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err151 == nil && err2 != nil {
-		_write_err151 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err151 == nil && err2 != nil {
-		_write_err151 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err151 != nil {
-		return false, thrift.WrapTException(_write_err151)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -10824,7 +15518,7 @@ type peerProcessorBorrowed struct {
 }
 
 func (p *peerProcessorBorrowed) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err153 error
+	var _write_err190 error
 	args := PeerBorrowedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10874,21 +15568,21 @@ func (p *peerProcessorBorrowed) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc154 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrowed: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing borrowed: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "borrowed", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err153 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc154.Write(ctx, oprot); _write_err153 == nil && err2 != nil {
-				_write_err153 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err153 == nil && err2 != nil {
-				_write_err153 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err153 == nil && err2 != nil {
-				_write_err153 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err153 != nil {
-				return false, thrift.WrapTException(_write_err153)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -10897,19 +15591,19 @@ func (p *peerProcessorBorrowed) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "borrowed", thrift.REPLY, seqId); err2 != nil {
-		_write_err153 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err153 == nil && err2 != nil {
-		_write_err153 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err153 == nil && err2 != nil {
-		_write_err153 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err153 == nil && err2 != nil {
-		_write_err153 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err153 != nil {
-		return false, thrift.WrapTException(_write_err153)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -10919,7 +15613,7 @@ type peerProcessorBlobs struct {
 }
 
 func (p *peerProcessorBlobs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err155 error
+	var _write_err192 error
 	args := PeerBlobsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10969,21 +15663,21 @@ func (p *peerProcessorBlobs) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc156 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing blobs: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing blobs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "blobs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err155 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc156.Write(ctx, oprot); _write_err155 == nil && err2 != nil {
-				_write_err155 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err155 == nil && err2 != nil {
-				_write_err155 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err155 == nil && err2 != nil {
-				_write_err155 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err155 != nil {
-				return false, thrift.WrapTException(_write_err155)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -10992,19 +15686,19 @@ func (p *peerProcessorBlobs) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "blobs", thrift.REPLY, seqId); err2 != nil {
-		_write_err155 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err155 == nil && err2 != nil {
-		_write_err155 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err155 == nil && err2 != nil {
-		_write_err155 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err155 == nil && err2 != nil {
-		_write_err155 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err155 != nil {
-		return false, thrift.WrapTException(_write_err155)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -11014,7 +15708,7 @@ type peerProcessorErrand struct {
 }
 
 func (p *peerProcessorErrand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err157 error
+	var _write_err194 error
 	args := PeerErrandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11064,40 +15758,133 @@ func (p *peerProcessorErrand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc158 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing errand: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing errand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "errand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err157 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc158.Write(ctx, oprot); _write_err157 == nil && err2 != nil {
-				_write_err157 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err157 == nil && err2 != nil {
-				_write_err157 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err157 == nil && err2 != nil {
-				_write_err157 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err157 != nil {
-				return false, thrift.WrapTException(_write_err157)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "errand", thrift.REPLY, seqId); err2 != nil {
-		_write_err157 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err157 == nil && err2 != nil {
-		_write_err157 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err157 == nil && err2 != nil {
-		_write_err157 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err157 == nil && err2 != nil {
-		_write_err157 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err157 != nil {
-		return false, thrift.WrapTException(_write_err157)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
+	}
+	return true, err
+}
+
+type peerProcessorCloudlet struct {
+	handler Peer
+}
+
+func (p *peerProcessorCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err196 error
+	args := PeerCloudletArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := PeerCloudletResult{}
+	if err2 := p.handler.Cloudlet(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.REPLY, seqId); err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -11294,11 +16081,11 @@ func (p *PeerJoinResult) ReadField0(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Signed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem159 := &Signed{}
-		if err := _elem159.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem159), err)
+		_elem198 := &Signed{}
+		if err := _elem198.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem198), err)
 		}
-		p.Success = append(p.Success, _elem159)
+		p.Success = append(p.Success, _elem198)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11440,11 +16227,11 @@ func (p *PeerExchangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Signed, 0, size)
 	p.Statements = tSlice
 	for i := 0; i < size; i++ {
-		_elem160 := &Signed{}
-		if err := _elem160.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem160), err)
+		_elem199 := &Signed{}
+		if err := _elem199.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem199), err)
 		}
-		p.Statements = append(p.Statements, _elem160)
+		p.Statements = append(p.Statements, _elem199)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11589,11 +16376,11 @@ func (p *PeerExchangeResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Signed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem161 := &Signed{}
-		if err := _elem161.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem161), err)
+		_elem200 := &Signed{}
+		if err := _elem200.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem200), err)
 		}
-		p.Success = append(p.Success, _elem161)
+		p.Success = append(p.Success, _elem200)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12088,11 +16875,11 @@ func (p *PeerRecommendResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Advert, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem162 := &Advert{}
-		if err := _elem162.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem162), err)
+		_elem201 := &Advert{}
+		if err := _elem201.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem201), err)
 		}
-		p.Success = append(p.Success, _elem162)
+		p.Success = append(p.Success, _elem201)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14040,11 +18827,11 @@ func (p *PeerObjectsResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Object, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem163 := &Object{}
-		if err := _elem163.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem163), err)
+		_elem202 := &Object{}
+		if err := _elem202.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem202), err)
 		}
-		p.Success = append(p.Success, _elem163)
+		p.Success = append(p.Success, _elem202)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14410,13 +19197,13 @@ func (p *PeerReleaseArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]string, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem164 string
+		var _elem203 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem164 = v
+			_elem203 = v
 		}
-		p.Names = append(p.Names, _elem164)
+		p.Names = append(p.Names, _elem203)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14664,13 +19451,13 @@ func (p *PeerHoldArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem165 string
+		var _elem204 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem165 = v
+			_elem204 = v
 		}
-		p.Names = append(p.Names, _elem165)
+		p.Names = append(p.Names, _elem204)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14815,13 +19602,13 @@ func (p *PeerHoldResult) ReadField0(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem166 string
+		var _elem205 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem166 = v
+			_elem205 = v
 		}
-		p.Success = append(p.Success, _elem166)
+		p.Success = append(p.Success, _elem205)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15919,13 +20706,13 @@ func (p *PeerTagKeysResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([][]byte, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem167 []byte
+		var _elem206 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem167 = v
+			_elem206 = v
 		}
-		p.Success = append(p.Success, _elem167)
+		p.Success = append(p.Success, _elem206)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16882,11 +21669,11 @@ func (p *PeerBlobsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*Want, 0, size)
 	p.Wants = tSlice
 	for i := 0; i < size; i++ {
-		_elem168 := &Want{}
-		if err := _elem168.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem168), err)
+		_elem207 := &Want{}
+		if err := _elem207.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem207), err)
 		}
-		p.Wants = append(p.Wants, _elem168)
+		p.Wants = append(p.Wants, _elem207)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17031,13 +21818,13 @@ func (p *PeerBlobsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]int32, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem169 int32
+		var _elem208 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem169 = v
+			_elem208 = v
 		}
-		p.Success = append(p.Success, _elem169)
+		p.Success = append(p.Success, _elem208)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17326,4 +22113,168 @@ func (p *PeerErrandResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("PeerErrandResult(%+v)", *p)
+}
+
+type PeerCloudletArgs struct {
+}
+
+func NewPeerCloudletArgs() *PeerCloudletArgs {
+	return &PeerCloudletArgs{}
+}
+
+func (p *PeerCloudletArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *PeerCloudletArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "cloudlet_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *PeerCloudletArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("PeerCloudletArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type PeerCloudletResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewPeerCloudletResult() *PeerCloudletResult {
+	return &PeerCloudletResult{}
+}
+
+var PeerCloudletResult_Failure_DEFAULT *Failure
+
+func (p *PeerCloudletResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return PeerCloudletResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *PeerCloudletResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *PeerCloudletResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *PeerCloudletResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *PeerCloudletResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "cloudlet_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *PeerCloudletResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *PeerCloudletResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("PeerCloudletResult(%+v)", *p)
 }
