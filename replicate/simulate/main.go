@@ -1,5 +1,6 @@
-// Command simulate runs experiments 3.2 to 3.4 of the FlashBack paper, and 8.1 of the Cimbiosys paper, on the devices'
-// production code, in virtual time, and prints Markdown. docs/flashback.md and docs/cimbiosys.md have the methods.
+// Command simulate runs experiments 3.2 to 3.4 of the FlashBack paper, 8.1 of the Cimbiosys paper, and the deployment of the
+// AmazingStore paper, on the devices' production code, in virtual time, and prints Markdown. docs/flashback.md,
+// docs/cimbiosys.md and docs/amazingstore.md have the methods.
 package main
 
 import (
@@ -28,7 +29,7 @@ func main() {
 	var r runner
 	flag.IntVar(&r.seeds, "seeds", 5, "how often each experiment runs")
 	flag.DurationVar(&r.keepAlive, "keep-alive", flashback.KeepAliveOnBudget, "the time between keep-alives, which the paper does not give")
-	sections := flag.String("sections", "3.2,3.3,3.4,8.1", "the experiments to run")
+	sections := flag.String("sections", "3.2,3.3,3.4,8.1", "the experiments to run; cloudlet and timeouts are the slow ones")
 	flag.Parse()
 	r.seeds = max(r.seeds, 1)
 	utilities, factors := []string{"balanced", "power", "random"}, []int{1, 2, 3, 4, 5, 6, 7}
@@ -47,6 +48,10 @@ func main() {
 			})
 		case "8.1":
 			err = fivePhases(r)
+		case "cloudlet":
+			err = deployment(r)
+		case "timeouts":
+			err = timeouts()
 		default:
 			err = fmt.Errorf("there is no experiment %q", section)
 		}

@@ -30,24 +30,22 @@ func (m *masters) count() *census {
 	if m.census.at != 0 && (m.now-m.census.at).Abs() < m.members.Heartbeat {
 		return &m.census
 	}
-	var present []*peer
 	var e estimator
-	for _, id := range m.members.ranks[0] {
-		if p := m.peers[id]; p != nil {
-			present = append(present, p)
+	for _, p := range m.roll {
+		if !p.Removed {
 			e.add(p.presence.Absences, m.absence(p))
 		}
 	}
 	e.learn()
 	c, sum, weight := census{at: m.now, availability: PriorPeer}, 0.0, 0.0
-	for _, p := range present {
+	for _, p := range m.roll {
 		absence := m.absence(p)
 		if p.gone = e.gone(absence); absence == 0 {
 			if p.gone = 0; p.presence.Cloud {
 				c.clouds = append(c.clouds, p)
 			}
 		}
-		if !p.presence.Lends || m.members.Member(p.id).Barred {
+		if !p.presence.Lends || p.Barred || p.Removed {
 			continue
 		} else if absence == 0 {
 			c.takers = append(c.takers, p)

@@ -17,8 +17,8 @@ const MostCopies = 32
 
 const (
 	day = 24 * time.Hour
-	// An observation counts for 1/e after fading.
-	fading = 30 * day
+	// An observation counts for 1/e after fading. Outages are rare, so a shorter memory would make the copies swing.
+	fading = 90 * day
 	// slack is how far the exact number of copies must fall past a whole one before fewer are wanted.
 	slack = 0.25
 )

@@ -19,6 +19,8 @@ type masters struct {
 	now     moment
 	random  *rand.Rand
 	peers   map[ID]*peer
+	// roll has the same, in the order in which they were first heard of.
+	roll []*peer
 	// watches is nil for a group of which it knows nothing.
 	watches [Groups]*watch
 	census  census
@@ -28,12 +30,9 @@ type masters struct {
 
 // A peer is a member as its masters know it.
 type peer struct {
-	id       ID
+	*Member
 	heard    moment
 	presence *peerwire.Presence
-	// confirmed is when each list was last seen to be right.
-	lists     [Groups]list
-	confirmed [Groups]moment
 	// gone is the probability that it has left for good, as of the census.
 	gone float64
 
@@ -43,6 +42,10 @@ type peer struct {
 	promised int64
 	// idleAt is when it was last seen to have no task.
 	idleAt moment
+
+	// confirmed is when each list was last seen to be right.
+	lists     [Groups]list
+	confirmed [Groups]moment
 }
 
 // A watch is one group's objects.
@@ -80,16 +83,21 @@ func (m *masters) enter(members *Members, now moment) {
 		return
 	}
 	m.members, m.census = members, census{}
-	for id, p := range m.peers {
-		if member := members.Member(id); member == nil || member.Removed {
+	m.roll = slices.DeleteFunc(m.roll, func(p *peer) bool {
+		member := members.Member(p.ID)
+		if member == nil || member.Removed {
 			for g := range Groups {
-				m.replace(p, g, slices.DeleteFunc(inOrder(p.lists[g].entries), func(e Entry) bool { return member == nil || e.Owner != id }))
+				m.replace(p, g, slices.DeleteFunc(inOrder(p.lists[g].entries), func(e Entry) bool { return member == nil || e.Owner != p.ID }))
 			}
-			if p.heard = min(p.heard, now-2*members.patience()); member == nil {
-				delete(m.peers, id)
-			}
+			p.heard = min(p.heard, now-2*members.patience())
 		}
-	}
+		if member == nil {
+			delete(m.peers, p.ID)
+		} else {
+			p.Member = member
+		}
+		return member == nil
+	})
 	m.resurvey()
 }
 
@@ -101,11 +109,14 @@ func (m *masters) resurvey() {
 	}
 }
 
+// peer is for a member of the roster.
 func (m *masters) peer(id ID) *peer {
-	if m.peers[id] == nil {
-		m.peers[id] = &peer{id: id, presence: &peerwire.Presence{}}
+	p := m.peers[id]
+	if p == nil {
+		p = &peer{Member: m.members.Member(id), presence: &peerwire.Presence{}}
+		m.peers[p.ID], m.roll = p, append(m.roll, p)
 	}
-	return m.peers[id]
+	return p
 }
 
 func (m *masters) watch(g int) *watch {
@@ -131,8 +142,10 @@ func (m *masters) hear(id ID, h *peerwire.Heartbeat) *peerwire.Reply {
 	if !m.online(p) {
 		p.tasks, p.drops, p.idleAt, m.census.at = nil, nil, m.now, 0
 	}
-	if before := p.presence; before.Copies != h.Presence.Copies || before.Sure != h.Presence.Sure || before.Lends != h.Presence.Lends {
+	if p.presence.Lends != h.Presence.Lends || p.presence.Cloud != h.Presence.Cloud {
 		m.census.at = 0
+	}
+	if p.presence.Copies != h.Presence.Copies || p.presence.Sure != h.Presence.Sure {
 		m.resurvey()
 	}
 	p.heard, p.presence, p.promised = m.now, h.Presence, 0
@@ -155,7 +168,9 @@ func (m *masters) hear(id ID, h *peerwire.Heartbeat) *peerwire.Reply {
 		reply.Drops, p.drops = pointers(inOrder(p.drops)), nil
 	}
 	if h.Presence.Copies > 0 {
-		reply.Peers, reply.Lenders = m.prospects(p)
+		if m.watches[0] != nil { // the owner goes by that group's master
+			reply.Peers, reply.Lenders = m.prospects(p)
+		}
 		reply.Listed = make([]int64, Groups)
 		for g, w := range m.watches {
 			if w != nil {
@@ -218,7 +233,7 @@ func (m *masters) toggle(p *peer, g int, e Entry) {
 	w := m.watch(g)
 	o := m.object(w, e)
 	switch added := p.lists[g].toggle(o.Entry); {
-	case e.Owner == p.id:
+	case e.Owner == p.ID:
 		o.listed, o.changedAt, w.listed = added, m.now, w.listed^markOf(e)
 	case added:
 		o.holders = append(o.holders, p)
@@ -236,7 +251,7 @@ func (m *masters) toggle(p *peer, g int, e Entry) {
 func (m *masters) onlineHolders(o *watched) (ids []ID) {
 	for _, p := range o.holders {
 		if m.online(p) {
-			ids = append(ids, p.id)
+			ids = append(ids, p.ID)
 		}
 	}
 	m.random.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })

@@ -70,8 +70,13 @@ func (m *masters) plan(g int) {
 	}
 	w.due = due
 	slices.SortFunc(needs, func(a, b need) int { return cmp.Or(a.have-b.have, compareEntries(a.Entry, b.Entry)) })
-	for _, n := range needs {
-		m.repair(c, n.watched, n.lack)
+	hungry := func(p *peer) bool { return p.presence.Appetite > p.promised && len(p.tasks) < mostTasks }
+	takers := slices.Clone(c.takers)
+	for i, given := 0, true; i < len(needs) && len(takers) > 0; i++ {
+		if given {
+			takers = slices.DeleteFunc(takers, func(p *peer) bool { return !hungry(p) })
+		}
+		given = m.repair(takers, needs[i].watched, needs[i].have, needs[i].lack)
 	}
 }
 
@@ -103,7 +108,7 @@ func (m *masters) trim(o *watched, keep int) {
 	marks := map[*peer]int64{}
 	for _, p := range o.holders {
 		if m.online(p) {
-			marks[p] = markOf(Entry{Owner: p.id, Name: o.Name})
+			marks[p] = markOf(Entry{Owner: p.ID, Name: o.Name})
 		}
 	}
 	for _, p := range slices.SortedFunc(maps.Keys(marks), func(a, b *peer) int { return cmp.Compare(marks[a], marks[b]) })[keep:] {
@@ -114,13 +119,13 @@ func (m *masters) trim(o *watched, keep int) {
 	}
 }
 
-// pick promises an object to up to so many lenders that are online, at random.
-func (m *masters) pick(c *census, o *watched, n int, delivered bool, fit func(*peer) bool) (takers []*peer) {
-	for i := 0; i < len(c.takers) && len(takers) < n; i++ {
-		j := i + m.random.IntN(len(c.takers)-i)
-		c.takers[i], c.takers[j] = c.takers[j], c.takers[i]
-		p := c.takers[i]
-		if m.online(p) && fit(p) && p.presence.Room-p.promised >= o.Size+lend.TrailerBytes && m.members.mayKeep(p.id, o.Owner) && !slices.Contains(o.holders, p) &&
+// pick promises an object to up to so many of some lenders, at random.
+func (m *masters) pick(lenders []*peer, o *watched, n int, delivered bool) (takers []*peer) {
+	for i := 0; i < len(lenders) && len(takers) < n; i++ {
+		j := i + m.random.IntN(len(lenders)-i)
+		lenders[i], lenders[j] = lenders[j], lenders[i]
+		p := lenders[i]
+		if m.online(p) && p.presence.Room-p.promised >= o.Size+lend.TrailerBytes && m.members.mayKeep(p.ID, o.Owner) && !slices.Contains(o.holders, p) &&
 			!slices.ContainsFunc(o.promises, func(one promise) bool { return one.taker == p }) {
 			p.promised, o.promises, takers = p.promised+o.Size, append(o.promises, promise{p, m.now, delivered}), append(takers, p)
 		}
@@ -128,20 +133,25 @@ func (m *masters) pick(c *census, o *watched, n int, delivered bool, fit func(*p
 	return takers
 }
 
-func (m *masters) repair(c *census, o *watched, lack int) {
-	owner, holders := m.members.Member(o.Owner), m.onlineHolders(o)
-	var clouds []ID
-	for _, p := range c.clouds {
-		if own := m.members.Member(p.id).Cloudlet; own != nil && owner.Cloudlet != nil && own.Place == owner.Cloudlet.Place && len(clouds) < mostSources {
-			clouds = append(clouds, p.id)
+// repair waits for a holder to come online, which costs no egress. Only if none is likely to remain does it have one copy
+// made from the cloud. It reports whether it has given out a task.
+func (m *masters) repair(lenders []*peer, o *watched, have, lack int) bool {
+	t := &peerwire.Task{Entry: new(o.Entry), Holders: m.onlineHolders(o)}
+	if own := m.peers[o.Owner].Cloudlet; len(t.Holders) == 0 && have == 0 && own != nil {
+		for _, p := range m.census.clouds {
+			if p.Cloudlet != nil && p.Cloudlet.Place == own.Place && len(t.Clouds) < mostSources {
+				t.Clouds = append(t.Clouds, p.ID)
+			}
 		}
 	}
-	if len(holders) == 0 {
-		lack = min(lack, len(clouds), 1) // the rest can be made from that one, without egress
+	if t.Holders = t.Holders[:min(len(t.Holders), mostSources)]; len(t.Holders) == 0 {
+		lack = min(len(t.Clouds), 1)
 	}
-	for _, p := range m.pick(c, o, lack, false, func(p *peer) bool { return p.presence.Appetite > p.promised && len(p.tasks) < mostTasks }) {
-		p.tasks = append(p.tasks, &peerwire.Task{Entry: new(o.Entry), Holders: holders[:min(len(holders), mostSources)], Clouds: clouds})
+	takers := m.pick(lenders, o, lack, false)
+	for _, p := range takers {
+		p.tasks = append(p.tasks, new(*t))
 	}
+	return len(takers) > 0
 }
 
 // place needs no warmth, since its owner knows that the object is new.
@@ -152,11 +162,12 @@ func (m *masters) place(q *peerwire.Placing) *peerwire.Reply {
 	}
 	o, c, reply := m.object(m.watch(g), *q.Entry), m.count(), &peerwire.Reply{}
 	o.fresh = true
-	o.promises = slices.DeleteFunc(o.promises, func(p promise) bool { return slices.Contains(q.Refused, p.taker.id) })
+	o.promises = slices.DeleteFunc(o.promises, func(p promise) bool { return slices.Contains(q.Refused, p.taker.ID) })
 	remaining, _ := m.copiesOf(o)
 	have := remaining + m.pending(o)
-	for _, p := range m.pick(c, o, int(min(q.Copies, MostCopies))-have, true, func(p *peer) bool { return !slices.Contains(q.Refused, p.id) }) {
-		reply.Members = append(reply.Members, p.id)
+	willing := slices.DeleteFunc(slices.Clone(c.takers), func(p *peer) bool { return slices.Contains(q.Refused, p.ID) })
+	for _, p := range m.pick(willing, o, int(min(q.Copies, MostCopies))-have, true) {
+		reply.Members = append(reply.Members, p.ID)
 	}
 	reply.Yes = have > 0
 	return reply

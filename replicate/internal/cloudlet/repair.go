@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -18,12 +19,17 @@ const (
 	queueFor  = 10 * time.Minute
 	mostTasks = 256
 	mostPiece = 1 << 20
+	// stuckAfter is how long a task waits for sources that are at their limit.
+	stuckAfter = 2 * time.Hour
 )
 
 // A task is a copy that is being made. Its fields are under Node.repairing.
 type task struct {
 	*peerwire.Task
-	data []byte
+	// sources are left to try, and givers have sent some of data, the last of it at movedAt.
+	sources, givers []ID
+	data            []byte
+	movedAt         moment
 }
 
 // allowance is how many of so many bytes the repair limit lets through now.
@@ -65,41 +71,53 @@ func (n *Node) Repair(ctx context.Context) (more bool) {
 
 // advance reports whether the task has ended. If that is in failure, its master gives it out again.
 func (n *Node) advance(ctx context.Context, t *task) (ended bool) {
-	e := *t.Entry
-	for !n.holds(e) && len(t.Holders)+len(t.Clouds) > 0 {
-		sources, size := &t.Holders, int(e.Size)+lend.TrailerBytes
-		if len(t.Holders) == 0 {
-			sources, size = &t.Clouds, int(e.Size)
-		}
-		source, length := (*sources)[0], n.allowance(min(size-len(t.data), mostPiece))
-		if length == 0 {
+	e, fromCloud, size := *t.Entry, len(t.Holders) == 0, int(t.Entry.Size)+lend.TrailerBytes
+	if fromCloud {
+		size = int(e.Size)
+	}
+	if t.movedAt == 0 {
+		t.sources, t.movedAt = slices.Concat(t.Holders, t.Clouds), n.now()
+	}
+	for busy := 0; !n.holds(e) && len(t.sources) > 0 && (n.now()-t.movedAt).Abs() < stuckAfter; {
+		source, length := t.sources[0], n.allowance(min(size-len(t.data), mostPiece))
+		if length == 0 || busy >= len(t.sources) {
 			return false
 		}
-		piece := &peerwire.Piece{Entry: t.Entry, Offset: int64(len(t.data)), Length: int32(length), FromCloud: len(t.Holders) == 0}
-		reply, err := n.ask(ctx, source, &peerwire.Question{Piece: piece})
-		if ctx.Err() != nil || err == nil && len(reply.Data) == 0 {
+		reply, err := n.ask(ctx, source, &peerwire.Question{Piece: &peerwire.Piece{Entry: &e, Offset: int64(len(t.data)), Length: int32(length), FromCloud: fromCloud}})
+		switch {
+		case ctx.Err() != nil:
 			return false
-		} else if err != nil || len(reply.Data) > length {
-			if *sources = (*sources)[1:]; len(*sources) == 0 {
-				t.data = nil // only a holder's trailer could vouch for what holders have sent
-			}
+		case err != nil || len(reply.Data) > length:
+			t.sources = t.sources[1:]
+			continue
+		case len(reply.Data) == 0:
+			t.sources, busy = append(t.sources[1:], source), busy+1
 			continue
 		}
 		n.spend(len(reply.Data))
 		n.locked(func() { n.repaired += int64(len(reply.Data)) })
-		if t.data = append(t.data, reply.Data...); len(t.data) < size {
-			continue
-		} else if piece.FromCloud {
-			t.data = lend.WithTrailer(e.Name, t.data)
+		if t.data, t.movedAt = append(t.data, reply.Data...), n.now(); !slices.Contains(t.givers, source) {
+			t.givers = append(t.givers, source)
 		}
-		if lend.Intact(e.Name, t.data) {
-			_ = n.Take(e.Owner, e.Name, t.data)
-			return true
+		if len(t.data) == size {
+			n.finish(ctx, t, fromCloud)
+			break
 		}
-		_, _ = n.ask(ctx, source, &peerwire.Question{Doubt: t.Entry})
-		*sources, t.data = (*sources)[1:], nil
 	}
 	return true
+}
+
+func (n *Node) finish(ctx context.Context, t *task, fromCloud bool) {
+	if fromCloud {
+		t.data = lend.WithTrailer(t.Entry.Name, t.data)
+	}
+	if lend.Intact(t.Entry.Name, t.data) {
+		_ = n.Take(t.Entry.Owner, t.Entry.Name, t.data) // a refusal ends the task too
+		return
+	}
+	for _, giver := range t.givers {
+		_, _ = n.ask(ctx, giver, &peerwire.Question{Doubt: t.Entry}) // at worst it is tried in vain again
+	}
 }
 
 // Repaired is the bytes that it has received for tasks.

@@ -4,15 +4,14 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 )
 
-// scanEvery bounds how long a change behind the node's back goes unnoticed.
-const scanEvery = time.Hour
+// A change behind the node's back is noticed after so many heartbeats.
+const scanAfter = 120
 
 func (n *Node) holds(e Entry) (holds bool) {
 	g := GroupOf(e)
@@ -136,7 +135,7 @@ func (n *Node) Fit() (failure error) {
 
 // follow drops the copies that the member may no longer have. It needs beating.
 func (n *Node) follow(members *Members, now moment) (failure error) {
-	if members != n.followed || (now-n.scannedAt).Abs() >= scanEvery {
+	if members != n.followed || (now-n.scannedAt).Abs() >= scanAfter*members.Heartbeat {
 		failure = n.Scan()
 		for _, e := range n.Copies() {
 			if !members.mayKeep(n.Self, e.Owner) {

@@ -1,7 +1,6 @@
 package cloudlet
 
 import (
-	"maps"
 	"slices"
 	"time"
 
@@ -72,7 +71,7 @@ func (m *masters) ready(g int) bool {
 
 func (m *masters) forget(g int) {
 	m.watches[g] = nil
-	for _, p := range m.peers {
+	for _, p := range m.roll {
 		p.lists[g], p.confirmed[g] = list{}, 0
 	}
 }
@@ -82,6 +81,7 @@ func (m *masters) retire() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.watches, m.census = [Groups]*watch{}, census{}
+	m.roll = nil
 	clear(m.peers)
 }
 
@@ -91,17 +91,16 @@ func (m *masters) dossier(g int, catalog bool) *peerwire.Dossier {
 	if w := m.watches[g]; w != nil {
 		d.Watched = w.watched.Milliseconds()
 	}
-	for _, id := range slices.Sorted(maps.Keys(m.peers)) {
-		p := m.peers[id]
-		if catalog && (p.confirmed[g] == 0 || m.members.Member(id).Cloudlet == nil) {
+	for _, p := range m.roll {
+		if catalog && (p.confirmed[g] == 0 || p.Cloudlet == nil) {
 			continue
 		}
-		r := &peerwire.Record{Device: id, Heard: (m.now - p.heard).Milliseconds(), Presence: p.presence}
+		r := &peerwire.Record{Device: p.ID, Heard: (m.now - p.heard).Milliseconds(), Presence: p.presence}
 		if p.confirmed[g] != 0 {
 			r.Confirmed = new((m.now - p.confirmed[g]).Milliseconds())
 		}
 		for _, e := range inOrder(p.lists[g].entries) {
-			if catalog && e.Owner != id {
+			if catalog && e.Owner != p.ID {
 				continue
 			} else if _, known := indexes[e]; !known {
 				indexes[e], d.Entries = int32(len(d.Entries)), append(d.Entries, &e)
