@@ -75,11 +75,12 @@ func (v *volume) recipe(ctx context.Context, request *wire.MotifRequest, who *wi
 	if err != nil {
 		return nil, err
 	}
-	if shape.Name == "remote" && !v.hasKeeper(shape.Name) {
+	switch {
+	case shape.Name == "remote" && !v.hasKeeper(shape.Name):
 		return nil, errors.New("the volume has no remote; add one with harmonium remote add")
-	} else if shape.Name == "peer" && !v.hasKeeper(shape.Name) {
+	case shape.Name == "peer" && !v.hasKeeper(shape.Name):
 		return nil, errors.New("the volume is in no group; see harmonium peer start")
-	} else if shape.Name == "cloudlet" && (replica{v}).Settings().Cloudlet == nil {
+	case shape.Name == "cloudlet" && (replica{v}).Settings().Cloudlet == nil:
 		return nil, errors.New("the volume has no cloudlet; see harmonium cloudlet start")
 	}
 	if _, inProcess := v.templates.InProcess[shape.Name]; inProcess || shape.Keeps {

@@ -78,7 +78,11 @@ func (c *Config) addCloudlet(s section) error {
 	if err := s.apply(c.Cloudlet.Set); err != nil {
 		return err
 	} else if err := c.CheckCloudlet(c.Cloudlet.Remote); err != nil {
-		return s.fail(RemoteKey, fmt.Errorf("%w. harmonium cloudlet stop takes the table out", err))
+		key := RemoteKey
+		if c.Cloudlet.Remote == "" {
+			key = "" // which names the table's line, and not that of a [[remote]]
+		}
+		return s.fail(key, fmt.Errorf("%w. harmonium cloudlet stop takes the table out", err))
 	}
 	return nil
 }

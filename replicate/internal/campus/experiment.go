@@ -147,10 +147,10 @@ func (r *run) change(down, midnight bool) {
 	var up mean
 	up.count(!down)
 	r.sizer.Cloud.Add(heartbeat, up.value())
-	if r.sizer.Peers = r.owner.Outlook().Peers; r.Experiment.Copies == 0 {
+	if r.sizer.Peers = r.owner.Outlook().Peers; r.Copies == 0 {
 		r.sizer.Size(target, 1)
 	} else {
-		r.sizer.Wanted = r.Experiment.Copies
+		r.sizer.Wanted = r.Copies
 	}
 	r.owner.Own(cloudlet.Ownership{Copies: r.sizer.Wanted, Cloud: !down, Sure: true})
 }
