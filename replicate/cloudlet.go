@@ -15,7 +15,7 @@ import (
 
 func (s *system) Mirror(remote string) object.Mirror { return s.mirror.Of(remote) }
 
-func (s *system) Fellows() replication.Reader { return s.mirror.Fellows() }
+func (s *system) Fellows() replication.Holder { return s.mirror.Fellows() }
 
 // openMember returns nil while networking is off.
 func (s *system) openMember() *member.Member {

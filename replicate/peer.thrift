@@ -441,7 +441,7 @@ struct Question {
   9: optional Piece piece
   /** yes if the callee has a copy. */
   10: optional Entry has
-  /** The callee's copy has read wrong. It drops that on the owner's word, or if it does not match its trailer. */
+  /** The callee's copy has read wrong. It stops listing that on the owner's word, or if it does not match its trailer. Yes says that it is sound. */
   11: optional Entry doubt
 }
 

@@ -186,6 +186,9 @@ func (s service) StartBackup(ctx context.Context, settings map[string]string) er
 
 func (s service) StopBackup(ctx context.Context, erase bool) error {
 	_, err := attend(ctx, func(ctx context.Context) (any, error) {
+		if erase && s.Volume.Settings().Cloudlet != nil {
+			return nil, errors.New("the cloudlet's master copies are a backup; first run harmonium cloudlet stop")
+		}
 		resume := s.backups.Pause()
 		err := s.Volume.Edit(ctx, config.RemoveTable(config.BackupTable))
 		if resume(); err == nil && erase {

@@ -129,12 +129,14 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 type checker struct {
 	keeper holder
 	motifs.Checker
+	// lastResort is asked only if no other has the content.
+	lastResort bool
 }
 
 func (v *volume) checkers(ctx context.Context, rigour motifs.Rigour) []checker {
 	var checkers []checker
 	for _, k := range v.holders() {
-		checkers = append(checkers, checker{k, k.NewChecker(ctx, rigour)})
+		checkers = append(checkers, checker{keeper: k, Checker: k.NewChecker(ctx, rigour)})
 	}
 	return checkers
 }
@@ -143,7 +145,7 @@ func (v *volume) checkers(ctx context.Context, rigour motifs.Rigour) []checker {
 func (v *volume) check(checkers []checker, content motifs.Content) (flaws []error, err error) {
 	sound := false
 	for _, c := range checkers {
-		if !c.keeper.Knows(content) {
+		if sound && c.lastResort || !c.keeper.Knows(content) {
 			continue
 		}
 		if _, err := c.Check(content); err != nil {
@@ -170,7 +172,11 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 		return nil, rpc.Fail(err)
 	}
 	var found []*wire.Refusal
-	checkers := v.checkers(ctx, map[bool]motifs.Rigour{false: motifs.Quick, true: motifs.Deep}[deep])
+	rigour := map[bool]motifs.Rigour{false: motifs.Quick, true: motifs.Deep}[deep]
+	checkers := v.checkers(ctx, rigour)
+	if fellows := v.replication.Fellows(); fellows != nil {
+		checkers = append(checkers, checker{keeper: fellows, Checker: fellows.NewChecker(ctx, rigour), lastResort: true})
+	}
 	for _, g := range grounds {
 		if g.Refusal != nil {
 			found = append(found, g.Refusal)

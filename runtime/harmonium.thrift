@@ -477,6 +477,8 @@ struct Node {
   12: optional bool unsettled
   /** How many more copies it is to have than is usual, or fewer. */
   13: optional i8 priority
+  /** Its content is left to another member's cloudlet. */
+  20: optional bool elsewhere
   /** The rest is not stored. absent says that only keepers have its bytes. */
   14: optional bool absent
   15: optional list<binary> otherNames
@@ -543,6 +545,8 @@ struct Head {
   9: bool database
   /** Items that a rule keeps out of it. */
   10: i64 excludedItems
+  /** Items whose content is left to other members' cloudlets. */
+  11: i64 sharedItems
 }
 
 /** What has happened to a volume's names. */

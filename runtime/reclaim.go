@@ -106,7 +106,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 			r.dirty = false // the next deletion, mount or repair tries again
 		}
 	}
-	if v.lacking.Store(errors.Is(err, motifs.ErrDamaged)); !errors.Is(err, errHeld) {
+	if !errors.Is(err, errHeld) {
 		v.trouble("reclaiming space", err)
 	}
 	v.upkeep.releasedAt, v.upkeep.nextReclaim = time.Time{}, time.Now().Add(min(4*time.Since(start), time.Minute))

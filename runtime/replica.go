@@ -75,7 +75,24 @@ func (v replica) Room() (lendable, most, total, free int64) {
 
 func (v replica) Moved(bytes int64) { v.moved.Add(bytes) }
 
-func (v replica) Lacks() bool { return v.lacking.Load() }
+func (v replica) Lacks() (lacking bool) {
+	if packs, ok := packsOf(v.local).(interface{ Traced() (bool, bool) }); ok {
+		_, lacking = packs.Traced()
+	}
+	return lacking
+}
+
+func (v replica) Missing(ctx context.Context) (items int, err error) {
+	if err := v.flush(ctx, true); err != nil {
+		return 0, err
+	}
+	holders, replicas, fellows := v.holders(), v.replication.Replicas(), v.replication.Fellows()
+	ids, _ := v.away(func(content motifs.Content) bool {
+		return !slices.ContainsFunc(holders, func(h holder) bool { return h.Holds(content) }) &&
+			(replicas == nil || !replicas.Knows(content) || fellows != nil && fellows.Knows(content))
+	})
+	return len(ids), nil
+}
 
 func (v replica) Lent() { signal(v.urge) }
 

@@ -67,8 +67,6 @@ type volume struct {
 	loaded chan struct{}
 	// moved counts the bytes of items that have been stored or regenerated.
 	moved atomic.Int64
-	// lacking is that of replication.Volume.Lacks.
-	lacking atomic.Bool
 
 	// editing is held to change the settings file or to make the key.
 	editing sync.Mutex

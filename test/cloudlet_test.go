@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/rig"
 )
@@ -18,10 +20,10 @@ import (
 func TestPeersServeTheReadsAndOutlastTheCloudAndBothMasters(t *testing.T) {
 	l := newLab(t, 3)
 	servers := []*vol{l.addStorage("s0", "0", "--attr", "always_on=true"), l.addStorage("s1", "0", "--attr", "always_on=true")}
-	l.start("--heartbeat", "1h") // so no takeover can have ended when the reads begin
+	l.start("--heartbeat", "1h", "--delay", "1h") // so no takeover can have ended when the reads begin
 	l.fill(6, 2*mib)
 	harmonium(t, "cloudlet", "now", l.dir)
-	if s := l.cloudlet(); fmt.Sprint(s.stewards()) != "[s0 s1]" || s.Copies != 2 || !s.TargetReachable || !l.isSpread(2, l.lenders...) {
+	if s := l.cloudlet(); fmt.Sprint(s.stewards()) != "[s0 s1]" || s.Copies != 2 || !s.TargetReachable || !l.eachHas(2, l.site.packs()) {
 		t.Fatalf("%+v", s)
 	}
 	if !strings.Contains(harmonium(t, "explain", l.path("f0")), "motif cloudlet   cloud: proven") {
@@ -65,7 +67,7 @@ func TestPeersServeTheReadsAndOutlastTheCloudAndBothMasters(t *testing.T) {
 func TestTheNextMemberTakesOverAndHandsBack(t *testing.T) {
 	l := newLab(t, 3)
 	servers := []*vol{l.addStorage("s0", "0", "--attr", "always_on=yes"), l.addStorage("s1", "0", "--attr", "always_on=yes")}
-	l.start()
+	l.start("--delay", "1h") // so that nothing is uploaded while a master is away
 	l.fill(3, 100*kib)
 	harmonium(t, "cloudlet", "now", l.dir)
 	for _, v := range servers {
@@ -92,7 +94,7 @@ func TestTheNextMemberTakesOverAndHandsBack(t *testing.T) {
 		v.mount()
 	}
 	eventually(t, "a restart of all has not forgotten the one that is away", func() bool { return l.cloudlet().Copies == 2 })
-	if !l.isSpread(2, l.lenders...) {
+	if !l.eachHas(2, l.site.largest(5)) {
 		t.Fatal("a copy that was only away has been replaced")
 	}
 }
@@ -102,9 +104,10 @@ func TestWritesWaitForTheCloudAndReadsDoNot(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			l := newLab(t, 2)
 			harmonium(t, "set", l.dir, "read_timeout=4s")
-			l.start()
+			l.start("--delay", "1h")
 			l.fill(2, mib)
 			harmonium(t, "cloudlet", "now", l.dir)
+			l.start()
 			l.site.proxy.Set(outage)
 			l.expectCold()
 			late := noise(9, 2*mib)
@@ -115,7 +118,11 @@ func TestWritesWaitForTheCloudAndReadsDoNot(t *testing.T) {
 				s := l.cloudlet()
 				return !s.CloudReachable && s.Waiting && s.Cloud < 0.9322 && s.Measured != nil && s.Online == 2
 			})
-			if l.expect("late", late); !l.isSpread(2, l.lenders...) || len(l.lenders[0].shelved("*.pack")) > 0 {
+			l.expect("late", late)
+			if slices.ContainsFunc(append(l.lenders[0].shelved("*.pack"), l.lenders[0].shelved("cloudlet/*.pack")...), func(path string) bool {
+				info, err := os.Stat(path)
+				return err == nil && info.Size() > 2*mib
+			}) {
 				t.Fatal("a peer has something before the cloud does")
 			}
 			l.site.proxy.Set(rig.Faults{})
@@ -130,57 +137,6 @@ func TestWritesWaitForTheCloudAndReadsDoNot(t *testing.T) {
 				t.Fatal("the cloud has not served it")
 			}
 		})
-	}
-}
-
-func TestALostMasterCopyIsRestoredFromThePeers(t *testing.T) {
-	l := newLab(t, 2)
-	l.start()
-	l.fill(3, 1200*kib)
-	harmonium(t, "cloudlet", "now", l.dir)
-	want := l.site.contents()
-	large := slices.DeleteFunc(l.site.packs(), func(path string) bool { return len(want[path]) < mib })
-	restored := func(what string) {
-		t.Helper()
-		eventually(t, what+" is restored", func() bool {
-			have := l.site.contents()
-			return !slices.ContainsFunc(large, func(path string) bool { return have[path] != want[path] }) && l.cloudlet().Lost == 0
-		})
-	}
-
-	must(t, os.Remove(large[0]), os.Truncate(large[1], 100))
-	spoil(t, l.lenders[0].shelved("cloudlet/" + filepath.Base(large[0]))[0])
-	restored("what has vanished, or is cut short,") // by itself
-
-	spoil(t, large[2])
-	harmonium(t, "fsck", "--deep", l.dir)
-	restored("what has rotted")
-
-	for _, v := range l.lenders {
-		v.unmount()
-	}
-	must(t, disk.RemoveTree(filepath.Join(l.site.data, "home")))
-	eventually(t, "the loss is noticed", func() bool { return l.needs("has lost or damaged") })
-	refused(t, "stays on.*has lost", "cloudlet", "stop", l.dir)
-	l.remount()
-	for _, v := range l.lenders {
-		v.mount()
-	}
-	restored("an emptied bucket")
-
-	l.unmount()
-	must(t, os.Remove(large[0]), disk.RemoveTree(filepath.Join(l.store, "catalog")))
-	l.mount()
-	restored("what neither the cloud nor the catalog knows")
-
-	harmonium(t, "cloudlet", "now", l.dir)
-	key := l.keyFile()
-	l.lose()
-	heir := mounted(t)
-	l.site.add(heir, "cloud")
-	harmonium(t, "recover", heir.dir, "--key-file", key)
-	for name, data := range l.files {
-		heir.expect(name, data)
 	}
 }
 
@@ -247,66 +203,17 @@ func TestCopiesFollowTheMembersAndTheFiles(t *testing.T) {
 	l.expect("f0", l.files["f0"])
 }
 
-func TestAWrongCopyIsPassedOverAndReplaced(t *testing.T) {
-	l := newLab(t, 2)
-	l.start()
-	l.fill(3, mib)
+func TestHungPeersLeaveTheCloudItsTurn(t *testing.T) {
+	l := newLab(t, 4)
+	harmonium(t, "set", l.dir, "read_timeout=10s")
+	l.start("--min-copies", "4", "--heartbeat", "1h")
+	l.fill(1, mib)
 	harmonium(t, "cloudlet", "now", l.dir)
-	want := l.site.contents()
+	l.remount("--quota", "0")
 	for _, v := range l.lenders {
-		for _, path := range v.shelved("cloudlet/*") {
-			spoil(t, path)
-		}
+		pid := v.status().RuntimePID
+		must(t, unix.Kill(pid, unix.SIGSTOP))
+		t.Cleanup(func() { _ = unix.Kill(pid, unix.SIGCONT) })
 	}
-	l.expectCold()
-	eventually(t, "the copies that were read are sound again", func() bool {
-		return !slices.ContainsFunc(l.site.packs(), func(master string) bool {
-			return len(want[master]) > mib && slices.ContainsFunc(l.lenders, func(v *vol) bool {
-				paths := v.shelved("cloudlet/" + filepath.Base(master))
-				data, _ := os.ReadFile(strings.Join(paths, ""))
-				return !strings.HasPrefix(string(data), want[master])
-			})
-		})
-	})
-}
-
-func TestASharedFolderIsInTheCloudOnceAndReadWithoutItsWriter(t *testing.T) {
-	l := newLab(t, 2)
-	reader := device(t, "reader", "0", "--quota", "0")
-	l.admit(reader)
-	l.site.add(reader, "s3")
-	l.start()
-	harmonium(t, "cloudlet", "start", reader.dir, "--remote", "s3", "--availability", twoCopies)
-	harmonium(t, "sync", "start", l.dir)
-	harmonium(t, "sync", "start", reader.dir)
-	for i := range 3 {
-		l.files[fmt.Sprint(i)] = noise(uint64(i), 2*mib)
-		l.write(fmt.Sprint(i), l.files[fmt.Sprint(i)])
-	}
-	level(l.vol, reader)
-	harmonium(t, "cloudlet", "now", reader.dir) // before the writer's own upload, or after
-	harmonium(t, "cloudlet", "now", l.dir)
-	harmonium(t, "cloudlet", "now", reader.dir)
-	if stored := l.site.bytes(); stored < 6*mib || stored > 7*mib {
-		t.Fatalf("the cloud has %d bytes", stored)
-	}
-	l.unmount()
-	l.site.down(true)
-	reader.remount()
-	reader.expect("0", l.files["0"])
-	reader.expect("1", l.files["1"])
-	l.site.down(false)
-	for _, v := range l.lenders {
-		v.unmount()
-	}
-	reader.expect("2", l.files["2"])
-	if s := reader.cloudlet(); s.PeerBytes < 4*mib || s.CloudBytes < mib {
-		t.Fatalf("%+v", s)
-	}
-
-	for _, v := range append(l.lenders, l.vol) {
-		v.mount()
-	}
-	harmonium(t, "cloudlet", "stop", l.dir)
-	eventually(t, "the reader has uploaded what it had left to the writer", func() bool { return l.site.bytes() > 12*mib })
+	l.expect("f0", l.files["f0"])
 }

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -131,6 +132,22 @@ func (l *lab) isSpread(copies int, lenders ...*vol) bool {
 	slices.Sort(want)
 	return len(want) > 0 && slices.Equal(have, want)
 }
+
+// eachHas reports whether so many lenders have each of some packs.
+func (l *lab) eachHas(copies int, packs []string) bool {
+	return !slices.ContainsFunc(packs, func(path string) bool {
+		return copies != len(slices.DeleteFunc(slices.Clone(l.lenders), func(v *vol) bool { return !slices.Contains(v.copies(), filepath.Base(path)) }))
+	})
+}
+
+// largest returns the paths of so many packs.
+func (s *site) largest(n int) []string {
+	sizes := s.objects()
+	return slices.SortedFunc(slices.Values(s.packs()), func(a, b string) int { return cmp.Compare(sizes[b], sizes[a]) })[:n]
+}
+
+// copyOf returns the path of the device's copy of a pack, or none.
+func (v *vol) copyOf(pack string) []string { return v.shelved("cloudlet/" + filepath.Base(pack)) }
 
 // contents has the bytes of each pack in the cloud.
 func (s *site) contents() map[string]string {

@@ -115,6 +115,8 @@ func (r cloudletJSON) print() {
 	const line = "%-13s %s\n"
 	if r.Running {
 		r.printOwn(line)
+	} else if len(r.Groups) > 0 {
+		fmt.Println("this volume takes part in other members' cloudlets, and has none of its own")
 	} else {
 		fmt.Println("this volume has no cloudlet; harmonium cloudlet start turns one on")
 	}
@@ -150,7 +152,7 @@ func (r cloudletJSON) printOwn(line string) {
 		measured = fmt.Sprintf("%s over %v", nines(*r.Measured), time.Duration(r.MeasuredSeconds)*time.Second)
 	}
 	fmt.Printf(line, "availability", fmt.Sprintf("%s; the target is %s", measured, nines(r.Target)))
-	fmt.Printf(line, "copies", fmt.Sprintf("%.1f an object, of which %.1f are online; %d are wanted", r.CopiesPerObject, r.OnlinePerObject, r.WantedCopies))
+	fmt.Printf(line, "copies", fmt.Sprintf("%.1f an object, of which %.1f are online, and %d wanted", r.CopiesPerObject, r.OnlinePerObject, r.WantedCopies))
 	fmt.Printf(line, "", fmt.Sprintf("%.2f are needed with the cloud up %s of the time, and a peer %s", r.ExactCopies, nines(r.Cloud), nines(r.Peers)))
 	if r.PeerShare == nil {
 		fmt.Printf(line, "reads", "none yet")

@@ -21,6 +21,7 @@ type recoveryJSON struct {
 	Items         int64      `json:"items"`
 	Bytes         int64      `json:"bytes"`
 	ExcludedItems int64      `json:"excluded_items"`
+	SharedItems   int64      `json:"shared_items"`
 	MissingItems  int64      `json:"missing_items"`
 	Missing       []jsonPath `json:"missing"`
 	Problems      []string   `json:"problems"`
@@ -44,7 +45,7 @@ func recoverCommand() *cobra.Command {
 		}
 		report := recoveryJSON{
 			Device: r.Head.Name, TakenAt: time.Unix(0, r.Head.TakenAt), Items: r.Head.Items, Bytes: r.Head.Bytes, ExcludedItems: r.Head.ExcludedItems, MissingItems: r.MissingItems,
-			Missing: []jsonPath{}, Problems: append([]string{}, r.Problems...), Awaited: append([]string{}, r.Awaited...),
+			SharedItems: r.Head.SharedItems, Missing: []jsonPath{}, Problems: append([]string{}, r.Problems...), Awaited: append([]string{}, r.Awaited...),
 		}
 		for _, name := range r.Missing {
 			report.Missing = append(report.Missing, newJSONPath(string(name)))
@@ -78,6 +79,9 @@ func printRecovery(r recoveryJSON, noun string) {
 	if r.ExcludedItems > 0 {
 		fmt.Printf("Rules kept %s out of that backup. They are recovered if another place has them.\n", count(r.ExcludedItems, noun))
 	}
+	if r.SharedItems > 0 && r.MissingItems > 0 {
+		fmt.Printf("Other members' cloudlets have the content of %s. It comes once this volume syncs with them again.\n", count(r.SharedItems, noun))
+	}
 	for _, missing := range r.Missing {
 		fmt.Println("missing:", shown(missing.Path))
 	}
@@ -96,6 +100,7 @@ func printNextSteps(r recoveryJSON, settings config.Config, dir string) {
 	}
 	if r.Device != "" && settings.Peer != nil {
 		fmt.Printf("To free what the group keeps for the lost device: harmonium peer remove %s %s --lost --release\n", dir, r.Device)
+		fmt.Println("If that synced or had a cloudlet, first start those here, since the others may need its files.")
 	}
 	for _, remote := range settings.Remotes {
 		fmt.Printf("To let deleted files free space at %s: harmonium remote takeover %s %[1]s --others-are-gone\n", remote.Name, dir)

@@ -238,3 +238,23 @@ func (r *Repo) decode(f *frame, stored, dst []byte) ([]byte, error) {
 	}
 	return plain, err
 }
+
+// ReadUpTo reads the start of some content by some function, to see whether that works.
+func ReadUpTo(ctx context.Context, read func(context.Context, []*Read), content Content, end int64) error {
+	const atOnce = 8
+	buffer := make([]byte, min(content.Size, atOnce*ChunkSize))
+	for offset := int64(0); offset < end; {
+		var reads []*Read
+		for room := buffer; len(reads) < atOnce && offset < end; offset += ChunkSize {
+			length := content.ChunkLength(offset)
+			reads, room = append(reads, &Read{Content: content, Offset: offset, Dst: room[:length]}), room[length:]
+		}
+		read(ctx, reads)
+		for _, one := range reads {
+			if offset = max(offset, Chunks(one.Offset+one.Zeros)*ChunkSize); one.Err != nil {
+				return one.Err
+			}
+		}
+	}
+	return nil
+}

@@ -38,7 +38,7 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 	r.smallPacks, r.unfinished = 0, false
 	r.mu.Unlock()
 	marked, err := r.mark(live)
-	if r.traced.Store(err == nil); err != nil {
+	if err != nil {
 		return fmt.Errorf("no objects are reclaimed while a contracted item is unreadable: %w", err)
 	}
 	checker := r.NewChecker(ctx, Binding) // one of two copies is about to go on the strength of the other
@@ -133,7 +133,13 @@ func (r *Repo) mark(live Live) (marks, error) {
 		marked = append(marked, prefixOf(hash))
 		return nil
 	}
+	lacking := false
+	defer func() {
+		r.lacking.Store(lacking)
+		r.traced.Store(true)
+	}()
 	for content, needed := range live {
+		lacking = lacking || needed
 		// That reads no pack, so a failure means that the content is not whole here.
 		if err := r.nodes().walk(content, visit); err != nil && needed {
 			return nil, err

@@ -63,7 +63,8 @@ type Repo struct {
 	codec   *codec
 	workers int
 	decoded *memo.Cache[*frame]
-	traced  atomic.Bool
+	// traced says that a reclaim has run, and lacking that the last one has met content that is needed.
+	traced, lacking atomic.Bool
 
 	mu    sync.RWMutex
 	packs map[string]*pack

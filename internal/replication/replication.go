@@ -55,6 +55,8 @@ type Volume interface {
 	Lent()
 	// Lacks reports whether the last reclaim found a placeholder whose content no keeper has.
 	Lacks() bool
+	// Missing counts the placeholders whose content is not whole at any keeper, and is not the replicas' to give.
+	Missing(ctx context.Context) (items int, err error)
 	// Released asks for a reclaim.
 	Released()
 	// Leave gives whatever depends on the peers another keeper, purges them, and closes them for good.
@@ -162,7 +164,7 @@ type System interface {
 	// Mirror is for any remote, since it may come to be that of the cloudlet.
 	Mirror(remote string) object.Mirror
 	// Fellows reads from the cloudlets of other members. It grounds nothing, and is nil while there is none.
-	Fellows() Reader
+	Fellows() Holder
 	// LentBytes is what the store keeps for others.
 	LentBytes() int64
 	// Attention lists what needs the user's.

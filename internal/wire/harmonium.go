@@ -12907,6 +12907,7 @@ func (p *Attribute) String() string {
 //   - Unmade
 //   - Unsettled: Its content could change without its times showing it.
 //   - Priority: How many more copies it is to have than is usual, or fewer.
+//   - Elsewhere: Its content is left to another member's cloudlet.
 //   - Absent: The rest is not stored. absent says that only keepers have its bytes.
 //   - OtherNames
 //   - Damage
@@ -12933,6 +12934,7 @@ type Node struct {
 	Generation *int64   `thrift:"generation,17" db:"generation" json:"generation,omitempty"`
 	Shared     *bool    `thrift:"shared,18" db:"shared" json:"shared,omitempty"`
 	Busy       *bool    `thrift:"busy,19" db:"busy" json:"busy,omitempty"`
+	Elsewhere  *bool    `thrift:"elsewhere,20" db:"elsewhere" json:"elsewhere,omitempty"`
 }
 
 func NewNode() *Node {
@@ -13032,6 +13034,15 @@ func (p *Node) GetPriority() int8 {
 	return *p.Priority
 }
 
+var Node_Elsewhere_DEFAULT bool
+
+func (p *Node) GetElsewhere() bool {
+	if !p.IsSetElsewhere() {
+		return Node_Elsewhere_DEFAULT
+	}
+	return *p.Elsewhere
+}
+
 var Node_Absent_DEFAULT bool
 
 func (p *Node) GetAbsent() bool {
@@ -13120,6 +13131,10 @@ func (p *Node) IsSetUnsettled() bool {
 
 func (p *Node) IsSetPriority() bool {
 	return p.Priority != nil
+}
+
+func (p *Node) IsSetElsewhere() bool {
+	return p.Elsewhere != nil
 }
 
 func (p *Node) IsSetAbsent() bool {
@@ -13283,6 +13298,16 @@ func (p *Node) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 13:
 			if fieldTypeId == thrift.BYTE {
 				if err := p.ReadField13(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 20:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField20(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -13482,6 +13507,15 @@ func (p *Node) ReadField13(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Node) ReadField20(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 20: ", err)
+	} else {
+		p.Elsewhere = &v
+	}
+	return nil
+}
+
 func (p *Node) ReadField14(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadBool(ctx); err != nil {
 		return thrift.PrependError("error reading field 14: ", err)
@@ -13609,6 +13643,9 @@ func (p *Node) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField19(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField20(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -13908,6 +13945,21 @@ func (p *Node) writeField19(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Node) writeField20(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetElsewhere() {
+		if err := oprot.WriteFieldBegin(ctx, "elsewhere", thrift.BOOL, 20); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 20:elsewhere: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Elsewhere)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.elsewhere (20) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 20:elsewhere: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Node) Equals(other *Node) bool {
 	if p == other {
 		return true
@@ -14029,6 +14081,14 @@ func (p *Node) Equals(other *Node) bool {
 			return false
 		}
 		if (*p.Busy) != (*other.Busy) {
+			return false
+		}
+	}
+	if p.Elsewhere != other.Elsewhere {
+		if p.Elsewhere == nil || other.Elsewhere == nil {
+			return false
+		}
+		if (*p.Elsewhere) != (*other.Elsewhere) {
 			return false
 		}
 	}
@@ -15389,6 +15449,7 @@ func (p *Manifest) String() string {
 //   - Bytes
 //   - Database
 //   - ExcludedItems: Items that a rule keeps out of it.
+//   - SharedItems: Items whose content is left to other members' cloudlets.
 type Head struct {
 	Author        string `thrift:"author,1" db:"author" json:"author"`
 	Device        string `thrift:"device,2" db:"device" json:"device"`
@@ -15400,6 +15461,7 @@ type Head struct {
 	Bytes         int64  `thrift:"bytes,8" db:"bytes" json:"bytes"`
 	Database      bool   `thrift:"database,9" db:"database" json:"database"`
 	ExcludedItems int64  `thrift:"excludedItems,10" db:"excludedItems" json:"excludedItems"`
+	SharedItems   int64  `thrift:"sharedItems,11" db:"sharedItems" json:"sharedItems"`
 }
 
 func NewHead() *Head {
@@ -15449,6 +15511,10 @@ func (p *Head) GetDatabase() bool {
 
 func (p *Head) GetExcludedItems() int64 {
 	return p.ExcludedItems
+}
+
+func (p *Head) GetSharedItems() int64 {
+	return p.SharedItems
 }
 func (p *Head) IsSetManifest() bool {
 	return p.Manifest != nil
@@ -15568,6 +15634,16 @@ func (p *Head) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 11:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -15672,6 +15748,15 @@ func (p *Head) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Head) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 11: ", err)
+	} else {
+		p.SharedItems = v
+	}
+	return nil
+}
+
 func (p *Head) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Head"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -15705,6 +15790,9 @@ func (p *Head) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -15847,6 +15935,19 @@ func (p *Head) writeField10(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Head) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "sharedItems", thrift.I64, 11); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:sharedItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.SharedItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.sharedItems (11) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 11:sharedItems: ", p), err)
+	}
+	return err
+}
+
 func (p *Head) Equals(other *Head) bool {
 	if p == other {
 		return true
@@ -15881,6 +15982,9 @@ func (p *Head) Equals(other *Head) bool {
 		return false
 	}
 	if p.ExcludedItems != other.ExcludedItems {
+		return false
+	}
+	if p.SharedItems != other.SharedItems {
 		return false
 	}
 	return true

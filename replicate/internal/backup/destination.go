@@ -88,7 +88,7 @@ func sightingOf(node *wire.Node) sighting {
 }
 
 func (k *kept) note(node *wire.Node) {
-	if !isKept(node) {
+	if !isKept(node) || node.GetElsewhere() {
 		return
 	}
 	k.needs = append(k.needs, need{content: contentOf(node.Hash, node.Size), priority: config.Priority(node.GetPriority())})

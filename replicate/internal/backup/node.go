@@ -29,7 +29,7 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 		return r.Remotes != nil || r.Priority != nil && *r.Priority == config.NoBackup
 	}
 	switch {
-	case isItem(node) && r.isBarred(node), r.isLeft(node):
+	case isItem(node) && r.isBarred(node):
 		return config.NoBackup, nil
 	case !isItem(node) || len(r.rules) == 0:
 		return config.Normal, nil
@@ -105,6 +105,11 @@ func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 		}
 		if node.GetLeaning() && node.Damage == nil && len(r.rules) > 0 {
 			r.leaning = append(r.leaning, node)
+		}
+		if r.isLeft(node) {
+			node.Elsewhere = new(true)
+			r.made.head.SharedItems++
+			return node, nil
 		}
 		failure := r.store(node, priority)
 		if failure == nil {

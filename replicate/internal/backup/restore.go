@@ -128,6 +128,7 @@ func differences(base, later *manifest, partial bool) (removals, changes []*wire
 		old, step := was[string(node.Name)], &wire.Restoration{Node: node, Was: node, LinkTo: linkTo(node, firsts)}
 		if old != nil && isKind(old, unix.S_IFDIR) == isKind(node, unix.S_IFDIR) {
 			delete(was, string(node.Name))
+			old.Elsewhere = node.Elsewhere
 			if step.Was, old.Unsettled, old.Priority, old.Inode.Blocks = old, node.Unsettled, node.Priority, node.Inode.Blocks; old.Equals(node) && !isKind(node, unix.S_IFDIR) {
 				continue
 			}

@@ -241,3 +241,19 @@ func TestASmallDeploymentIsRepeatableAndKeepsItsCopies(t *testing.T) {
 		t.Fatalf("%+v", first)
 	}
 }
+
+func TestAClockThatIsSetBackUpsetsNoMaster(t *testing.T) {
+	for _, back := range []time.Duration{time.Hour, 2 * time.Hour, 400 * day} {
+		l := newLab(t, 1, time.Minute, 5, 20)
+		l.owner.Own(cloudlet.Ownership{Copies: 5, Cloud: true, Sure: true})
+		l.live(25 * time.Hour)
+		turn(false, l.lenders[2:]...)
+		l.owner.Own(cloudlet.Ownership{Copies: wanted, Cloud: true, Sure: true})
+		l.steps(1)
+		l.Now = l.Now.Add(-back)
+		l.steps(3)
+		turn(true, l.lenders...)
+		l.live(3 * time.Hour)
+		l.expectOnline(wanted)
+	}
+}

@@ -61,6 +61,7 @@ func (n *Node) Beat(ctx context.Context) error {
 	})
 	n.report(ctx, r)
 	n.serve(ctx, members, r.acting)
+	n.reviewSpoiled(ctx)
 	return failure
 }
 

@@ -23,7 +23,7 @@ func (m *masters) absence(p *peer) time.Duration {
 	if m.online(p) {
 		return 0
 	}
-	return max(0, m.now-p.heard)
+	return (m.now - p.heard).Abs()
 }
 
 func (m *masters) count() *census {

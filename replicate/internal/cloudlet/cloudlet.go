@@ -67,6 +67,7 @@ type Node struct {
 	Options
 	masters *masters
 	limiter *rate.Limiter
+	clock   clock
 
 	beating, repairing sync.Mutex
 	// followed is what the shelf was last held against, at scannedAt. They are under beating.
@@ -77,6 +78,7 @@ type Node struct {
 
 	mu        sync.Mutex
 	lists     [Groups]ownList
+	spoiled   map[Entry]struct{}
 	history   History
 	ownership Ownership
 	outlook   Outlook
@@ -93,12 +95,26 @@ type Node struct {
 // A moment is the wall clock's time since 1970. A monotonic clock would hide the time that a laptop has slept.
 type moment = time.Duration
 
-func (n *Node) now() moment { return moment(n.Now().UnixNano()) }
+// A clock follows the wall clock, except where that is set back.
+type clock struct {
+	mu          sync.Mutex
+	last, ahead moment
+}
+
+func (n *Node) now() moment {
+	c := &n.clock
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := moment(n.Now().UnixNano()) + c.ahead
+	c.ahead, c.last = c.ahead+max(0, c.last-now), max(c.last, now)
+	return c.last
+}
 
 // New makes no call.
 func New(o Options) *Node {
 	return &Node{
 		Options: o, limiter: rate.NewLimiter(1, 0), silent: map[ID]moment{}, locations: map[Entry]location{}, reading: map[ID]int{},
+		spoiled: map[Entry]struct{}{},
 		masters: &masters{self: o.Self, timeout: o.Timeout, random: rand.New(rand.NewPCG(o.Seed, 0)), peers: map[ID]*peer{}},
 	}
 }
@@ -136,9 +152,10 @@ func (n *Node) Answer(ctx context.Context, caller ID, q *peerwire.Question) (*pe
 	case q.Piece != nil && WellFormed(q.Piece.Entry):
 		return n.givePiece(ctx, q.Piece)
 	case q.Has != nil:
-		return &peerwire.Reply{Yes: n.holds(*q.Has)}, nil
+		return &peerwire.Reply{Yes: n.has(*q.Has)}, nil
 	case q.Doubt != nil:
-		return &peerwire.Reply{}, n.recheck(*q.Doubt, caller == q.Doubt.Owner)
+		sound, err := n.recheck(*q.Doubt, caller == q.Doubt.Owner)
+		return &peerwire.Reply{Yes: sound}, err
 	}
 	m := n.masters
 	m.enter(n.Members(), n.now())

@@ -20,6 +20,8 @@ const (
 	Groups = 16
 	// mostListed bounds one member's list for one group, which keeps it within an attachment.
 	mostListed = 1 << 18
+	// mostInDossier bounds all members' together. Past that a master learns them from the members alone.
+	mostInDossier = 1 << 21
 	// A list remembers so many changes, so that a master need not be sent all of it.
 	mostChanges = 256
 )

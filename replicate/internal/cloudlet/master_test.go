@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"reflect"
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -93,6 +94,17 @@ func TestNoQuestionUpsetsAMaster(t *testing.T) {
 	}
 	if len(answered) != fields {
 		t.Fatalf("only %v were ever well formed", answered)
+	}
+}
+
+func TestADossierCannotRepeatItselfIntoALargeOne(t *testing.T) {
+	e := entryOf(0)
+	for name, records := range map[string][2]int{"one long list": {1, 2}, "many lists": {mostInDossier + 1, 1}} {
+		record := &peerwire.Record{Presence: &peerwire.Presence{}, Entries: make([]int32, records[1])}
+		d := &peerwire.Dossier{Group: int32(GroupOf(e)), Entries: []*Entry{&e}, Records: slices.Repeat([]*peerwire.Record{record}, records[0])}
+		if _, err := newMaster(3).Answer(t.Context(), idOf(2), &peerwire.Question{HandBack: d}); err == nil {
+			t.Error(name)
+		}
 	}
 }
 

@@ -22,12 +22,12 @@ func (n *Node) Own(o Ownership) {
 func (n *Node) SetObjects(entries []Entry) { n.relist(true, entries) }
 
 // askMasters puts a question to a group's master and then, unless that is content, to its backup. In place of those
-// that do not answer it tries the next in rank, and has the next heartbeat come early.
-func (n *Node) askMasters(ctx context.Context, g int, q *peerwire.Question, content func(*peerwire.Reply) bool) (*peerwire.Reply, error) {
+// that do not answer it tries the next in rank, up to a moment unless that is 0, and has the next heartbeat come early.
+func (n *Node) askMasters(ctx context.Context, g int, q *peerwire.Question, until moment, content func(*peerwire.Reply) bool) (*peerwire.Reply, error) {
 	const mostFailures = 4
 	members := n.Members()
 	var last *peerwire.Reply
-	for i, answers, failures := 0, 0, 0; i < len(members.ranks[g]) && answers < 2 && failures < mostFailures && ctx.Err() == nil; i++ {
+	for i, answers, failures := 0, 0, 0; i < len(members.ranks[g]) && answers < 2 && failures < mostFailures && ctx.Err() == nil && !n.isPast(until); i++ {
 		id := members.ranks[g][i]
 		if n.isSilent(id, members.patience()) {
 			continue
@@ -55,7 +55,7 @@ func (n *Node) Spread(ctx context.Context, e Entry, deliver func(ID) error) (pla
 	var taken []ID
 	for refused := -1; refused < len(q.Refused) && len(q.Refused) < 2*MostCopies; {
 		refused = len(q.Refused)
-		reply, err := n.askMasters(ctx, GroupOf(e), &peerwire.Question{Place: q}, nil)
+		reply, err := n.askMasters(ctx, GroupOf(e), &peerwire.Question{Place: q}, 0, nil)
 		if err != nil {
 			break
 		}
@@ -86,7 +86,7 @@ func (n *Node) Spread(ctx context.Context, e Entry, deliver func(ID) error) (pla
 // Tallies returns those of the member's own objects, by group. One is nil if no master answers.
 func (n *Node) Tallies(ctx context.Context) (all [Groups]*peerwire.Tally) {
 	n.Each(Groups, func(g int) {
-		if reply, err := n.askMasters(ctx, g, &peerwire.Question{Tally: new(int32(g))}, nil); err == nil {
+		if reply, err := n.askMasters(ctx, g, &peerwire.Question{Tally: new(int32(g))}, 0, nil); err == nil {
 			all[g] = reply.Tally
 		}
 	})
@@ -95,7 +95,7 @@ func (n *Node) Tallies(ctx context.Context) (all [Groups]*peerwire.Tally) {
 
 // Catalog returns the objects in a group, of those owners that its master knows.
 func (n *Node) Catalog(ctx context.Context, g int) (map[ID][]Entry, error) {
-	reply, err := n.askMasters(ctx, g, &peerwire.Question{Catalog: new(int32(g))}, nil)
+	reply, err := n.askMasters(ctx, g, &peerwire.Question{Catalog: new(int32(g))}, 0, nil)
 	if err != nil || reply.Dossier == nil || int(reply.Dossier.Group) != g {
 		return nil, errNoMaster
 	}

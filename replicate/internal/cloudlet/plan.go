@@ -138,8 +138,9 @@ func (m *masters) pick(lenders []*peer, o *watched, n int, delivered bool) (take
 func (m *masters) repair(lenders []*peer, o *watched, have, lack int) bool {
 	t := &peerwire.Task{Entry: new(o.Entry), Holders: m.onlineHolders(o)}
 	if own := m.peers[o.Owner].Cloudlet; len(t.Holders) == 0 && have == 0 && own != nil {
+		alone := slices.Contains(m.census.clouds, m.peers[o.Owner]) // only it knows whether the master copy has rotted
 		for _, p := range m.census.clouds {
-			if p.Cloudlet != nil && p.Cloudlet.Place == own.Place && len(t.Clouds) < mostSources {
+			if p.Cloudlet != nil && p.Cloudlet.Place == own.Place && (!alone || p.ID == o.Owner) && len(t.Clouds) < mostSources {
 				t.Clouds = append(t.Clouds, p.ID)
 			}
 		}

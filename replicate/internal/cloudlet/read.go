@@ -16,12 +16,17 @@ const (
 	mostLocations = 4096
 	// Holders are remembered for a heartbeat, and that there were none for so long.
 	noneLasts = time.Second
+	// A read that has spent so long on masters and holders tries no further one before the cloud.
+	peersPatience = 2 * time.Second
 )
 
 // A location is where an object was last said to be.
 type location struct {
-	holders        []ID
-	at, searchedAt moment
+	holders []ID
+	at      moment
+	// found had it in the last search that failed.
+	found      []ID
+	searchedAt moment
 }
 
 // A Source is where a read has come from.
@@ -57,6 +62,18 @@ func (n *Node) remember(e Entry, holders []ID) {
 	n.changeLocation(e, func(l *location) { l.holders, l.at = holders, n.now() })
 }
 
+// locate asks an object's masters, up to a moment unless that is 0.
+func (n *Node) locate(ctx context.Context, e Entry, until moment) (known bool, holders []ID, err error) {
+	reply, err := n.askMasters(ctx, GroupOf(e), &peerwire.Question{Locate: &e}, until, func(r *peerwire.Reply) bool { return r.Yes })
+	if err != nil {
+		return false, nil, err
+	}
+	members := n.Members()
+	return reply.Yes, slices.DeleteFunc(reply.Members[:min(len(reply.Members), 2*MostCopies)], func(id ID) bool { return members.Member(id) == nil }), nil
+}
+
+func (n *Node) isPast(until moment) bool { return until != 0 && n.now() > until }
+
 // Holders returns those of an object that its master says are online.
 func (n *Node) Holders(ctx context.Context, e Entry) []ID {
 	var l location
@@ -64,9 +81,8 @@ func (n *Node) Holders(ctx context.Context, e Entry) []ID {
 	if age := (n.now() - l.at).Abs(); age < noneLasts || len(l.holders) > 0 && age < n.Members().Heartbeat {
 		return l.holders
 	}
-	reply, err := n.askMasters(ctx, GroupOf(e), &peerwire.Question{Locate: &e}, func(r *peerwire.Reply) bool { return r.Yes })
-	if err == nil && len(reply.Members) > 0 { // otherwise the old ones are as good a guess as any
-		l.holders = reply.Members[:min(len(reply.Members), 2*MostCopies)]
+	if _, holders, _ := n.locate(ctx, e, n.now()+peersPatience); len(holders) > 0 { // otherwise the old ones are as good a guess as any
+		l.holders = holders
 	}
 	n.remember(e, l.holders)
 	return l.holders
@@ -75,7 +91,8 @@ func (n *Node) Holders(ctx context.Context, e Entry) []ID {
 // Read tries the holders that are online, and then the cloud. If that fails too, as it may while a master is taking
 // over, it asks every member. Its error is the cloud's.
 func (n *Node) Read(ctx context.Context, e Entry, fromPeer func(ID) error, fromCloud func() error) (Source, error) {
-	if n.holds(e) && n.tryEach(ctx, e, []ID{n.Self}, fromPeer) || n.tryEach(ctx, e, n.Holders(ctx, e), fromPeer) {
+	until := n.now() + peersPatience
+	if n.holds(e) && n.tryEach(ctx, e, []ID{n.Self}, 0, fromPeer) || n.tryEach(ctx, e, n.Holders(ctx, e), until, fromPeer) {
 		return Located, nil
 	}
 	err := fromCloud()
@@ -86,10 +103,10 @@ func (n *Node) Read(ctx context.Context, e Entry, fromPeer func(ID) error, fromC
 }
 
 // tryEach takes the least busy first.
-func (n *Node) tryEach(ctx context.Context, e Entry, holders []ID, read func(ID) error) bool {
+func (n *Node) tryEach(ctx context.Context, e Entry, holders []ID, until moment, read func(ID) error) bool {
 	heartbeat := n.Members().Heartbeat
 	left := slices.DeleteFunc(slices.Clone(holders), func(id ID) bool { return n.isSilent(id, heartbeat) })
-	for len(left) > 0 && ctx.Err() == nil {
+	for len(left) > 0 && ctx.Err() == nil && !n.isPast(until) {
 		var id ID
 		n.locked(func() {
 			id = slices.MinFunc(left, func(a, b ID) int { return cmp.Compare(n.reading[a], n.reading[b]) })
@@ -114,9 +131,10 @@ func (n *Node) tryEach(ctx context.Context, e Entry, holders []ID, read func(ID)
 func (n *Node) search(ctx context.Context, e Entry, read func(ID) error) bool {
 	var last location
 	if n.locked(func() { last = n.locations[e] }); (n.now() - last.searchedAt).Abs() < noneLasts {
-		return n.tryEach(ctx, e, last.holders, read)
+		return n.tryEach(ctx, e, last.found, 0, read)
 	}
 	var waves [2][]ID
+	var found []ID
 	for _, id := range n.Members().ranks[0] {
 		if n.isSilent(id, day) {
 			waves[1] = append(waves[1], id)
@@ -132,10 +150,12 @@ func (n *Node) search(ctx context.Context, e Entry, read func(ID) error) bool {
 			}
 		})
 		has = slices.DeleteFunc(has, func(id ID) bool { return id == "" })
-		if n.remember(e, has); n.tryEach(ctx, e, has, read) {
+		if n.remember(e, has); n.tryEach(ctx, e, has, 0, read) {
 			return true
 		}
+		found = append(found, has...)
 	}
-	n.changeLocation(e, func(l *location) { l.searchedAt = n.now() })
+	// A copy that has failed this read may serve the next.
+	n.changeLocation(e, func(l *location) { l.searchedAt, l.found = n.now(), found })
 	return false
 }

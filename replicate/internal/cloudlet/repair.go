@@ -140,7 +140,7 @@ func (n *Node) givePiece(ctx context.Context, p *peerwire.Piece) (*peerwire.Repl
 	}
 	err := n.Shelf.Get(*p.Entry, p.Offset, data)
 	if errors.Is(err, objstore.ErrNotFound) || errors.Is(err, objstore.ErrShort) {
-		_ = n.recheck(*p.Entry, false) // the next scan would see it too
+		_, _ = n.recheck(*p.Entry, false) // the next scan would see it too
 	}
 	return &peerwire.Reply{Data: data}, err
 }

@@ -2,10 +2,8 @@ package cloudlet
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 
-	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 )
@@ -60,18 +58,33 @@ func (n *Node) relist(own bool, entries []Entry) {
 	}
 }
 
-// Copies returns those that it has.
-func (n *Node) Copies() []Entry { return n.listed(false) }
+// Copies returns those that it has, the spoiled ones first.
+func (n *Node) Copies() (spoiled []Entry) {
+	n.locked(func() { spoiled = inOrder(n.spoiled) })
+	return append(spoiled, n.listed(false)...)
+}
 
 // Scan looks at the shelf. Beat does too, now and then.
 func (n *Node) Scan() error {
 	n.shelving.Lock()
 	defer n.shelving.Unlock()
 	entries, err := n.Shelf.List()
-	if err == nil {
-		n.relist(false, entries)
+	if err != nil {
+		return err
 	}
-	return err
+	n.locked(func() {
+		before := n.spoiled
+		n.spoiled = map[Entry]struct{}{}
+		entries = slices.DeleteFunc(entries, func(e Entry) bool {
+			_, spoiled := before[e]
+			if spoiled {
+				n.spoiled[e] = struct{}{}
+			}
+			return spoiled
+		})
+	})
+	n.relist(false, entries)
+	return nil
 }
 
 // Take stores a copy, which has its trailer.
@@ -87,6 +100,7 @@ func (n *Node) Take(owner ID, name string, data []byte) error {
 	if err := n.Shelf.Put(e, data); err != nil {
 		return err
 	}
+	n.locked(func() { delete(n.spoiled, e) })
 	n.list(e, true)
 	return nil
 }
@@ -94,28 +108,15 @@ func (n *Node) Take(owner ID, name string, data []byte) error {
 func (n *Node) drop(e Entry) error {
 	n.shelving.Lock()
 	defer n.shelving.Unlock()
-	if !n.holds(e) {
+	if !n.has(e) {
 		return nil
 	}
 	err := n.Shelf.Drop(e)
 	if err == nil {
+		n.locked(func() { delete(n.spoiled, e) })
 		n.list(e, false)
 	}
 	return err
-}
-
-// recheck drops a copy that is wrong, or is surely so.
-func (n *Node) recheck(e Entry, surely bool) error {
-	if !n.holds(e) {
-		return nil
-	} else if !surely {
-		data := make([]byte, e.Size+lend.TrailerBytes)
-		err := n.Shelf.Get(e, 0, data)
-		if err == nil && lend.Intact(e.Name, data) || err != nil && !errors.Is(err, objstore.ErrNotFound) && !errors.Is(err, objstore.ErrShort) {
-			return err
-		}
-	}
-	return n.drop(e)
 }
 
 // Fit drops copies until the shelf has no more than it may. Their masters make others.

@@ -114,23 +114,30 @@ func (m *masters) dossier(g int, catalog bool) *peerwire.Dossier {
 
 // listsOf returns the list in each record.
 func listsOf(d *peerwire.Dossier) ([][]Entry, error) {
-	if !isGroup(&d.Group) {
+	total := 0
+	for _, r := range d.Records {
+		if total += len(r.Entries); r.Presence == nil || len(r.Presence.Absences) > classes || len(r.Entries) > min(mostListed, len(d.Entries)) {
+			return nil, errQuestion
+		}
+	}
+	if !isGroup(&d.Group) || total > mostInDossier {
 		return nil, errQuestion
 	}
 	entries, err := entriesOf(d.Entries, int(d.Group))
+	if err != nil {
+		return nil, err
+	}
 	lists := make([][]Entry, len(d.Records))
 	for i, r := range d.Records {
-		if err != nil || r.Presence == nil || len(r.Presence.Absences) > classes || len(r.Entries) > mostListed {
-			return nil, errQuestion
-		}
-		for _, index := range r.Entries {
+		lists[i] = make([]Entry, len(r.Entries))
+		for j, index := range r.Entries {
 			if index < 0 || int(index) >= len(entries) {
 				return nil, errQuestion
 			}
-			lists[i] = append(lists[i], entries[index])
+			lists[i][j] = entries[index]
 		}
 	}
-	return lists, err
+	return lists, nil
 }
 
 // merge takes from a dossier of some age what is newer than its own.

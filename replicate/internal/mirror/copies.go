@@ -3,7 +3,6 @@ package mirror
 import (
 	"context"
 	"errors"
-	"fmt"
 	"path"
 	"regexp"
 	"sync"
@@ -82,26 +81,41 @@ func (o *owner) read(ctx context.Context, e cloudlet.Entry, bytes int, read func
 	return err
 }
 
-// fetch returns a verified copy of one of the owner's packs: a peer's or, with cloud, the master copy.
-func (o *owner) fetch(ctx context.Context, e cloudlet.Entry, cloud bool) (data []byte, err error) {
-	read := func(from objstore.Store) error {
-		data = make([]byte, e.Size, e.Size+lend.TrailerBytes) // a read that fails may keep its buffer
-		if err := from.Get(ctx, path.Join(o.remote.Directory(), e.Name), 0, data, nil); err != nil {
-			return err
-		}
-		return o.remote.Verify(ctx, e.Name, data)
+// readWhole returns a verified copy of one of the owner's packs.
+func (o *owner) readWhole(ctx context.Context, from objstore.Store, e cloudlet.Entry) ([]byte, error) {
+	data := make([]byte, e.Size, e.Size+lend.TrailerBytes)
+	if err := from.Get(ctx, path.Join(o.remote.Directory(), e.Name), 0, data, nil); err != nil {
+		return nil, err
 	}
-	err = o.read(ctx, e, 0, read, func() error {
+	return data, o.remote.Verify(ctx, e.Name, data)
+}
+
+// readMaster is readWhole for the master copy, whose rot it notes.
+func (o *owner) readMaster(ctx context.Context, e cloudlet.Entry) ([]byte, error) {
+	data, err := o.readWhole(ctx, o.remote.Objects(), e)
+	if data != nil {
+		o.locked(func() { o.tally.CopyingBytes += e.Size })
+	}
+	if errors.Is(err, object.ErrDamaged) {
+		o.Of(o.Remote).Lost(e.Name, true)
+	}
+	return data, err
+}
+
+// fetch returns a peer's copy or, with cloud, the master copy. It also reports whether it has met a peer's with wrong bytes.
+func (o *owner) fetch(ctx context.Context, e cloudlet.Entry, cloud bool) (data []byte, spoiled bool, err error) {
+	err = o.read(ctx, e, 0, func(from objstore.Store) (err error) {
+		data, err = o.readWhole(ctx, from, e)
+		spoiled = spoiled || errors.Is(err, object.ErrDamaged)
+		return err
+	}, func() (err error) {
 		if !cloud {
 			return objstore.ErrNotFound
 		}
-		err := read(o.remote.Objects())
-		if err == nil || errors.Is(err, object.ErrDamaged) {
-			o.locked(func() { o.tally.CopyingBytes += e.Size })
-		}
+		data, err = o.readMaster(ctx, e)
 		return err
 	})
-	return data, err
+	return data, spoiled, err
 }
 
 // spread gives a pack the copies that it lacks, and reports whether it has any. It calls load at most once.
@@ -125,15 +139,11 @@ func (o *owner) spread(ctx context.Context, e cloudlet.Entry, load func() ([]byt
 
 var directoryName = regexp.MustCompile(`^[0-9a-f]{24}$`)
 
-// masterCopy returns the name of an object at the owner's remote, if it is at that place.
-func (o *owner) masterCopy(e cloudlet.Entry) (string, error) {
-	members := o.node.Members()
-	own, theirs := members.Member(o.node.Self), members.Member(e.Owner)
-	if own == nil || theirs == nil || own.Cloudlet == nil || theirs.Cloudlet == nil ||
-		own.Cloudlet.Place != theirs.Cloudlet.Place || !directoryName.MatchString(theirs.Cloudlet.Directory) {
-		return "", fmt.Errorf("the cloudlet of %s is at another place", o.member.Device.Group.Name(e.Owner))
-	}
-	return path.Join(theirs.Cloudlet.Directory, e.Name), nil
+// sharesPlace reports whether a member has its cloudlet at the owner's remote.
+func (o *owner) sharesPlace(theirs *cloudlet.Member) bool {
+	own := o.node.Members().Member(o.node.Self)
+	return own != nil && theirs != nil && own.Cloudlet != nil && theirs.Cloudlet != nil &&
+		own.Cloudlet.Place == theirs.Cloudlet.Place && directoryName.MatchString(theirs.Cloudlet.Directory)
 }
 
 // Cloud implements device.CloudletHost.
@@ -141,11 +151,14 @@ func (m *Mirror) Cloud(ctx context.Context, e cloudlet.Entry, offset int64, dst 
 	o := m.owner()
 	if o == nil {
 		return link.Refusef("it has no cloudlet")
+	} else if m.isLost(e.Name) {
+		return link.Refusef("the master copy is missing or damaged")
 	}
-	name, err := o.masterCopy(e)
-	if err == nil {
-		err = o.remote.Objects().Get(ctx, name, offset, dst, nil)
+	theirs := o.node.Members().Member(e.Owner)
+	if !o.sharesPlace(theirs) {
+		return link.Refusef("that cloudlet is at another place")
 	}
+	err := o.remote.Objects().Get(ctx, path.Join(theirs.Cloudlet.Directory, e.Name), offset, dst, nil)
 	if err == nil {
 		m.locked(func() { m.tally.CopyingBytes += int64(len(dst)) })
 	}

@@ -23,10 +23,12 @@ const (
 	writerGrace, turnGrace = 10 * time.Minute, time.Minute
 	// Content that no fellow is known to have brings on a heartbeat at most so often.
 	missEvery = 2 * time.Second
+	// The packs of a fellow that has been released, or has stopped, are still read for so long, to upload what is needed.
+	lingering = 24 * time.Hour
 )
 
 // fellows are the other members that sync and have a cloudlet at the same place. What one of them has uploaded, the others
-// read from the peers and the cloud, and need not upload. It implements replication.Reader and backup.Fellows.
+// read from the peers and the cloud, and need not upload. It implements replication.Holder and backup.Fellows.
 type fellows struct {
 	mirror  *Mirror
 	views   atomic.Pointer[[]*view]
@@ -46,7 +48,7 @@ type fellows struct {
 }
 
 // Fellows implements replication.System.
-func (m *Mirror) Fellows() replication.Reader {
+func (m *Mirror) Fellows() replication.Holder {
 	if len(m.fellows.all()) == 0 {
 		return nil
 	}
@@ -76,6 +78,34 @@ func (f *fellows) Knows(content motifs.Content) bool {
 	return false
 }
 
+// Holds is never so, since a fellow has promised nothing.
+func (*fellows) Holds(motifs.Content) bool { return false }
+
+func (f *fellows) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+	return checker{ctx, f, rigour}
+}
+
+type checker struct {
+	ctx     context.Context
+	fellows *fellows
+	rigour  motifs.Rigour
+}
+
+func (c checker) Check(content motifs.Content) (copies []string, err error) {
+	end := int64(1)
+	if c.rigour == motifs.Deep {
+		end = content.Size
+	} else if c.rigour == motifs.Binding {
+		return nil, motifs.ErrAbsent
+	}
+	return []string{c.fellows.Name()}, object.ReadUpTo(c.ctx, c.fellows.Read, content, end)
+}
+
+// have reports whether a fellow that is still a member, with its cloudlet on, has some content.
+func (f *fellows) have(content motifs.Content) bool {
+	return slices.ContainsFunc(f.all(), func(v *view) bool { return v.standing.Load() && v.Holds(content) })
+}
+
 func (f *fellows) Read(ctx context.Context, reads []*motifs.Read) {
 	for _, read := range reads {
 		read.Err = motifs.ErrAbsent
@@ -86,21 +116,21 @@ func (f *fellows) Read(ctx context.Context, reads []*motifs.Read) {
 }
 
 func (f *fellows) Leave(name string, content motifs.Content) bool {
-	folder, o, views := f.mirror.Folder(), f.mirror.owner(), f.all()
+	folder, o := f.mirror.Folder(), f.mirror.owner()
 	if folder == nil || o == nil {
 		return false
 	}
 	writer, grace := folder.Writer(name, content), time.Duration(0)
 	if writer == "" {
 		return false
-	} else if slices.ContainsFunc(views, func(v *view) bool { return v.Holds(content) }) {
+	} else if f.have(content) {
 		return true
 	}
-	for _, id := range o.fellowIDs() {
-		if id == writer && !o.node.Members().Member(id).Removed {
+	for _, fellow := range slices.DeleteFunc(o.fellowMembers(), func(m *cloudlet.Member) bool { return m.Removed }) {
+		if fellow.ID == writer {
 			grace = writerGrace
 			break
-		} else if id < o.node.Self && writer != o.node.Self {
+		} else if fellow.ID < o.node.Self && writer != o.node.Self {
 			grace += turnGrace
 		}
 	}
@@ -137,23 +167,50 @@ func (f *fellows) Edition() int64 {
 
 // extend starts each grace anew, since nobody can upload while the cloud is down. It also forgets what has been uploaded.
 func (f *fellows) extend(o *owner) {
-	views, down := f.all(), !o.reachable()
+	down := !o.reachable()
 	f.waiting.Lock()
 	defer f.waiting.Unlock()
 	maps.DeleteFunc(f.awaited, func(content motifs.Content, until time.Time) bool {
-		return down || time.Since(until) > 24*time.Hour || o.remote.Knows(content) || slices.ContainsFunc(views, func(v *view) bool { return v.Knows(content) })
+		return down || time.Since(until) > 24*time.Hour || o.remote.Holds(content) || f.have(content)
 	})
 }
 
-// fellowIDs leaves out those whose key this device cannot have.
-func (o *owner) fellowIDs() (ids []cloudlet.ID) {
+// fellowMembers leaves out those whose key this device cannot have.
+func (o *owner) fellowMembers() []*cloudlet.Member {
 	r := o.member.Device.Group.Roster()
-	for _, other := range o.node.Members().Owners() {
-		if _, err := o.masterCopy(cloudlet.Entry{Owner: other.ID}); err == nil && other.ID != o.node.Self && r.Full(o.node.Self) && r.Device(other.ID).OnceFull {
-			ids = append(ids, other.ID)
+	return slices.DeleteFunc(o.node.Members().Owners(), func(other *cloudlet.Member) bool {
+		return !o.sharesPlace(other) || other.ID == o.node.Self || !r.Full(o.node.Self) || r.Device(other.ID) == nil || !r.Device(other.ID).OnceFull
+	})
+}
+
+// enrol brings the views level with the roster, and returns those of the fellows that it has. It needs following.
+func (f *fellows) enrol(ctx context.Context, o *owner) (current []*view) {
+	before, changed := slices.DeleteFunc(slices.Clone(f.all()), func(v *view) bool { return v.member != o.member }), false
+	for _, fellow := range o.fellowMembers() {
+		i := slices.IndexFunc(before, func(v *view) bool { return v.fellow == fellow.ID && v.leftAt.IsZero() })
+		var v *view
+		if i >= 0 {
+			v = before[i]
+			before = slices.Delete(before, i, i+1)
+		} else if v = openView(ctx, o, fellow); v != nil {
+			f.listed = [cloudlet.Groups]*int64{}
+		} else {
+			continue
+		}
+		current, changed = append(current, v), v.standing.Swap(!fellow.Removed) == fellow.Removed || changed
+	}
+	for _, v := range before {
+		if v.leftAt.IsZero() {
+			v.leftAt, changed = time.Now(), true
+			v.standing.Store(false)
+			v.erase()
 		}
 	}
-	return ids
+	f.views.Store(new(slices.Concat(current, slices.DeleteFunc(before, func(v *view) bool { return time.Since(v.leftAt) > lingering }))))
+	if changed {
+		f.edition.Add(1)
+	}
+	return current
 }
 
 // follow brings the views level with the roster and with the masters' catalogs. o is nil while the device is no owner.
@@ -164,22 +221,7 @@ func (f *fellows) follow(ctx context.Context, o *owner) {
 		f.views.Store(nil)
 		return
 	}
-	before, views := f.all(), []*view{}
-	for _, id := range o.fellowIDs() {
-		if i := slices.IndexFunc(before, func(v *view) bool { return v.fellow == id && v.member == o.member }); i >= 0 {
-			views = append(views, before[i])
-		} else if v := openView(ctx, o, id); v != nil {
-			views, f.listed = append(views, v), [cloudlet.Groups]*int64{}
-		}
-	}
-	if f.views.Store(&views); !slices.Equal(before, views) {
-		f.edition.Add(1)
-	}
-	for _, v := range before {
-		if !slices.Contains(views, v) && v.member == o.member {
-			v.erase()
-		}
-	}
+	views := f.enrol(ctx, o)
 	for g, digest := range o.node.Outlook().Listed {
 		if len(views) == 0 || f.listed[g] != nil && *f.listed[g] == digest {
 			continue

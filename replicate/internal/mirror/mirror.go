@@ -44,7 +44,10 @@ type Mirror struct {
 	listing, tending sync.Mutex
 	// resumed is the last node that has been given its notes.
 	resumed atomic.Pointer[cloudlet.Node]
-	fellows fellows
+	// fetched are the packs that are not worth fetching again before the next audit, and adopted those that have been
+	// restored although no file may need them. They are under tending.
+	fetched, adopted map[string]bool
+	fellows          fellows
 
 	mu    sync.Mutex
 	tally tally
@@ -58,7 +61,7 @@ type Mirror struct {
 func New(o Options) *Mirror {
 	m := &Mirror{
 		Options: o, notes: notes.In(o.Store.Devices()), beat: make(chan struct{}, 1), repair: make(chan struct{}, 1), tend: make(chan struct{}, 1),
-		unplaced: map[string]bool{}, lost: map[string]*loss{}, troubles: map[string]error{},
+		fetched: map[string]bool{}, adopted: map[string]bool{}, unplaced: map[string]bool{}, lost: map[string]*loss{}, troubles: map[string]error{},
 	}
 	m.fellows.mirror = m
 	m.loadTally()
@@ -126,7 +129,7 @@ type packs interface {
 	Verify(ctx context.Context, pack string, data []byte) error
 	Restore(ctx context.Context, pack string, data []byte) error
 	Condemn(pack string) bool
-	Traced() bool
+	Traced() (traced, lacking bool)
 }
 
 // An owner is the device, while it has a cloudlet whose remote is open.

@@ -1,7 +1,6 @@
 package mirror
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -69,94 +68,6 @@ func (o *owner) census(ctx context.Context) census {
 	return count(o.node.Tallies(ctx), int64(len(o.remote.Packs())))
 }
 
-// settle has heartbeats go out until done, or until patience ends.
-func (o *owner) settle(ctx context.Context, done func() bool) {
-	for until := time.Now().Add(statusPatience); !o.Passive && time.Now().Before(until); {
-		if o.heartbeat(ctx, o.node); done() || !sleep(ctx, lookEvery, nil) {
-			return
-		}
-	}
-}
-
-// Begin follows a start. It returns when the lenders that are up have been heard from, so that new packs get their copies.
-func (m *Mirror) Begin(ctx context.Context) error {
-	o := m.owner()
-	if o == nil {
-		return errors.New("the cloudlet's remote or the network cannot be opened; see harmonium status")
-	} else if err := o.member.Announce(); err != nil {
-		return err
-	}
-	g, lenders := o.member.Device.Group, 0
-	g.Announce(ctx)
-	o.member.Probe(ctx)
-	for _, id := range g.Others() {
-		if s := g.Standing(id); s.Up && s.State.Lends > 0 && o.node.Members().Member(id) != nil && !o.node.Members().Member(id).Barred {
-			lenders++
-		}
-	}
-	o.declare()
-	o.locked(func() { o.tally.Sizer.Wanted = 0 }) // the target may be another
-	o.settle(ctx, func() bool { return o.node.Outlook().Lenders >= lenders })
-	m.saveTally()
-	return nil
-}
-
-// CheckStop fails if the peers' copies may be the only ones.
-func (m *Mirror) CheckStop(ctx context.Context) error {
-	o := m.owner()
-	if o == nil {
-		return errors.New("the cloudlet's remote or the network cannot be opened")
-	}
-	if o.remote.Probe(ctx); !o.reachable() {
-		return cmp.Or(o.remote.Health().Writing, ctx.Err())
-	}
-	o.work(ctx, true)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if problems := m.problems(); len(problems) > 0 {
-		return errors.New(problems[0])
-	}
-	return ctx.Err()
-}
-
-// End follows a stop.
-func (m *Mirror) End(ctx context.Context) error {
-	m.listing.Lock()
-	m.locked(func() {
-		m.tally = tally{}
-		clear(m.lost)
-		clear(m.unplaced)
-		clear(m.troubles)
-	})
-	m.listing.Unlock()
-	if member := m.Member(); member != nil && member.Announce() == nil {
-		member.Device.Group.Announce(ctx)
-	}
-	return m.notes.Delete(tallyNote)
-}
-
-// now does at once what would be done in time. Its copies are first copies, which no repair limit holds back.
-func (o *owner) now(ctx context.Context) error {
-	if o.Passive {
-		return errors.New("a cloudlet works only while its volume is mounted")
-	}
-	o.remote.Probe(ctx)
-	o.heartbeat(ctx, o.node)
-	o.fellows.follow(ctx, o)
-	o.work(ctx, o.reachable())
-	if err := o.Backups().Upload(ctx, o.Remote); err != nil {
-		return err
-	}
-	reported := func() bool { return o.census(ctx).pending == 0 }
-	if o.settle(ctx, reported); o.census(ctx).lacking(o.possible()) > 0 {
-		for pack := range o.remote.Packs() {
-			o.place(ctx, pack)
-		}
-		o.settle(ctx, reported)
-	}
-	return ctx.Err()
-}
-
 // Status describes the device's cloudlet, if it has one, and its part in others'.
 func (m *Mirror) Status(ctx context.Context, now bool) (*wire.CloudletStatus, error) {
 	s, o, member := &wire.CloudletStatus{}, m.owner(), m.Member()
@@ -222,6 +133,9 @@ func (o *owner) describe(ctx context.Context, s *wire.CloudletStatus) error {
 	}
 	if outage := o.remote.Health().Writing; outage != nil && !slices.Contains(s.Problems, outage.Error()) {
 		s.Problems = append(s.Problems, outage.Error())
+	}
+	if o.lacks() {
+		s.Problems = append(s.Problems, "a contracted file needs what no object has, so the peers free nothing; harmonium fsck names it")
 	}
 	if lacking := c.lacking(o.possible()); lacking > 0 {
 		why := "too few lenders with room are online"

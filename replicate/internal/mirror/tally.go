@@ -68,7 +68,14 @@ func (o *owner) declare() {
 		}
 	})
 	_, wanted := o.size()
-	o.node.Own(cloudlet.Ownership{Copies: wanted, Cloud: o.reachable(), Sure: o.remote.Traced() && !o.Volume.Lacks()})
+	traced, _ := o.remote.Traced()
+	o.node.Own(cloudlet.Ownership{Copies: wanted, Cloud: o.reachable(), Sure: traced && !o.lacks()})
+}
+
+// lacks reports whether some file needs what no pack has. Any copy on a peer may then be of use.
+func (o *owner) lacks() bool {
+	_, lacking := o.remote.Traced()
+	return lacking || o.Volume.Lacks()
 }
 
 func (o *owner) size() (exact float64, wanted int) {

@@ -22,6 +22,8 @@ const auditAfter = 20
 type loss struct {
 	// rotten says that it is there, with wrong bytes.
 	rotten bool
+	// givenUp says that the backup has been told to do without it. It is under tending.
+	givenUp bool
 }
 
 func (r ofRemote) Lost(pack string, rotten bool) {
@@ -29,7 +31,7 @@ func (r ofRemote) Lost(pack string, rotten bool) {
 	r.locked(func() {
 		last := r.lost[pack]
 		if known = last != nil && (last.rotten || !rotten); !known {
-			r.lost[pack] = &loss{rotten}
+			r.lost[pack] = &loss{rotten: rotten}
 		}
 	})
 	if known {
@@ -41,6 +43,11 @@ func (r ofRemote) Lost(pack string, rotten bool) {
 		r.saveTally()
 	}
 	signal(r.tend)
+}
+
+func (m *Mirror) isLost(pack string) (lost bool) {
+	m.locked(func() { lost = m.lost[pack] != nil })
+	return lost
 }
 
 func (m *Mirror) keepTending(ctx context.Context) {
@@ -57,19 +64,22 @@ func (m *Mirror) keepTending(ctx context.Context) {
 			auditedAt = time.Now()
 		}
 		m.fellows.follow(ctx, o)
-		o.work(ctx, audit)
+		_ = o.work(ctx, audit) // it is reported
 	}
 }
 
-// work restores master copies, and makes first copies.
-func (o *owner) work(ctx context.Context, audit bool) {
+// work restores master copies, and makes first copies. It returns why an audit has failed.
+func (o *owner) work(ctx context.Context, audit bool) (listing error) {
 	o.tending.Lock()
 	defer o.tending.Unlock()
 	if audit {
-		o.report("listing the cloudlet's remote", o.remote.Sync(ctx, object.SyncOptions{}))
+		clear(o.fetched)
+		listing = o.remote.Sync(ctx, object.SyncOptions{})
+		o.report("listing the cloudlet's remote", listing)
 	}
 	o.report("restoring a master copy", cmp.Or(o.restoreLost(ctx), o.adoptStrays(ctx)))
 	o.placeAll(ctx)
+	return listing
 }
 
 // report leaves an outage to the remote's own health.
@@ -92,6 +102,7 @@ func (o *owner) restoreLost(ctx context.Context) (failure error) {
 		if size > 0 {
 			restored, err := o.restore(ctx, o.entry(pack, size), lost[pack].rotten)
 			if failure = cmp.Or(failure, err); !restored {
+				o.giveUp(ctx, pack, lost[pack])
 				continue
 			}
 			o.Log.Info("a master copy has been restored", "pack", pack)
@@ -103,48 +114,58 @@ func (o *owner) restoreLost(ctx context.Context) (failure error) {
 		o.saveTally()
 		o.Backups().Doubt(o.Remote)
 		o.Volume.Reconsider()
+		o.Volume.Released() // which finds out whether anything is still lacking
 	}
 	return failure
 }
 
-// restore condemns a pack that no peer within reach has, so that whatever else has its content is uploaded anew.
-func (o *owner) restore(ctx context.Context, e cloudlet.Entry, rotten bool) (restored bool, err error) {
-	if o.remote.Health().Writing != nil {
-		return false, nil
-	}
-	data, err := o.fetch(ctx, e, false)
-	if err != nil && !rotten { // it may be back
-		if info, missing := o.remote.Objects().Stat(ctx, path.Join(o.remote.Directory(), e.Name)); missing == nil && info.Size == e.Size {
-			if data, err = o.fetch(ctx, e, true); errors.Is(err, object.ErrDamaged) {
-				o.Of(o.Remote).Lost(e.Name, true)
-			}
-		}
-	}
-	if err == nil {
-		err = o.remote.Restore(ctx, e.Name, data)
-		return err == nil, err
-	} else if ctx.Err() == nil && o.remote.Condemn(e.Name) {
+// giveUp has nothing rely on a pack that could not be restored, and whatever else has its content uploaded anew.
+func (o *owner) giveUp(ctx context.Context, pack string, l *loss) {
+	if ctx.Err() == nil && !l.givenUp {
+		l.givenUp = true
+		o.remote.Condemn(pack)
 		o.Backups().Doubt(o.Remote)
 	}
-	return false, nil
+}
+
+func (o *owner) restore(ctx context.Context, e cloudlet.Entry, rotten bool) (restored bool, err error) {
+	if o.remote.Health().Writing != nil || o.fetched[e.Name] {
+		return false, nil
+	}
+	data, spoiled, err := o.fetch(ctx, e, false)
+	if err != nil && !rotten { // it may be back
+		if info, missing := o.remote.Objects().Stat(ctx, path.Join(o.remote.Directory(), e.Name)); missing == nil && info.Size == e.Size {
+			data, err = o.readMaster(ctx, e)
+		}
+	}
+	if err != nil {
+		o.fetched[e.Name] = spoiled
+		return false, nil
+	}
+	err = o.remote.Restore(ctx, e.Name, data)
+	return err == nil, err
 }
 
 // adoptStrays is for a store that has lost its catalog along with master copies, and so knows of those only that some
 // file needs what no pack has.
 func (o *owner) adoptStrays(ctx context.Context) (failure error) {
-	if !o.Volume.Lacks() || o.remote.Health().Writing != nil {
+	if !o.lacks() {
+		clear(o.adopted)
+		return nil
+	} else if o.remote.Health().Writing != nil {
 		return nil
 	}
 	adopted := false
 	for _, t := range o.node.Tallies(ctx) {
 		for i := 0; t != nil && i < len(t.Strays); i++ {
 			e := *t.Strays[i]
-			if !cloudlet.WellFormed(&e) || e.Owner != o.node.Self || o.remote.Size(e.Name) > 0 {
+			if !cloudlet.WellFormed(&e) || e.Owner != o.node.Self || o.remote.Size(e.Name) > 0 || o.fetched[e.Name] || o.adopted[e.Name] {
 				continue
 			}
-			data, err := o.fetch(ctx, e, false)
-			if err == nil {
-				err, adopted = o.remote.Restore(ctx, e.Name, data), true
+			data, spoiled, err := o.fetch(ctx, e, false)
+			if o.fetched[e.Name] = spoiled; err == nil {
+				err = o.remote.Restore(ctx, e.Name, data)
+				o.adopted[e.Name], adopted = err == nil, true
 			}
 			if !errors.Is(err, objstore.ErrNotFound) {
 				failure = cmp.Or(failure, err)
@@ -172,7 +193,10 @@ func (o *owner) placeAll(ctx context.Context) {
 
 func (o *owner) place(ctx context.Context, pack string) bool {
 	e := o.entry(pack, o.remote.Size(pack))
-	placed := e.Size == 0 || o.spread(ctx, e, func() ([]byte, error) { return o.fetch(ctx, e, true) })
+	placed := e.Size == 0 || o.isLost(pack) || o.spread(ctx, e, func() ([]byte, error) {
+		data, _, err := o.fetch(ctx, e, true)
+		return data, err
+	})
 	if placed {
 		o.locked(func() { delete(o.unplaced, pack) })
 	}

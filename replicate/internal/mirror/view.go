@@ -3,8 +3,11 @@ package mirror
 import (
 	"context"
 	"maps"
+	"path"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
@@ -18,6 +21,11 @@ type view struct {
 	mirror *Mirror
 	member *member.Member
 	fellow cloudlet.ID
+	// directory is the fellow's at the remote.
+	directory string
+	// standing says that the fellow is a member with a cloudlet. leftAt is when it ceased to be a fellow at all.
+	standing atomic.Bool
+	leftAt   time.Time
 
 	mu sync.Mutex
 	// sizes has the packs that the fellow is last known to have listed, and behind says that the repo has yet to follow.
@@ -26,13 +34,13 @@ type view struct {
 }
 
 // openView returns nil while the fellow's key is not to be had.
-func openView(ctx context.Context, o *owner, fellow cloudlet.ID) *view {
-	key := o.member.Device.Group.FindKey(ctx, fellow)
+func openView(ctx context.Context, o *owner, fellow *cloudlet.Member) *view {
+	key := o.member.Device.Group.FindKey(ctx, fellow.ID)
 	if key == nil {
 		return nil
 	}
-	v := &view{mirror: o.Mirror, member: o.member, fellow: fellow, sizes: map[string]int64{}}
-	repo, err := object.Open(object.Options{Store: listing{view: v}, Indexes: o.member.Indexes("fellow/" + fellow + "/"), Key: key, Far: true, Scattered: listing{view: v}})
+	v := &view{mirror: o.Mirror, member: o.member, fellow: fellow.ID, directory: fellow.Cloudlet.Directory, sizes: map[string]int64{}}
+	repo, err := object.Open(object.Options{Store: listing{view: v}, Indexes: o.member.Indexes("fellow/" + fellow.ID + "/"), Key: key, Far: true, Scattered: listing{view: v}})
 	if err != nil {
 		return nil
 	}
@@ -116,13 +124,7 @@ func (l listing) FromAny(ctx context.Context, pack string, bytes int, read func(
 		return objstore.ErrNotFound
 	}
 	e := cloudlet.Entry{Owner: l.view.fellow, Name: pack, Size: info.Size}
-	return o.read(ctx, e, bytes, read, func() error {
-		name, err := o.masterCopy(e)
-		if err != nil {
-			return err
-		}
-		return read(renamed{o.remote.Objects(), name})
-	})
+	return o.read(ctx, e, bytes, read, func() error { return read(renamed{o.remote.Objects(), path.Join(l.view.directory, pack)}) })
 }
 
 // renamed is one object, whatever name it is asked for.

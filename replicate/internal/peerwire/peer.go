@@ -9580,7 +9580,7 @@ func (p *Report) String() string {
 	return fmt.Sprintf("Report(%+v)", *p)
 }
 
-// Has a member copy an object from one of its holders, or else through a member that reaches the remote.
+// Has a member copy an object from one of its holders or, if none is named, through a member that reaches the remote.
 //
 // Attributes:
 //   - Entry
@@ -11346,7 +11346,7 @@ func (p *Tally) String() string {
 //   - HandBack
 //   - Piece: data, which is as much of the piece as the callee's repair limit allows.
 //   - Has: yes if the callee has a copy.
-//   - Doubt: The callee's copy has read wrong. It drops that on the owner's word, or if it does not match its trailer.
+//   - Doubt: The callee's copy has read wrong. It stops listing that on the owner's word, or if it does not match its trailer. Yes says that it is sound.
 type Question struct {
 	Heartbeat *Heartbeat `thrift:"heartbeat,1" db:"heartbeat" json:"heartbeat,omitempty"`
 	Report    *Report    `thrift:"report,2" db:"report" json:"report,omitempty"`

@@ -44,33 +44,14 @@ func (c checker) Check(content motifs.Content) (copies []string, err error) {
 		return nil, errNowhere
 	case !standing.Own && !slices.ContainsFunc(standing.Holders, func(id roster.ID) bool { return g.Standing(id).Up }):
 		// Another replica may have it, although it has not promised to.
-		if err := c.readUpTo(content, 1); err != nil {
+		if err := object.ReadUpTo(c.ctx, s.Read, content, 1); err != nil {
 			return nil, err
 		}
 	}
 	if c.rigour == motifs.Deep {
-		err = c.readUpTo(content, content.Size)
+		err = object.ReadUpTo(c.ctx, s.Read, content, content.Size)
 	}
 	return copies, err
-}
-
-func (c checker) readUpTo(content motifs.Content, end int64) error {
-	const atOnce = 8
-	buffer := make([]byte, min(content.Size, atOnce*object.ChunkSize))
-	for offset := int64(0); offset < end; {
-		var reads []*object.Read
-		for room := buffer; len(reads) < atOnce && offset < end; offset += object.ChunkSize {
-			length := content.ChunkLength(offset)
-			reads, room = append(reads, &object.Read{Content: content, Offset: offset, Dst: room[:length]}), room[length:]
-		}
-		c.supply.Read(c.ctx, reads)
-		for _, read := range reads {
-			if offset = max(offset, object.Chunks(read.Offset+read.Zeros)*object.ChunkSize); read.Err != nil {
-				return read.Err
-			}
-		}
-	}
-	return nil
 }
 
 // Give implements replication.Replicas.
