@@ -138,10 +138,17 @@ func (g *Group) Join(ctx context.Context, t Token) error {
 		return errors.New("this device gave out that token; use it on the one that is to join")
 	}
 	var statements []*peerwire.Signed
-	err := g.call(ctx, t.Inviter, link.Stall, func(c *link.Client) (err error) {
-		statements, err = c.Join(ctx, t.secret)
-		return err
-	})
+	var err error
+	// The inviter may call its new member before its answer has come, be taken for a stranger, and hang up.
+	for tries, began := 0, g.Now(); tries < 4 && g.Now().Sub(began) < 2*time.Second; tries++ {
+		err = g.call(ctx, t.Inviter, link.Stall, func(c *link.Client) (err error) {
+			statements, err = c.Join(ctx, t.secret)
+			return err
+		})
+		if _, silent := errors.AsType[Unanswered](err); !silent {
+			break
+		}
+	}
 	if u, ok := errors.AsType[Unanswered](err); ok {
 		return fmt.Errorf("the inviting device cannot be reached at %s (%w); check that its volume is mounted, then retry", strings.Join(t.Addresses, " or "), u.Cause)
 	} else if err != nil {

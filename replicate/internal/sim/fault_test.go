@@ -293,3 +293,18 @@ func TestACopyOfAnotherSizeSpoilsNoOther(t *testing.T) {
 		}
 	}
 }
+
+func TestAJoinOutlastsALostMessage(t *testing.T) {
+	for lost := 1; lost <= 2; lost++ { // the request, or its answer
+		w, messages := world(t, 1, 1), 0
+		w.Pause = func() {
+			if messages++; messages == lost {
+				must(t, w.Nodes[0].Start())
+			}
+		}
+		n, err := w.Add(&Node{})
+		if must(t, err); w.Nodes[0].Group.Roster().Member(n.Group.Self) == nil {
+			t.Fatal("it is no member")
+		}
+	}
+}
