@@ -370,7 +370,7 @@ struct Report {
   3: list<Entry> entries
 }
 
-/** Has a member copy an object from one of its holders or, if none is named, through a member that reaches the remote. */
+/** Has a member copy an object from one of its holders or, if none is named, from the remote through its owner. */
 struct Task {
   1: Entry entry
   2: list<string> holders

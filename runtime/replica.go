@@ -75,23 +75,32 @@ func (v replica) Room() (lendable, most, total, free int64) {
 
 func (v replica) Moved(bytes int64) { v.moved.Add(bytes) }
 
-func (v replica) Lacks() (lacking bool) {
-	if packs, ok := packsOf(v.local).(interface{ Traced() (bool, bool) }); ok {
-		_, lacking = packs.Traced()
+func (v replica) Missing(ctx context.Context) (items, stranded int, err error) {
+	v.work.Lock()
+	all, err := v.census(ctx, true)
+	v.work.Unlock()
+	keepers, replicas, fellows := v.keepers(), v.replication.Replicas(), v.replication.Fellows()
+	absent := map[motifs.Content]int{}
+	for content := range contents(all.placeholders) {
+		if !slices.ContainsFunc(keepers, func(k motifs.Keeper) bool { return k.Holds(content) }) {
+			absent[content]++
+		}
 	}
-	return lacking
-}
-
-func (v replica) Missing(ctx context.Context) (items int, err error) {
-	if err := v.flush(ctx, true); err != nil {
-		return 0, err
+	for content := range contents(all.copies) {
+		delete(absent, content)
 	}
-	holders, replicas, fellows := v.holders(), v.replication.Replicas(), v.replication.Fellows()
-	ids, _ := v.away(func(content motifs.Content) bool {
-		return !slices.ContainsFunc(holders, func(h holder) bool { return h.Holds(content) }) &&
-			(replicas == nil || !replicas.Knows(content) || fellows != nil && fellows.Knows(content))
-	})
-	return len(ids), nil
+	for content, n := range absent {
+		held, up := false, false
+		if replicas != nil {
+			held, up = replicas.Held(content)
+		}
+		if !held {
+			items += n
+		} else if !up && fellows != nil && fellows.Knows(content) {
+			stranded += n
+		}
+	}
+	return items, stranded, err
 }
 
 func (v replica) Lent() { signal(v.urge) }

@@ -69,9 +69,13 @@ func TestALostMasterCopyIsRestoredFromThePeers(t *testing.T) {
 }
 
 func TestWhatNeitherTheCloudNorTheCatalogKnowsStaysOnThePeers(t *testing.T) {
-	for name, bytes := range map[string]int{"one chunk": 300 * kib, "a tree in its pack": 1200 * kib, "a tree in another": 20 * mib} {
+	for name, bytes := range map[string]int{"one chunk": 300 * kib, "synced": 300 * kib, "a tree in its pack": 1200 * kib, "a tree in another": 20 * mib} {
 		t.Run(name, func(t *testing.T) {
 			l := newSettledLab(t, 1, 1, bytes)
+			if name == "synced" {
+				harmonium(t, "sync", "start", l.dir)
+				harmonium(t, "sync", "now", l.dir)
+			}
 			l.unmount()
 			l.lenders[0].unmount()
 			must(t, os.Remove(l.site.largest(1)[0]), disk.RemoveTree(filepath.Join(l.store, "catalog")))
@@ -90,8 +94,24 @@ func TestStopMendsTheCloudBeforeTheCopiesGo(t *testing.T) {
 	spoil(t, large[0])
 	must(t, os.Remove(large[1]))
 	refused(t, "first run harmonium cloudlet stop", "backup", "stop", l.dir, "--erase")
+	l.unmount()
 	harmonium(t, "cloudlet", "stop", l.dir)
 	l.lenders[0].unmount()
+	l.mount()
+	l.expectCold()
+}
+
+func TestARottenMasterCopyTakesThePlaceOfNoOther(t *testing.T) {
+	l := newSettledLab(t, 1, 1, 4*mib)
+	pack := l.site.largest(1)[0]
+	spoilAt(t, pack, 7.0/8)
+	spoilAt(t, l.lenders[0].copyOf(pack)[0], 1.0/8)
+	l.remount("--quota", "0")
+	f, err := os.Open(l.path("f0"))
+	must(t, err)
+	_, err = f.ReadAt(make([]byte, 4*kib), 512*kib)
+	must(t, err, f.Close())
+	eventually(t, "the repair has found the rot", func() bool { return l.cloudlet().Lost > 0 || !slices.Contains(l.site.packs(), pack) })
 	l.expectCold()
 }
 

@@ -59,6 +59,8 @@ func TestALostWritersFilesAreUploadedByTheOthers(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			l, reader := newSharedLab(t, 1)
 			l.lose()
+			eventually(t, "the writer is seen to be away", func() bool { return !reader.peers()["owner"].Reachable })
+			refused(t, "stays on.*members that are away", "cloudlet", "stop", reader.dir)
 			harmonium(t, append([]string{"peer", "remove", reader.dir, "owner"}, flags...)...)
 			harmonium(t, "fsck", reader.dir)
 			harmonium(t, "cloudlet", "stop", reader.dir)
@@ -79,7 +81,7 @@ func TestARecoveryHasTheNamesOfWhatWasLeftToOthers(t *testing.T) {
 	reader.lose()
 	heir := device(t, "heir", "0")
 	l.site.add(heir, "s3")
-	refused(t, "(?s)syncs with them again.*missing: renamed", "recover", heir.dir, "--key-file", key)
+	refused(t, "(?s)syncs with them again.*missing: 0", "recover", heir.dir, "--key-file", key)
 	l.mount()
 	l.admit(heir)
 	harmonium(t, "sync", "start", heir.dir)

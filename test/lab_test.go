@@ -159,9 +159,11 @@ func (s *site) contents() map[string]string {
 	return all
 }
 
-func spoil(t testing.TB, path string) {
+func spoil(t testing.TB, path string) { spoilAt(t, path, 0.5) }
+
+func spoilAt(t testing.TB, path string, share float64) {
 	data, err := os.ReadFile(path)
 	must(t, err)
-	data[len(data)/2] ^= 1
+	data[int(share*float64(len(data)))] ^= 1
 	must(t, os.WriteFile(path, data, 0o600))
 }

@@ -60,10 +60,10 @@ func cloudletStartCommand() *cobra.Command {
 
 func cloudletStopCommand() *cobra.Command {
 	var force bool
-	command := volumeCommand("stop DIR", "Free the peers' copies; the remote keeps its own", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
+	command := volumeCommand("stop DIR", "Check the master copies, and free the peers' copies", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 		return tell(command, c, func(d wire.Devices) error { return d.StopCloudlet(command.Context(), force) })
 	})
-	command.Flags().BoolVar(&force, "force", false, "stop although the cloud is out of reach, or has lost something")
+	command.Flags().BoolVar(&force, "force", false, "stop without checking the master copies")
 	return command
 }
 

@@ -128,9 +128,6 @@ func (r *Repo) Restore(ctx context.Context, name string, data []byte) error {
 	return nil
 }
 
-// Traced reports whether a reclaim has run, and whether the last one has met content that is whole nowhere.
-func (r *Repo) Traced() (traced, lacking bool) { return r.traced.Load(), r.lacking.Load() }
-
 // inMirror reports whether the mirror has a frame whose master copy has failed.
 func (c *Checker) inMirror(f *frame, failure error) bool {
 	r, p := c.repo, f.pack

@@ -133,13 +133,7 @@ func (r *Repo) mark(live Live) (marks, error) {
 		marked = append(marked, prefixOf(hash))
 		return nil
 	}
-	lacking := false
-	defer func() {
-		r.lacking.Store(lacking)
-		r.traced.Store(true)
-	}()
 	for content, needed := range live {
-		lacking = lacking || needed
 		// That reads no pack, so a failure means that the content is not whole here.
 		if err := r.nodes().walk(content, visit); err != nil && needed {
 			return nil, err

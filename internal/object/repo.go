@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 
 	"github.com/harmonium-fs/harmonium/internal/memo"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
@@ -63,8 +62,6 @@ type Repo struct {
 	codec   *codec
 	workers int
 	decoded *memo.Cache[*frame]
-	// traced says that a reclaim has run, and lacking that the last one has met content that is needed.
-	traced, lacking atomic.Bool
 
 	mu    sync.RWMutex
 	packs map[string]*pack

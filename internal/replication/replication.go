@@ -53,10 +53,9 @@ type Volume interface {
 	Moved(bytes int64)
 	// Lent says that the footprint has changed.
 	Lent()
-	// Lacks reports whether the last reclaim found a placeholder whose content no keeper has.
-	Lacks() bool
-	// Missing counts the placeholders whose content is not whole at any keeper, and is not the replicas' to give.
-	Missing(ctx context.Context) (items int, err error)
+	// Missing counts the placeholders whose content is whole nowhere in the volume, and that no other replica holds; and
+	// those whose holders are all away, which only the fellows can give.
+	Missing(ctx context.Context) (items, stranded int, err error)
 	// Released asks for a reclaim.
 	Released()
 	// Leave gives whatever depends on the peers another keeper, purges them, and closes them for good.
@@ -123,6 +122,8 @@ type Replicas interface {
 	Holder
 	// Give asks for holds that let the store's own copies go. Those must be gone, or stay, by done.
 	Give(ctx context.Context, contents []motifs.Content) (given func(motifs.Content) bool, done func())
+	// Held reports whether another replica has granted a hold on some content, and whether such a one is up.
+	Held(content motifs.Content) (held, up bool)
 	// Binds reports whether a policy has placed some content at a place, and Bound lists those.
 	Binds(place string, content motifs.Content) bool
 	Bound(place string) []motifs.Content

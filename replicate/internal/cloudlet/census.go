@@ -15,8 +15,8 @@ type census struct {
 	// availability is the mean of the lenders', and lenders counts those that are likelier than not to remain.
 	availability float64
 	lenders      int
-	// takers are the lenders that are online, and clouds the members that are and reach their remote.
-	takers, clouds []*peer
+	// takers are the lenders that are online.
+	takers []*peer
 }
 
 func (m *masters) absence(p *peer) time.Duration {
@@ -41,9 +41,7 @@ func (m *masters) count() *census {
 	for _, p := range m.roll {
 		absence := m.absence(p)
 		if p.gone = e.gone(absence); absence == 0 {
-			if p.gone = 0; p.presence.Cloud {
-				c.clouds = append(c.clouds, p)
-			}
+			p.gone = 0
 		}
 		if !p.presence.Lends || p.Barred || p.Removed {
 			continue

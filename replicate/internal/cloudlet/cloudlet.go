@@ -44,7 +44,7 @@ type Options struct {
 	// Ask may be for this member itself.
 	Ask   func(ctx context.Context, id ID, q *peerwire.Question) (*peerwire.Reply, error)
 	Shelf Shelf
-	// Cloud reads from the remote of an owner that has the same place as this member.
+	// Cloud reads one of the member's own master copies.
 	Cloud func(ctx context.Context, e Entry, offset int64, dst []byte) error
 	// RepairLimit is in bytes a second, sent and received together. Repair is to be called every Tick while it has work.
 	RepairLimit func() float64

@@ -3,7 +3,9 @@ package cloudlet
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
+	"syscall"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
@@ -30,6 +32,8 @@ func (n *Node) recheck(e Entry, surely bool) (sound bool, err error) {
 		return false, n.drop(e)
 	case err == nil && !surely && lend.Intact(e.Name, data):
 		return true, nil
+	case err != nil && !errors.Is(err, objstore.ErrShort) && !errors.Is(err, syscall.EIO):
+		return false, err
 	}
 	n.setSpoiled(e, true)
 	return false, nil
@@ -53,9 +57,13 @@ func (n *Node) setSpoiled(e Entry, spoiled bool) {
 // knows is listed again, to go or to stay as any such copy does.
 func (n *Node) reviewSpoiled(ctx context.Context) {
 	var spoiled []Entry
-	n.locked(func() { spoiled = inOrder(n.spoiled) })
+	n.locked(func() { spoiled = slices.Collect(maps.Keys(n.spoiled)) }) // in any order, since time may be short
+	until := n.now() + n.Members().Heartbeat/4
 	for _, e := range spoiled {
-		known, holders, err := n.locate(ctx, e, 0)
+		if n.isPast(until) {
+			return
+		}
+		known, holders, err := n.locate(ctx, e, until)
 		if err == nil && !known {
 			n.setSpoiled(e, false)
 		} else if slices.ContainsFunc(holders, func(id ID) bool {

@@ -142,7 +142,7 @@ func (m *masters) hear(id ID, h *peerwire.Heartbeat) *peerwire.Reply {
 	if !m.online(p) {
 		p.tasks, p.drops, p.idleAt, m.census.at = nil, nil, m.now, 0
 	}
-	if p.presence.Lends != h.Presence.Lends || p.presence.Cloud != h.Presence.Cloud {
+	if p.presence.Lends != h.Presence.Lends {
 		m.census.at = 0
 	}
 	if p.presence.Copies != h.Presence.Copies || p.presence.Sure != h.Presence.Sure {

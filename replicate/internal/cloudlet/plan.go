@@ -15,7 +15,7 @@ const (
 	surveyEvery = time.Hour
 	// A copy is waited for so long if its taker has it as a task, and if its owner is delivering it.
 	taskLasts, deliveryLasts = day, time.Minute
-	// mostSources bounds each kind in a task.
+	// mostSources bounds the holders in a task.
 	mostSources = 8
 )
 
@@ -137,13 +137,8 @@ func (m *masters) pick(lenders []*peer, o *watched, n int, delivered bool) (take
 // made from the cloud. It reports whether it has given out a task.
 func (m *masters) repair(lenders []*peer, o *watched, have, lack int) bool {
 	t := &peerwire.Task{Entry: new(o.Entry), Holders: m.onlineHolders(o)}
-	if own := m.peers[o.Owner].Cloudlet; len(t.Holders) == 0 && have == 0 && own != nil {
-		alone := slices.Contains(m.census.clouds, m.peers[o.Owner]) // only it knows whether the master copy has rotted
-		for _, p := range m.census.clouds {
-			if p.Cloudlet != nil && p.Cloudlet.Place == own.Place && (!alone || p.ID == o.Owner) && len(t.Clouds) < mostSources {
-				t.Clouds = append(t.Clouds, p.ID)
-			}
-		}
+	if owner := m.peers[o.Owner]; len(t.Holders) == 0 && have == 0 && m.online(owner) && owner.presence.Cloud {
+		t.Clouds = []ID{o.Owner}
 	}
 	if t.Holders = t.Holders[:min(len(t.Holders), mostSources)]; len(t.Holders) == 0 {
 		lack = min(len(t.Clouds), 1)

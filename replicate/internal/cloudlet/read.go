@@ -16,8 +16,6 @@ const (
 	mostLocations = 4096
 	// Holders are remembered for a heartbeat, and that there were none for so long.
 	noneLasts = time.Second
-	// A read that has spent so long on masters and holders tries no further one before the cloud.
-	peersPatience = 2 * time.Second
 )
 
 // A location is where an object was last said to be.
@@ -72,6 +70,14 @@ func (n *Node) locate(ctx context.Context, e Entry, until moment) (known bool, h
 	return reply.Yes, slices.DeleteFunc(reply.Members[:min(len(reply.Members), 2*MostCopies)], func(id ID) bool { return members.Member(id) == nil }), nil
 }
 
+// peersUntil leaves the cloud two thirds of a read's time, but for the call that is then under way.
+func (n *Node) peersUntil(ctx context.Context) moment {
+	if deadline, has := ctx.Deadline(); has {
+		return n.now() + deadline.Sub(n.Now())/3
+	}
+	return 0
+}
+
 func (n *Node) isPast(until moment) bool { return until != 0 && n.now() > until }
 
 // Holders returns those of an object that its master says are online.
@@ -81,7 +87,7 @@ func (n *Node) Holders(ctx context.Context, e Entry) []ID {
 	if age := (n.now() - l.at).Abs(); age < noneLasts || len(l.holders) > 0 && age < n.Members().Heartbeat {
 		return l.holders
 	}
-	if _, holders, _ := n.locate(ctx, e, n.now()+peersPatience); len(holders) > 0 { // otherwise the old ones are as good a guess as any
+	if _, holders, _ := n.locate(ctx, e, n.peersUntil(ctx)); len(holders) > 0 { // otherwise the old ones are as good a guess as any
 		l.holders = holders
 	}
 	n.remember(e, l.holders)
@@ -91,7 +97,7 @@ func (n *Node) Holders(ctx context.Context, e Entry) []ID {
 // Read tries the holders that are online, and then the cloud. If that fails too, as it may while a master is taking
 // over, it asks every member. Its error is the cloud's.
 func (n *Node) Read(ctx context.Context, e Entry, fromPeer func(ID) error, fromCloud func() error) (Source, error) {
-	until := n.now() + peersPatience
+	until := n.peersUntil(ctx)
 	if n.holds(e) && n.tryEach(ctx, e, []ID{n.Self}, 0, fromPeer) || n.tryEach(ctx, e, n.Holders(ctx, e), until, fromPeer) {
 		return Located, nil
 	}

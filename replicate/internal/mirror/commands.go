@@ -72,9 +72,11 @@ func (m *Mirror) CheckStop(ctx context.Context) error {
 			return err
 		}
 	}
-	missing, err := o.Volume.Missing(ctx)
+	missing, stranded, err := o.Volume.Missing(ctx)
 	if missing > 0 {
 		return fmt.Errorf("the remote lacks what %d contracted items need; harmonium fsck names them", missing)
+	} else if stranded > 0 {
+		return fmt.Errorf("%d files are read from the cloudlets of members that are away; wait for those, or remove them with --lost", stranded)
 	}
 	return cmp.Or(err, ctx.Err())
 }
@@ -83,7 +85,7 @@ func (m *Mirror) CheckStop(ctx context.Context) error {
 func (m *Mirror) End(ctx context.Context) error {
 	m.listing.Lock()
 	m.locked(func() {
-		m.tally = tally{}
+		m.tally, m.sure, m.missing = tally{}, false, 0
 		clear(m.lost)
 		clear(m.unplaced)
 		clear(m.troubles)

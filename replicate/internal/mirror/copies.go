@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"path"
-	"regexp"
 	"sync"
 	"time"
 
@@ -137,28 +136,22 @@ func (o *owner) spread(ctx context.Context, e cloudlet.Entry, load func() ([]byt
 	})
 }
 
-var directoryName = regexp.MustCompile(`^[0-9a-f]{24}$`)
-
-// sharesPlace reports whether a member has its cloudlet at the owner's remote.
-func (o *owner) sharesPlace(theirs *cloudlet.Member) bool {
-	own := o.node.Members().Member(o.node.Self)
-	return own != nil && theirs != nil && own.Cloudlet != nil && theirs.Cloudlet != nil &&
-		own.Cloudlet.Place == theirs.Cloudlet.Place && directoryName.MatchString(theirs.Cloudlet.Directory)
-}
-
-// Cloud implements device.CloudletHost.
+// Cloud implements device.CloudletHost. It refuses a master copy until that is checked, and the master then asks again.
 func (m *Mirror) Cloud(ctx context.Context, e cloudlet.Entry, offset int64, dst []byte) error {
 	o := m.owner()
-	if o == nil {
-		return link.Refusef("it has no cloudlet")
-	} else if m.isLost(e.Name) {
-		return link.Refusef("the master copy is missing or damaged")
+	if o == nil || e != o.entry(e.Name, o.remote.Size(e.Name)) || m.isLost(e.Name) {
+		return link.Refusef("it has no sound master copy of that")
 	}
-	theirs := o.node.Members().Member(e.Owner)
-	if !o.sharesPlace(theirs) {
-		return link.Refusef("that cloudlet is at another place")
+	checked := false
+	if m.locked(func() {
+		if _, checked = m.checked[e.Name]; !checked {
+			m.doubted[e.Name] = true
+		}
+	}); !checked {
+		signal(m.tend)
+		return link.Refusef("it has yet to check the master copy")
 	}
-	err := o.remote.Objects().Get(ctx, path.Join(theirs.Cloudlet.Directory, e.Name), offset, dst, nil)
+	err := o.remote.Objects().Get(ctx, path.Join(o.remote.Directory(), e.Name), offset, dst, nil)
 	if err == nil {
 		m.locked(func() { m.tally.CopyingBytes += int64(len(dst)) })
 	}

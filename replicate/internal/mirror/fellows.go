@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"regexp"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -173,6 +174,15 @@ func (f *fellows) extend(o *owner) {
 	maps.DeleteFunc(f.awaited, func(content motifs.Content, until time.Time) bool {
 		return down || time.Since(until) > 24*time.Hour || o.remote.Holds(content) || f.have(content)
 	})
+}
+
+var directoryName = regexp.MustCompile(`^[0-9a-f]{24}$`)
+
+// sharesPlace reports whether a member has its cloudlet at the owner's remote.
+func (o *owner) sharesPlace(theirs *cloudlet.Member) bool {
+	own := o.node.Members().Member(o.node.Self)
+	return own != nil && theirs != nil && own.Cloudlet != nil && theirs.Cloudlet != nil &&
+		own.Cloudlet.Place == theirs.Cloudlet.Place && directoryName.MatchString(theirs.Cloudlet.Directory)
 }
 
 // fellowMembers leaves out those whose key this device cannot have.

@@ -44,6 +44,8 @@ type Mirror struct {
 	listing, tending sync.Mutex
 	// resumed is the last node that has been given its notes.
 	resumed atomic.Pointer[cloudlet.Node]
+	// countAt is when to count what is missing. It is under tending.
+	countAt time.Time
 	// fetched are the packs that are not worth fetching again before the next audit, and adopted those that have been
 	// restored although no file may need them. They are under tending.
 	fetched, adopted map[string]bool
@@ -53,6 +55,12 @@ type Mirror struct {
 	tally tally
 	// unplaced are packs that no peer has been given yet.
 	unplaced map[string]bool
+	// doubted are packs whose master copy is to be checked before a lender gets it, and checked has until when that holds.
+	doubted map[string]bool
+	checked map[string]time.Time
+	// sure says that each contracted file has been seen to have its packs. Otherwise missing counts those that lack some.
+	sure     bool
+	missing  int
 	lost     map[string]*loss
 	troubles map[string]error
 }
@@ -61,6 +69,7 @@ type Mirror struct {
 func New(o Options) *Mirror {
 	m := &Mirror{
 		Options: o, notes: notes.In(o.Store.Devices()), beat: make(chan struct{}, 1), repair: make(chan struct{}, 1), tend: make(chan struct{}, 1),
+		doubted: map[string]bool{}, checked: map[string]time.Time{},
 		fetched: map[string]bool{}, adopted: map[string]bool{}, unplaced: map[string]bool{}, lost: map[string]*loss{}, troubles: map[string]error{},
 	}
 	m.fellows.mirror = m
@@ -129,7 +138,6 @@ type packs interface {
 	Verify(ctx context.Context, pack string, data []byte) error
 	Restore(ctx context.Context, pack string, data []byte) error
 	Condemn(pack string) bool
-	Traced() (traced, lacking bool)
 }
 
 // An owner is the device, while it has a cloudlet whose remote is open.

@@ -113,8 +113,10 @@ func (o *owner) describe(ctx context.Context, s *wire.CloudletStatus) error {
 	s.Running, s.Remote, s.CloudReachable, s.Target, s.EgressPrice = true, o.Remote, o.reachable(), o.Availability, o.EgressPrice
 	s.ExactCopies, s.WantedCopies, s.Lenders = exact, int32(wanted), int32(o.node.Outlook().Lenders)
 	s.Objects, s.Bytes, s.Remaining, s.Online = c.objects, o.remote.Bytes(), c.remaining, c.online
+	missing := 0
 	o.locked(func() {
 		t := &o.tally
+		missing = o.missing
 		s.CloudAvailability, s.PeerAvailability = t.Sizer.Figures()
 		if s.MeasuredSeconds = t.Readable.Observed; s.MeasuredSeconds > 0 {
 			s.Measured = t.Readable.Up / t.Readable.Observed
@@ -134,7 +136,7 @@ func (o *owner) describe(ctx context.Context, s *wire.CloudletStatus) error {
 	if outage := o.remote.Health().Writing; outage != nil && !slices.Contains(s.Problems, outage.Error()) {
 		s.Problems = append(s.Problems, outage.Error())
 	}
-	if o.lacks() {
+	if missing > 0 && o.reachable() {
 		s.Problems = append(s.Problems, "a contracted file needs what no object has, so the peers free nothing; harmonium fsck names it")
 	}
 	if lacking := c.lacking(o.possible()); lacking > 0 {

@@ -68,14 +68,9 @@ func (o *owner) declare() {
 		}
 	})
 	_, wanted := o.size()
-	traced, _ := o.remote.Traced()
-	o.node.Own(cloudlet.Ownership{Copies: wanted, Cloud: o.reachable(), Sure: traced && !o.lacks()})
-}
-
-// lacks reports whether some file needs what no pack has. Any copy on a peer may then be of use.
-func (o *owner) lacks() bool {
-	_, lacking := o.remote.Traced()
-	return lacking || o.Volume.Lacks()
+	own := cloudlet.Ownership{Copies: wanted, Cloud: o.reachable()}
+	o.locked(func() { own.Sure = o.sure })
+	o.node.Own(own)
 }
 
 func (o *owner) size() (exact float64, wanted int) {

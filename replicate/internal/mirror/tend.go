@@ -15,8 +15,12 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 )
 
-// The remote is listed after so many heartbeats, since reads from peers would never show a loss there.
-const auditAfter = 20
+const (
+	// The remote is listed after so many heartbeats, since reads from peers would never show a loss there.
+	auditAfter = 20
+	// checkLasts leaves time for a repair at a low limit.
+	checkLasts = 6 * time.Hour
+)
 
 // A loss is that of a master copy.
 type loss struct {
@@ -79,6 +83,7 @@ func (o *owner) work(ctx context.Context, audit bool) (listing error) {
 	}
 	o.report("restoring a master copy", cmp.Or(o.restoreLost(ctx), o.adoptStrays(ctx)))
 	o.placeAll(ctx)
+	o.checkDoubted(ctx)
 	return listing
 }
 
@@ -114,7 +119,6 @@ func (o *owner) restoreLost(ctx context.Context) (failure error) {
 		o.saveTally()
 		o.Backups().Doubt(o.Remote)
 		o.Volume.Reconsider()
-		o.Volume.Released() // which finds out whether anything is still lacking
 	}
 	return failure
 }
@@ -146,13 +150,22 @@ func (o *owner) restore(ctx context.Context, e cloudlet.Entry, rotten bool) (res
 	return err == nil, err
 }
 
+// countMissing goes on until nothing is. What is lost after that is still in the catalog, and so stays listed.
+func (o *owner) countMissing(ctx context.Context) (missing int) {
+	sure, began := false, time.Now()
+	if o.locked(func() { sure, missing = o.sure, o.missing }); sure || began.Before(o.countAt) {
+		return missing
+	}
+	missing, _, err := o.Volume.Missing(ctx)
+	o.countAt = time.Now().Add(10 * time.Since(began))
+	o.locked(func() { o.sure, o.missing = err == nil && missing == 0, missing })
+	return missing
+}
+
 // adoptStrays is for a store that has lost its catalog along with master copies, and so knows of those only that some
 // file needs what no pack has.
 func (o *owner) adoptStrays(ctx context.Context) (failure error) {
-	if !o.lacks() {
-		clear(o.adopted)
-		return nil
-	} else if o.remote.Health().Writing != nil {
+	if o.countMissing(ctx) == 0 || o.remote.Health().Writing != nil {
 		return nil
 	}
 	adopted := false
@@ -201,4 +214,23 @@ func (o *owner) place(ctx context.Context, pack string) bool {
 		o.locked(func() { delete(o.unplaced, pack) })
 	}
 	return placed
+}
+
+// checkDoubted keeps a rotten master copy from taking the place of a peer's, whose wrong bytes may be others.
+func (o *owner) checkDoubted(ctx context.Context) {
+	var doubted map[string]bool
+	o.locked(func() {
+		doubted, o.doubted = o.doubted, map[string]bool{}
+		maps.DeleteFunc(o.checked, func(_ string, until time.Time) bool { return time.Now().After(until) })
+	})
+	for pack := range doubted {
+		if e := o.entry(pack, o.remote.Size(pack)); e.Size > 0 {
+			_, err := o.readMaster(ctx, e)
+			o.locked(func() {
+				if delete(o.doubted, pack); err == nil {
+					o.checked[pack] = time.Now().Add(checkLasts)
+				}
+			})
+		}
+	}
 }

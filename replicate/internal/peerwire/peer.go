@@ -9580,7 +9580,7 @@ func (p *Report) String() string {
 	return fmt.Sprintf("Report(%+v)", *p)
 }
 
-// Has a member copy an object from one of its holders or, if none is named, through a member that reaches the remote.
+// Has a member copy an object from one of its holders or, if none is named, from the remote through its owner.
 //
 // Attributes:
 //   - Entry

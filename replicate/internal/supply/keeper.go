@@ -18,6 +18,12 @@ func (s *Supply) Knows(content motifs.Content) bool { return s.Ledger.Standing(c
 // Holds is that of motifs.Keeper.
 func (s *Supply) Holds(content motifs.Content) bool { return s.Ledger.Standing(content).Grounded() }
 
+// Held implements replication.Replicas.
+func (s *Supply) Held(content motifs.Content) (held, up bool) {
+	holders, g := s.Ledger.Standing(content).Holders, s.Device().Group
+	return len(holders) > 0, slices.ContainsFunc(holders, func(id roster.ID) bool { return g.Standing(id).Up })
+}
+
 // NewChecker is that of motifs.Keeper. Nothing that it passes is binding: only Give lets another copy go.
 func (s *Supply) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
 	return checker{ctx, s, rigour}
