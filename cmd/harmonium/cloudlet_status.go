@@ -113,11 +113,12 @@ func (r cloudletJSON) shortfall() string {
 
 func (r cloudletJSON) print() {
 	const line = "%-13s %s\n"
-	if r.Running {
+	switch {
+	case r.Running:
 		r.printOwn(line)
-	} else if len(r.Groups) > 0 {
+	case len(r.Groups) > 0:
 		fmt.Println("this volume takes part in other members' cloudlets, and has none of its own")
-	} else {
+	default:
 		fmt.Println("this volume has no cloudlet; harmonium cloudlet start turns one on")
 	}
 	if masters := map[string]int64{}; len(r.Groups) > 0 {

@@ -93,11 +93,12 @@ type checker struct {
 }
 
 func (c checker) Check(content motifs.Content) (copies []string, err error) {
+	if c.rigour == motifs.Binding {
+		return nil, motifs.ErrAbsent
+	}
 	end := int64(1)
 	if c.rigour == motifs.Deep {
 		end = content.Size
-	} else if c.rigour == motifs.Binding {
-		return nil, motifs.ErrAbsent
 	}
 	return []string{c.fellows.Name()}, object.ReadUpTo(c.ctx, c.fellows.Read, content, end)
 }
