@@ -36,18 +36,18 @@ func runAll(experiments []campus.Experiment) ([]campus.Outcome, error) {
 	return outcomes, runs.Wait()
 }
 
-// deployment has a column for each seed, and three for variations of the first.
+// deployment has a column for each seed, and two for variations of the first.
 func deployment(r runner) error {
-	six, slow, serverless := paper(1), paper(1), paper(1)
-	six.Copies, slow.RepairLimit, serverless.Serverless = 6, 2000, true
+	six, slow := paper(1), paper(1)
+	six.Copies, slow.RepairLimit = 6, 2000
 	var experiments []campus.Experiment
 	fmt.Print("\n| |")
 	for seed := 1; seed <= r.seeds; seed++ {
 		experiments = append(experiments, paper(seed))
 		fmt.Printf(" seed %d |", seed)
 	}
-	fmt.Println(" 6 copies | repair at 2 kB/s | no servers |")
-	outcomes, err := runAll(append(experiments, six, slow, serverless))
+	fmt.Println(" 6 copies | repair at 2 kB/s |")
+	outcomes, err := runAll(append(experiments, six, slow))
 	if err != nil {
 		return err
 	}

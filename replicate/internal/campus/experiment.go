@@ -32,8 +32,8 @@ type Experiment struct {
 	Timeout time.Duration
 	// RepairLimit, if set, takes the place of the default. It is in bytes a second.
 	RepairLimit int64
-	// Serverless leaves the masters' work to the peers, and Calm leaves out the outages.
-	Serverless, Calm bool
+	// Calm leaves out the outages.
+	Calm bool
 }
 
 // Outcome has means over the time after the first day, in which the objects are written.
@@ -88,7 +88,7 @@ func (e Experiment) Run(ctx context.Context) (Outcome, error) {
 	r := &run{Experiment: e, Campus: New(e.Seed, heartbeat), churn: rand.New(rand.NewPCG(e.Seed, 3)), choices: rand.New(rand.NewPCG(e.Seed, 4))}
 	r.Campus.RepairLimit, r.Campus.Timeout, r.Overhear = float64(cmp.Or(e.RepairLimit, config.DefaultPeer().RepairLimit))/Scale, e.Timeout, r.overhear
 	r.owner = r.AddOwner()
-	for i := 0; i < 2 && !e.Serverless; i++ {
+	for range 2 {
 		r.servers = append(r.servers, r.Add(cloudlet.Member{AlwaysOn: true}, false))
 	}
 	const perDay = int(day / heartbeat)
