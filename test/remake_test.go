@@ -113,6 +113,16 @@ func TestADerivedFileMayOutgrowAHardQuota(t *testing.T) {
 	v.says(`^1\n2\n$`, `echo 2 >in; cat out`)
 }
 
+func TestADerivedInputIsMadeAnewOverAHardQuota(t *testing.T) {
+	v := mounted(t)
+	v.write("ballast", noise(1, 4*mib))
+	v.sh(`echo 3000 >in; harmonium derive out -- sh -c 'seq $(cat in)'; harmonium motif create out.gz gzip source=out; harmonium pin ballast out`)
+	v.lean("out.gz")
+	v.sh(`echo 2 >in`)
+	v.remount("--quota", "1M", "--hard")
+	v.says(`^1\n2\n1\n2\n$`, `cat out; zcat out.gz`)
+}
+
 func TestNothingLeansOnAnInputThatIsStillMapped(t *testing.T) {
 	needRoot(t)
 	v := mounted(t)

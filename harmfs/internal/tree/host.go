@@ -84,6 +84,16 @@ func (h host) Replaceable(ctx context.Context, item int64) error {
 	})
 }
 
+// despiteQuota is for a copy of content that is about to be replaced, and so takes no more room for long.
+func despiteQuota(ctx context.Context, keep func(Caller) error) error {
+	caller := ownWork(ctx)
+	if err := keep(caller); !errors.Is(err, unix.EDQUOT) {
+		return err
+	}
+	caller.Writeback = true
+	return keep(caller)
+}
+
 func (h host) Install(ctx context.Context, item int64, i lineage.Installation) error {
 	var read bool
 	err := h.withItem(item, func(n *Node) error {
@@ -97,13 +107,13 @@ func (h host) Install(ctx context.Context, item int64, i lineage.Installation) e
 		if h.observe(n); wanted && n.mapped {
 			err = errors.New("a program has had it open since before it had this motif; close it there")
 		} else if wanted && needs.Content {
-			err = h.retainCopy(ownWork(ctx), n)
+			err = despiteQuota(ctx, func(c Caller) error { return h.retainCopy(c, n) })
 		}
 		if wanted && err == nil && n.writers > 0 && !n.unmade() {
 			err = lineage.ErrBusy
 		}
 		if wanted && err == nil {
-			err = h.unshare(ownWork(ctx), n, func() error { return nil })
+			err = despiteQuota(ctx, func(c Caller) error { return h.unshare(c, n, func() error { return nil }) })
 		}
 		if wanted && err == nil {
 			read, err = n.handles > 0, h.replace(n, i)
