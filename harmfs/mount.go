@@ -38,7 +38,7 @@ func (s *Shim) Mount(dir string, options MountOptions) (ended <-chan struct{}, e
 		opts.Options = append(opts.Options, "default_permissions")
 	}
 	opts.EnableAcl = options.AllowOther
-	k := &kernel{log: s.log, dir: dir}
+	k := &kernel{log: s.log, dir: dir, wanted: options.Passthrough}
 	if k.passthrough.Store(root && options.Passthrough); !k.passthrough.Load() {
 		opts.DisabledCapabilities = fuse.CAP_PASSTHROUGH
 	}
@@ -68,8 +68,10 @@ func deviceOf(dir string) uint64 {
 
 // kernel implements tree.Kernel.
 type kernel struct {
-	server      *fuse.Server
-	log         *slog.Logger
+	server *fuse.Server
+	log    *slog.Logger
+	// wanted is the setting, and passthrough says that it has not failed.
+	wanted      bool
 	passthrough atomic.Bool
 	dir         string
 	device      atomic.Uint64
@@ -99,6 +101,23 @@ func (k *kernel) Pass(fd int) int32 {
 		k.log.Info("passthrough is not available; files go through the page cache", "cause", errno)
 	}
 	return 0
+}
+
+func (k *kernel) TryPass(fd int) error {
+	switch {
+	case k.server.KernelSettings().Flags64()&fuse.CAP_PASSTHROUGH == 0:
+		return errors.New("this kernel lacks it; it needs Linux 6.9, built with CONFIG_FUSE_PASSTHROUGH")
+	case os.Geteuid() != 0:
+		return errors.New("it needs a mount by root")
+	case !k.wanted:
+		return errors.New("it was turned off when the volume was mounted")
+	}
+	id, errno := k.server.RegisterBackingFd(&fuse.BackingMap{Fd: int32(fd)})
+	if errno != 0 {
+		return fmt.Errorf("the kernel refuses it (%w); it needs CAP_SYS_ADMIN, and a store that is not on overlayfs", errno)
+	}
+	k.Unpass(id)
+	return nil
 }
 
 func (k *kernel) Unpass(backingID int32) { _ = k.server.UnregisterBackingFd(backingID) }

@@ -1,6 +1,7 @@
 package harmfs
 
 import (
+	"cmp"
 	"context"
 	"sync"
 
@@ -55,6 +56,18 @@ func (s *service) Expand(ctx context.Context, items []int64, wait bool) ([]*wire
 func (s *service) Browse(_ context.Context, name []byte, recursive bool, after []byte) ([]*wire.Entry, error) {
 	entries, err := s.tree.Browse(string(name), recursive, string(after))
 	return entries, rpc.Fail(err)
+}
+
+func (s *service) BreakDown(_ context.Context, question *wire.Question) (*wire.Breakdown, error) {
+	breakdown, err := s.tree.BreakDown(cmp.Or(question, &wire.Question{}))
+	return breakdown, rpc.Fail(err)
+}
+
+func (s *service) Passthrough(context.Context) (string, error) {
+	if err := s.tree.TryPassthrough(); err != nil {
+		return err.Error(), nil
+	}
+	return "", nil
 }
 
 func (s *service) Names(_ context.Context, items []int64) (map[int64][][]byte, error) {

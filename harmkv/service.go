@@ -162,3 +162,18 @@ func (s *service) Backlog(ctx context.Context) (*wire.Backlog, error) {
 	}
 	return backlog, nil
 }
+
+// errNoFiles answers the calls that are for a volume. LevelDB has checksums of its own.
+func errNoFiles() error { return rpc.Failf("that is for a volume, and this is a database") }
+
+func (*service) BreakDown(context.Context, *wire.Question) (*wire.Breakdown, error) {
+	return nil, errNoFiles()
+}
+func (*service) Passthrough(context.Context) (string, error) { return "", errNoFiles() }
+func (*service) Vouch(context.Context, []*wire.Proof) ([]*wire.Refusal, error) {
+	return nil, errNoFiles()
+}
+func (*service) Mend(context.Context, int64, int64, int64, int32) error { return errNoFiles() }
+func (*service) Inspect(context.Context, int64, int64, int64, int32) (*wire.Span, error) {
+	return nil, errNoFiles()
+}

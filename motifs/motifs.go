@@ -19,6 +19,8 @@ type (
 	Live = object.Live
 	// Indexes is a table in the catalog that a keeper may use as a cache.
 	Indexes = object.Indexes
+	// Guard keeps parity for the packs in the store.
+	Guard = object.Guard
 	// Rigour is how hard a checker looks.
 	Rigour = object.Rigour
 )

@@ -38,6 +38,11 @@ func (v *volume) contractBatch(ctx context.Context, items []item, nearBytes int6
 		return v.giveUp(items, err), err
 	}
 	v.record(p)
+	for _, it := range v.snapshot(idsOf(items)...) {
+		if it.state == stateContracted && it.hashed {
+			v.guard.shelf.Remove(subjectOf(it.content))
+		}
+	}
 	return p.refusals, nil
 }
 

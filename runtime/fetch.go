@@ -30,6 +30,7 @@ func (v *volume) Fetch(ctx context.Context, ranges []*wire.Range) ([]*wire.Span,
 	}
 	began := time.Now()
 	v.read(ctx, reads)
+	v.activity.fetched(reads, time.Since(began))
 	if !slices.ContainsFunc(reads, func(read *motifs.Read) bool { return read.Err != nil }) {
 		v.timeFetch(ranges, time.Since(began))
 	}
@@ -142,6 +143,7 @@ func (v *volume) recordUnreadable(r *wire.Refusal) {
 		v.lastUnreadable = r.Message
 		v.log.Error("an item cannot be regenerated", "item", r.Item, "cause", r.Message)
 	}
+	v.activity.note(wire.Event{Happening: wire.Happening_FAILED, Item: r.Item, Message: r.Message})
 	v.items.setBack(r, true)
 }
 

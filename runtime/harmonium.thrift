@@ -67,6 +67,8 @@ struct Item {
   22: bool shared
   /** It is retained only for sync. */
   23: bool inCellar
+  /** It is resident, and nobody has been able to write to it since it had the bytes of hash. Any others are damage. */
+  24: bool vouched
 }
 
 /** The opens, closes and changes since the last report, as the present state of the items concerned. */
@@ -238,6 +240,91 @@ struct Members {
   3: i32 runtimePid
 }
 
+enum Fate {
+  REPAIRED = 1
+  /** Another holder has it, from which a copy is being made. */
+  REPLACING = 2
+  UNREPAIRED = 3
+}
+
+/** One damaged thing. */
+struct Finding {
+  /** Set for an item that has a name. */
+  1: optional binary name
+  2: string what
+  3: Fate fate
+  /** What it was repaired from, or why it was not. */
+  4: string detail
+}
+
+struct Scrub {
+  1: i64 beganAt
+  /** It is 0 until then. */
+  2: i64 endedAt
+  /** What has been read: resident items, the store's own packs, and copies elsewhere. */
+  3: i64 items
+  4: i64 itemBytes
+  5: i64 objectBytes
+  6: i64 sampledBytes
+  7: i64 repaired
+  8: i64 unrepaired
+  /** The first of those, the unrepaired before the others. */
+  9: list<Finding> findings
+  /** What could not be done. */
+  10: list<string> problems
+}
+
+struct Healing {
+  1: i64 parityBytes
+  /** The level of parity, in percent. */
+  2: i32 level
+  /** The items and packs that are still to get parity at that level. */
+  3: i64 unprotected
+  /** How many damaged things have ever been found in the store itself. */
+  4: i64 errors
+  5: optional Scrub last
+  6: optional Scrub underWay
+  /** When the next is due, or 0. */
+  7: i64 nextAt
+}
+
+struct Sample {
+  1: i64 at
+  2: i64 footprintBytes
+  /** The footprint to keep under, or -1. */
+  3: i64 ceilingBytes
+}
+
+enum Happening {
+  CONTRACTED = 1
+  EXPANDED = 2
+  REPAIRED = 3
+  FAILED = 4
+}
+
+/** Like things that have happened in a row. item is the last of them, and name one of its names. */
+struct Event {
+  1: i64 at
+  2: Happening happening
+  3: i64 count
+  4: i64 bytes
+  5: i64 item
+  6: optional binary name
+  7: string message
+}
+
+struct Activity {
+  /** The older, the sparser. */
+  1: list<Sample> history
+  /** The newest first. */
+  2: list<Event> events
+  /** These are since the runtime started: one sum of each kind of event, and the reads of contracted items. */
+  3: list<Event> totals
+  4: i64 fetches
+  5: i64 fetchedBytes
+  6: double fetchSeconds
+}
+
 struct Status {
   1: optional i64 quotaBytes
   2: optional i64 minFreeBytes
@@ -266,6 +353,7 @@ struct Status {
   19: optional Share share
   /** The part of the footprint that is kept for other devices. */
   20: i64 lentBytes
+  21: Healing healing
 }
 
 struct Motif {
@@ -448,6 +536,33 @@ struct Entry {
   2: optional Item item
   /** Set, in place of item, for a name that holds other names. */
   3: bool directory
+}
+
+/** A name, and the items at or below it. */
+struct Portion {
+  1: binary name
+  2: bool directory
+  3: bool pinned
+  4: map<State, Tally> states
+}
+
+/** Asks for a page of what is in a directory, the largest first. */
+struct Question {
+  1: binary name
+  /** Only the names that contain this, in any letter case. */
+  2: string part
+  /** By the disk that they take, and not by their size. */
+  3: bool byDisk
+  4: i32 offset
+  5: i32 limit
+}
+
+struct Breakdown {
+  /** The directory itself. */
+  1: Portion whole
+  /** How many names answer the question. */
+  2: i32 count
+  3: list<Portion> page
 }
 
 struct Attribute {
@@ -722,6 +837,17 @@ service Runtime {
   Explanation explain(1: i64 item) throws (1: Failure failure)
   /** Returns the items that cannot come back. */
   list<Refusal> check(1: list<i64> items, 2: bool deep) throws (1: Failure failure)
+  /**
+   * Checks for damage now, repairs it, and makes the parity that is lacking. settings may have scrub_rate, which is
+   * otherwise none, and scrub_sample.
+   */
+  Scrub scrub(1: map<string, string> settings) throws (1: Failure failure)
+
+  Activity activity() throws (1: Failure failure)
+
+  /** Returns the dashboard's URL, with its token. listen is its HOST:PORT from now on, "none", or "" to leave that open. */
+  string dashboard(1: string listen) throws (1: Failure failure)
+
   /** Rebuilds the catalog from the objects and the shim's items, and says what it did. */
   list<string> repair() throws (1: Failure failure)
 
@@ -791,6 +917,20 @@ service Shim {
 
   /** Lists what is at or below a name, in order, from after the given name. An empty page is the end. */
   list<Entry> browse(1: binary name, 2: bool recursive, 3: binary after) throws (1: Failure failure)
+  Breakdown breakDown(1: Question question) throws (1: Failure failure)
+
+  /** Says why the kernel does not read and write resident items by itself. It is empty if it does. */
+  string passthrough() throws (1: Failure failure)
+
+  /** Is read, but also for an item that is pinned or being read. A vouched one comes from the disk, past any cache. */
+  Span inspect(1: i64 item, 2: i64 generation, 3: i64 offset, 4: i32 length) throws (1: Failure failure, 2: Refused refused)
+
+  /** Makes the store durable, and has each item that is still of the proof's generation vouch for that hash. */
+  list<Refusal> vouch(1: list<Proof> proofs) throws (1: Failure failure)
+
+  /** Writes bytes from the window over a vouched item's, which are first put aside. Its times and generation stay. */
+  void mend(1: i64 item, 2: i64 generation, 3: i64 offset, 4: i32 length) throws (1: Failure failure, 2: Refused refused)
+
   /** Some of the names of each item that has any. */
   map<i64, list<binary>> names(1: list<i64> items) throws (1: Failure failure)
   void pin(1: binary name, 2: bool pinned) throws (1: Failure failure)

@@ -191,7 +191,12 @@ func (inv *inventory) update(reported *wire.Item) *item {
 		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
 		it.content = motifs.Content{Size: reported.Size}
 		it.hashed = copy(it.content.Hash[:], reported.Hash) == len(it.content.Hash)
-		it.proven, it.placeholder = it.hashed && reported.Proven, it.hashed && reported.Placeholder
+		if it.trust, it.placeholder = 0, it.hashed && reported.Placeholder; it.hashed && reported.Proven {
+			it.trust = proven
+		}
+		if it.hashed && reported.Vouched {
+			it.trust |= vouched
+		}
 		it.open, it.pinned, it.damaged = reported.Open, reported.Pinned, reported.Damage != nil
 		if it.damaged {
 			it.setback = &setback{reason: wire.Reason_FAILED, message: *reported.Damage, reading: true}

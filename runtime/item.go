@@ -16,7 +16,8 @@ type item struct {
 	content                   motifs.Content
 	residentBytes, modifiedAt int64
 	state                     state
-	hashed, proven            bool
+	hashed                    bool
+	trust                     trust
 	placeholder               bool
 	open, pinned, damaged     bool
 	// These are those of wire.Item. unconverted says that its motifs were offered in place of its copy, in vain.
@@ -33,6 +34,16 @@ type item struct {
 	// setback is the last failure to contract or expand it.
 	setback *setback
 }
+
+// trust has wire.Item's proven and vouched.
+type trust uint8
+
+const (
+	proven trust = 1 << iota
+	vouched
+)
+
+func (it *item) is(t trust) bool { return it.trust&t != 0 }
 
 // syncing is what an item has to do with sync.
 type syncing uint8

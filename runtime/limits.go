@@ -24,7 +24,7 @@ type limits struct {
 	configFile os.FileInfo
 	// settingsChanged is set until the remotes have followed config.
 	settingsChanged bool
-	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files, its packs and what it has lent.
+	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files, its packs, its parity and what it has lent.
 	diskBytes, diskFree, otherBytes int64
 	// reachable is the footprint at which the free space would be min_free, as last measured.
 	reachable int64
@@ -36,9 +36,11 @@ type limits struct {
 
 // measure looks at the disk.
 func (v *volume) measure() {
-	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Cellar(), v.store.Objects(), v.store.Lent())
-	if info, err := os.Stat(v.store.Objects()); err == nil {
-		other += disk.Allocated(info)
+	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Cellar(), v.store.Objects(), v.store.Lent(), v.store.Parity())
+	for _, dir := range []string{v.store.Objects(), v.store.Parity()} {
+		if info, err := os.Stat(dir); err == nil {
+			other += disk.Allocated(info)
+		}
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -57,7 +59,7 @@ func (v *volume) measureFree() {
 // The rest of this file's methods need mu.
 
 func (v *volume) footprint() int64 {
-	return v.shimBytes + v.otherBytes + v.local.Bytes() + v.replication.LentBytes()
+	return v.shimBytes + v.otherBytes + v.local.Bytes() + v.guard.shelf.Bytes() + v.replication.LentBytes()
 }
 
 func (v *volume) quota() int64 {
@@ -94,8 +96,8 @@ func ceilingFor(footprint int64) int64 { return footprint + 3*min(footprint/21, 
 // marks returns the footprint at which contraction starts, and that at which it stops. Starting before writers
 // must wait spares them most waits.
 func (v *volume) marks() (high, low int64) {
-	ceiling, margin := v.ceiling(), v.margin()
-	return ceiling - margin - max(margin, v.wanted), ceiling - margin - max(2*margin, v.wanted)
+	ceiling, margin, wanted := v.ceiling(), v.margin(), v.wanted+v.healer.wanted
+	return ceiling - margin - max(margin, wanted), ceiling - margin - max(2*margin, wanted)
 }
 
 func (v *volume) exhausted() bool {

@@ -157,6 +157,7 @@ func (v *volume) takeExactMark() (exact bool) {
 func (v *volume) saveAtEnd(flushed bool) {
 	v.save()
 	v.saveUsage()
+	v.activity.save()
 	v.mu.Lock()
 	exact := v.items.exact || flushed && v.items.sifted
 	exact = exact && len(v.items.unsaved) == 0

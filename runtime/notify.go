@@ -39,6 +39,7 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 	slices.SortStableFunc(report.Items, func(a, b *wire.Item) int { return cmp.Compare(a.UsedAt, b.UsedAt) })
 	v.items.age()
 	for _, reported := range report.Items {
+		v.activity.moved(v.items.get(reported.ID), reported)
 		if it := v.items.update(reported); it != nil {
 			v.recorder.add(it, reported.Uses)
 		}
@@ -54,6 +55,7 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 	if v.complete = v.complete || report.Complete; report.Complete && v.unreadable == nil {
 		v.items.sift()
 	}
+	v.healer.stale = v.healer.stale || len(report.Items)+len(report.Removed) > 0
 	v.measureFree()
 	if signal(v.wake); v.wanted > 0 {
 		signal(v.urge)

@@ -121,13 +121,13 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 		return placement{content: it.content}, err
 	}
 	var known *motifs.Content
-	if it.proven {
+	if it.is(proven) {
 		known = &it.content
 	}
 	targets, unreachable := r.targets()
-	far := len(targets) > 0 && (it.Bytes > p.nearBytes || it.noGain != 0 || it.proven && !slices.ContainsFunc(targets, func(t *remote) bool { return !t.Holds(it.content) }))
+	far := len(targets) > 0 && (it.Bytes > p.nearBytes || it.noGain != 0 || it.is(proven) && !slices.ContainsFunc(targets, func(t *remote) bool { return !t.Holds(it.content) }))
 	if !far {
-		if it.proven && p.has(v.local, it.content) {
+		if it.is(proven) && p.has(v.local, it.content) {
 			return placement{content: it.content, on: []motifs.Keeper{v.local}}, nil
 		}
 		content, err := v.compress(p, s, len(r.remotes) == 0 && !r.held)

@@ -43,12 +43,13 @@ func (r *remote) needsReclaim() bool { return (r.dirty || r.Untidy()) && r.unusa
 func (v *volume) squeeze(ctx context.Context) {
 	v.mu.Lock()
 	// A soft quota holds writers back only for contraction, so they are no reason to hurry this.
-	awaited := v.settlers > 0 || v.config.Hard && v.wanted > 0
+	awaited := v.settlers > 0 || v.config.Hard && v.wanted > 0 || v.healer.wanted > 0
 	skip := v.squeezed || !awaited && time.Now().Before(v.upkeep.nextReclaim.Add(reclaimAfter))
 	v.mu.Unlock()
 	if skip {
 		return
 	}
+	v.pruneParity()
 	v.reclaim(ctx, true, nil)
 	for more := true; more; {
 		v.mu.Lock()
@@ -78,7 +79,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	start := time.Now()
 	v.mu.Lock()
 	released := v.items.released > 0
-	v.items.released = 0
+	v.items.released, v.healer.stale = 0, true
 	v.mu.Unlock()
 	remotes := v.openRemotes()
 	for _, r := range remotes {
@@ -88,7 +89,9 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	if err == nil {
 		live := v.live(v.local, all.placeholders, moved, contents(all.copies))
 		if eager {
-			live = v.live(v.local, all.placeholders, moved)
+			// A small item's copy is its parity.
+			guarded := slices.DeleteFunc(slices.Clone(all.copies), func(c counted) bool { return c.content.Size > smallItem || v.guard.level() == 0 })
+			live = v.live(v.local, all.placeholders, moved, contents(guarded))
 		}
 		err = v.withReserve(func() error { return v.local.Reclaim(ctx, live, eager) })
 	}

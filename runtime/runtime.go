@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,8 +33,9 @@ const lastWordPatience = 3 * time.Second
 type Options struct {
 	// Store is the absolute path of the store.
 	Store string
-	// OpenKeeper opens the template that applies to every item, given its directory and its table in the catalog.
-	OpenKeeper func(dir string, indexes motifs.Indexes) (motifs.Keeper, error)
+	// OpenKeeper opens the template that applies to every item, given its directory, its table in the catalog, and
+	// what keeps its parity.
+	OpenKeeper func(dir string, indexes motifs.Indexes, guard motifs.Guard) (motifs.Keeper, error)
 	// Remotes is the template for the remotes in the settings.
 	Remotes motifs.Remotes
 	// Replicate opens the store's group and its backups.
@@ -43,6 +45,8 @@ type Options struct {
 	Programs  job.Finder
 	// Shared is the socket of a runtime whose budget the store shares, if any.
 	Shared string
+	// Dashboard serves a store's until ctx ends, to those who have the token. It may be nil.
+	Dashboard func(ctx context.Context, store string, listener net.Listener, token string) error
 	// Passive only answers calls. It contracts, expands and reclaims nothing of its own accord, and has no quota.
 	Passive bool
 	Log     *slog.Logger
@@ -78,7 +82,11 @@ type volume struct {
 	// reclaiming is held, under work, for a reclaim.
 	reclaiming sync.RWMutex
 
-	recorder recorder
+	recorder  recorder
+	activity  activity
+	guard     *guard
+	healer    healer
+	dashboard dashboard
 
 	mu      sync.Mutex
 	items   *inventory
@@ -137,7 +145,9 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	defer v.catalog.Close()
-	if v.local, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack")); err != nil {
+	v.activity.load(v.catalog.Table("history"))
+	v.guard, v.dashboard.serve, v.healer.turn = v.openGuard(), options.Dashboard, make(chan struct{}, 1)
+	if v.local, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack"), v.guard); err != nil {
 		return err
 	}
 	v.replication = options.Replicate(replication.Options{Store: s, Volume: replica{v}, Shim: v.shim, Passive: v.passive, Log: v.log})
@@ -198,6 +208,7 @@ func (v *volume) trouble(kind string, err error) {
 	}
 	if last := v.troubles[kind]; last == nil || last.Error() != err.Error() {
 		v.log.Warn(kind+" failed", "cause", err)
+		v.activity.note(wire.Event{Happening: wire.Happening_FAILED, Message: fmt.Sprintf("%s failed: %v", kind, err)})
 	}
 	v.troubles[kind] = err
 }

@@ -44,11 +44,12 @@ func (v *volume) follow() bool {
 				r.Limit(settings.Upload, settings.Download)
 			}
 		}
-		v.configFile = info
+		v.configFile, v.healer.stale = info, true
+		v.guard.setting.Store(int32(v.config.Parity))
 	}
 	v.mu.Unlock()
 	if !unchanged {
-		v.trouble("reading the settings", err)
+		v.trouble(readingSettings, err)
 		signal(v.urge)
 	}
 	return !unchanged
@@ -89,6 +90,7 @@ func (v *volume) Configure(ctx context.Context, settings map[string]string) erro
 	_ = v.flush(ctx, false) // what was used last must be known before the first victim is chosen
 	err = v.edit(config.Set(changes))
 	v.writeTrace()
+	v.pruneParity()
 	v.mu.Lock()
 	v.items.retry(true)
 	v.mu.Unlock()

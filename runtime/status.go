@@ -47,6 +47,7 @@ func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: (v.exhausted() || v.heldByShim()) && !backlog.Busy, Complete: v.complete && v.sharing.known(),
 		LentBytes: v.replication.LentBytes(), Remotes: remotes, Attention: append(v.attention(remotes), backlog.Attention...), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
 	}
+	s.Healing = v.healing()
 	if s.Advice = v.advice(); v.sharing.socket != "" {
 		s.Share = new(v.sharing.answer)
 	}
@@ -91,6 +92,9 @@ func (v *volume) attention(remotes []*wire.RemoteStatus) []string {
 	}
 	if v.unreadable != nil {
 		lines = append(lines, *v.unreadable)
+	}
+	if last := v.guard.state().Last; last != nil && last.Unrepaired > 0 {
+		lines = append(lines, fmt.Sprintf("the last scrub found damage that it could not repair: %d; harmonium scrub names it. Restore, overwrite or delete those files", last.Unrepaired))
 	}
 	var unreadable, stuck int
 	var example string

@@ -27,6 +27,13 @@ func (v *volume) countStranded() {
 	if !due {
 		return
 	}
+	items, remedy := v.strandedItems(), v.remedy()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.stranded.items, v.stranded.remedy = len(items), remedy
+}
+
+func (v *volume) strandedItems() []int64 {
 	keepers := v.holders()
 	items, _ := v.away(func(content motifs.Content) bool {
 		return !slices.ContainsFunc(keepers, func(k holder) bool {
@@ -34,10 +41,7 @@ func (v *volume) countStranded() {
 			return k.Holds(content) || isRemote && r.Health().Writing != nil && r.Knows(content)
 		})
 	})
-	remedy := v.remedy()
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.stranded.items, v.stranded.remedy = len(items), remedy
+	return items
 }
 
 // remedy says how to get back content that no keeper has.

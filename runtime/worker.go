@@ -51,6 +51,8 @@ func (v *volume) run(ctx context.Context) {
 	}
 	beside.Go(func() { v.keepShare(ctx) })
 	beside.Go(func() { v.keepTrace(ctx) })
+	beside.Go(func() { v.keepWell(ctx) })
+	beside.Go(func() { v.keepWatch(ctx) })
 	for ctx.Err() == nil {
 		if v.step(ctx) {
 			continue
@@ -84,6 +86,7 @@ func (v *volume) step(ctx context.Context) bool {
 	if time.Since(v.upkeep.usageSavedAt) > saveUsageEvery {
 		v.upkeep.usageSavedAt = time.Now()
 		v.saveUsage()
+		v.activity.save()
 	}
 	v.measure()
 	v.mu.Lock()
@@ -153,7 +156,7 @@ func (v *volume) victims(excess int64) (items []item, more bool) {
 	// The batch's pack is written before its items shrink, and must not take the footprint over the ceiling.
 	want := min(excess, batchBytes)
 	if headroom := v.ceiling() - v.footprint(); headroom >= 0 {
-		want = min(want, headroom)
+		want = min(want, headroom/int64(100+v.guard.level())*100)
 	}
 	want = max(want, leastBatch/4)
 	for bytes := int64(0); bytes < want && len(items) < batchItems; {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -53,41 +53,7 @@ func backupStopCommand() *cobra.Command {
 	return command
 }
 
-type destinationJSON struct {
-	Name          string     `json:"name"`
-	TakenAt       *time.Time `json:"taken_at"`
-	Current       bool       `json:"current"`
-	Copies        int32      `json:"copies"`
-	Items         int64      `json:"items"`
-	Bytes         int64      `json:"bytes"`
-	LackingItems  int64      `json:"lacking_items"`
-	ExcludedItems int64      `json:"excluded_items"`
-}
-
-type backupJSON struct {
-	Running bool `json:"running"`
-	// Complete says that each place has a backup in which every item has its copies.
-	Complete     bool              `json:"complete"`
-	Destinations []destinationJSON `json:"destinations"`
-	Problems     []string          `json:"problems"`
-}
-
-func describeBackup(s *wire.BackupStatus) backupJSON {
-	report := backupJSON{Running: s.Running, Complete: s.Running, Destinations: []destinationJSON{}, Problems: append([]string{}, s.Problems...)}
-	for _, d := range s.Destinations {
-		one := destinationJSON{Name: d.Name, Current: d.Current, Copies: d.Copies, LackingItems: d.LackingItems}
-		if h := d.Head; h != nil {
-			one.TakenAt, one.Items, one.Bytes, one.ExcludedItems = new(time.Unix(0, h.TakenAt)), h.Items, h.Bytes, h.ExcludedItems
-		}
-		report.Complete = report.Complete && (d.Copies == 0 || d.Head != nil && d.LackingItems == 0)
-		report.Destinations, report.Problems = append(report.Destinations, one), append(report.Problems, d.Problems...)
-	}
-	report.Problems = slices.Compact(report.Problems)
-	report.Complete = report.Complete && len(report.Problems) == 0
-	return report
-}
-
-func printBackup(report backupJSON, c *volume.Conn) {
+func printBackup(report summary.Backup, c *volume.Conn) {
 	if !report.Running {
 		fmt.Println("backups are off; harmonium backup start turns them on")
 	}
@@ -125,7 +91,7 @@ func backupReportCommand(use, short string, now bool) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		report := describeBackup(s)
+		report := summary.OfBackup(s)
 		if wantsJSON(command) {
 			err = printJSON(os.Stdout, report)
 		} else if printBackup(report, c); !now {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -67,13 +68,13 @@ func cloudletStopCommand() *cobra.Command {
 	return command
 }
 
-func askCloudlet(command *cobra.Command, c *volume.Conn, now bool) (cloudletJSON, error) {
+func askCloudlet(command *cobra.Command, c *volume.Conn, now bool) (cloudletReport, error) {
 	ctx := command.Context()
 	s, err := askWithProgress(ctx, c, "uploading", now, func(d wire.Devices) (*wire.CloudletStatus, error) { return d.Cloudlet(ctx, now) })
 	if err != nil {
-		return cloudletJSON{}, err
+		return cloudletReport{}, err
 	}
-	return describeCloudlet(s), nil
+	return cloudletReport{summary.OfCloudlet(s)}, nil
 }
 
 func cloudletReportCommand(use, short string, now bool) *cobra.Command {

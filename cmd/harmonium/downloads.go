@@ -13,6 +13,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/downloads"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 )
 
 const downloadRisk = `Each is downloaded once now, and gets a url motif only if the bytes are the same. When space is short,
@@ -57,7 +58,7 @@ func printPlan(out io.Writer, path string, plan []downloads.Download) {
 	}
 	var total int64
 	for _, d := range plan {
-		fmt.Fprintf(out, "%10s  %s  %s\n", size.Format(d.Size), shown(d.Path), shown(withoutPassword(d.URLs[0])))
+		fmt.Fprintf(out, "%10s  %s  %s\n", size.Format(d.Size), shown(d.Path), shown(summary.WithoutPassword(d.URLs[0])))
 		total += d.Size
 	}
 	fmt.Fprintf(out, "\n%s, %s. %s\n", count(int64(len(plan)), "file"), size.Format(total), downloadRisk)
@@ -78,17 +79,17 @@ func importAll(command *cobra.Command, plan []downloads.Download, dryRun bool) e
 	var attached int64
 	for _, d := range plan {
 		line := struct {
-			jsonPath
+			summary.Named
 			Size     int64   `json:"size"`
 			URL      string  `json:"url"`
 			Attached bool    `json:"attached"`
 			Problem  *string `json:"problem"`
-		}{jsonPath: newJSONPath(d.Path), Size: d.Size, URL: d.URLs[0]}
+		}{Named: summary.Name(d.Path), Size: d.Size, URL: d.URLs[0]}
 		var err error
 		if !dryRun {
 			line.URL, err = d.Attach(command.Context())
 		}
-		if line.URL, line.Attached = withoutPassword(line.URL), !dryRun && err == nil; err != nil {
+		if line.URL, line.Attached = summary.WithoutPassword(line.URL), !dryRun && err == nil; err != nil {
 			line.Problem = new(err.Error())
 		} else if line.Attached {
 			attached++

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -12,27 +11,9 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/job"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
-	"github.com/harmonium-fs/harmonium/internal/wire"
 )
-
-type motifJSON struct {
-	Template string   `json:"template"`
-	Remote   *string  `json:"remote,omitempty"`
-	Proven   bool     `json:"proven"`
-	Problem  *string  `json:"problem"`
-	Copies   []string `json:"copies"`
-	recipeJSON
-}
-
-type explanationJSON struct {
-	fileJSON
-	Hash        string      `json:"hash,omitempty"`
-	Motifs      []motifJSON `json:"motifs"`
-	LastError   *string     `json:"last_error"`
-	WhyResident *string     `json:"why_resident"`
-	Rule        *string     `json:"rule"`
-}
 
 func explainCommand() *cobra.Command {
 	return newCommand("explain FILE", "Show a file's motifs and copies, its last error, and why it is not contracted", cobra.ExactArgs(1), func(command *cobra.Command, args []string) error {
@@ -41,21 +22,9 @@ func explainCommand() *cobra.Command {
 			if regular, _, _ := volume.Peek(t.typed); !regular {
 				return fmt.Errorf("%s is not a regular file; name one, or use harmonium ls", shown(t.typed))
 			}
-			files, err := t.Files(ctx, t.name, func(*wire.Item) bool { return true })
-			if err != nil || len(files) == 0 {
-				return errors.Join(fmt.Errorf("%s cannot be looked up", shown(t.typed)), err)
-			}
-			item := files[0].Item
-			e, err := volume.Ask(ctx, t.Conn, func(r wire.Runtime) (*wire.Explanation, error) { return r.Explain(ctx, item.ID) })
+			report, err := summary.Explain(ctx, t.Conn, t.name, t.typed)
 			if err != nil {
 				return err
-			}
-			report := explanationJSON{fileJSON: describeFile(t.typed, item), Hash: fmt.Sprintf("%x", item.Hash), LastError: e.LastError, WhyResident: e.WhyResident, Rule: e.Rule}
-			for _, m := range e.Motifs {
-				report.Motifs = append(report.Motifs, motifJSON{
-					Template: m.Name, Remote: m.Remote, Proven: m.Proven, Problem: m.Problem, Copies: append([]string{}, m.Copies...),
-					recipeJSON: describeRecipe(m.Arguments, m.Command, t.Paths(m.Inputs), m.Stale, time.Duration(m.Nanoseconds), string(m.Errors)),
-				})
 			}
 			if wantsJSON(command) {
 				return printJSON(os.Stdout, report)
@@ -68,14 +37,14 @@ func explainCommand() *cobra.Command {
 
 const row = "  %-16s %s\n"
 
-func printRecipe(m motifJSON) {
+func printRecipe(m summary.Motif) {
 	const mostInputs = 10
-	fmt.Printf(row, "motif "+m.Template, m.recipeJSON)
+	fmt.Printf(row, "motif "+m.Template, m.Recipe)
 	took := time.Duration(m.Seconds * float64(time.Second)).Round(time.Millisecond)
 	state := map[string]string{
 		"stale": "stale: an input has changed, so the next access makes it anew", "proven": fmt.Sprintf("proven; its last run took %v", took),
 		"untried": "it is tried again before the file is contracted",
-	}[m.standing(m.Proven, m.Problem != nil)]
+	}[m.Standing(m.Proven, m.Problem != nil)]
 	if m.Problem != nil {
 		state = *m.Problem
 	}
@@ -93,7 +62,7 @@ func printRecipe(m motifJSON) {
 	}
 }
 
-func printExplanation(e explanationJSON) {
+func printExplanation(e summary.Explanation) {
 	const mostCopies = 2
 	fmt.Printf("%s: %s, %s, %s on disk\n", shown(e.Path), e.State, size.Format(e.Size), size.Format(e.DiskBytes))
 	if e.Hash != "" {

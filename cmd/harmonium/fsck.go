@@ -7,12 +7,13 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 type lostJSON struct {
-	jsonPath
+	summary.Named
 	Cause string `json:"cause"`
 }
 
@@ -71,7 +72,7 @@ func fsck(ctx context.Context, t target, deep, repair bool) (report fsckJSON, er
 			case wire.Reason_UNREACHABLE:
 				list = &report.Unchecked
 			}
-			*list = append(*list, lostJSON{jsonPath: newJSONPath(t.path(r.Name)), Cause: r.Message})
+			*list = append(*list, lostJSON{Named: summary.Name(t.path(r.Name)), Cause: r.Message})
 		}
 		return err
 	})

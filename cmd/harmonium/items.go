@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -52,11 +53,7 @@ func (t target) failures(refused []volume.Refused, outcome string) error {
 	const most = 20
 	var lines []error
 	for _, r := range refused[:min(len(refused), most)] {
-		remedy := map[wire.Reason]string{
-			wire.Reason_OPEN: "; close it, then retry", wire.Reason_CHANGED: "; retry", wire.Reason_PINNED: "; unpin it first",
-			wire.Reason_NO_ROOM: "; raise the quota or free some disk",
-		}[r.Reason]
-		lines = append(lines, fmt.Errorf("%s: %s: %s%s", shown(t.path(r.Name)), outcome, r.Message, remedy))
+		lines = append(lines, fmt.Errorf("%s: %s: %s", shown(t.path(r.Name)), outcome, r.Cause()))
 	}
 	if len(refused) > most {
 		lines = append(lines, fmt.Errorf("and %s more", count(int64(len(refused)-most), "file")))
@@ -68,27 +65,19 @@ func contractCommand() *cobra.Command {
 	return pathsCommand("contract", "Contract files now", func(command *cobra.Command, t target) error {
 		ctx := command.Context()
 		refused, err := t.run(ctx, "contracting", func(*wire.Item) bool { return true }, t.Contract)
-		// In a directory, files that are meant to stay resident are no failure.
-		left := map[wire.Reason]int64{}
-		refused = slices.DeleteFunc(refused, func(r volume.Refused) bool {
-			meant := r.Name != t.name && (r.Reason == wire.Reason_PINNED || r.Reason == wire.Reason_NO_GAIN || r.Reason == wire.Reason_RULE)
-			if meant {
-				left[r.Reason]++
-			}
-			return meant
-		})
+		refused, left := volume.LeftOnPurpose(refused, t.name)
 		if wantsJSON(command) {
 			err = errors.Join(err, printJSON(os.Stdout, struct {
-				jsonPath
+				summary.Named
 				Pinned         int64 `json:"pinned_items"`
 				Incompressible int64 `json:"incompressible_items"`
 				Ruled          int64 `json:"ruled_items"`
 				Failed         int   `json:"failed_items"`
-			}{newJSONPath(t.typed), left[wire.Reason_PINNED], left[wire.Reason_NO_GAIN], left[wire.Reason_RULE], len(refused)}))
+			}{summary.Name(t.typed), left[wire.Reason_PINNED], left[wire.Reason_NO_GAIN], left[wire.Reason_RULE], len(refused)}))
 			clear(left)
 		}
 		for _, reason := range slices.Sorted(maps.Keys(left)) {
-			fmt.Printf("%s: left resident: %s\n", shown(t.typed), t.held(left[reason], reason))
+			fmt.Printf("%s: left resident: %s\n", shown(t.typed), summary.Held(t.Volume, left[reason], reason))
 		}
 		return errors.Join(err, t.failures(refused, "not contracted"))
 	})

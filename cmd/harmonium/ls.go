@@ -9,20 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
-
-type fileJSON struct {
-	jsonPath
-	Size      int64  `json:"size"`
-	State     string `json:"state"`
-	DiskBytes int64  `json:"disk_bytes"`
-	Pinned    bool   `json:"pinned"`
-}
-
-func describeFile(path string, item *wire.Item) fileJSON {
-	return fileJSON{jsonPath: newJSONPath(path), Size: item.Size, State: stateName(item.State), DiskBytes: item.DiskBytes, Pinned: item.Pinned}
-}
 
 // eachTarget goes on to the next path after one that fails.
 func eachTarget(paths []string, use func(target) error) error {
@@ -48,11 +37,11 @@ func lsCommand() *cobra.Command {
 					fmt.Fprintf(out, row, "directory", "", "", shown(path+"/"))
 				case item == nil:
 				case wantsJSON(command):
-					_ = printJSON(out, describeFile(path, item))
+					_ = printJSON(out, summary.OfFile(path, item))
 				case item.Pinned:
-					fmt.Fprintf(out, row, stateName(item.State), size.Format(item.Size), "pinned", shown(path))
+					fmt.Fprintf(out, row, summary.StateName(item.State), size.Format(item.Size), "pinned", shown(path))
 				default:
-					fmt.Fprintf(out, row, stateName(item.State), size.Format(item.Size), "", shown(path))
+					fmt.Fprintf(out, row, summary.StateName(item.State), size.Format(item.Size), "", shown(path))
 				}
 			})
 		})

@@ -109,7 +109,7 @@ func daemonCommands() []*cobra.Command {
 		return volume.Volume{Dir: args[0], Store: store.Store(args[1])}.ServeStarted()
 	})
 	runtime := newCommand(volume.RuntimeCommand+" STORE SOCKET", "", cobra.ExactArgs(2), func(_ *cobra.Command, args []string) error {
-		return volume.ServeRuntime(args[0], args[1])
+		return volume.ServeRuntime(args[0], args[1], nil)
 	})
 	supervisor := newCommand(volume.ProgramCommand, "", cobra.NoArgs, func(*cobra.Command, []string) error {
 		program.Supervise()

@@ -8,12 +8,12 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/vbauerster/mpb/v8"
 	"github.com/vbauerster/mpb/v8/decor"
 	"golang.org/x/term"
 
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 )
 
@@ -23,32 +23,12 @@ func printJSON(w io.Writer, value any) error {
 	return encoder.Encode(value)
 }
 
-// jsonPath is a path in JSON, which can hold only UTF-8. Any other path also comes as its exact bytes.
-type jsonPath struct {
-	Path  string `json:"path"`
-	Bytes []byte `json:"path_base64,omitempty"`
-}
-
-func newJSONPath(path string) jsonPath {
-	if utf8.ValidString(path) {
-		return jsonPath{Path: path}
-	}
-	return jsonPath{Path: path, Bytes: []byte(path)}
-}
-
 func shown(path string) string { return volume.Shown(path) }
 
 func warn(notes []string) {
 	for _, note := range notes {
 		fmt.Fprintln(os.Stderr, "harmonium:", note)
 	}
-}
-
-func count(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
 }
 
 // target is a path from the command line, and the way to its volume.
@@ -77,14 +57,6 @@ func withTarget(path string, use func(target) error) error {
 	t := target{Conn: v.Connect(), typed: path, name: name}
 	defer t.Close()
 	return use(t)
-}
-
-// noun is what the target's items are called.
-func (t target) noun() string {
-	if t.Database {
-		return "value"
-	}
-	return "file"
 }
 
 // path spells a name at or below the target as the user would. For a database that is the key.
@@ -125,3 +97,7 @@ func withBar(label string, work func(volume.Progress) error, figures ...decor.De
 		bar.SetCurrent(done)
 	})
 }
+
+func count(n int64, noun string) string { return summary.Count(n, noun) }
+
+func (t target) noun() string { return summary.Noun(t.Volume) }

@@ -13,35 +13,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
-
-type deviceJSON struct {
-	ID             string            `json:"id"`
-	Name           string            `json:"name"`
-	Own            bool              `json:"self"`
-	StorageOnly    bool              `json:"storage_only"`
-	Reachable      bool              `json:"reachable"`
-	Relayed        bool              `json:"relayed"`
-	Problem        *string           `json:"problem"`
-	Addresses      []string          `json:"addresses"`
-	Attributes     map[string]string `json:"attributes"`
-	LendsBytes     int64             `json:"lends_bytes"`
-	RoomBytes      int64             `json:"room_bytes"`
-	FreeBytes      int64             `json:"free_bytes"`
-	PowerBytes     *int64            `json:"power_bytes"`
-	LatencySeconds float64           `json:"latency_seconds"`
-	BytesPerSecond float64           `json:"bytes_per_second"`
-	UpSeconds      int64             `json:"up_seconds"`
-	Availability   float64           `json:"availability"`
-	Neighbour      bool              `json:"neighbour"`
-	HeldBytes      int64             `json:"held_bytes"`
-	LeasedBytes    int64             `json:"leased_bytes"`
-	Lease          string            `json:"lease"`
-	KeptBytes      int64             `json:"kept_bytes"`
-	ReadOnly       bool              `json:"read_only"`
-}
 
 func peerListCommand() *cobra.Command {
 	return volumeCommand("list DIR", "List the group's devices, with how they are and what they keep", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
@@ -51,7 +26,7 @@ func peerListCommand() *cobra.Command {
 			return printDevices(devices)
 		}
 		for _, d := range devices {
-			err = errors.Join(err, printJSON(os.Stdout, deviceJSON(*d)))
+			err = errors.Join(err, printJSON(os.Stdout, summary.Device(*d)))
 		}
 		return err
 	})

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -26,7 +25,7 @@ func policyCommand() *cobra.Command {
 		volumeCommand("plan DIR FILE", "Show what the policies in a file would copy, drop and cost; nothing moves", cobra.ExactArgs(2), planPolicies),
 		policyApplyCommand(),
 		volumeCommand("status DIR", "Show how far each policy is met, and the vulnerable files", cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
-			report, err := policyStatus(command.Context(), c)
+			report, err := volume.PolicyStatus(command.Context(), c)
 			if err != nil {
 				return err
 			}
@@ -42,26 +41,13 @@ func policyCommand() *cobra.Command {
 		}))
 }
 
-func askReport(ctx context.Context, c *volume.Conn, call func(wire.Devices) (string, error)) (*compliance.Report, error) {
-	text, err := volume.AskDevices(ctx, c, call)
-	if err != nil {
-		return nil, err
-	}
-	report := new(compliance.Report)
-	return report, json.Unmarshal([]byte(text), report)
-}
-
-func policyStatus(ctx context.Context, c *volume.Conn) (*compliance.Report, error) {
-	return askReport(ctx, c, func(d wire.Devices) (string, error) { return d.PolicyStatus(ctx) })
-}
-
 func planPolicies(command *cobra.Command, c *volume.Conn, args []string) error {
 	policies, err := config.ReadPolicies(args[1])
 	if err != nil {
 		return err
 	}
 	ctx := command.Context()
-	report, err := askReport(ctx, c, func(d wire.Devices) (string, error) { return d.PlanPolicies(ctx, args[1], policies.Text) })
+	report, err := volume.AskReport(ctx, c, func(d wire.Devices) (string, error) { return d.PlanPolicies(ctx, args[1], policies.Text) })
 	if err == nil {
 		err = printReport(command, report)
 	}
@@ -103,7 +89,7 @@ func awaitPolicies(ctx context.Context, c *volume.Conn, wait bool, progress volu
 	var total int64
 	for movedAt := time.Now(); ; {
 		began := time.Now()
-		r, err := policyStatus(ctx, c)
+		r, err := volume.PolicyStatus(ctx, c)
 		if err != nil || r.Settled {
 			return r, err
 		}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/compliance"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 )
 
 func money(amount float64) string {
@@ -80,9 +81,9 @@ func printReport(command *cobra.Command, r *compliance.Report) error {
 		heading string
 		compliance.Files
 	}{{"vulnerable, with fewer copies than a policy asks for", r.Vulnerable}, {"left with one copy", r.Single}, {"without any copy that the group knows of", r.Missing}} {
-		paths := make([]jsonPath, len(list.Paths))
+		paths := make([]summary.Named, len(list.Paths))
 		for i, path := range list.Paths {
-			paths[i] = newJSONPath(path)
+			paths[i] = summary.Name(path)
 		}
 		printNames(list.heading, int64(list.Count), paths)
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -46,12 +47,12 @@ func quotaCommand() *cobra.Command {
 				return err
 			}
 			if wantsJSON(command) {
-				err = printJSON(os.Stdout, summarize(t, s))
+				err = printJSON(os.Stdout, summary.OfStatus(t.Volume, s))
 			} else {
 				fmt.Printf("%s, footprint %s\n", limitsText(s), size.Format(s.FootprintBytes))
 			}
 			if wait && s.ExcessBytes > 0 {
-				return errors.New(strings.Join(summarize(t, s).Attention, "\n"))
+				return errors.New(strings.Join(summary.OfStatus(t.Volume, s).Attention, "\n"))
 			}
 			return err
 		})

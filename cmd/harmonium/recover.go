@@ -11,21 +11,22 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 type recoveryJSON struct {
-	Device        string     `json:"device"`
-	TakenAt       time.Time  `json:"taken_at"`
-	Items         int64      `json:"items"`
-	Bytes         int64      `json:"bytes"`
-	ExcludedItems int64      `json:"excluded_items"`
-	SharedItems   int64      `json:"shared_items"`
-	MissingItems  int64      `json:"missing_items"`
-	Missing       []jsonPath `json:"missing"`
-	Problems      []string   `json:"problems"`
-	Awaited       []string   `json:"awaited"`
+	Device        string          `json:"device"`
+	TakenAt       time.Time       `json:"taken_at"`
+	Items         int64           `json:"items"`
+	Bytes         int64           `json:"bytes"`
+	ExcludedItems int64           `json:"excluded_items"`
+	SharedItems   int64           `json:"shared_items"`
+	MissingItems  int64           `json:"missing_items"`
+	Missing       []summary.Named `json:"missing"`
+	Problems      []string        `json:"problems"`
+	Awaited       []string        `json:"awaited"`
 }
 
 func recoverCommand() *cobra.Command {
@@ -45,10 +46,10 @@ func recoverCommand() *cobra.Command {
 		}
 		report := recoveryJSON{
 			Device: r.Head.Name, TakenAt: time.Unix(0, r.Head.TakenAt), Items: r.Head.Items, Bytes: r.Head.Bytes, ExcludedItems: r.Head.ExcludedItems, MissingItems: r.MissingItems,
-			SharedItems: r.Head.SharedItems, Missing: []jsonPath{}, Problems: append([]string{}, r.Problems...), Awaited: append([]string{}, r.Awaited...),
+			SharedItems: r.Head.SharedItems, Missing: []summary.Named{}, Problems: append([]string{}, r.Problems...), Awaited: append([]string{}, r.Awaited...),
 		}
 		for _, name := range r.Missing {
-			report.Missing = append(report.Missing, newJSONPath(string(name)))
+			report.Missing = append(report.Missing, summary.Name(string(name)))
 		}
 		noun := target{Conn: c}.noun()
 		if wantsJSON(command) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -102,27 +103,7 @@ func remoteLimitCommand() *cobra.Command {
 	return command
 }
 
-type remoteJSON struct {
-	Name          string  `json:"name"`
-	URL           string  `json:"url"`
-	Encrypted     bool    `json:"encrypted"`
-	Reachable     bool    `json:"reachable"`
-	Problem       *string `json:"problem"`
-	StoredBytes   int64   `json:"stored_bytes"`
-	SharedBytes   int64   `json:"shared_bytes"`
-	UploadLimit   int64   `json:"upload_limit"`
-	DownloadLimit int64   `json:"download_limit"`
-}
-
-func describeRemotes(s *wire.Status) []remoteJSON {
-	remotes := []remoteJSON{}
-	for _, r := range s.Remotes {
-		remotes = append(remotes, remoteJSON(*r))
-	}
-	return remotes
-}
-
-func printRemotes(remotes []remoteJSON) {
+func printRemotes(remotes []summary.Remote) {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	defer table.Flush()
 	for _, r := range remotes {
@@ -152,7 +133,7 @@ func remoteListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		remotes := describeRemotes(s)
+		remotes := summary.OfRemotes(s)
 		if len(remotes) == 0 && !wantsJSON(command) {
 			warn([]string{"this volume has no remotes; harmonium remote add adds one"})
 		} else if !wantsJSON(command) {

@@ -21,7 +21,7 @@ func runtimeCommand() *cobra.Command {
 		} else if _, err := size.Parse(budget); err != nil {
 			return usageError{fmt.Errorf("--budget: %w", err)}
 		}
-		return volume.ServeShared(command.Context(), socket, budget)
+		return volume.ServeShared(command.Context(), socket, budget, nil)
 	})
 	command.Long = command.Short + ".\n\nVolumes join with mount --runtime SOCKET. status SOCKET lists yours, and quota SOCKET SIZE changes the budget."
 	command.Flags().StringVar(&socket, "socket", "", "the `PATH` to listen at; any user who can enter its directory may join")

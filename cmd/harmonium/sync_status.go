@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -12,65 +11,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-type replicaJSON struct {
-	Name         string     `json:"name"`
-	Filter       string     `json:"filter"`
-	Reachable    bool       `json:"reachable"`
-	Parent       bool       `json:"parent"`
-	Problem      *string    `json:"problem"`
-	SyncedAt     *time.Time `json:"synced_at"`
-	SessionBytes int64      `json:"session_bytes"`
-}
-
-type syncJSON struct {
-	Running       bool          `json:"running"`
-	Filter        string        `json:"filter"`
-	ReadOnly      bool          `json:"read_only"`
-	Reference     bool          `json:"reference"`
-	Replicas      []replicaJSON `json:"replicas"`
-	Items         int64         `json:"items"`
-	Fragments     int64         `json:"knowledge_fragments"`
-	PendingItems  int64         `json:"pending_items"`
-	ConflictItems int64         `json:"conflict_items"`
-	Conflicts     []jsonPath    `json:"conflicts"`
-	OnlyHereItems int64         `json:"only_here_items"`
-	OnlyHere      []jsonPath    `json:"only_here"`
-	Problems      []string      `json:"problems"`
-	TrashItems    int64         `json:"trash_items"`
-	TrashBytes    int64         `json:"trash_bytes"`
-	HeldBytes     int64         `json:"held_bytes"`
-	BorrowedBytes int64         `json:"borrowed_bytes"`
-}
-
-func jsonPaths(names [][]byte) []jsonPath {
-	paths := make([]jsonPath, len(names))
-	for i, name := range names {
-		paths[i] = newJSONPath(string(name))
-	}
-	return paths
-}
-
-func describeSync(s *wire.SyncStatus) syncJSON {
-	report := syncJSON{
-		Running: s.Running, Filter: cmp.Or(s.Filter, "*"), ReadOnly: s.ReadOnly, Reference: s.Reference, Replicas: []replicaJSON{}, Items: s.Items, Fragments: s.Fragments,
-		PendingItems: s.PendingItems, ConflictItems: s.ConflictItems, Conflicts: jsonPaths(s.Conflicts), OnlyHereItems: s.LoneItems, OnlyHere: jsonPaths(s.Lone),
-		Problems: append([]string{}, s.Problems...), TrashItems: s.TrashItems, TrashBytes: s.TrashBytes, HeldBytes: s.HeldBytes, BorrowedBytes: s.BorrowedBytes,
-	}
-	for _, r := range s.Replicas {
-		one := replicaJSON{Name: r.Name, Filter: cmp.Or(r.Filter, "*"), Reachable: r.Reachable, Parent: r.Parent, Problem: r.Problem, SessionBytes: r.SessionBytes}
-		if r.SyncedAt != 0 {
-			one.SyncedAt = new(time.Unix(0, r.SyncedAt))
-		}
-		report.Replicas = append(report.Replicas, one)
-	}
-	return report
-}
-
-func printNames(heading string, total int64, paths []jsonPath) {
+func printNames(heading string, total int64, paths []summary.Named) {
 	const most = 20
 	if total > 0 {
 		fmt.Printf("%s: %d\n", heading, total)
@@ -83,7 +29,7 @@ func printNames(heading string, total int64, paths []jsonPath) {
 	}
 }
 
-func printSync(s syncJSON) error {
+func printSync(s summary.Sync) error {
 	if !s.Running {
 		fmt.Println("sync is off; harmonium sync start turns it on")
 		return nil
@@ -132,9 +78,9 @@ func syncReportCommand(use, short string, now bool) *cobra.Command {
 			return err
 		}
 		if wantsJSON(command) {
-			err = printJSON(os.Stdout, describeSync(s))
+			err = printJSON(os.Stdout, summary.OfSync(s))
 		} else {
-			err = printSync(describeSync(s))
+			err = printSync(summary.OfSync(s))
 		}
 		if now && s.Stuck {
 			return errors.New("some names are not in sync; harmonium sync status says why")

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/tags"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -66,9 +67,9 @@ func printTags(command *cobra.Command, path string) error {
 		return fmt.Errorf("%s: %w", shown(path), err)
 	} else if wantsJSON(command) {
 		return printJSON(os.Stdout, struct {
-			jsonPath
+			summary.Named
 			Tags map[string]string `json:"tags"`
-		}{newJSONPath(path), all})
+		}{summary.Name(path), all})
 	}
 	var words []string
 	for key, value := range all {

@@ -12,12 +12,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 type trashedJSON struct {
-	jsonPath
+	summary.Named
 	ID          int64     `json:"id,string"`
 	Size        int64     `json:"size"`
 	ModifiedAt  time.Time `json:"modified_at"`
@@ -69,7 +70,7 @@ func trashListCommand() *cobra.Command {
 				fmt.Fprintln(table, "id\twhat happened\twhen\tsize\tpath")
 			}
 			for _, e := range page {
-				one := trashedJSON{newJSONPath(t.path(string(e.Name))), e.ID, e.Size, time.Unix(0, e.ModifiedAt), time.Unix(0, e.TrashedAt), time.Unix(0, e.ExpiresAt), e.Overwritten}
+				one := trashedJSON{summary.Name(t.path(string(e.Name))), e.ID, e.Size, time.Unix(0, e.ModifiedAt), time.Unix(0, e.TrashedAt), time.Unix(0, e.ExpiresAt), e.Overwritten}
 				if after = e.ID; !wantsJSON(command) {
 					what := map[bool]string{false: "deleted", true: "overwritten"}[e.Overwritten]
 					fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\n", e.ID, what, one.TrashedAt.Format(time.DateTime), size.Format(e.Size), shown(one.Path))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -27,6 +28,11 @@ const (
 	MinShare    = "min_share"
 	Weight      = "weight"
 	Trace       = "trace"
+	Parity      = "parity"
+	Scrub       = "scrub"
+	ScrubRate   = "scrub_rate"
+	ScrubSample = "scrub_sample"
+	Dashboard   = "dashboard"
 )
 
 // Config is a volume's settings.
@@ -44,7 +50,10 @@ type Config struct {
 	MinShare size.Limit
 	Weight   float64
 	// Trace is the file to record accesses in, if any.
-	Trace   string
+	Trace string
+	// Dashboard is the HOST:PORT to serve it at, if any.
+	Dashboard string
+	Healing
 	Remotes []Remote
 	Rules   []Rule
 	Offers  []Offer
@@ -59,7 +68,7 @@ type Config struct {
 
 // Default is the configuration of a volume that sets nothing.
 func Default() Config {
-	return Config{Policy: "lru", Passthrough: true, ReadTimeout: 30 * time.Second, Weight: 1}
+	return Config{Policy: "lru", Passthrough: true, ReadTimeout: 30 * time.Second, Weight: 1, Healing: defaultHealing()}
 }
 
 // Load reads the file at path. A missing file gives the defaults.
@@ -149,8 +158,13 @@ func (c *Config) Set(key string, value any) (err error) {
 		c.Weight, err = parseWeight(text)
 	case Trace:
 		c.Trace, err = parsePath(text)
+	case Parity, Scrub, ScrubRate, ScrubSample:
+		err = c.set(key, strings.ToLower(strings.TrimSpace(text)))
+	case Dashboard:
+		c.Dashboard, err = parseLoopback(text)
 	default:
-		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace, "[[remote]]", "[[rule]]", "[[offer]]", "[peer]", "[backup]", "[sync]", "[cloudlet]")
+		err = unknown(Quota, MinFree, Hard, Policy, AllowOther, Passthrough, ReadTimeout, Runtime, MinShare, Weight, Trace,
+			Parity, Scrub, ScrubRate, ScrubSample, Dashboard, "[[remote]]", "[[rule]]", "[[offer]]", "[peer]", "[backup]", "[sync]", "[cloudlet]")
 	}
 	return err
 }
@@ -190,6 +204,21 @@ func parsePath(text string) (string, error) {
 		return "", fmt.Errorf("%.80q is neither none nor an absolute path, of up to 4,096 bytes of UTF-8", text)
 	}
 	return text, nil
+}
+
+// parseLoopback returns "" for none, and otherwise an address without a name.
+func parseLoopback(text string) (string, error) {
+	spelled := strings.ToLower(strings.TrimSpace(text))
+	if spelled == "none" {
+		return "", nil
+	} else if port, ok := strings.CutPrefix(strings.TrimPrefix(spelled, "localhost"), ":"); ok {
+		spelled = "127.0.0.1:" + port
+	}
+	address, err := netip.ParseAddrPort(spelled)
+	if err != nil || !address.Addr().IsLoopback() {
+		return "", fmt.Errorf("%.60q is not a loopback address like 127.0.0.1:8470; to look from another machine, forward that port with ssh -L", text)
+	}
+	return address.String(), nil
 }
 
 func parseWeight(text string) (float64, error) {

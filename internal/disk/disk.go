@@ -120,3 +120,11 @@ func Space(path string) (total, free int64, err error) {
 
 // IsFull reports whether err says that the disk, or the user's share of it, is used up.
 func IsFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+
+// Uncache has the kernel drop a file's clean pages, so that the next read tests the disk.
+func Uncache(path string) {
+	if f, err := os.Open(path); err == nil {
+		_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)
+		f.Close()
+	}
+}

@@ -93,12 +93,15 @@ func (c *Checker) frame(f *frame) error {
 	err, known := c.frames[f]
 	if !known {
 		r := c.repo
-		err = r.noteLoss(f.pack, r.fromAny(c.ctx, f.pack.name, f.stored, r.reading(c.ctx, f.pack, f.offset, f.stored, func(stored []byte) error {
+		read := r.reading(c.ctx, f.pack, f.offset, f.stored, func(stored []byte) error {
 			if r.mirrored() {
 				r.Mirror.Checked(len(stored))
 			}
 			return c.verify(f, stored)
-		})))
+		})
+		if err = r.noteLoss(f.pack, r.fromAny(c.ctx, f.pack.name, f.stored, read)); r.mended(f.pack.name, err) {
+			err = read(r.Store)
+		}
 		if c.frames[f] = err; err == nil || errors.Is(err, ErrDamaged) {
 			f.bad.Store(err != nil)
 			f.seen.Store(err == nil)

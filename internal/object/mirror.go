@@ -119,9 +119,8 @@ func (r *Repo) Restore(ctx context.Context, name string, data []byte) error {
 		return err
 	}
 	if p := r.named(name); p != nil {
-		p.stuck.Store(false)
+		r.pardon(p)
 		for _, f := range p.frames {
-			f.bad.Store(false)
 			f.seen.Store(true)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
@@ -38,6 +39,8 @@ type pack struct {
 	stuck atomic.Bool
 	// shunned says that it is to be rewritten if any of it is dead.
 	shunned atomic.Bool
+	// spoilt says that a scrub has found it damaged, so it is to be rewritten in any case.
+	spoilt atomic.Bool
 }
 
 func checkOf(name string, entries []byte) []byte {
@@ -128,6 +131,11 @@ func (r *Repo) readPack(ctx context.Context, name string, size int64) (p *pack, 
 		p, err = r.readIndex(ctx, from, name, size)
 		return err
 	})
+	if r.mended(name, err) {
+		if info, err := r.Store.Stat(ctx, r.path(name)); err == nil {
+			return r.readIndex(ctx, r.Store, name, info.Size)
+		}
+	}
 	return p, err
 }
 
@@ -162,5 +170,9 @@ func (r *Repo) readIndex(ctx context.Context, from objstore.Store, name string, 
 }
 
 func (r *Repo) get(ctx context.Context, from objstore.Store, name string, offset int64, dst []byte) error {
-	return packError(name, from.Get(ctx, r.path(name), offset, dst, nil))
+	err := from.Get(ctx, r.path(name), offset, dst, nil)
+	if !r.Far && errors.Is(err, syscall.EIO) { // a bad sector
+		return fmt.Errorf("pack %s is %w: %w", name, ErrDamaged, err)
+	}
+	return packError(name, err)
 }

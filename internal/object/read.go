@@ -137,10 +137,14 @@ func (r *Repo) blob(ctx context.Context, hash Hash) ([]byte, error) {
 			return nil, failure
 		}
 		var data []byte
-		err := r.withPlain(ctx, places[i].frame, func(plain []byte) (err error) {
+		cut := func(plain []byte) (err error) {
 			data, err = r.cut(plain, hash, places[i], nil)
 			return err
-		})
+		}
+		err := r.withPlain(ctx, places[i].frame, cut)
+		if r.mended(places[i].frame.pack.name, err) {
+			err = r.withPlain(ctx, places[i].frame, cut)
+		}
 		if !r.elsewhere(ctx, err) {
 			return data, err
 		}

@@ -52,7 +52,7 @@ func (r *Repo) Reclaim(ctx context.Context, live Live, eager bool) error {
 		case len(u.live) == 0:
 			dead = append(dead, u)
 		case p.stuck.Load(), r.Scattered != nil && !r.Scattered.Reachable(p.name):
-		case u.deadBytes > u.liveBytes || u.deadBytes > 0 && p.shunned.Load() || eager && u.deadBytes > max(u.liveBytes/32, 8<<10):
+		case u.deadBytes > u.liveBytes || p.spoilt.Load() || u.deadBytes > 0 && p.shunned.Load() || eager && u.deadBytes > max(u.liveBytes/32, 8<<10):
 			wasteful = append(wasteful, u)
 		case u.liveBytes+u.deadBytes < smallPack:
 			small = append(small, u)

@@ -44,6 +44,9 @@ func (r *Repo) delete(ctx context.Context, name string) error {
 	if err == nil {
 		r.noteDeleted(name)
 	}
+	if err == nil && r.Guard != nil {
+		r.Guard.Deleted(name)
+	}
 	return err
 }
 

@@ -48,8 +48,9 @@ type Options struct {
 	Sharing Sharing
 	// Scattered is set, to Store, if that is so.
 	Scattered Scattered
-	// Mirror may be nil.
+	// Mirror and Guard may be nil.
 	Mirror Mirror
+	Guard  Guard
 	// Doomed is what SaveDoomed was last given: the packs whose deletion may still be on its way. SaveDoomed must be
 	// durable. It is nil for a store where no request outlives the process.
 	Doomed     []string

@@ -113,10 +113,9 @@ func (r *Repo) Repair(ctx context.Context) ([]string, error) {
 	packs := r.allPacks()
 	done := []string{fmt.Sprintf("packs indexed: %d", len(packs))}
 	for _, p := range packs {
-		p.stuck.Store(false) // the pack may have been restored
+		r.pardon(p) // it may have been restored
 		u := usage{pack: p}
 		for _, f := range p.frames {
-			f.bad.Store(false)
 			f.seen.Store(false)
 			u.live = slices.AppendSeq(u.live, f.entries())
 		}

@@ -203,7 +203,9 @@ func (r *Repo) upload(ctx context.Context, d *draft) error {
 	for _, f := range p.frames {
 		f.seen.Store(true)
 	}
-	p.diskBytes = info.DiskBytes
+	if p.diskBytes = info.DiskBytes; r.Guard != nil {
+		defer r.Guard.Written(d.name, data)
+	}
 	if r.learn(p); r.mirrored() {
 		r.Mirror.Written(ctx, d.name, data)
 	}

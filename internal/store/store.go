@@ -51,6 +51,15 @@ func (s Store) Staged(job int64) string {
 	return filepath.Join(s.Staging(), strconv.FormatInt(job, 10))
 }
 
+// Parity holds that of packs and of resident files.
+func (s Store) Parity() string { return s.join("parity") }
+
+// Replaced holds the bytes that repairs have overwritten in resident files.
+func (s Store) Replaced() string { return s.join("replaced") }
+
+// MetricsToken lets a scraper read the metrics.
+func (s Store) MetricsToken() string { return s.join("metrics-token") }
+
 // Catalog is the runtime's database.
 func (s Store) Catalog() string { return s.join("catalog") }
 
@@ -112,7 +121,7 @@ func (s Store) Moving() string { return s.join("moving") }
 func (s Store) Remove() error {
 	for _, path := range []string{
 		s.Files(), s.Objects(), s.Remotes(), s.KeyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
-		s.Sync(), s.Cellar(), s.FolderSocket(),
+		s.Sync(), s.Cellar(), s.FolderSocket(), s.Parity(), s.Replaced(), s.MetricsToken(),
 		s.Devices(), s.DevicesSocket(), s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {
 		if err := os.RemoveAll(path); err != nil {

@@ -162,6 +162,12 @@ func (c *Conn) Browse(ctx context.Context, name string, recursive bool, visit fu
 	}
 }
 
+// AskShim makes a call to the shim.
+func AskShim[T any](ctx context.Context, c *Conn, call func(wire.Shim) (T, error)) (T, error) {
+	result, err := rpc.Call(ctx, c.shim, call)
+	return result, c.explain(err)
+}
+
 // Pin sets or lifts the pin on a name in the volume.
 func (c *Conn) Pin(ctx context.Context, name string, pinned bool) error {
 	return c.explain(c.shim.Do(ctx, func(shim wire.Shim, _ []byte) error { return shim.Pin(ctx, []byte(name), pinned) }))

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -173,9 +174,12 @@ func awaitRuntime(ctx context.Context, shim *harmfs.Shim, failed <-chan error) e
 	return nil
 }
 
+// A Dashboard is what runtime.Options calls that.
+type Dashboard = func(ctx context.Context, store string, listener net.Listener, token string) error
+
 // ServeRuntime is the process that a shim supervises. It ends when its standard input does, and so with the shim.
 // Why it failed goes to standard output, for the shim to pass on.
-func ServeRuntime(path, socket string) error {
+func ServeRuntime(path, socket string, dashboard Dashboard) error {
 	log := becomeDaemon("runtime")
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT, unix.SIGTERM)
 	defer stop()
@@ -184,7 +188,7 @@ func ServeRuntime(path, socket string) error {
 		stop()
 	}()
 	options := runtimeOptions(path, log)
-	if socket != noSocket {
+	if options.Dashboard = dashboard; socket != noSocket {
 		options.Shared = socket
 	}
 	err := runtime.Run(ctx, options)

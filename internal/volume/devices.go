@@ -2,10 +2,12 @@ package volume
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"os"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/compliance"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -21,4 +23,19 @@ func AskDevices[T any](ctx context.Context, c *Conn, call func(wire.Devices) (T,
 	}
 	result, err := rpc.Call(ctx, devices, call)
 	return result, c.explain(err)
+}
+
+// AskReport is AskDevices for a call that gives the JSON of a report on policies.
+func AskReport(ctx context.Context, c *Conn, call func(wire.Devices) (string, error)) (*compliance.Report, error) {
+	text, err := AskDevices(ctx, c, call)
+	if err != nil {
+		return nil, err
+	}
+	report := new(compliance.Report)
+	return report, json.Unmarshal([]byte(text), report)
+}
+
+// PolicyStatus reports on the policies in force.
+func PolicyStatus(ctx context.Context, c *Conn) (*compliance.Report, error) {
+	return AskReport(ctx, c, func(d wire.Devices) (string, error) { return d.PolicyStatus(ctx) })
 }

@@ -24,6 +24,27 @@ type Refused struct {
 	*wire.Refusal
 }
 
+// Cause says why, and what to do.
+func (r Refused) Cause() string {
+	return r.Message + map[wire.Reason]string{
+		wire.Reason_OPEN: "; close it, then retry", wire.Reason_CHANGED: "; retry", wire.Reason_PINNED: "; unpin it first",
+		wire.Reason_NO_ROOM: "; raise the quota or free some disk",
+	}[r.Reason]
+}
+
+// LeftOnPurpose takes out and counts the files below a directory that are meant to stay resident, which are no failure.
+func LeftOnPurpose(refused []Refused, name string) (failures []Refused, left map[wire.Reason]int64) {
+	left = map[wire.Reason]int64{}
+	for _, r := range refused {
+		if r.Name != name && (r.Reason == wire.Reason_PINNED || r.Reason == wire.Reason_NO_GAIN || r.Reason == wire.Reason_RULE) {
+			left[r.Reason]++
+		} else {
+			failures = append(failures, r)
+		}
+	}
+	return failures, left
+}
+
 // Files returns the files at or below a name that want accepts, each under one of its names.
 func (c *Conn) Files(ctx context.Context, name string, want func(*wire.Item) bool) ([]*wire.Entry, error) {
 	var files []*wire.Entry
@@ -104,8 +125,7 @@ func (c *Conn) Contract(ctx context.Context, files []*wire.Entry, progress Progr
 // Expand expands files now.
 func (c *Conn) Expand(ctx context.Context, files []*wire.Entry, progress Progress) ([]Refused, error) {
 	return c.inBatches(ctx, files, progress, func(ids []int64) ([]*wire.Refusal, error) {
-		refusals, err := rpc.Call(ctx, c.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(ctx, ids, true) })
-		return refusals, c.explain(err)
+		return AskShim(ctx, c, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(ctx, ids, true) })
 	})
 }
 

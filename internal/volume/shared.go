@@ -16,7 +16,7 @@ import (
 )
 
 // ServeShared is a runtime on a socket, until the process is told to end.
-func ServeShared(ctx context.Context, socket, budget string) error {
+func ServeShared(ctx context.Context, socket, budget string, dashboard Dashboard) error {
 	log := becomeDaemon("runtime")
 	ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM)
 	defer stop()
@@ -24,7 +24,11 @@ func ServeShared(ctx context.Context, socket, budget string) error {
 	if err != nil {
 		return err
 	}
-	return runtime.Serve(ctx, socket, budget, func(store string) runtime.Options { return runtimeOptions(store, log.With("store", store)) })
+	return runtime.Serve(ctx, socket, budget, func(store string) runtime.Options {
+		options := runtimeOptions(store, log.With("store", store))
+		options.Dashboard = dashboard
+		return options
+	})
 }
 
 // CheckShared fails if the volume's settings name a shared runtime that is away.

@@ -186,6 +186,137 @@ func (p *Reason) Value() (driver.Value, error) {
 	return int64(*p), nil
 }
 
+type Fate int64
+
+const (
+	Fate_REPAIRED   Fate = 1
+	Fate_REPLACING  Fate = 2
+	Fate_UNREPAIRED Fate = 3
+)
+
+func (p Fate) String() string {
+	switch p {
+	case Fate_REPAIRED:
+		return "REPAIRED"
+	case Fate_REPLACING:
+		return "REPLACING"
+	case Fate_UNREPAIRED:
+		return "UNREPAIRED"
+	}
+	return "<UNSET>"
+}
+
+func FateFromString(s string) (Fate, error) {
+	switch s {
+	case "REPAIRED":
+		return Fate_REPAIRED, nil
+	case "REPLACING":
+		return Fate_REPLACING, nil
+	case "UNREPAIRED":
+		return Fate_UNREPAIRED, nil
+	}
+	return Fate(0), fmt.Errorf("not a valid Fate string")
+}
+
+func FatePtr(v Fate) *Fate { return &v }
+
+func (p Fate) MarshalText() ([]byte, error) {
+	return []byte(p.String()), nil
+}
+
+func (p *Fate) UnmarshalText(text []byte) error {
+	q, err := FateFromString(string(text))
+	if err != nil {
+		return err
+	}
+	*p = q
+	return nil
+}
+
+func (p *Fate) Scan(value interface{}) error {
+	v, ok := value.(int64)
+	if !ok {
+		return errors.New("Scan value is not int64")
+	}
+	*p = Fate(v)
+	return nil
+}
+
+func (p *Fate) Value() (driver.Value, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return int64(*p), nil
+}
+
+type Happening int64
+
+const (
+	Happening_CONTRACTED Happening = 1
+	Happening_EXPANDED   Happening = 2
+	Happening_REPAIRED   Happening = 3
+	Happening_FAILED     Happening = 4
+)
+
+func (p Happening) String() string {
+	switch p {
+	case Happening_CONTRACTED:
+		return "CONTRACTED"
+	case Happening_EXPANDED:
+		return "EXPANDED"
+	case Happening_REPAIRED:
+		return "REPAIRED"
+	case Happening_FAILED:
+		return "FAILED"
+	}
+	return "<UNSET>"
+}
+
+func HappeningFromString(s string) (Happening, error) {
+	switch s {
+	case "CONTRACTED":
+		return Happening_CONTRACTED, nil
+	case "EXPANDED":
+		return Happening_EXPANDED, nil
+	case "REPAIRED":
+		return Happening_REPAIRED, nil
+	case "FAILED":
+		return Happening_FAILED, nil
+	}
+	return Happening(0), fmt.Errorf("not a valid Happening string")
+}
+
+func HappeningPtr(v Happening) *Happening { return &v }
+
+func (p Happening) MarshalText() ([]byte, error) {
+	return []byte(p.String()), nil
+}
+
+func (p *Happening) UnmarshalText(text []byte) error {
+	q, err := HappeningFromString(string(text))
+	if err != nil {
+		return err
+	}
+	*p = q
+	return nil
+}
+
+func (p *Happening) Scan(value interface{}) error {
+	v, ok := value.(int64)
+	if !ok {
+		return errors.New("Scan value is not int64")
+	}
+	*p = Happening(v)
+	return nil
+}
+
+func (p *Happening) Value() (driver.Value, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return int64(*p), nil
+}
+
 type Action int64
 
 const (
@@ -529,6 +660,7 @@ var _ thrift.TException = (*Failure)(nil)
 //   - ExpandNanoseconds: How long its own motifs took to make it, if it would come back through them.
 //   - Shared: It is shared, so other devices may have its content. See Folder.
 //   - InCellar: It is retained only for sync.
+//   - Vouched: It is resident, and nobody has been able to write to it since it had the bytes of hash. Any others are damage.
 type Item struct {
 	ID                int64   `thrift:"id,1" db:"id" json:"id"`
 	Generation        int64   `thrift:"generation,2" db:"generation" json:"generation"`
@@ -553,6 +685,7 @@ type Item struct {
 	ExpandNanoseconds int64   `thrift:"expandNanoseconds,21" db:"expandNanoseconds" json:"expandNanoseconds"`
 	Shared            bool    `thrift:"shared,22" db:"shared" json:"shared"`
 	InCellar          bool    `thrift:"inCellar,23" db:"inCellar" json:"inCellar"`
+	Vouched           bool    `thrift:"vouched,24" db:"vouched" json:"vouched"`
 }
 
 func NewItem() *Item {
@@ -656,6 +789,10 @@ func (p *Item) GetShared() bool {
 
 func (p *Item) GetInCellar() bool {
 	return p.InCellar
+}
+
+func (p *Item) GetVouched() bool {
+	return p.Vouched
 }
 func (p *Item) IsSetHash() bool {
 	return p.Hash != nil
@@ -909,6 +1046,16 @@ func (p *Item) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 24:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField24(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -1132,6 +1279,15 @@ func (p *Item) ReadField23(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Item) ReadField24(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 24: ", err)
+	} else {
+		p.Vouched = v
+	}
+	return nil
+}
+
 func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Item"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1204,6 +1360,9 @@ func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField23(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField24(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1519,6 +1678,19 @@ func (p *Item) writeField23(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Item) writeField24(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "vouched", thrift.BOOL, 24); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 24:vouched: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Vouched)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.vouched (24) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 24:vouched: ", p), err)
+	}
+	return err
+}
+
 func (p *Item) Equals(other *Item) bool {
 	if p == other {
 		return true
@@ -1597,6 +1769,9 @@ func (p *Item) Equals(other *Item) bool {
 		return false
 	}
 	if p.InCellar != other.InCellar {
+		return false
+	}
+	if p.Vouched != other.Vouched {
 		return false
 	}
 	return true
@@ -5913,6 +6088,2205 @@ func (p *Members) String() string {
 	return fmt.Sprintf("Members(%+v)", *p)
 }
 
+// One damaged thing.
+//
+// Attributes:
+//   - Name: Set for an item that has a name.
+//   - What
+//   - Fate
+//   - Detail: What it was repaired from, or why it was not.
+type Finding struct {
+	Name   []byte `thrift:"name,1" db:"name" json:"name,omitempty"`
+	What   string `thrift:"what,2" db:"what" json:"what"`
+	Fate   Fate   `thrift:"fate,3" db:"fate" json:"fate"`
+	Detail string `thrift:"detail,4" db:"detail" json:"detail"`
+}
+
+func NewFinding() *Finding {
+	return &Finding{}
+}
+
+var Finding_Name_DEFAULT []byte
+
+func (p *Finding) GetName() []byte {
+	return p.Name
+}
+
+func (p *Finding) GetWhat() string {
+	return p.What
+}
+
+func (p *Finding) GetFate() Fate {
+	return p.Fate
+}
+
+func (p *Finding) GetDetail() string {
+	return p.Detail
+}
+func (p *Finding) IsSetName() bool {
+	return p.Name != nil
+}
+
+func (p *Finding) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Finding) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Finding) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.What = v
+	}
+	return nil
+}
+
+func (p *Finding) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		temp := Fate(v)
+		p.Fate = temp
+	}
+	return nil
+}
+
+func (p *Finding) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Detail = v
+	}
+	return nil
+}
+
+func (p *Finding) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Finding"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Finding) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetName() {
+		if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Finding) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "what", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:what: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.What)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.what (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:what: ", p), err)
+	}
+	return err
+}
+
+func (p *Finding) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fate", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:fate: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Fate)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fate (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:fate: ", p), err)
+	}
+	return err
+}
+
+func (p *Finding) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "detail", thrift.STRING, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:detail: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Detail)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.detail (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:detail: ", p), err)
+	}
+	return err
+}
+
+func (p *Finding) Equals(other *Finding) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if p.What != other.What {
+		return false
+	}
+	if p.Fate != other.Fate {
+		return false
+	}
+	if p.Detail != other.Detail {
+		return false
+	}
+	return true
+}
+
+func (p *Finding) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Finding(%+v)", *p)
+}
+
+// Attributes:
+//   - BeganAt
+//   - EndedAt: It is 0 until then.
+//   - Items: What has been read: resident items, the store's own packs, and copies elsewhere.
+//   - ItemBytes
+//   - ObjectBytes
+//   - SampledBytes
+//   - Repaired
+//   - Unrepaired
+//   - Findings: The first of those, the unrepaired before the others.
+//   - Problems: What could not be done.
+type Scrub struct {
+	BeganAt      int64      `thrift:"beganAt,1" db:"beganAt" json:"beganAt"`
+	EndedAt      int64      `thrift:"endedAt,2" db:"endedAt" json:"endedAt"`
+	Items        int64      `thrift:"items,3" db:"items" json:"items"`
+	ItemBytes    int64      `thrift:"itemBytes,4" db:"itemBytes" json:"itemBytes"`
+	ObjectBytes  int64      `thrift:"objectBytes,5" db:"objectBytes" json:"objectBytes"`
+	SampledBytes int64      `thrift:"sampledBytes,6" db:"sampledBytes" json:"sampledBytes"`
+	Repaired     int64      `thrift:"repaired,7" db:"repaired" json:"repaired"`
+	Unrepaired   int64      `thrift:"unrepaired,8" db:"unrepaired" json:"unrepaired"`
+	Findings     []*Finding `thrift:"findings,9" db:"findings" json:"findings"`
+	Problems     []string   `thrift:"problems,10" db:"problems" json:"problems"`
+}
+
+func NewScrub() *Scrub {
+	return &Scrub{}
+}
+
+func (p *Scrub) GetBeganAt() int64 {
+	return p.BeganAt
+}
+
+func (p *Scrub) GetEndedAt() int64 {
+	return p.EndedAt
+}
+
+func (p *Scrub) GetItems() int64 {
+	return p.Items
+}
+
+func (p *Scrub) GetItemBytes() int64 {
+	return p.ItemBytes
+}
+
+func (p *Scrub) GetObjectBytes() int64 {
+	return p.ObjectBytes
+}
+
+func (p *Scrub) GetSampledBytes() int64 {
+	return p.SampledBytes
+}
+
+func (p *Scrub) GetRepaired() int64 {
+	return p.Repaired
+}
+
+func (p *Scrub) GetUnrepaired() int64 {
+	return p.Unrepaired
+}
+
+func (p *Scrub) GetFindings() []*Finding {
+	return p.Findings
+}
+
+func (p *Scrub) GetProblems() []string {
+	return p.Problems
+}
+func (p *Scrub) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.BeganAt = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.EndedAt = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Items = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.ItemBytes = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.ObjectBytes = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.SampledBytes = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Repaired = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.Unrepaired = v
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Finding, 0, size)
+	p.Findings = tSlice
+	for i := 0; i < size; i++ {
+		_elem10 := &Finding{}
+		if err := _elem10.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem10), err)
+		}
+		p.Findings = append(p.Findings, _elem10)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Scrub) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Problems = tSlice
+	for i := 0; i < size; i++ {
+		var _elem11 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem11 = v
+		}
+		p.Problems = append(p.Problems, _elem11)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Scrub) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Scrub"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Scrub) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "beganAt", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:beganAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.BeganAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.beganAt (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:beganAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "endedAt", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:endedAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.EndedAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.endedAt (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:endedAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "items", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:items: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Items)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.items (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:items: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "itemBytes", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:itemBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ItemBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.itemBytes (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:itemBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "objectBytes", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:objectBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ObjectBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.objectBytes (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:objectBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "sampledBytes", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:sampledBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.SampledBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.sampledBytes (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:sampledBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "repaired", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:repaired: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Repaired)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.repaired (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:repaired: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "unrepaired", thrift.I64, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:unrepaired: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Unrepaired)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.unrepaired (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:unrepaired: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "findings", thrift.LIST, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:findings: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Findings)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Findings {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:findings: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "problems", thrift.LIST, 10); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:problems: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Problems)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Problems {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:problems: ", p), err)
+	}
+	return err
+}
+
+func (p *Scrub) Equals(other *Scrub) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.BeganAt != other.BeganAt {
+		return false
+	}
+	if p.EndedAt != other.EndedAt {
+		return false
+	}
+	if p.Items != other.Items {
+		return false
+	}
+	if p.ItemBytes != other.ItemBytes {
+		return false
+	}
+	if p.ObjectBytes != other.ObjectBytes {
+		return false
+	}
+	if p.SampledBytes != other.SampledBytes {
+		return false
+	}
+	if p.Repaired != other.Repaired {
+		return false
+	}
+	if p.Unrepaired != other.Unrepaired {
+		return false
+	}
+	if len(p.Findings) != len(other.Findings) {
+		return false
+	}
+	for i, _tgt := range p.Findings {
+		_src12 := other.Findings[i]
+		if !_tgt.Equals(_src12) {
+			return false
+		}
+	}
+	if len(p.Problems) != len(other.Problems) {
+		return false
+	}
+	for i, _tgt := range p.Problems {
+		_src13 := other.Problems[i]
+		if _tgt != _src13 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Scrub) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Scrub(%+v)", *p)
+}
+
+// Attributes:
+//   - ParityBytes
+//   - Level: The level of parity, in percent.
+//   - Unprotected: The items and packs that are still to get parity at that level.
+//   - Errors: How many damaged things have ever been found in the store itself.
+//   - Last
+//   - UnderWay
+//   - NextAt: When the next is due, or 0.
+type Healing struct {
+	ParityBytes int64  `thrift:"parityBytes,1" db:"parityBytes" json:"parityBytes"`
+	Level       int32  `thrift:"level,2" db:"level" json:"level"`
+	Unprotected int64  `thrift:"unprotected,3" db:"unprotected" json:"unprotected"`
+	Errors      int64  `thrift:"errors,4" db:"errors" json:"errors"`
+	Last        *Scrub `thrift:"last,5" db:"last" json:"last,omitempty"`
+	UnderWay    *Scrub `thrift:"underWay,6" db:"underWay" json:"underWay,omitempty"`
+	NextAt      int64  `thrift:"nextAt,7" db:"nextAt" json:"nextAt"`
+}
+
+func NewHealing() *Healing {
+	return &Healing{}
+}
+
+func (p *Healing) GetParityBytes() int64 {
+	return p.ParityBytes
+}
+
+func (p *Healing) GetLevel() int32 {
+	return p.Level
+}
+
+func (p *Healing) GetUnprotected() int64 {
+	return p.Unprotected
+}
+
+func (p *Healing) GetErrors() int64 {
+	return p.Errors
+}
+
+var Healing_Last_DEFAULT *Scrub
+
+func (p *Healing) GetLast() *Scrub {
+	if !p.IsSetLast() {
+		return Healing_Last_DEFAULT
+	}
+	return p.Last
+}
+
+var Healing_UnderWay_DEFAULT *Scrub
+
+func (p *Healing) GetUnderWay() *Scrub {
+	if !p.IsSetUnderWay() {
+		return Healing_UnderWay_DEFAULT
+	}
+	return p.UnderWay
+}
+
+func (p *Healing) GetNextAt() int64 {
+	return p.NextAt
+}
+func (p *Healing) IsSetLast() bool {
+	return p.Last != nil
+}
+
+func (p *Healing) IsSetUnderWay() bool {
+	return p.UnderWay != nil
+}
+
+func (p *Healing) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Healing) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ParityBytes = v
+	}
+	return nil
+}
+
+func (p *Healing) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Level = v
+	}
+	return nil
+}
+
+func (p *Healing) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Unprotected = v
+	}
+	return nil
+}
+
+func (p *Healing) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Errors = v
+	}
+	return nil
+}
+
+func (p *Healing) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Last = &Scrub{}
+	if err := p.Last.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Last), err)
+	}
+	return nil
+}
+
+func (p *Healing) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	p.UnderWay = &Scrub{}
+	if err := p.UnderWay.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.UnderWay), err)
+	}
+	return nil
+}
+
+func (p *Healing) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.NextAt = v
+	}
+	return nil
+}
+
+func (p *Healing) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Healing"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Healing) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "parityBytes", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:parityBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ParityBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.parityBytes (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:parityBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Healing) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:level: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.level (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:level: ", p), err)
+	}
+	return err
+}
+
+func (p *Healing) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "unprotected", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unprotected: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Unprotected)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.unprotected (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unprotected: ", p), err)
+	}
+	return err
+}
+
+func (p *Healing) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "errors", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:errors: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Errors)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.errors (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:errors: ", p), err)
+	}
+	return err
+}
+
+func (p *Healing) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetLast() {
+		if err := oprot.WriteFieldBegin(ctx, "last", thrift.STRUCT, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:last: ", p), err)
+		}
+		if err := p.Last.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Last), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:last: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Healing) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnderWay() {
+		if err := oprot.WriteFieldBegin(ctx, "underWay", thrift.STRUCT, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:underWay: ", p), err)
+		}
+		if err := p.UnderWay.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.UnderWay), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:underWay: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Healing) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "nextAt", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:nextAt: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.NextAt)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.nextAt (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:nextAt: ", p), err)
+	}
+	return err
+}
+
+func (p *Healing) Equals(other *Healing) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.ParityBytes != other.ParityBytes {
+		return false
+	}
+	if p.Level != other.Level {
+		return false
+	}
+	if p.Unprotected != other.Unprotected {
+		return false
+	}
+	if p.Errors != other.Errors {
+		return false
+	}
+	if !p.Last.Equals(other.Last) {
+		return false
+	}
+	if !p.UnderWay.Equals(other.UnderWay) {
+		return false
+	}
+	if p.NextAt != other.NextAt {
+		return false
+	}
+	return true
+}
+
+func (p *Healing) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Healing(%+v)", *p)
+}
+
+// Attributes:
+//   - At
+//   - FootprintBytes
+//   - CeilingBytes: The footprint to keep under, or -1.
+type Sample struct {
+	At             int64 `thrift:"at,1" db:"at" json:"at"`
+	FootprintBytes int64 `thrift:"footprintBytes,2" db:"footprintBytes" json:"footprintBytes"`
+	CeilingBytes   int64 `thrift:"ceilingBytes,3" db:"ceilingBytes" json:"ceilingBytes"`
+}
+
+func NewSample() *Sample {
+	return &Sample{}
+}
+
+func (p *Sample) GetAt() int64 {
+	return p.At
+}
+
+func (p *Sample) GetFootprintBytes() int64 {
+	return p.FootprintBytes
+}
+
+func (p *Sample) GetCeilingBytes() int64 {
+	return p.CeilingBytes
+}
+func (p *Sample) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Sample) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.At = v
+	}
+	return nil
+}
+
+func (p *Sample) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.FootprintBytes = v
+	}
+	return nil
+}
+
+func (p *Sample) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.CeilingBytes = v
+	}
+	return nil
+}
+
+func (p *Sample) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Sample"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Sample) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "at", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:at: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.At)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.at (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:at: ", p), err)
+	}
+	return err
+}
+
+func (p *Sample) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "footprintBytes", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:footprintBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.FootprintBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.footprintBytes (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:footprintBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Sample) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ceilingBytes", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:ceilingBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.CeilingBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.ceilingBytes (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:ceilingBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Sample) Equals(other *Sample) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.At != other.At {
+		return false
+	}
+	if p.FootprintBytes != other.FootprintBytes {
+		return false
+	}
+	if p.CeilingBytes != other.CeilingBytes {
+		return false
+	}
+	return true
+}
+
+func (p *Sample) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Sample(%+v)", *p)
+}
+
+// Like things that have happened in a row. item is the last of them, and name one of its names.
+//
+// Attributes:
+//   - At
+//   - Happening
+//   - Count
+//   - Bytes
+//   - Item
+//   - Name
+//   - Message
+type Event struct {
+	At        int64     `thrift:"at,1" db:"at" json:"at"`
+	Happening Happening `thrift:"happening,2" db:"happening" json:"happening"`
+	Count     int64     `thrift:"count,3" db:"count" json:"count"`
+	Bytes     int64     `thrift:"bytes,4" db:"bytes" json:"bytes"`
+	Item      int64     `thrift:"item,5" db:"item" json:"item"`
+	Name      []byte    `thrift:"name,6" db:"name" json:"name,omitempty"`
+	Message   string    `thrift:"message,7" db:"message" json:"message"`
+}
+
+func NewEvent() *Event {
+	return &Event{}
+}
+
+func (p *Event) GetAt() int64 {
+	return p.At
+}
+
+func (p *Event) GetHappening() Happening {
+	return p.Happening
+}
+
+func (p *Event) GetCount() int64 {
+	return p.Count
+}
+
+func (p *Event) GetBytes() int64 {
+	return p.Bytes
+}
+
+func (p *Event) GetItem() int64 {
+	return p.Item
+}
+
+var Event_Name_DEFAULT []byte
+
+func (p *Event) GetName() []byte {
+	return p.Name
+}
+
+func (p *Event) GetMessage() string {
+	return p.Message
+}
+func (p *Event) IsSetName() bool {
+	return p.Name != nil
+}
+
+func (p *Event) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Event) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.At = v
+	}
+	return nil
+}
+
+func (p *Event) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		temp := Happening(v)
+		p.Happening = temp
+	}
+	return nil
+}
+
+func (p *Event) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Count = v
+	}
+	return nil
+}
+
+func (p *Event) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Bytes = v
+	}
+	return nil
+}
+
+func (p *Event) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Item = v
+	}
+	return nil
+}
+
+func (p *Event) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Event) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Message = v
+	}
+	return nil
+}
+
+func (p *Event) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Event"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Event) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "at", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:at: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.At)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.at (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:at: ", p), err)
+	}
+	return err
+}
+
+func (p *Event) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "happening", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:happening: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Happening)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.happening (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:happening: ", p), err)
+	}
+	return err
+}
+
+func (p *Event) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "count", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:count: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Count)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.count (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:count: ", p), err)
+	}
+	return err
+}
+
+func (p *Event) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "bytes", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:bytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Bytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.bytes (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:bytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Event) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "item", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:item: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Item)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.item (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:item: ", p), err)
+	}
+	return err
+}
+
+func (p *Event) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetName() {
+		if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:name: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.name (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:name: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Event) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "message", thrift.STRING, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:message: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Message)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.message (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:message: ", p), err)
+	}
+	return err
+}
+
+func (p *Event) Equals(other *Event) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.At != other.At {
+		return false
+	}
+	if p.Happening != other.Happening {
+		return false
+	}
+	if p.Count != other.Count {
+		return false
+	}
+	if p.Bytes != other.Bytes {
+		return false
+	}
+	if p.Item != other.Item {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if p.Message != other.Message {
+		return false
+	}
+	return true
+}
+
+func (p *Event) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Event(%+v)", *p)
+}
+
+// Attributes:
+//   - History: The older, the sparser.
+//   - Events: The newest first.
+//   - Totals: These are since the runtime started: one sum of each kind of event, and the reads of contracted items.
+//   - Fetches
+//   - FetchedBytes
+//   - FetchSeconds
+type Activity struct {
+	History      []*Sample `thrift:"history,1" db:"history" json:"history"`
+	Events       []*Event  `thrift:"events,2" db:"events" json:"events"`
+	Totals       []*Event  `thrift:"totals,3" db:"totals" json:"totals"`
+	Fetches      int64     `thrift:"fetches,4" db:"fetches" json:"fetches"`
+	FetchedBytes int64     `thrift:"fetchedBytes,5" db:"fetchedBytes" json:"fetchedBytes"`
+	FetchSeconds float64   `thrift:"fetchSeconds,6" db:"fetchSeconds" json:"fetchSeconds"`
+}
+
+func NewActivity() *Activity {
+	return &Activity{}
+}
+
+func (p *Activity) GetHistory() []*Sample {
+	return p.History
+}
+
+func (p *Activity) GetEvents() []*Event {
+	return p.Events
+}
+
+func (p *Activity) GetTotals() []*Event {
+	return p.Totals
+}
+
+func (p *Activity) GetFetches() int64 {
+	return p.Fetches
+}
+
+func (p *Activity) GetFetchedBytes() int64 {
+	return p.FetchedBytes
+}
+
+func (p *Activity) GetFetchSeconds() float64 {
+	return p.FetchSeconds
+}
+func (p *Activity) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Activity) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Sample, 0, size)
+	p.History = tSlice
+	for i := 0; i < size; i++ {
+		_elem14 := &Sample{}
+		if err := _elem14.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem14), err)
+		}
+		p.History = append(p.History, _elem14)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Activity) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Event, 0, size)
+	p.Events = tSlice
+	for i := 0; i < size; i++ {
+		_elem15 := &Event{}
+		if err := _elem15.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
+		}
+		p.Events = append(p.Events, _elem15)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Activity) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Event, 0, size)
+	p.Totals = tSlice
+	for i := 0; i < size; i++ {
+		_elem16 := &Event{}
+		if err := _elem16.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem16), err)
+		}
+		p.Totals = append(p.Totals, _elem16)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Activity) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Fetches = v
+	}
+	return nil
+}
+
+func (p *Activity) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.FetchedBytes = v
+	}
+	return nil
+}
+
+func (p *Activity) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.FetchSeconds = v
+	}
+	return nil
+}
+
+func (p *Activity) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Activity"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Activity) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "history", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:history: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.History)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.History {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:history: ", p), err)
+	}
+	return err
+}
+
+func (p *Activity) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "events", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:events: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Events)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Events {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:events: ", p), err)
+	}
+	return err
+}
+
+func (p *Activity) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "totals", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:totals: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Totals)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Totals {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:totals: ", p), err)
+	}
+	return err
+}
+
+func (p *Activity) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fetches", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:fetches: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Fetches)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fetches (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:fetches: ", p), err)
+	}
+	return err
+}
+
+func (p *Activity) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fetchedBytes", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:fetchedBytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.FetchedBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fetchedBytes (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:fetchedBytes: ", p), err)
+	}
+	return err
+}
+
+func (p *Activity) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fetchSeconds", thrift.DOUBLE, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:fetchSeconds: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.FetchSeconds)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fetchSeconds (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:fetchSeconds: ", p), err)
+	}
+	return err
+}
+
+func (p *Activity) Equals(other *Activity) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.History) != len(other.History) {
+		return false
+	}
+	for i, _tgt := range p.History {
+		_src17 := other.History[i]
+		if !_tgt.Equals(_src17) {
+			return false
+		}
+	}
+	if len(p.Events) != len(other.Events) {
+		return false
+	}
+	for i, _tgt := range p.Events {
+		_src18 := other.Events[i]
+		if !_tgt.Equals(_src18) {
+			return false
+		}
+	}
+	if len(p.Totals) != len(other.Totals) {
+		return false
+	}
+	for i, _tgt := range p.Totals {
+		_src19 := other.Totals[i]
+		if !_tgt.Equals(_src19) {
+			return false
+		}
+	}
+	if p.Fetches != other.Fetches {
+		return false
+	}
+	if p.FetchedBytes != other.FetchedBytes {
+		return false
+	}
+	if p.FetchSeconds != other.FetchSeconds {
+		return false
+	}
+	return true
+}
+
+func (p *Activity) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Activity(%+v)", *p)
+}
+
 // Attributes:
 //   - QuotaBytes
 //   - MinFreeBytes
@@ -5934,6 +8308,7 @@ func (p *Members) String() string {
 //   - Advice
 //   - Share
 //   - LentBytes: The part of the footprint that is kept for other devices.
+//   - Healing
 type Status struct {
 	QuotaBytes        *int64            `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes,omitempty"`
 	MinFreeBytes      *int64            `thrift:"minFreeBytes,2" db:"minFreeBytes" json:"minFreeBytes,omitempty"`
@@ -5955,6 +8330,7 @@ type Status struct {
 	Advice            *Advice           `thrift:"advice,18" db:"advice" json:"advice,omitempty"`
 	Share             *Share            `thrift:"share,19" db:"share" json:"share,omitempty"`
 	LentBytes         int64             `thrift:"lentBytes,20" db:"lentBytes" json:"lentBytes"`
+	Healing           *Healing          `thrift:"healing,21" db:"healing" json:"healing"`
 }
 
 func NewStatus() *Status {
@@ -6065,6 +8441,15 @@ func (p *Status) GetShare() *Share {
 func (p *Status) GetLentBytes() int64 {
 	return p.LentBytes
 }
+
+var Status_Healing_DEFAULT *Healing
+
+func (p *Status) GetHealing() *Healing {
+	if !p.IsSetHealing() {
+		return Status_Healing_DEFAULT
+	}
+	return p.Healing
+}
 func (p *Status) IsSetQuotaBytes() bool {
 	return p.QuotaBytes != nil
 }
@@ -6083,6 +8468,10 @@ func (p *Status) IsSetAdvice() bool {
 
 func (p *Status) IsSetShare() bool {
 	return p.Share != nil
+}
+
+func (p *Status) IsSetHealing() bool {
+	return p.Healing != nil
 }
 
 func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -6299,6 +8688,16 @@ func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 21:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField21(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -6376,18 +8775,18 @@ func (p *Status) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[State]*Tally, size)
 	p.States = tMap
 	for i := 0; i < size; i++ {
-		var _key10 State
+		var _key20 State
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := State(v)
-			_key10 = temp
+			_key20 = temp
 		}
-		_val11 := &Tally{}
-		if err := _val11.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val11), err)
+		_val21 := &Tally{}
+		if err := _val21.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val21), err)
 		}
-		p.States[_key10] = _val11
+		p.States[_key20] = _val21
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -6403,18 +8802,18 @@ func (p *Status) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[Reason]*Tally, size)
 	p.Held = tMap
 	for i := 0; i < size; i++ {
-		var _key12 Reason
+		var _key22 Reason
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Reason(v)
-			_key12 = temp
+			_key22 = temp
 		}
-		_val13 := &Tally{}
-		if err := _val13.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val13), err)
+		_val23 := &Tally{}
+		if err := _val23.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val23), err)
 		}
-		p.Held[_key12] = _val13
+		p.Held[_key22] = _val23
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -6457,13 +8856,13 @@ func (p *Status) ReadField12(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]string, 0, size)
 	p.Attention = tSlice
 	for i := 0; i < size; i++ {
-		var _elem14 string
+		var _elem24 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem14 = v
+			_elem24 = v
 		}
-		p.Attention = append(p.Attention, _elem14)
+		p.Attention = append(p.Attention, _elem24)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6506,11 +8905,11 @@ func (p *Status) ReadField16(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*RemoteStatus, 0, size)
 	p.Remotes = tSlice
 	for i := 0; i < size; i++ {
-		_elem15 := &RemoteStatus{}
-		if err := _elem15.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
+		_elem25 := &RemoteStatus{}
+		if err := _elem25.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem25), err)
 		}
-		p.Remotes = append(p.Remotes, _elem15)
+		p.Remotes = append(p.Remotes, _elem25)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6547,6 +8946,14 @@ func (p *Status) ReadField20(ctx context.Context, iprot thrift.TProtocol) error 
 		return thrift.PrependError("error reading field 20: ", err)
 	} else {
 		p.LentBytes = v
+	}
+	return nil
+}
+
+func (p *Status) ReadField21(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Healing = &Healing{}
+	if err := p.Healing.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Healing), err)
 	}
 	return nil
 }
@@ -6614,6 +9021,9 @@ func (p *Status) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField20(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField21(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6932,6 +9342,19 @@ func (p *Status) writeField20(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Status) writeField21(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "healing", thrift.STRUCT, 21); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 21:healing: ", p), err)
+	}
+	if err := p.Healing.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Healing), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 21:healing: ", p), err)
+	}
+	return err
+}
+
 func (p *Status) Equals(other *Status) bool {
 	if p == other {
 		return true
@@ -6970,8 +9393,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for k, _tgt := range p.States {
-		_src16 := other.States[k]
-		if !_tgt.Equals(_src16) {
+		_src26 := other.States[k]
+		if !_tgt.Equals(_src26) {
 			return false
 		}
 	}
@@ -6979,8 +9402,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for k, _tgt := range p.Held {
-		_src17 := other.Held[k]
-		if !_tgt.Equals(_src17) {
+		_src27 := other.Held[k]
+		if !_tgt.Equals(_src27) {
 			return false
 		}
 	}
@@ -6997,8 +9420,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for i, _tgt := range p.Attention {
-		_src18 := other.Attention[i]
-		if _tgt != _src18 {
+		_src28 := other.Attention[i]
+		if _tgt != _src28 {
 			return false
 		}
 	}
@@ -7015,8 +9438,8 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	for i, _tgt := range p.Remotes {
-		_src19 := other.Remotes[i]
-		if !_tgt.Equals(_src19) {
+		_src29 := other.Remotes[i]
+		if !_tgt.Equals(_src29) {
 			return false
 		}
 	}
@@ -7030,6 +9453,9 @@ func (p *Status) Equals(other *Status) bool {
 		return false
 	}
 	if p.LentBytes != other.LentBytes {
+		return false
+	}
+	if !p.Healing.Equals(other.Healing) {
 		return false
 	}
 	return true
@@ -7355,13 +9781,13 @@ func (p *Motif) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Copies = tSlice
 	for i := 0; i < size; i++ {
-		var _elem20 string
+		var _elem30 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem20 = v
+			_elem30 = v
 		}
-		p.Copies = append(p.Copies, _elem20)
+		p.Copies = append(p.Copies, _elem30)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7377,13 +9803,13 @@ func (p *Motif) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]int64, 0, size)
 	p.Dependencies = tSlice
 	for i := 0; i < size; i++ {
-		var _elem21 int64
+		var _elem31 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem21 = v
+			_elem31 = v
 		}
-		p.Dependencies = append(p.Dependencies, _elem21)
+		p.Dependencies = append(p.Dependencies, _elem31)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7417,19 +9843,19 @@ func (p *Motif) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Arguments = tMap
 	for i := 0; i < size; i++ {
-		var _key22 string
+		var _key32 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key22 = v
+			_key32 = v
 		}
-		var _val23 string
+		var _val33 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val23 = v
+			_val33 = v
 		}
-		p.Arguments[_key22] = _val23
+		p.Arguments[_key32] = _val33
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -7445,13 +9871,13 @@ func (p *Motif) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Command = tSlice
 	for i := 0; i < size; i++ {
-		var _elem24 string
+		var _elem34 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem24 = v
+			_elem34 = v
 		}
-		p.Command = append(p.Command, _elem24)
+		p.Command = append(p.Command, _elem34)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7467,13 +9893,13 @@ func (p *Motif) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([][]byte, 0, size)
 	p.Inputs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem25 []byte
+		var _elem35 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem25 = v
+			_elem35 = v
 		}
-		p.Inputs = append(p.Inputs, _elem25)
+		p.Inputs = append(p.Inputs, _elem35)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7827,8 +10253,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Copies {
-		_src26 := other.Copies[i]
-		if _tgt != _src26 {
+		_src36 := other.Copies[i]
+		if _tgt != _src36 {
 			return false
 		}
 	}
@@ -7836,8 +10262,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Dependencies {
-		_src27 := other.Dependencies[i]
-		if _tgt != _src27 {
+		_src37 := other.Dependencies[i]
+		if _tgt != _src37 {
 			return false
 		}
 	}
@@ -7856,8 +10282,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for k, _tgt := range p.Arguments {
-		_src28 := other.Arguments[k]
-		if _tgt != _src28 {
+		_src38 := other.Arguments[k]
+		if _tgt != _src38 {
 			return false
 		}
 	}
@@ -7865,8 +10291,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Command {
-		_src29 := other.Command[i]
-		if _tgt != _src29 {
+		_src39 := other.Command[i]
+		if _tgt != _src39 {
 			return false
 		}
 	}
@@ -7874,8 +10300,8 @@ func (p *Motif) Equals(other *Motif) bool {
 		return false
 	}
 	for i, _tgt := range p.Inputs {
-		_src30 := other.Inputs[i]
-		if bytes.Compare(_tgt, _src30) != 0 {
+		_src40 := other.Inputs[i]
+		if bytes.Compare(_tgt, _src40) != 0 {
 			return false
 		}
 	}
@@ -8109,13 +10535,13 @@ func (p *Traits) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.InputKeys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem31 string
+		var _elem41 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem31 = v
+			_elem41 = v
 		}
-		p.InputKeys = append(p.InputKeys, _elem31)
+		p.InputKeys = append(p.InputKeys, _elem41)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8360,8 +10786,8 @@ func (p *Traits) Equals(other *Traits) bool {
 		return false
 	}
 	for i, _tgt := range p.InputKeys {
-		_src32 := other.InputKeys[i]
-		if _tgt != _src32 {
+		_src42 := other.InputKeys[i]
+		if _tgt != _src42 {
 			return false
 		}
 	}
@@ -8601,19 +11027,19 @@ func (p *MotifRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tMap := make(map[string]string, size)
 	p.Arguments = tMap
 	for i := 0; i < size; i++ {
-		var _key33 string
+		var _key43 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key33 = v
+			_key43 = v
 		}
-		var _val34 string
+		var _val44 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val34 = v
+			_val44 = v
 		}
-		p.Arguments[_key33] = _val34
+		p.Arguments[_key43] = _val44
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -8629,13 +11055,13 @@ func (p *MotifRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Command = tSlice
 	for i := 0; i < size; i++ {
-		var _elem35 string
+		var _elem45 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem35 = v
+			_elem45 = v
 		}
-		p.Command = append(p.Command, _elem35)
+		p.Command = append(p.Command, _elem45)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8651,13 +11077,13 @@ func (p *MotifRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Inputs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem36 string
+		var _elem46 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem36 = v
+			_elem46 = v
 		}
-		p.Inputs = append(p.Inputs, _elem36)
+		p.Inputs = append(p.Inputs, _elem46)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8682,19 +11108,19 @@ func (p *MotifRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol) e
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key37 string
+		var _key47 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key37 = v
+			_key47 = v
 		}
-		var _val38 string
+		var _val48 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val38 = v
+			_val48 = v
 		}
-		p.Environment[_key37] = _val38
+		p.Environment[_key47] = _val48
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -8933,8 +11359,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for k, _tgt := range p.Arguments {
-		_src39 := other.Arguments[k]
-		if _tgt != _src39 {
+		_src49 := other.Arguments[k]
+		if _tgt != _src49 {
 			return false
 		}
 	}
@@ -8942,8 +11368,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Command {
-		_src40 := other.Command[i]
-		if _tgt != _src40 {
+		_src50 := other.Command[i]
+		if _tgt != _src50 {
 			return false
 		}
 	}
@@ -8951,8 +11377,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Inputs {
-		_src41 := other.Inputs[i]
-		if _tgt != _src41 {
+		_src51 := other.Inputs[i]
+		if _tgt != _src51 {
 			return false
 		}
 	}
@@ -8963,8 +11389,8 @@ func (p *MotifRequest) Equals(other *MotifRequest) bool {
 		return false
 	}
 	for k, _tgt := range p.Environment {
-		_src42 := other.Environment[k]
-		if _tgt != _src42 {
+		_src52 := other.Environment[k]
+		if _tgt != _src52 {
 			return false
 		}
 	}
@@ -9094,13 +11520,13 @@ func (p *Account) ReadField3(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]int32, 0, size)
 	p.Groups = tSlice
 	for i := 0; i < size; i++ {
-		var _elem43 int32
+		var _elem53 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem43 = v
+			_elem53 = v
 		}
-		p.Groups = append(p.Groups, _elem43)
+		p.Groups = append(p.Groups, _elem53)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9195,8 +11621,8 @@ func (p *Account) Equals(other *Account) bool {
 		return false
 	}
 	for i, _tgt := range p.Groups {
-		_src44 := other.Groups[i]
-		if _tgt != _src44 {
+		_src54 := other.Groups[i]
+		if _tgt != _src54 {
 			return false
 		}
 	}
@@ -10323,19 +12749,19 @@ func (p *Recipe) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Arguments = tMap
 	for i := 0; i < size; i++ {
-		var _key45 string
+		var _key55 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key45 = v
+			_key55 = v
 		}
-		var _val46 string
+		var _val56 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val46 = v
+			_val56 = v
 		}
-		p.Arguments[_key45] = _val46
+		p.Arguments[_key55] = _val56
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -10351,13 +12777,13 @@ func (p *Recipe) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Command = tSlice
 	for i := 0; i < size; i++ {
-		var _elem47 string
+		var _elem57 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem47 = v
+			_elem57 = v
 		}
-		p.Command = append(p.Command, _elem47)
+		p.Command = append(p.Command, _elem57)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10382,19 +12808,19 @@ func (p *Recipe) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key48 string
+		var _key58 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key48 = v
+			_key58 = v
 		}
-		var _val49 string
+		var _val59 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val49 = v
+			_val59 = v
 		}
-		p.Environment[_key48] = _val49
+		p.Environment[_key58] = _val59
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -10427,11 +12853,11 @@ func (p *Recipe) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*Input, 0, size)
 	p.Inputs = tSlice
 	for i := 0; i < size; i++ {
-		_elem50 := &Input{}
-		if err := _elem50.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
+		_elem60 := &Input{}
+		if err := _elem60.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem60), err)
 		}
-		p.Inputs = append(p.Inputs, _elem50)
+		p.Inputs = append(p.Inputs, _elem60)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10734,8 +13160,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for k, _tgt := range p.Arguments {
-		_src51 := other.Arguments[k]
-		if _tgt != _src51 {
+		_src61 := other.Arguments[k]
+		if _tgt != _src61 {
 			return false
 		}
 	}
@@ -10743,8 +13169,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for i, _tgt := range p.Command {
-		_src52 := other.Command[i]
-		if _tgt != _src52 {
+		_src62 := other.Command[i]
+		if _tgt != _src62 {
 			return false
 		}
 	}
@@ -10755,8 +13181,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for k, _tgt := range p.Environment {
-		_src53 := other.Environment[k]
-		if _tgt != _src53 {
+		_src63 := other.Environment[k]
+		if _tgt != _src63 {
 			return false
 		}
 	}
@@ -10770,8 +13196,8 @@ func (p *Recipe) Equals(other *Recipe) bool {
 		return false
 	}
 	for i, _tgt := range p.Inputs {
-		_src54 := other.Inputs[i]
-		if !_tgt.Equals(_src54) {
+		_src64 := other.Inputs[i]
+		if !_tgt.Equals(_src64) {
 			return false
 		}
 	}
@@ -10916,11 +13342,11 @@ func (p *Dossier) ReadField2(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*Recipe, 0, size)
 	p.Recipes = tSlice
 	for i := 0; i < size; i++ {
-		_elem55 := &Recipe{}
-		if err := _elem55.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem55), err)
+		_elem65 := &Recipe{}
+		if err := _elem65.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem65), err)
 		}
-		p.Recipes = append(p.Recipes, _elem55)
+		p.Recipes = append(p.Recipes, _elem65)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11046,8 +13472,8 @@ func (p *Dossier) Equals(other *Dossier) bool {
 		return false
 	}
 	for i, _tgt := range p.Recipes {
-		_src56 := other.Recipes[i]
-		if !_tgt.Equals(_src56) {
+		_src66 := other.Recipes[i]
+		if !_tgt.Equals(_src66) {
 			return false
 		}
 	}
@@ -11300,13 +13726,13 @@ func (p *Job) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Paths = tSlice
 	for i := 0; i < size; i++ {
-		var _elem57 string
+		var _elem67 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem57 = v
+			_elem67 = v
 		}
-		p.Paths = append(p.Paths, _elem57)
+		p.Paths = append(p.Paths, _elem67)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11539,8 +13965,8 @@ func (p *Job) Equals(other *Job) bool {
 		return false
 	}
 	for i, _tgt := range p.Paths {
-		_src58 := other.Paths[i]
-		if _tgt != _src58 {
+		_src68 := other.Paths[i]
+		if _tgt != _src68 {
 			return false
 		}
 	}
@@ -11911,13 +14337,13 @@ func (p *Grounds) ReadField3(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]int64, 0, size)
 	p.Placeholders = tSlice
 	for i := 0; i < size; i++ {
-		var _elem59 int64
+		var _elem69 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem59 = v
+			_elem69 = v
 		}
-		p.Placeholders = append(p.Placeholders, _elem59)
+		p.Placeholders = append(p.Placeholders, _elem69)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12014,8 +14440,8 @@ func (p *Grounds) Equals(other *Grounds) bool {
 		return false
 	}
 	for i, _tgt := range p.Placeholders {
-		_src60 := other.Placeholders[i]
-		if _tgt != _src60 {
+		_src70 := other.Placeholders[i]
+		if _tgt != _src70 {
 			return false
 		}
 	}
@@ -12114,13 +14540,13 @@ func (p *Backlog) ReadField2(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]string, 0, size)
 	p.Attention = tSlice
 	for i := 0; i < size; i++ {
-		var _elem61 string
+		var _elem71 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem61 = v
+			_elem71 = v
 		}
-		p.Attention = append(p.Attention, _elem61)
+		p.Attention = append(p.Attention, _elem71)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12196,8 +14622,8 @@ func (p *Backlog) Equals(other *Backlog) bool {
 		return false
 	}
 	for i, _tgt := range p.Attention {
-		_src62 := other.Attention[i]
-		if _tgt != _src62 {
+		_src72 := other.Attention[i]
+		if _tgt != _src72 {
 			return false
 		}
 	}
@@ -12346,11 +14772,11 @@ func (p *Explanation) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*Motif, 0, size)
 	p.Motifs = tSlice
 	for i := 0; i < size; i++ {
-		_elem63 := &Motif{}
-		if err := _elem63.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem63), err)
+		_elem73 := &Motif{}
+		if err := _elem73.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem73), err)
 		}
-		p.Motifs = append(p.Motifs, _elem63)
+		p.Motifs = append(p.Motifs, _elem73)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12488,8 +14914,8 @@ func (p *Explanation) Equals(other *Explanation) bool {
 		return false
 	}
 	for i, _tgt := range p.Motifs {
-		_src64 := other.Motifs[i]
-		if !_tgt.Equals(_src64) {
+		_src74 := other.Motifs[i]
+		if !_tgt.Equals(_src74) {
 			return false
 		}
 	}
@@ -12734,6 +15160,807 @@ func (p *Entry) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("Entry(%+v)", *p)
+}
+
+// A name, and the items at or below it.
+//
+// Attributes:
+//   - Name
+//   - Directory
+//   - Pinned
+//   - States
+type Portion struct {
+	Name      []byte           `thrift:"name,1" db:"name" json:"name"`
+	Directory bool             `thrift:"directory,2" db:"directory" json:"directory"`
+	Pinned    bool             `thrift:"pinned,3" db:"pinned" json:"pinned"`
+	States    map[State]*Tally `thrift:"states,4" db:"states" json:"states"`
+}
+
+func NewPortion() *Portion {
+	return &Portion{}
+}
+
+func (p *Portion) GetName() []byte {
+	return p.Name
+}
+
+func (p *Portion) GetDirectory() bool {
+	return p.Directory
+}
+
+func (p *Portion) GetPinned() bool {
+	return p.Pinned
+}
+
+func (p *Portion) GetStates() map[State]*Tally {
+	return p.States
+}
+func (p *Portion) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Portion) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Portion) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Directory = v
+	}
+	return nil
+}
+
+func (p *Portion) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Pinned = v
+	}
+	return nil
+}
+
+func (p *Portion) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[State]*Tally, size)
+	p.States = tMap
+	for i := 0; i < size; i++ {
+		var _key75 State
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			temp := State(v)
+			_key75 = temp
+		}
+		_val76 := &Tally{}
+		if err := _val76.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _val76), err)
+		}
+		p.States[_key75] = _val76
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *Portion) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Portion"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Portion) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Portion) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "directory", thrift.BOOL, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:directory: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Directory)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.directory (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:directory: ", p), err)
+	}
+	return err
+}
+
+func (p *Portion) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "pinned", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:pinned: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Pinned)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.pinned (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:pinned: ", p), err)
+	}
+	return err
+}
+
+func (p *Portion) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "states", thrift.MAP, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:states: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.I32, thrift.STRUCT, len(p.States)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.States {
+		if err := oprot.WriteI32(ctx, int32(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:states: ", p), err)
+	}
+	return err
+}
+
+func (p *Portion) Equals(other *Portion) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if p.Directory != other.Directory {
+		return false
+	}
+	if p.Pinned != other.Pinned {
+		return false
+	}
+	if len(p.States) != len(other.States) {
+		return false
+	}
+	for k, _tgt := range p.States {
+		_src77 := other.States[k]
+		if !_tgt.Equals(_src77) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Portion) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Portion(%+v)", *p)
+}
+
+// Asks for a page of what is in a directory, the largest first.
+//
+// Attributes:
+//   - Name
+//   - Part: Only the names that contain this, in any letter case.
+//   - ByDisk: By the disk that they take, and not by their size.
+//   - Offset
+//   - Limit
+type Question struct {
+	Name   []byte `thrift:"name,1" db:"name" json:"name"`
+	Part   string `thrift:"part,2" db:"part" json:"part"`
+	ByDisk bool   `thrift:"byDisk,3" db:"byDisk" json:"byDisk"`
+	Offset int32  `thrift:"offset,4" db:"offset" json:"offset"`
+	Limit  int32  `thrift:"limit,5" db:"limit" json:"limit"`
+}
+
+func NewQuestion() *Question {
+	return &Question{}
+}
+
+func (p *Question) GetName() []byte {
+	return p.Name
+}
+
+func (p *Question) GetPart() string {
+	return p.Part
+}
+
+func (p *Question) GetByDisk() bool {
+	return p.ByDisk
+}
+
+func (p *Question) GetOffset() int32 {
+	return p.Offset
+}
+
+func (p *Question) GetLimit() int32 {
+	return p.Limit
+}
+func (p *Question) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Question) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Question) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Part = v
+	}
+	return nil
+}
+
+func (p *Question) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.ByDisk = v
+	}
+	return nil
+}
+
+func (p *Question) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Offset = v
+	}
+	return nil
+}
+
+func (p *Question) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Limit = v
+	}
+	return nil
+}
+
+func (p *Question) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Question"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Question) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Question) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "part", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:part: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Part)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.part (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:part: ", p), err)
+	}
+	return err
+}
+
+func (p *Question) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "byDisk", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:byDisk: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.ByDisk)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.byDisk (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:byDisk: ", p), err)
+	}
+	return err
+}
+
+func (p *Question) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "offset", thrift.I32, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:offset: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Offset)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.offset (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:offset: ", p), err)
+	}
+	return err
+}
+
+func (p *Question) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "limit", thrift.I32, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:limit: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Limit)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.limit (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:limit: ", p), err)
+	}
+	return err
+}
+
+func (p *Question) Equals(other *Question) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if p.Part != other.Part {
+		return false
+	}
+	if p.ByDisk != other.ByDisk {
+		return false
+	}
+	if p.Offset != other.Offset {
+		return false
+	}
+	if p.Limit != other.Limit {
+		return false
+	}
+	return true
+}
+
+func (p *Question) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Question(%+v)", *p)
+}
+
+// Attributes:
+//   - Whole: The directory itself.
+//   - Count: How many names answer the question.
+//   - Page
+type Breakdown struct {
+	Whole *Portion   `thrift:"whole,1" db:"whole" json:"whole"`
+	Count int32      `thrift:"count,2" db:"count" json:"count"`
+	Page  []*Portion `thrift:"page,3" db:"page" json:"page"`
+}
+
+func NewBreakdown() *Breakdown {
+	return &Breakdown{}
+}
+
+var Breakdown_Whole_DEFAULT *Portion
+
+func (p *Breakdown) GetWhole() *Portion {
+	if !p.IsSetWhole() {
+		return Breakdown_Whole_DEFAULT
+	}
+	return p.Whole
+}
+
+func (p *Breakdown) GetCount() int32 {
+	return p.Count
+}
+
+func (p *Breakdown) GetPage() []*Portion {
+	return p.Page
+}
+func (p *Breakdown) IsSetWhole() bool {
+	return p.Whole != nil
+}
+
+func (p *Breakdown) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Breakdown) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Whole = &Portion{}
+	if err := p.Whole.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Whole), err)
+	}
+	return nil
+}
+
+func (p *Breakdown) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Count = v
+	}
+	return nil
+}
+
+func (p *Breakdown) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Portion, 0, size)
+	p.Page = tSlice
+	for i := 0; i < size; i++ {
+		_elem78 := &Portion{}
+		if err := _elem78.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem78), err)
+		}
+		p.Page = append(p.Page, _elem78)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Breakdown) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Breakdown"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Breakdown) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "whole", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:whole: ", p), err)
+	}
+	if err := p.Whole.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Whole), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:whole: ", p), err)
+	}
+	return err
+}
+
+func (p *Breakdown) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "count", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:count: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Count)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.count (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:count: ", p), err)
+	}
+	return err
+}
+
+func (p *Breakdown) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "page", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:page: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Page)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Page {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:page: ", p), err)
+	}
+	return err
+}
+
+func (p *Breakdown) Equals(other *Breakdown) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Whole.Equals(other.Whole) {
+		return false
+	}
+	if p.Count != other.Count {
+		return false
+	}
+	if len(p.Page) != len(other.Page) {
+		return false
+	}
+	for i, _tgt := range p.Page {
+		_src79 := other.Page[i]
+		if !_tgt.Equals(_src79) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Breakdown) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Breakdown(%+v)", *p)
 }
 
 // Attributes:
@@ -13533,13 +16760,13 @@ func (p *Node) ReadField15(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([][]byte, 0, size)
 	p.OtherNames = tSlice
 	for i := 0; i < size; i++ {
-		var _elem65 []byte
+		var _elem80 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem65 = v
+			_elem80 = v
 		}
-		p.OtherNames = append(p.OtherNames, _elem65)
+		p.OtherNames = append(p.OtherNames, _elem80)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14047,8 +17274,8 @@ func (p *Node) Equals(other *Node) bool {
 		return false
 	}
 	for i, _tgt := range p.OtherNames {
-		_src66 := other.OtherNames[i]
-		if bytes.Compare(_tgt, _src66) != 0 {
+		_src81 := other.OtherNames[i]
+		if bytes.Compare(_tgt, _src81) != 0 {
 			return false
 		}
 	}
@@ -14427,11 +17654,11 @@ func (p *Inode) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*Attribute, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		_elem67 := &Attribute{}
-		if err := _elem67.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem67), err)
+		_elem82 := &Attribute{}
+		if err := _elem82.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem82), err)
 		}
-		p.Attributes = append(p.Attributes, _elem67)
+		p.Attributes = append(p.Attributes, _elem82)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14703,8 +17930,8 @@ func (p *Inode) Equals(other *Inode) bool {
 		return false
 	}
 	for i, _tgt := range p.Attributes {
-		_src68 := other.Attributes[i]
-		if !_tgt.Equals(_src68) {
+		_src83 := other.Attributes[i]
+		if !_tgt.Equals(_src83) {
 			return false
 		}
 	}
@@ -15067,11 +18294,11 @@ func (p *Page) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem69 := &Node{}
-		if err := _elem69.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem69), err)
+		_elem84 := &Node{}
+		if err := _elem84.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
 		}
-		p.Nodes = append(p.Nodes, _elem69)
+		p.Nodes = append(p.Nodes, _elem84)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15128,8 +18355,8 @@ func (p *Page) Equals(other *Page) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src70 := other.Nodes[i]
-		if !_tgt.Equals(_src70) {
+		_src85 := other.Nodes[i]
+		if !_tgt.Equals(_src85) {
 			return false
 		}
 	}
@@ -15360,11 +18587,11 @@ func (p *Manifest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]*Part, 0, size)
 	p.Pages = tSlice
 	for i := 0; i < size; i++ {
-		_elem71 := &Part{}
-		if err := _elem71.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem71), err)
+		_elem86 := &Part{}
+		if err := _elem86.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem86), err)
 		}
-		p.Pages = append(p.Pages, _elem71)
+		p.Pages = append(p.Pages, _elem86)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15421,8 +18648,8 @@ func (p *Manifest) Equals(other *Manifest) bool {
 		return false
 	}
 	for i, _tgt := range p.Pages {
-		_src72 := other.Pages[i]
-		if !_tgt.Equals(_src72) {
+		_src87 := other.Pages[i]
+		if !_tgt.Equals(_src87) {
 			return false
 		}
 	}
@@ -16107,13 +19334,13 @@ func (p *Changes) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem73 []byte
+		var _elem88 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem73 = v
+			_elem88 = v
 		}
-		p.Names = append(p.Names, _elem73)
+		p.Names = append(p.Names, _elem88)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16129,13 +19356,13 @@ func (p *Changes) ReadField2(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Trees = tSlice
 	for i := 0; i < size; i++ {
-		var _elem74 []byte
+		var _elem89 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem74 = v
+			_elem89 = v
 		}
-		p.Trees = append(p.Trees, _elem74)
+		p.Trees = append(p.Trees, _elem89)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16151,11 +19378,11 @@ func (p *Changes) ReadField3(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem75 := &Part{}
-		if err := _elem75.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem75), err)
+		_elem90 := &Part{}
+		if err := _elem90.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem90), err)
 		}
-		p.Contents = append(p.Contents, _elem75)
+		p.Contents = append(p.Contents, _elem90)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16285,8 +19512,8 @@ func (p *Changes) Equals(other *Changes) bool {
 		return false
 	}
 	for i, _tgt := range p.Names {
-		_src76 := other.Names[i]
-		if bytes.Compare(_tgt, _src76) != 0 {
+		_src91 := other.Names[i]
+		if bytes.Compare(_tgt, _src91) != 0 {
 			return false
 		}
 	}
@@ -16294,8 +19521,8 @@ func (p *Changes) Equals(other *Changes) bool {
 		return false
 	}
 	for i, _tgt := range p.Trees {
-		_src77 := other.Trees[i]
-		if bytes.Compare(_tgt, _src77) != 0 {
+		_src92 := other.Trees[i]
+		if bytes.Compare(_tgt, _src92) != 0 {
 			return false
 		}
 	}
@@ -16303,8 +19530,8 @@ func (p *Changes) Equals(other *Changes) bool {
 		return false
 	}
 	for i, _tgt := range p.Contents {
-		_src78 := other.Contents[i]
-		if !_tgt.Equals(_src78) {
+		_src93 := other.Contents[i]
+		if !_tgt.Equals(_src93) {
 			return false
 		}
 	}
@@ -17562,11 +20789,11 @@ func (p *SyncStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*Replica, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		_elem79 := &Replica{}
-		if err := _elem79.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem79), err)
+		_elem94 := &Replica{}
+		if err := _elem94.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem94), err)
 		}
-		p.Replicas = append(p.Replicas, _elem79)
+		p.Replicas = append(p.Replicas, _elem94)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17609,13 +20836,13 @@ func (p *SyncStatus) ReadField9(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([][]byte, 0, size)
 	p.Conflicts = tSlice
 	for i := 0; i < size; i++ {
-		var _elem80 []byte
+		var _elem95 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem80 = v
+			_elem95 = v
 		}
-		p.Conflicts = append(p.Conflicts, _elem80)
+		p.Conflicts = append(p.Conflicts, _elem95)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17640,13 +20867,13 @@ func (p *SyncStatus) ReadField11(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([][]byte, 0, size)
 	p.Lone = tSlice
 	for i := 0; i < size; i++ {
-		var _elem81 []byte
+		var _elem96 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem81 = v
+			_elem96 = v
 		}
-		p.Lone = append(p.Lone, _elem81)
+		p.Lone = append(p.Lone, _elem96)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17671,13 +20898,13 @@ func (p *SyncStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem82 string
+		var _elem97 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem82 = v
+			_elem97 = v
 		}
-		p.Problems = append(p.Problems, _elem82)
+		p.Problems = append(p.Problems, _elem97)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18087,8 +21314,8 @@ func (p *SyncStatus) Equals(other *SyncStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src83 := other.Replicas[i]
-		if !_tgt.Equals(_src83) {
+		_src98 := other.Replicas[i]
+		if !_tgt.Equals(_src98) {
 			return false
 		}
 	}
@@ -18105,8 +21332,8 @@ func (p *SyncStatus) Equals(other *SyncStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Conflicts {
-		_src84 := other.Conflicts[i]
-		if bytes.Compare(_tgt, _src84) != 0 {
+		_src99 := other.Conflicts[i]
+		if bytes.Compare(_tgt, _src99) != 0 {
 			return false
 		}
 	}
@@ -18117,8 +21344,8 @@ func (p *SyncStatus) Equals(other *SyncStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Lone {
-		_src85 := other.Lone[i]
-		if bytes.Compare(_tgt, _src85) != 0 {
+		_src100 := other.Lone[i]
+		if bytes.Compare(_tgt, _src100) != 0 {
 			return false
 		}
 	}
@@ -18129,8 +21356,8 @@ func (p *SyncStatus) Equals(other *SyncStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src86 := other.Problems[i]
-		if _tgt != _src86 {
+		_src101 := other.Problems[i]
+		if _tgt != _src101 {
 			return false
 		}
 	}
@@ -19027,13 +22254,13 @@ func (p *Device) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]string, 0, size)
 	p.Addresses = tSlice
 	for i := 0; i < size; i++ {
-		var _elem87 string
+		var _elem102 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem87 = v
+			_elem102 = v
 		}
-		p.Addresses = append(p.Addresses, _elem87)
+		p.Addresses = append(p.Addresses, _elem102)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19049,19 +22276,19 @@ func (p *Device) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
 	tMap := make(map[string]string, size)
 	p.Attributes = tMap
 	for i := 0; i < size; i++ {
-		var _key88 string
+		var _key103 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key88 = v
+			_key103 = v
 		}
-		var _val89 string
+		var _val104 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val89 = v
+			_val104 = v
 		}
-		p.Attributes[_key88] = _val89
+		p.Attributes[_key103] = _val104
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -19637,8 +22864,8 @@ func (p *Device) Equals(other *Device) bool {
 		return false
 	}
 	for i, _tgt := range p.Addresses {
-		_src90 := other.Addresses[i]
-		if _tgt != _src90 {
+		_src105 := other.Addresses[i]
+		if _tgt != _src105 {
 			return false
 		}
 	}
@@ -19646,8 +22873,8 @@ func (p *Device) Equals(other *Device) bool {
 		return false
 	}
 	for k, _tgt := range p.Attributes {
-		_src91 := other.Attributes[k]
-		if _tgt != _src91 {
+		_src106 := other.Attributes[k]
+		if _tgt != _src106 {
 			return false
 		}
 	}
@@ -19903,13 +23130,13 @@ func (p *Destination) ReadField6(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem92 string
+		var _elem107 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem92 = v
+			_elem107 = v
 		}
-		p.Problems = append(p.Problems, _elem92)
+		p.Problems = append(p.Problems, _elem107)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20063,8 +23290,8 @@ func (p *Destination) Equals(other *Destination) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src93 := other.Problems[i]
-		if _tgt != _src93 {
+		_src108 := other.Problems[i]
+		if _tgt != _src108 {
 			return false
 		}
 	}
@@ -20179,11 +23406,11 @@ func (p *BackupStatus) ReadField2(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]*Destination, 0, size)
 	p.Destinations = tSlice
 	for i := 0; i < size; i++ {
-		_elem94 := &Destination{}
-		if err := _elem94.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem94), err)
+		_elem109 := &Destination{}
+		if err := _elem109.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem109), err)
 		}
-		p.Destinations = append(p.Destinations, _elem94)
+		p.Destinations = append(p.Destinations, _elem109)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20199,13 +23426,13 @@ func (p *BackupStatus) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem95 string
+		var _elem110 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem95 = v
+			_elem110 = v
 		}
-		p.Problems = append(p.Problems, _elem95)
+		p.Problems = append(p.Problems, _elem110)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20305,8 +23532,8 @@ func (p *BackupStatus) Equals(other *BackupStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Destinations {
-		_src96 := other.Destinations[i]
-		if !_tgt.Equals(_src96) {
+		_src111 := other.Destinations[i]
+		if !_tgt.Equals(_src111) {
 			return false
 		}
 	}
@@ -20314,8 +23541,8 @@ func (p *BackupStatus) Equals(other *BackupStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src97 := other.Problems[i]
-		if _tgt != _src97 {
+		_src112 := other.Problems[i]
+		if _tgt != _src112 {
 			return false
 		}
 	}
@@ -20479,13 +23706,13 @@ func (p *Recovery) ReadField3(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([][]byte, 0, size)
 	p.Missing = tSlice
 	for i := 0; i < size; i++ {
-		var _elem98 []byte
+		var _elem113 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem98 = v
+			_elem113 = v
 		}
-		p.Missing = append(p.Missing, _elem98)
+		p.Missing = append(p.Missing, _elem113)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20501,13 +23728,13 @@ func (p *Recovery) ReadField4(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem99 string
+		var _elem114 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem99 = v
+			_elem114 = v
 		}
-		p.Problems = append(p.Problems, _elem99)
+		p.Problems = append(p.Problems, _elem114)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20523,13 +23750,13 @@ func (p *Recovery) ReadField5(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]string, 0, size)
 	p.Awaited = tSlice
 	for i := 0; i < size; i++ {
-		var _elem100 string
+		var _elem115 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem100 = v
+			_elem115 = v
 		}
-		p.Awaited = append(p.Awaited, _elem100)
+		p.Awaited = append(p.Awaited, _elem115)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20672,8 +23899,8 @@ func (p *Recovery) Equals(other *Recovery) bool {
 		return false
 	}
 	for i, _tgt := range p.Missing {
-		_src101 := other.Missing[i]
-		if bytes.Compare(_tgt, _src101) != 0 {
+		_src116 := other.Missing[i]
+		if bytes.Compare(_tgt, _src116) != 0 {
 			return false
 		}
 	}
@@ -20681,8 +23908,8 @@ func (p *Recovery) Equals(other *Recovery) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src102 := other.Problems[i]
-		if _tgt != _src102 {
+		_src117 := other.Problems[i]
+		if _tgt != _src117 {
 			return false
 		}
 	}
@@ -20690,8 +23917,8 @@ func (p *Recovery) Equals(other *Recovery) bool {
 		return false
 	}
 	for i, _tgt := range p.Awaited {
-		_src103 := other.Awaited[i]
-		if _tgt != _src103 {
+		_src118 := other.Awaited[i]
+		if _tgt != _src118 {
 			return false
 		}
 	}
@@ -21466,13 +24693,13 @@ func (p *CloudletStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]int64, 0, size)
 	p.Remaining = tSlice
 	for i := 0; i < size; i++ {
-		var _elem104 int64
+		var _elem119 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem104 = v
+			_elem119 = v
 		}
-		p.Remaining = append(p.Remaining, _elem104)
+		p.Remaining = append(p.Remaining, _elem119)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21488,13 +24715,13 @@ func (p *CloudletStatus) ReadField16(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]int64, 0, size)
 	p.Online = tSlice
 	for i := 0; i < size; i++ {
-		var _elem105 int64
+		var _elem120 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem105 = v
+			_elem120 = v
 		}
-		p.Online = append(p.Online, _elem105)
+		p.Online = append(p.Online, _elem120)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21564,11 +24791,11 @@ func (p *CloudletStatus) ReadField23(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Stewards, 0, size)
 	p.Stewards = tSlice
 	for i := 0; i < size; i++ {
-		_elem106 := &Stewards{}
-		if err := _elem106.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem106), err)
+		_elem121 := &Stewards{}
+		if err := _elem121.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem121), err)
 		}
-		p.Stewards = append(p.Stewards, _elem106)
+		p.Stewards = append(p.Stewards, _elem121)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21611,13 +24838,13 @@ func (p *CloudletStatus) ReadField27(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem107 string
+		var _elem122 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem107 = v
+			_elem122 = v
 		}
-		p.Problems = append(p.Problems, _elem107)
+		p.Problems = append(p.Problems, _elem122)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22156,8 +25383,8 @@ func (p *CloudletStatus) Equals(other *CloudletStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Remaining {
-		_src108 := other.Remaining[i]
-		if _tgt != _src108 {
+		_src123 := other.Remaining[i]
+		if _tgt != _src123 {
 			return false
 		}
 	}
@@ -22165,8 +25392,8 @@ func (p *CloudletStatus) Equals(other *CloudletStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Online {
-		_src109 := other.Online[i]
-		if _tgt != _src109 {
+		_src124 := other.Online[i]
+		if _tgt != _src124 {
 			return false
 		}
 	}
@@ -22192,8 +25419,8 @@ func (p *CloudletStatus) Equals(other *CloudletStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Stewards {
-		_src110 := other.Stewards[i]
-		if !_tgt.Equals(_src110) {
+		_src125 := other.Stewards[i]
+		if !_tgt.Equals(_src125) {
 			return false
 		}
 	}
@@ -22210,8 +25437,8 @@ func (p *CloudletStatus) Equals(other *CloudletStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src111 := other.Problems[i]
-		if _tgt != _src111 {
+		_src126 := other.Problems[i]
+		if _tgt != _src126 {
 			return false
 		}
 	}
@@ -22274,6 +25501,18 @@ type Runtime interface {
 	//  - Items
 	//  - Deep
 	Check(ctx context.Context, items []int64, deep bool) (_r []*Refusal, _err error)
+	// Checks for damage now, repairs it, and makes the parity that is lacking. settings may have scrub_rate, which is
+	// otherwise none, and scrub_sample.
+	//
+	// Parameters:
+	//  - Settings
+	Scrub(ctx context.Context, settings map[string]string) (_r *Scrub, _err error)
+	Activity(ctx context.Context) (_r *Activity, _err error)
+	// Returns the dashboard's URL, with its token. listen is its HOST:PORT from now on, "none", or "" to leave that open.
+	//
+	// Parameters:
+	//  - Listen
+	Dashboard(ctx context.Context, listen string) (_r string, _err error)
 	// Rebuilds the catalog from the objects and the shim's items, and says what it did.
 	Repair(ctx context.Context) (_r []string, _err error)
 	// Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
@@ -22379,18 +25618,18 @@ func (p *RuntimeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args112 RuntimeHelloArgs
-	_args112.Version = version
-	var _result114 RuntimeHelloResult
-	var _meta113 thrift.ResponseMeta
-	_meta113, _err = p.Client_().Call(ctx, "hello", &_args112, &_result114)
-	p.SetLastResponseMeta_(_meta113)
+	var _args127 RuntimeHelloArgs
+	_args127.Version = version
+	var _result129 RuntimeHelloResult
+	var _meta128 thrift.ResponseMeta
+	_meta128, _err = p.Client_().Call(ctx, "hello", &_args127, &_result129)
+	p.SetLastResponseMeta_(_meta128)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result114.Failure != nil:
-		return _result114.Failure
+	case _result129.Failure != nil:
+		return _result129.Failure
 	}
 
 	return nil
@@ -22401,18 +25640,18 @@ func (p *RuntimeClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Pid
 func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
-	var _args115 RuntimeAttachArgs
-	_args115.Pid = pid
-	var _result117 RuntimeAttachResult
-	var _meta116 thrift.ResponseMeta
-	_meta116, _err = p.Client_().Call(ctx, "attach", &_args115, &_result117)
-	p.SetLastResponseMeta_(_meta116)
+	var _args130 RuntimeAttachArgs
+	_args130.Pid = pid
+	var _result132 RuntimeAttachResult
+	var _meta131 thrift.ResponseMeta
+	_meta131, _err = p.Client_().Call(ctx, "attach", &_args130, &_result132)
+	p.SetLastResponseMeta_(_meta131)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result117.Failure != nil:
-		return _result117.Failure
+	case _result132.Failure != nil:
+		return _result132.Failure
 	}
 
 	return nil
@@ -22423,22 +25662,22 @@ func (p *RuntimeClient) Attach(ctx context.Context, pid int32) (_err error) {
 // Parameters:
 //   - Report
 func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget, _err error) {
-	var _args118 RuntimeNotifyArgs
-	_args118.Report = report
-	var _result120 RuntimeNotifyResult
-	var _meta119 thrift.ResponseMeta
-	_meta119, _err = p.Client_().Call(ctx, "notify", &_args118, &_result120)
-	p.SetLastResponseMeta_(_meta119)
+	var _args133 RuntimeNotifyArgs
+	_args133.Report = report
+	var _result135 RuntimeNotifyResult
+	var _meta134 thrift.ResponseMeta
+	_meta134, _err = p.Client_().Call(ctx, "notify", &_args133, &_result135)
+	p.SetLastResponseMeta_(_meta134)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result120.Failure != nil:
-		return _r, _result120.Failure
+	case _result135.Failure != nil:
+		return _r, _result135.Failure
 	}
 
-	if _ret121 := _result120.GetSuccess(); _ret121 != nil {
-		return _ret121, nil
+	if _ret136 := _result135.GetSuccess(); _ret136 != nil {
+		return _ret136, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "notify failed: unknown result")
 }
@@ -22448,59 +25687,59 @@ func (p *RuntimeClient) Notify(ctx context.Context, report *Report) (_r *Budget,
 // Parameters:
 //   - Ranges
 func (p *RuntimeClient) Fetch(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args122 RuntimeFetchArgs
-	_args122.Ranges = ranges
-	var _result124 RuntimeFetchResult
-	var _meta123 thrift.ResponseMeta
-	_meta123, _err = p.Client_().Call(ctx, "fetch", &_args122, &_result124)
-	p.SetLastResponseMeta_(_meta123)
+	var _args137 RuntimeFetchArgs
+	_args137.Ranges = ranges
+	var _result139 RuntimeFetchResult
+	var _meta138 thrift.ResponseMeta
+	_meta138, _err = p.Client_().Call(ctx, "fetch", &_args137, &_result139)
+	p.SetLastResponseMeta_(_meta138)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result124.Failure != nil:
-		return _r, _result124.Failure
+	case _result139.Failure != nil:
+		return _r, _result139.Failure
 	}
 
-	return _result124.GetSuccess(), nil
+	return _result139.GetSuccess(), nil
 }
 
 func (p *RuntimeClient) Status(ctx context.Context) (_r *Status, _err error) {
-	var _args125 RuntimeStatusArgs
-	var _result127 RuntimeStatusResult
-	var _meta126 thrift.ResponseMeta
-	_meta126, _err = p.Client_().Call(ctx, "status", &_args125, &_result127)
-	p.SetLastResponseMeta_(_meta126)
+	var _args140 RuntimeStatusArgs
+	var _result142 RuntimeStatusResult
+	var _meta141 thrift.ResponseMeta
+	_meta141, _err = p.Client_().Call(ctx, "status", &_args140, &_result142)
+	p.SetLastResponseMeta_(_meta141)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result127.Failure != nil:
-		return _r, _result127.Failure
+	case _result142.Failure != nil:
+		return _r, _result142.Failure
 	}
 
-	if _ret128 := _result127.GetSuccess(); _ret128 != nil {
-		return _ret128, nil
+	if _ret143 := _result142.GetSuccess(); _ret143 != nil {
+		return _ret143, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
 
 // The bytes of items that this runtime has stored or regenerated so far. It shows the progress of another call.
 func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
-	var _args129 RuntimeMovedArgs
-	var _result131 RuntimeMovedResult
-	var _meta130 thrift.ResponseMeta
-	_meta130, _err = p.Client_().Call(ctx, "moved", &_args129, &_result131)
-	p.SetLastResponseMeta_(_meta130)
+	var _args144 RuntimeMovedArgs
+	var _result146 RuntimeMovedResult
+	var _meta145 thrift.ResponseMeta
+	_meta145, _err = p.Client_().Call(ctx, "moved", &_args144, &_result146)
+	p.SetLastResponseMeta_(_meta145)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result131.Failure != nil:
-		return _r, _result131.Failure
+	case _result146.Failure != nil:
+		return _r, _result146.Failure
 	}
 
-	return _result131.GetSuccess(), nil
+	return _result146.GetSuccess(), nil
 }
 
 // Sets and stores the quota, spelled as on the command line.
@@ -22508,18 +25747,18 @@ func (p *RuntimeClient) Moved(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Quota
 func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error) {
-	var _args132 RuntimeSetQuotaArgs
-	_args132.Quota = quota
-	var _result134 RuntimeSetQuotaResult
-	var _meta133 thrift.ResponseMeta
-	_meta133, _err = p.Client_().Call(ctx, "setQuota", &_args132, &_result134)
-	p.SetLastResponseMeta_(_meta133)
+	var _args147 RuntimeSetQuotaArgs
+	_args147.Quota = quota
+	var _result149 RuntimeSetQuotaResult
+	var _meta148 thrift.ResponseMeta
+	_meta148, _err = p.Client_().Call(ctx, "setQuota", &_args147, &_result149)
+	p.SetLastResponseMeta_(_meta148)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result134.Failure != nil:
-		return _result134.Failure
+	case _result149.Failure != nil:
+		return _result149.Failure
 	}
 
 	return nil
@@ -22530,18 +25769,18 @@ func (p *RuntimeClient) SetQuota(ctx context.Context, quota string) (_err error)
 // Parameters:
 //   - Settings
 func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]string) (_err error) {
-	var _args135 RuntimeConfigureArgs
-	_args135.Settings = settings
-	var _result137 RuntimeConfigureResult
-	var _meta136 thrift.ResponseMeta
-	_meta136, _err = p.Client_().Call(ctx, "configure", &_args135, &_result137)
-	p.SetLastResponseMeta_(_meta136)
+	var _args150 RuntimeConfigureArgs
+	_args150.Settings = settings
+	var _result152 RuntimeConfigureResult
+	var _meta151 thrift.ResponseMeta
+	_meta151, _err = p.Client_().Call(ctx, "configure", &_args150, &_result152)
+	p.SetLastResponseMeta_(_meta151)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result137.Failure != nil:
-		return _result137.Failure
+	case _result152.Failure != nil:
+		return _result152.Failure
 	}
 
 	return nil
@@ -22552,22 +25791,22 @@ func (p *RuntimeClient) Configure(ctx context.Context, settings map[string]strin
 // Parameters:
 //   - Milliseconds
 func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Status, _err error) {
-	var _args138 RuntimeSettleArgs
-	_args138.Milliseconds = milliseconds
-	var _result140 RuntimeSettleResult
-	var _meta139 thrift.ResponseMeta
-	_meta139, _err = p.Client_().Call(ctx, "settle", &_args138, &_result140)
-	p.SetLastResponseMeta_(_meta139)
+	var _args153 RuntimeSettleArgs
+	_args153.Milliseconds = milliseconds
+	var _result155 RuntimeSettleResult
+	var _meta154 thrift.ResponseMeta
+	_meta154, _err = p.Client_().Call(ctx, "settle", &_args153, &_result155)
+	p.SetLastResponseMeta_(_meta154)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result140.Failure != nil:
-		return _r, _result140.Failure
+	case _result155.Failure != nil:
+		return _r, _result155.Failure
 	}
 
-	if _ret141 := _result140.GetSuccess(); _ret141 != nil {
-		return _ret141, nil
+	if _ret156 := _result155.GetSuccess(); _ret156 != nil {
+		return _ret156, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "settle failed: unknown result")
 }
@@ -22575,42 +25814,42 @@ func (p *RuntimeClient) Settle(ctx context.Context, milliseconds int32) (_r *Sta
 // Parameters:
 //   - Items
 func (p *RuntimeClient) Contract(ctx context.Context, items []int64) (_r []*Refusal, _err error) {
-	var _args142 RuntimeContractArgs
-	_args142.Items = items
-	var _result144 RuntimeContractResult
-	var _meta143 thrift.ResponseMeta
-	_meta143, _err = p.Client_().Call(ctx, "contract", &_args142, &_result144)
-	p.SetLastResponseMeta_(_meta143)
+	var _args157 RuntimeContractArgs
+	_args157.Items = items
+	var _result159 RuntimeContractResult
+	var _meta158 thrift.ResponseMeta
+	_meta158, _err = p.Client_().Call(ctx, "contract", &_args157, &_result159)
+	p.SetLastResponseMeta_(_meta158)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result144.Failure != nil:
-		return _r, _result144.Failure
+	case _result159.Failure != nil:
+		return _r, _result159.Failure
 	}
 
-	return _result144.GetSuccess(), nil
+	return _result159.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanation, _err error) {
-	var _args145 RuntimeExplainArgs
-	_args145.Item = item
-	var _result147 RuntimeExplainResult
-	var _meta146 thrift.ResponseMeta
-	_meta146, _err = p.Client_().Call(ctx, "explain", &_args145, &_result147)
-	p.SetLastResponseMeta_(_meta146)
+	var _args160 RuntimeExplainArgs
+	_args160.Item = item
+	var _result162 RuntimeExplainResult
+	var _meta161 thrift.ResponseMeta
+	_meta161, _err = p.Client_().Call(ctx, "explain", &_args160, &_result162)
+	p.SetLastResponseMeta_(_meta161)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result147.Failure != nil:
-		return _r, _result147.Failure
+	case _result162.Failure != nil:
+		return _r, _result162.Failure
 	}
 
-	if _ret148 := _result147.GetSuccess(); _ret148 != nil {
-		return _ret148, nil
+	if _ret163 := _result162.GetSuccess(); _ret163 != nil {
+		return _ret163, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "explain failed: unknown result")
 }
@@ -22621,40 +25860,108 @@ func (p *RuntimeClient) Explain(ctx context.Context, item int64) (_r *Explanatio
 //   - Items
 //   - Deep
 func (p *RuntimeClient) Check(ctx context.Context, items []int64, deep bool) (_r []*Refusal, _err error) {
-	var _args149 RuntimeCheckArgs
-	_args149.Items = items
-	_args149.Deep = deep
-	var _result151 RuntimeCheckResult
-	var _meta150 thrift.ResponseMeta
-	_meta150, _err = p.Client_().Call(ctx, "check", &_args149, &_result151)
-	p.SetLastResponseMeta_(_meta150)
+	var _args164 RuntimeCheckArgs
+	_args164.Items = items
+	_args164.Deep = deep
+	var _result166 RuntimeCheckResult
+	var _meta165 thrift.ResponseMeta
+	_meta165, _err = p.Client_().Call(ctx, "check", &_args164, &_result166)
+	p.SetLastResponseMeta_(_meta165)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result151.Failure != nil:
-		return _r, _result151.Failure
+	case _result166.Failure != nil:
+		return _r, _result166.Failure
 	}
 
-	return _result151.GetSuccess(), nil
+	return _result166.GetSuccess(), nil
+}
+
+// Checks for damage now, repairs it, and makes the parity that is lacking. settings may have scrub_rate, which is
+// otherwise none, and scrub_sample.
+//
+// Parameters:
+//   - Settings
+func (p *RuntimeClient) Scrub(ctx context.Context, settings map[string]string) (_r *Scrub, _err error) {
+	var _args167 RuntimeScrubArgs
+	_args167.Settings = settings
+	var _result169 RuntimeScrubResult
+	var _meta168 thrift.ResponseMeta
+	_meta168, _err = p.Client_().Call(ctx, "scrub", &_args167, &_result169)
+	p.SetLastResponseMeta_(_meta168)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result169.Failure != nil:
+		return _r, _result169.Failure
+	}
+
+	if _ret170 := _result169.GetSuccess(); _ret170 != nil {
+		return _ret170, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scrub failed: unknown result")
+}
+
+func (p *RuntimeClient) Activity(ctx context.Context) (_r *Activity, _err error) {
+	var _args171 RuntimeActivityArgs
+	var _result173 RuntimeActivityResult
+	var _meta172 thrift.ResponseMeta
+	_meta172, _err = p.Client_().Call(ctx, "activity", &_args171, &_result173)
+	p.SetLastResponseMeta_(_meta172)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result173.Failure != nil:
+		return _r, _result173.Failure
+	}
+
+	if _ret174 := _result173.GetSuccess(); _ret174 != nil {
+		return _ret174, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "activity failed: unknown result")
+}
+
+// Returns the dashboard's URL, with its token. listen is its HOST:PORT from now on, "none", or "" to leave that open.
+//
+// Parameters:
+//   - Listen
+func (p *RuntimeClient) Dashboard(ctx context.Context, listen string) (_r string, _err error) {
+	var _args175 RuntimeDashboardArgs
+	_args175.Listen = listen
+	var _result177 RuntimeDashboardResult
+	var _meta176 thrift.ResponseMeta
+	_meta176, _err = p.Client_().Call(ctx, "dashboard", &_args175, &_result177)
+	p.SetLastResponseMeta_(_meta176)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result177.Failure != nil:
+		return _r, _result177.Failure
+	}
+
+	return _result177.GetSuccess(), nil
 }
 
 // Rebuilds the catalog from the objects and the shim's items, and says what it did.
 func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args152 RuntimeRepairArgs
-	var _result154 RuntimeRepairResult
-	var _meta153 thrift.ResponseMeta
-	_meta153, _err = p.Client_().Call(ctx, "repair", &_args152, &_result154)
-	p.SetLastResponseMeta_(_meta153)
+	var _args178 RuntimeRepairArgs
+	var _result180 RuntimeRepairResult
+	var _meta179 thrift.ResponseMeta
+	_meta179, _err = p.Client_().Call(ctx, "repair", &_args178, &_result180)
+	p.SetLastResponseMeta_(_meta179)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result154.Failure != nil:
-		return _r, _result154.Failure
+	case _result180.Failure != nil:
+		return _r, _result180.Failure
 	}
 
-	return _result154.GetSuccess(), nil
+	return _result180.GetSuccess(), nil
 }
 
 // Checks and adds a remote, or gives one that exists new credentials or a new place. settings are the keys of its
@@ -22665,20 +25972,20 @@ func (p *RuntimeClient) Repair(ctx context.Context) (_r []string, _err error) {
 //   - Settings
 //   - Environment
 func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args155 RuntimeAddRemoteArgs
-	_args155.Name = name
-	_args155.Settings = settings
-	_args155.Environment = environment
-	var _result157 RuntimeAddRemoteResult
-	var _meta156 thrift.ResponseMeta
-	_meta156, _err = p.Client_().Call(ctx, "addRemote", &_args155, &_result157)
-	p.SetLastResponseMeta_(_meta156)
+	var _args181 RuntimeAddRemoteArgs
+	_args181.Name = name
+	_args181.Settings = settings
+	_args181.Environment = environment
+	var _result183 RuntimeAddRemoteResult
+	var _meta182 thrift.ResponseMeta
+	_meta182, _err = p.Client_().Call(ctx, "addRemote", &_args181, &_result183)
+	p.SetLastResponseMeta_(_meta182)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result157.Failure != nil:
-		return _result157.Failure
+	case _result183.Failure != nil:
+		return _result183.Failure
 	}
 
 	return nil
@@ -22688,19 +25995,19 @@ func (p *RuntimeClient) AddRemote(ctx context.Context, name string, settings map
 //   - Name
 //   - Settings
 func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings map[string]string) (_err error) {
-	var _args158 RuntimeLimitRemoteArgs
-	_args158.Name = name
-	_args158.Settings = settings
-	var _result160 RuntimeLimitRemoteResult
-	var _meta159 thrift.ResponseMeta
-	_meta159, _err = p.Client_().Call(ctx, "limitRemote", &_args158, &_result160)
-	p.SetLastResponseMeta_(_meta159)
+	var _args184 RuntimeLimitRemoteArgs
+	_args184.Name = name
+	_args184.Settings = settings
+	var _result186 RuntimeLimitRemoteResult
+	var _meta185 thrift.ResponseMeta
+	_meta185, _err = p.Client_().Call(ctx, "limitRemote", &_args184, &_result186)
+	p.SetLastResponseMeta_(_meta185)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result160.Failure != nil:
-		return _result160.Failure
+	case _result186.Failure != nil:
+		return _result186.Failure
 	}
 
 	return nil
@@ -22712,22 +26019,22 @@ func (p *RuntimeClient) LimitRemote(ctx context.Context, name string, settings m
 //   - Name
 //   - Force
 func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force bool) (_r []string, _err error) {
-	var _args161 RuntimeRemoveRemoteArgs
-	_args161.Name = name
-	_args161.Force = force
-	var _result163 RuntimeRemoveRemoteResult
-	var _meta162 thrift.ResponseMeta
-	_meta162, _err = p.Client_().Call(ctx, "removeRemote", &_args161, &_result163)
-	p.SetLastResponseMeta_(_meta162)
+	var _args187 RuntimeRemoveRemoteArgs
+	_args187.Name = name
+	_args187.Force = force
+	var _result189 RuntimeRemoveRemoteResult
+	var _meta188 thrift.ResponseMeta
+	_meta188, _err = p.Client_().Call(ctx, "removeRemote", &_args187, &_result189)
+	p.SetLastResponseMeta_(_meta188)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result163.Failure != nil:
-		return _r, _result163.Failure
+	case _result189.Failure != nil:
+		return _r, _result189.Failure
 	}
 
-	return _result163.GetSuccess(), nil
+	return _result189.GetSuccess(), nil
 }
 
 // Declares that the stores with which this one shares objects there are gone.
@@ -22735,38 +26042,38 @@ func (p *RuntimeClient) RemoveRemote(ctx context.Context, name string, force boo
 // Parameters:
 //   - Name
 func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err error) {
-	var _args164 RuntimeTakeOverRemoteArgs
-	_args164.Name = name
-	var _result166 RuntimeTakeOverRemoteResult
-	var _meta165 thrift.ResponseMeta
-	_meta165, _err = p.Client_().Call(ctx, "takeOverRemote", &_args164, &_result166)
-	p.SetLastResponseMeta_(_meta165)
+	var _args190 RuntimeTakeOverRemoteArgs
+	_args190.Name = name
+	var _result192 RuntimeTakeOverRemoteResult
+	var _meta191 thrift.ResponseMeta
+	_meta191, _err = p.Client_().Call(ctx, "takeOverRemote", &_args190, &_result192)
+	p.SetLastResponseMeta_(_meta191)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result166.Failure != nil:
-		return _result166.Failure
+	case _result192.Failure != nil:
+		return _result192.Failure
 	}
 
 	return nil
 }
 
 func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
-	var _args167 RuntimeExportKeyArgs
-	var _result169 RuntimeExportKeyResult
-	var _meta168 thrift.ResponseMeta
-	_meta168, _err = p.Client_().Call(ctx, "exportKey", &_args167, &_result169)
-	p.SetLastResponseMeta_(_meta168)
+	var _args193 RuntimeExportKeyArgs
+	var _result195 RuntimeExportKeyResult
+	var _meta194 thrift.ResponseMeta
+	_meta194, _err = p.Client_().Call(ctx, "exportKey", &_args193, &_result195)
+	p.SetLastResponseMeta_(_meta194)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result169.Failure != nil:
-		return _r, _result169.Failure
+	case _result195.Failure != nil:
+		return _r, _result195.Failure
 	}
 
-	return _result169.GetSuccess(), nil
+	return _result195.GetSuccess(), nil
 }
 
 // On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
@@ -22775,21 +26082,21 @@ func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
 // Parameters:
 //   - Only
 func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
-	var _args170 RuntimeTemplatesArgs
-	_args170.Only = only
-	var _result172 RuntimeTemplatesResult
-	var _meta171 thrift.ResponseMeta
-	_meta171, _err = p.Client_().Call(ctx, "templates", &_args170, &_result172)
-	p.SetLastResponseMeta_(_meta171)
+	var _args196 RuntimeTemplatesArgs
+	_args196.Only = only
+	var _result198 RuntimeTemplatesResult
+	var _meta197 thrift.ResponseMeta
+	_meta197, _err = p.Client_().Call(ctx, "templates", &_args196, &_result198)
+	p.SetLastResponseMeta_(_meta197)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result172.Failure != nil:
-		return _r, _result172.Failure
+	case _result198.Failure != nil:
+		return _r, _result198.Failure
 	}
 
-	return _result172.GetSuccess(), nil
+	return _result198.GetSuccess(), nil
 }
 
 // Runs the motif, and makes a new item of its output. It returns what the user should know.
@@ -22797,21 +26104,21 @@ func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Trait
 // Parameters:
 //   - Request
 func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
-	var _args173 RuntimeCreateMotifArgs
-	_args173.Request = request
-	var _result175 RuntimeCreateMotifResult
-	var _meta174 thrift.ResponseMeta
-	_meta174, _err = p.Client_().Call(ctx, "createMotif", &_args173, &_result175)
-	p.SetLastResponseMeta_(_meta174)
+	var _args199 RuntimeCreateMotifArgs
+	_args199.Request = request
+	var _result201 RuntimeCreateMotifResult
+	var _meta200 thrift.ResponseMeta
+	_meta200, _err = p.Client_().Call(ctx, "createMotif", &_args199, &_result201)
+	p.SetLastResponseMeta_(_meta200)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result175.Failure != nil:
-		return _r, _result175.Failure
+	case _result201.Failure != nil:
+		return _r, _result201.Failure
 	}
 
-	return _result175.GetSuccess(), nil
+	return _result201.GetSuccess(), nil
 }
 
 // Fails unless the motif gives the very bytes that the item has.
@@ -22819,18 +26126,18 @@ func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) 
 // Parameters:
 //   - Request
 func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) (_err error) {
-	var _args176 RuntimeAttachMotifArgs
-	_args176.Request = request
-	var _result178 RuntimeAttachMotifResult
-	var _meta177 thrift.ResponseMeta
-	_meta177, _err = p.Client_().Call(ctx, "attachMotif", &_args176, &_result178)
-	p.SetLastResponseMeta_(_meta177)
+	var _args202 RuntimeAttachMotifArgs
+	_args202.Request = request
+	var _result204 RuntimeAttachMotifResult
+	var _meta203 thrift.ResponseMeta
+	_meta203, _err = p.Client_().Call(ctx, "attachMotif", &_args202, &_result204)
+	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result178.Failure != nil:
-		return _result178.Failure
+	case _result204.Failure != nil:
+		return _result204.Failure
 	}
 
 	return nil
@@ -22842,19 +26149,19 @@ func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) 
 //   - Name
 //   - Template
 func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template string) (_err error) {
-	var _args179 RuntimeDetachMotifArgs
-	_args179.Name = name
-	_args179.Template = template
-	var _result181 RuntimeDetachMotifResult
-	var _meta180 thrift.ResponseMeta
-	_meta180, _err = p.Client_().Call(ctx, "detachMotif", &_args179, &_result181)
-	p.SetLastResponseMeta_(_meta180)
+	var _args205 RuntimeDetachMotifArgs
+	_args205.Name = name
+	_args205.Template = template
+	var _result207 RuntimeDetachMotifResult
+	var _meta206 thrift.ResponseMeta
+	_meta206, _err = p.Client_().Call(ctx, "detachMotif", &_args205, &_result207)
+	p.SetLastResponseMeta_(_meta206)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result181.Failure != nil:
-		return _result181.Failure
+	case _result207.Failure != nil:
+		return _result207.Failure
 	}
 
 	return nil
@@ -22866,19 +26173,19 @@ func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template s
 //   - Name
 //   - Force
 func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_err error) {
-	var _args182 RuntimeRefreshArgs
-	_args182.Name = name
-	_args182.Force = force
-	var _result184 RuntimeRefreshResult
-	var _meta183 thrift.ResponseMeta
-	_meta183, _err = p.Client_().Call(ctx, "refresh", &_args182, &_result184)
-	p.SetLastResponseMeta_(_meta183)
+	var _args208 RuntimeRefreshArgs
+	_args208.Name = name
+	_args208.Force = force
+	var _result210 RuntimeRefreshResult
+	var _meta209 thrift.ResponseMeta
+	_meta209, _err = p.Client_().Call(ctx, "refresh", &_args208, &_result210)
+	p.SetLastResponseMeta_(_meta209)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result184.Failure != nil:
-		return _result184.Failure
+	case _result210.Failure != nil:
+		return _result210.Failure
 	}
 
 	return nil
@@ -22890,22 +26197,22 @@ func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_
 //   - Name
 //   - After
 func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byte) (_r []*Motif, _err error) {
-	var _args185 RuntimeListMotifsArgs
-	_args185.Name = name
-	_args185.After = after
-	var _result187 RuntimeListMotifsResult
-	var _meta186 thrift.ResponseMeta
-	_meta186, _err = p.Client_().Call(ctx, "listMotifs", &_args185, &_result187)
-	p.SetLastResponseMeta_(_meta186)
+	var _args211 RuntimeListMotifsArgs
+	_args211.Name = name
+	_args211.After = after
+	var _result213 RuntimeListMotifsResult
+	var _meta212 thrift.ResponseMeta
+	_meta212, _err = p.Client_().Call(ctx, "listMotifs", &_args211, &_result213)
+	p.SetLastResponseMeta_(_meta212)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result187.Failure != nil:
-		return _r, _result187.Failure
+	case _result213.Failure != nil:
+		return _r, _result213.Failure
 	}
 
-	return _result187.GetSuccess(), nil
+	return _result213.GetSuccess(), nil
 }
 
 // For the shim. A job ends when its caller hangs up.
@@ -22913,22 +26220,22 @@ func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byt
 // Parameters:
 //   - Job
 func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err error) {
-	var _args188 RuntimeRunArgs
-	_args188.Job = job
-	var _result190 RuntimeRunResult
-	var _meta189 thrift.ResponseMeta
-	_meta189, _err = p.Client_().Call(ctx, "run", &_args188, &_result190)
-	p.SetLastResponseMeta_(_meta189)
+	var _args214 RuntimeRunArgs
+	_args214.Job = job
+	var _result216 RuntimeRunResult
+	var _meta215 thrift.ResponseMeta
+	_meta215, _err = p.Client_().Call(ctx, "run", &_args214, &_result216)
+	p.SetLastResponseMeta_(_meta215)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result190.Failure != nil:
-		return _r, _result190.Failure
+	case _result216.Failure != nil:
+		return _r, _result216.Failure
 	}
 
-	if _ret191 := _result190.GetSuccess(); _ret191 != nil {
-		return _ret191, nil
+	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
+		return _ret217, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "run failed: unknown result")
 }
@@ -22953,33 +26260,36 @@ func (p *RuntimeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewRuntimeProcessor(handler Runtime) *RuntimeProcessor {
 
-	self192 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self192.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
-	self192.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
-	self192.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
-	self192.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
-	self192.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
-	self192.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
-	self192.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
-	self192.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
-	self192.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
-	self192.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
-	self192.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
-	self192.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
-	self192.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
-	self192.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
-	self192.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
-	self192.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
-	self192.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
-	self192.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
-	self192.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
-	self192.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
-	self192.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
-	self192.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
-	self192.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
-	self192.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
-	self192.processorMap["run"] = &runtimeProcessorRun{handler: handler}
-	return self192
+	self218 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self218.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
+	self218.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
+	self218.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
+	self218.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
+	self218.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
+	self218.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
+	self218.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
+	self218.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
+	self218.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
+	self218.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
+	self218.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
+	self218.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
+	self218.processorMap["scrub"] = &runtimeProcessorScrub{handler: handler}
+	self218.processorMap["activity"] = &runtimeProcessorActivity{handler: handler}
+	self218.processorMap["dashboard"] = &runtimeProcessorDashboard{handler: handler}
+	self218.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
+	self218.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
+	self218.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
+	self218.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
+	self218.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
+	self218.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
+	self218.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
+	self218.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
+	self218.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
+	self218.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
+	self218.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
+	self218.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
+	self218.processorMap["run"] = &runtimeProcessorRun{handler: handler}
+	return self218
 }
 
 func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -22992,12 +26302,12 @@ func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x193 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x219 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x193.Write(ctx, oprot)
+	x219.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x193
+	return false, x219
 
 }
 
@@ -23006,7 +26316,7 @@ type runtimeProcessorHello struct {
 }
 
 func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err194 error
+	var _write_err220 error
 	args := RuntimeHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23056,40 +26366,40 @@ func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if _write_err194 != nil {
-				return false, thrift.WrapTException(_write_err194)
+			if _write_err220 != nil {
+				return false, thrift.WrapTException(_write_err220)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if _write_err194 != nil {
-		return false, thrift.WrapTException(_write_err194)
+	if _write_err220 != nil {
+		return false, thrift.WrapTException(_write_err220)
 	}
 	return true, err
 }
@@ -23099,7 +26409,7 @@ type runtimeProcessorAttach struct {
 }
 
 func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err196 error
+	var _write_err222 error
 	args := RuntimeAttachArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23149,40 +26459,40 @@ func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
+			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
+				_write_err222 = thrift.WrapTException(err2)
 			}
-			if _write_err196 != nil {
-				return false, thrift.WrapTException(_write_err196)
+			if _write_err222 != nil {
+				return false, thrift.WrapTException(_write_err222)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.REPLY, seqId); err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
+		_write_err222 = thrift.WrapTException(err2)
 	}
-	if _write_err196 != nil {
-		return false, thrift.WrapTException(_write_err196)
+	if _write_err222 != nil {
+		return false, thrift.WrapTException(_write_err222)
 	}
 	return true, err
 }
@@ -23192,7 +26502,7 @@ type runtimeProcessorNotify struct {
 }
 
 func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err198 error
+	var _write_err224 error
 	args := RuntimeNotifyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23242,21 +26552,21 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
+			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
+				_write_err224 = thrift.WrapTException(err2)
 			}
-			if _write_err198 != nil {
-				return false, thrift.WrapTException(_write_err198)
+			if _write_err224 != nil {
+				return false, thrift.WrapTException(_write_err224)
 			}
 			return true, err
 		}
@@ -23265,19 +26575,19 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.REPLY, seqId); err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
+		_write_err224 = thrift.WrapTException(err2)
 	}
-	if _write_err198 != nil {
-		return false, thrift.WrapTException(_write_err198)
+	if _write_err224 != nil {
+		return false, thrift.WrapTException(_write_err224)
 	}
 	return true, err
 }
@@ -23287,7 +26597,7 @@ type runtimeProcessorFetch struct {
 }
 
 func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err200 error
+	var _write_err226 error
 	args := RuntimeFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23337,21 +26647,21 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
+				_write_err226 = thrift.WrapTException(err2)
 			}
-			if _write_err200 != nil {
-				return false, thrift.WrapTException(_write_err200)
+			if _write_err226 != nil {
+				return false, thrift.WrapTException(_write_err226)
 			}
 			return true, err
 		}
@@ -23360,19 +26670,19 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
+		_write_err226 = thrift.WrapTException(err2)
 	}
-	if _write_err200 != nil {
-		return false, thrift.WrapTException(_write_err200)
+	if _write_err226 != nil {
+		return false, thrift.WrapTException(_write_err226)
 	}
 	return true, err
 }
@@ -23382,7 +26692,7 @@ type runtimeProcessorStatus struct {
 }
 
 func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err202 error
+	var _write_err228 error
 	args := RuntimeStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23432,21 +26742,21 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
+				_write_err228 = thrift.WrapTException(err2)
 			}
-			if _write_err202 != nil {
-				return false, thrift.WrapTException(_write_err202)
+			if _write_err228 != nil {
+				return false, thrift.WrapTException(_write_err228)
 			}
 			return true, err
 		}
@@ -23455,19 +26765,19 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
+		_write_err228 = thrift.WrapTException(err2)
 	}
-	if _write_err202 != nil {
-		return false, thrift.WrapTException(_write_err202)
+	if _write_err228 != nil {
+		return false, thrift.WrapTException(_write_err228)
 	}
 	return true, err
 }
@@ -23477,7 +26787,7 @@ type runtimeProcessorMoved struct {
 }
 
 func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err204 error
+	var _write_err230 error
 	args := RuntimeMovedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23527,21 +26837,21 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
+			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
+				_write_err230 = thrift.WrapTException(err2)
 			}
-			if _write_err204 != nil {
-				return false, thrift.WrapTException(_write_err204)
+			if _write_err230 != nil {
+				return false, thrift.WrapTException(_write_err230)
 			}
 			return true, err
 		}
@@ -23550,19 +26860,19 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.REPLY, seqId); err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
+		_write_err230 = thrift.WrapTException(err2)
 	}
-	if _write_err204 != nil {
-		return false, thrift.WrapTException(_write_err204)
+	if _write_err230 != nil {
+		return false, thrift.WrapTException(_write_err230)
 	}
 	return true, err
 }
@@ -23572,7 +26882,7 @@ type runtimeProcessorSetQuota struct {
 }
 
 func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err206 error
+	var _write_err232 error
 	args := RuntimeSetQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23622,40 +26932,40 @@ func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
+			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if _write_err206 != nil {
-				return false, thrift.WrapTException(_write_err206)
+			if _write_err232 != nil {
+				return false, thrift.WrapTException(_write_err232)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.REPLY, seqId); err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if _write_err206 != nil {
-		return false, thrift.WrapTException(_write_err206)
+	if _write_err232 != nil {
+		return false, thrift.WrapTException(_write_err232)
 	}
 	return true, err
 }
@@ -23665,7 +26975,7 @@ type runtimeProcessorConfigure struct {
 }
 
 func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err208 error
+	var _write_err234 error
 	args := RuntimeConfigureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23715,40 +27025,40 @@ func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
+			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if _write_err208 != nil {
-				return false, thrift.WrapTException(_write_err208)
+			if _write_err234 != nil {
+				return false, thrift.WrapTException(_write_err234)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.REPLY, seqId); err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if _write_err208 != nil {
-		return false, thrift.WrapTException(_write_err208)
+	if _write_err234 != nil {
+		return false, thrift.WrapTException(_write_err234)
 	}
 	return true, err
 }
@@ -23758,7 +27068,7 @@ type runtimeProcessorSettle struct {
 }
 
 func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err210 error
+	var _write_err236 error
 	args := RuntimeSettleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23808,21 +27118,21 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
+			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if _write_err210 != nil {
-				return false, thrift.WrapTException(_write_err210)
+			if _write_err236 != nil {
+				return false, thrift.WrapTException(_write_err236)
 			}
 			return true, err
 		}
@@ -23831,19 +27141,19 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.REPLY, seqId); err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if _write_err210 != nil {
-		return false, thrift.WrapTException(_write_err210)
+	if _write_err236 != nil {
+		return false, thrift.WrapTException(_write_err236)
 	}
 	return true, err
 }
@@ -23853,7 +27163,7 @@ type runtimeProcessorContract struct {
 }
 
 func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err212 error
+	var _write_err238 error
 	args := RuntimeContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23903,21 +27213,21 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if _write_err212 != nil {
-				return false, thrift.WrapTException(_write_err212)
+			if _write_err238 != nil {
+				return false, thrift.WrapTException(_write_err238)
 			}
 			return true, err
 		}
@@ -23926,19 +27236,19 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if _write_err212 != nil {
-		return false, thrift.WrapTException(_write_err212)
+	if _write_err238 != nil {
+		return false, thrift.WrapTException(_write_err238)
 	}
 	return true, err
 }
@@ -23948,7 +27258,7 @@ type runtimeProcessorExplain struct {
 }
 
 func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err214 error
+	var _write_err240 error
 	args := RuntimeExplainArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23998,21 +27308,21 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
+			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if _write_err214 != nil {
-				return false, thrift.WrapTException(_write_err214)
+			if _write_err240 != nil {
+				return false, thrift.WrapTException(_write_err240)
 			}
 			return true, err
 		}
@@ -24021,19 +27331,19 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.REPLY, seqId); err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if _write_err214 != nil {
-		return false, thrift.WrapTException(_write_err214)
+	if _write_err240 != nil {
+		return false, thrift.WrapTException(_write_err240)
 	}
 	return true, err
 }
@@ -24043,7 +27353,7 @@ type runtimeProcessorCheck struct {
 }
 
 func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err216 error
+	var _write_err242 error
 	args := RuntimeCheckArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24093,21 +27403,21 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
+			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if _write_err216 != nil {
-				return false, thrift.WrapTException(_write_err216)
+			if _write_err242 != nil {
+				return false, thrift.WrapTException(_write_err242)
 			}
 			return true, err
 		}
@@ -24116,19 +27426,304 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.REPLY, seqId); err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if _write_err216 != nil {
-		return false, thrift.WrapTException(_write_err216)
+	if _write_err242 != nil {
+		return false, thrift.WrapTException(_write_err242)
+	}
+	return true, err
+}
+
+type runtimeProcessorScrub struct {
+	handler Runtime
+}
+
+func (p *runtimeProcessorScrub) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err244 error
+	args := RuntimeScrubArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "scrub", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := RuntimeScrubResult{}
+	if retval, err2 := p.handler.Scrub(ctx, args.Settings); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc245 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scrub: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "scrub", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc245.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
+			}
+			if _write_err244 != nil {
+				return false, thrift.WrapTException(_write_err244)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "scrub", thrift.REPLY, seqId); err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
+	}
+	if _write_err244 != nil {
+		return false, thrift.WrapTException(_write_err244)
+	}
+	return true, err
+}
+
+type runtimeProcessorActivity struct {
+	handler Runtime
+}
+
+func (p *runtimeProcessorActivity) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err246 error
+	args := RuntimeActivityArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "activity", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := RuntimeActivityResult{}
+	if retval, err2 := p.handler.Activity(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc247 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing activity: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "activity", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc247.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
+			}
+			if _write_err246 != nil {
+				return false, thrift.WrapTException(_write_err246)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "activity", thrift.REPLY, seqId); err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
+	}
+	if _write_err246 != nil {
+		return false, thrift.WrapTException(_write_err246)
+	}
+	return true, err
+}
+
+type runtimeProcessorDashboard struct {
+	handler Runtime
+}
+
+func (p *runtimeProcessorDashboard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err248 error
+	args := RuntimeDashboardArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "dashboard", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := RuntimeDashboardResult{}
+	if retval, err2 := p.handler.Dashboard(ctx, args.Listen); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc249 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing dashboard: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "dashboard", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc249.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
+			}
+			if _write_err248 != nil {
+				return false, thrift.WrapTException(_write_err248)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "dashboard", thrift.REPLY, seqId); err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
+	}
+	if _write_err248 != nil {
+		return false, thrift.WrapTException(_write_err248)
 	}
 	return true, err
 }
@@ -24138,7 +27733,7 @@ type runtimeProcessorRepair struct {
 }
 
 func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err218 error
+	var _write_err250 error
 	args := RuntimeRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24188,21 +27783,21 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc251 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := _exc251.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if _write_err218 != nil {
-				return false, thrift.WrapTException(_write_err218)
+			if _write_err250 != nil {
+				return false, thrift.WrapTException(_write_err250)
 			}
 			return true, err
 		}
@@ -24211,19 +27806,19 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if _write_err218 != nil {
-		return false, thrift.WrapTException(_write_err218)
+	if _write_err250 != nil {
+		return false, thrift.WrapTException(_write_err250)
 	}
 	return true, err
 }
@@ -24233,7 +27828,7 @@ type runtimeProcessorAddRemote struct {
 }
 
 func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err220 error
+	var _write_err252 error
 	args := RuntimeAddRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24283,40 +27878,40 @@ func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
+			_exc253 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := _exc253.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if _write_err220 != nil {
-				return false, thrift.WrapTException(_write_err220)
+			if _write_err252 != nil {
+				return false, thrift.WrapTException(_write_err252)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if _write_err220 != nil {
-		return false, thrift.WrapTException(_write_err220)
+	if _write_err252 != nil {
+		return false, thrift.WrapTException(_write_err252)
 	}
 	return true, err
 }
@@ -24326,7 +27921,7 @@ type runtimeProcessorLimitRemote struct {
 }
 
 func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err222 error
+	var _write_err254 error
 	args := RuntimeLimitRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24376,40 +27971,40 @@ func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
+			_exc255 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := _exc255.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if _write_err222 != nil {
-				return false, thrift.WrapTException(_write_err222)
+			if _write_err254 != nil {
+				return false, thrift.WrapTException(_write_err254)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if _write_err222 != nil {
-		return false, thrift.WrapTException(_write_err222)
+	if _write_err254 != nil {
+		return false, thrift.WrapTException(_write_err254)
 	}
 	return true, err
 }
@@ -24419,7 +28014,7 @@ type runtimeProcessorRemoveRemote struct {
 }
 
 func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err224 error
+	var _write_err256 error
 	args := RuntimeRemoveRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24469,21 +28064,21 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
+			_exc257 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := _exc257.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if _write_err224 != nil {
-				return false, thrift.WrapTException(_write_err224)
+			if _write_err256 != nil {
+				return false, thrift.WrapTException(_write_err256)
 			}
 			return true, err
 		}
@@ -24492,19 +28087,19 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if _write_err224 != nil {
-		return false, thrift.WrapTException(_write_err224)
+	if _write_err256 != nil {
+		return false, thrift.WrapTException(_write_err256)
 	}
 	return true, err
 }
@@ -24514,7 +28109,7 @@ type runtimeProcessorTakeOverRemote struct {
 }
 
 func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err226 error
+	var _write_err258 error
 	args := RuntimeTakeOverRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24564,40 +28159,40 @@ func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
+			_exc259 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := _exc259.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if _write_err226 != nil {
-				return false, thrift.WrapTException(_write_err226)
+			if _write_err258 != nil {
+				return false, thrift.WrapTException(_write_err258)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if _write_err226 != nil {
-		return false, thrift.WrapTException(_write_err226)
+	if _write_err258 != nil {
+		return false, thrift.WrapTException(_write_err258)
 	}
 	return true, err
 }
@@ -24607,7 +28202,7 @@ type runtimeProcessorExportKey struct {
 }
 
 func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err228 error
+	var _write_err260 error
 	args := RuntimeExportKeyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24657,21 +28252,21 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
+			_exc261 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := _exc261.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if _write_err228 != nil {
-				return false, thrift.WrapTException(_write_err228)
+			if _write_err260 != nil {
+				return false, thrift.WrapTException(_write_err260)
 			}
 			return true, err
 		}
@@ -24680,19 +28275,19 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.REPLY, seqId); err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if _write_err228 != nil {
-		return false, thrift.WrapTException(_write_err228)
+	if _write_err260 != nil {
+		return false, thrift.WrapTException(_write_err260)
 	}
 	return true, err
 }
@@ -24702,7 +28297,7 @@ type runtimeProcessorTemplates struct {
 }
 
 func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err230 error
+	var _write_err262 error
 	args := RuntimeTemplatesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24752,21 +28347,21 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
+			_exc263 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := _exc263.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if _write_err230 != nil {
-				return false, thrift.WrapTException(_write_err230)
+			if _write_err262 != nil {
+				return false, thrift.WrapTException(_write_err262)
 			}
 			return true, err
 		}
@@ -24775,19 +28370,19 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.REPLY, seqId); err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if _write_err230 != nil {
-		return false, thrift.WrapTException(_write_err230)
+	if _write_err262 != nil {
+		return false, thrift.WrapTException(_write_err262)
 	}
 	return true, err
 }
@@ -24797,7 +28392,7 @@ type runtimeProcessorCreateMotif struct {
 }
 
 func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err232 error
+	var _write_err264 error
 	args := RuntimeCreateMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24847,21 +28442,21 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
+			_exc265 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := _exc265.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if _write_err232 != nil {
-				return false, thrift.WrapTException(_write_err232)
+			if _write_err264 != nil {
+				return false, thrift.WrapTException(_write_err264)
 			}
 			return true, err
 		}
@@ -24870,19 +28465,19 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if _write_err232 != nil {
-		return false, thrift.WrapTException(_write_err232)
+	if _write_err264 != nil {
+		return false, thrift.WrapTException(_write_err264)
 	}
 	return true, err
 }
@@ -24892,7 +28487,7 @@ type runtimeProcessorAttachMotif struct {
 }
 
 func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err234 error
+	var _write_err266 error
 	args := RuntimeAttachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -24942,40 +28537,40 @@ func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
+			_exc267 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := _exc267.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if _write_err234 != nil {
-				return false, thrift.WrapTException(_write_err234)
+			if _write_err266 != nil {
+				return false, thrift.WrapTException(_write_err266)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if _write_err234 != nil {
-		return false, thrift.WrapTException(_write_err234)
+	if _write_err266 != nil {
+		return false, thrift.WrapTException(_write_err266)
 	}
 	return true, err
 }
@@ -24985,7 +28580,7 @@ type runtimeProcessorDetachMotif struct {
 }
 
 func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err236 error
+	var _write_err268 error
 	args := RuntimeDetachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -25035,40 +28630,40 @@ func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
+			_exc269 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := _exc269.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if _write_err236 != nil {
-				return false, thrift.WrapTException(_write_err236)
+			if _write_err268 != nil {
+				return false, thrift.WrapTException(_write_err268)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if _write_err236 != nil {
-		return false, thrift.WrapTException(_write_err236)
+	if _write_err268 != nil {
+		return false, thrift.WrapTException(_write_err268)
 	}
 	return true, err
 }
@@ -25078,7 +28673,7 @@ type runtimeProcessorRefresh struct {
 }
 
 func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err238 error
+	var _write_err270 error
 	args := RuntimeRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -25128,40 +28723,40 @@ func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc271 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := _exc271.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if _write_err238 != nil {
-				return false, thrift.WrapTException(_write_err238)
+			if _write_err270 != nil {
+				return false, thrift.WrapTException(_write_err270)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if _write_err238 != nil {
-		return false, thrift.WrapTException(_write_err238)
+	if _write_err270 != nil {
+		return false, thrift.WrapTException(_write_err270)
 	}
 	return true, err
 }
@@ -25171,7 +28766,7 @@ type runtimeProcessorListMotifs struct {
 }
 
 func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err240 error
+	var _write_err272 error
 	args := RuntimeListMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -25221,21 +28816,21 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
+			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if _write_err240 != nil {
-				return false, thrift.WrapTException(_write_err240)
+			if _write_err272 != nil {
+				return false, thrift.WrapTException(_write_err272)
 			}
 			return true, err
 		}
@@ -25244,19 +28839,19 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if _write_err240 != nil {
-		return false, thrift.WrapTException(_write_err240)
+	if _write_err272 != nil {
+		return false, thrift.WrapTException(_write_err272)
 	}
 	return true, err
 }
@@ -25266,7 +28861,7 @@ type runtimeProcessorRun struct {
 }
 
 func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err242 error
+	var _write_err274 error
 	args := RuntimeRunArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -25316,21 +28911,21 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
+			_exc275 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := _exc275.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if _write_err242 != nil {
-				return false, thrift.WrapTException(_write_err242)
+			if _write_err274 != nil {
+				return false, thrift.WrapTException(_write_err274)
 			}
 			return true, err
 		}
@@ -25339,19 +28934,19 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.REPLY, seqId); err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if _write_err242 != nil {
-		return false, thrift.WrapTException(_write_err242)
+	if _write_err274 != nil {
+		return false, thrift.WrapTException(_write_err274)
 	}
 	return true, err
 }
@@ -26101,11 +29696,11 @@ func (p *RuntimeFetchArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem244 := &Range{}
-		if err := _elem244.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem244), err)
+		_elem276 := &Range{}
+		if err := _elem276.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem276), err)
 		}
-		p.Ranges = append(p.Ranges, _elem244)
+		p.Ranges = append(p.Ranges, _elem276)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26250,11 +29845,11 @@ func (p *RuntimeFetchResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem245 := &Span{}
-		if err := _elem245.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem245), err)
+		_elem277 := &Span{}
+		if err := _elem277.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem277), err)
 		}
-		p.Success = append(p.Success, _elem245)
+		p.Success = append(p.Success, _elem277)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27035,19 +30630,19 @@ func (p *RuntimeConfigureArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key246 string
+		var _key278 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key246 = v
+			_key278 = v
 		}
-		var _val247 string
+		var _val279 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val247 = v
+			_val279 = v
 		}
-		p.Settings[_key246] = _val247
+		p.Settings[_key278] = _val279
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -27532,13 +31127,13 @@ func (p *RuntimeContractArgs) ReadField1(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem248 int64
+		var _elem280 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem248 = v
+			_elem280 = v
 		}
-		p.Items = append(p.Items, _elem248)
+		p.Items = append(p.Items, _elem280)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27683,11 +31278,11 @@ func (p *RuntimeContractResult) ReadField0(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem249 := &Refusal{}
-		if err := _elem249.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem249), err)
+		_elem281 := &Refusal{}
+		if err := _elem281.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem281), err)
 		}
-		p.Success = append(p.Success, _elem249)
+		p.Success = append(p.Success, _elem281)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28104,13 +31699,13 @@ func (p *RuntimeCheckArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem250 int64
+		var _elem282 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem250 = v
+			_elem282 = v
 		}
-		p.Items = append(p.Items, _elem250)
+		p.Items = append(p.Items, _elem282)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28280,11 +31875,11 @@ func (p *RuntimeCheckResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem251 := &Refusal{}
-		if err := _elem251.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem251), err)
+		_elem283 := &Refusal{}
+		if err := _elem283.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem283), err)
 		}
-		p.Success = append(p.Success, _elem251)
+		p.Success = append(p.Success, _elem283)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28364,6 +31959,770 @@ func (p *RuntimeCheckResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("RuntimeCheckResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Settings
+type RuntimeScrubArgs struct {
+	Settings map[string]string `thrift:"settings,1" db:"settings" json:"settings"`
+}
+
+func NewRuntimeScrubArgs() *RuntimeScrubArgs {
+	return &RuntimeScrubArgs{}
+}
+
+func (p *RuntimeScrubArgs) GetSettings() map[string]string {
+	return p.Settings
+}
+func (p *RuntimeScrubArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.MAP {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, _, size, err := iprot.ReadMapBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading map begin: ", err)
+	}
+	tMap := make(map[string]string, size)
+	p.Settings = tMap
+	for i := 0; i < size; i++ {
+		var _key284 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_key284 = v
+		}
+		var _val285 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_val285 = v
+		}
+		p.Settings[_key284] = _val285
+	}
+	if err := iprot.ReadMapEnd(ctx); err != nil {
+		return thrift.PrependError("error reading map end: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "scrub_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "settings", thrift.MAP, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:settings: ", p), err)
+	}
+	if err := oprot.WriteMapBegin(ctx, thrift.STRING, thrift.STRING, len(p.Settings)); err != nil {
+		return thrift.PrependError("error writing map begin: ", err)
+	}
+	for k, v := range p.Settings {
+		if err := oprot.WriteString(ctx, string(k)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteMapEnd(ctx); err != nil {
+		return thrift.PrependError("error writing map end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:settings: ", p), err)
+	}
+	return err
+}
+
+func (p *RuntimeScrubArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeScrubArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type RuntimeScrubResult struct {
+	Success *Scrub   `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewRuntimeScrubResult() *RuntimeScrubResult {
+	return &RuntimeScrubResult{}
+}
+
+var RuntimeScrubResult_Success_DEFAULT *Scrub
+
+func (p *RuntimeScrubResult) GetSuccess() *Scrub {
+	if !p.IsSetSuccess() {
+		return RuntimeScrubResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var RuntimeScrubResult_Failure_DEFAULT *Failure
+
+func (p *RuntimeScrubResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return RuntimeScrubResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *RuntimeScrubResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *RuntimeScrubResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *RuntimeScrubResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Scrub{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "scrub_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeScrubResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeScrubResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeScrubResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeScrubResult(%+v)", *p)
+}
+
+type RuntimeActivityArgs struct {
+}
+
+func NewRuntimeActivityArgs() *RuntimeActivityArgs {
+	return &RuntimeActivityArgs{}
+}
+
+func (p *RuntimeActivityArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeActivityArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "activity_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeActivityArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeActivityArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type RuntimeActivityResult struct {
+	Success *Activity `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure  `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewRuntimeActivityResult() *RuntimeActivityResult {
+	return &RuntimeActivityResult{}
+}
+
+var RuntimeActivityResult_Success_DEFAULT *Activity
+
+func (p *RuntimeActivityResult) GetSuccess() *Activity {
+	if !p.IsSetSuccess() {
+		return RuntimeActivityResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var RuntimeActivityResult_Failure_DEFAULT *Failure
+
+func (p *RuntimeActivityResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return RuntimeActivityResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *RuntimeActivityResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *RuntimeActivityResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *RuntimeActivityResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeActivityResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Activity{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *RuntimeActivityResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *RuntimeActivityResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "activity_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeActivityResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeActivityResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeActivityResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeActivityResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Listen
+type RuntimeDashboardArgs struct {
+	Listen string `thrift:"listen,1" db:"listen" json:"listen"`
+}
+
+func NewRuntimeDashboardArgs() *RuntimeDashboardArgs {
+	return &RuntimeDashboardArgs{}
+}
+
+func (p *RuntimeDashboardArgs) GetListen() string {
+	return p.Listen
+}
+func (p *RuntimeDashboardArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Listen = v
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "dashboard_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "listen", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:listen: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Listen)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.listen (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:listen: ", p), err)
+	}
+	return err
+}
+
+func (p *RuntimeDashboardArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeDashboardArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type RuntimeDashboardResult struct {
+	Success *string  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewRuntimeDashboardResult() *RuntimeDashboardResult {
+	return &RuntimeDashboardResult{}
+}
+
+var RuntimeDashboardResult_Success_DEFAULT string
+
+func (p *RuntimeDashboardResult) GetSuccess() string {
+	if !p.IsSetSuccess() {
+		return RuntimeDashboardResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var RuntimeDashboardResult_Failure_DEFAULT *Failure
+
+func (p *RuntimeDashboardResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return RuntimeDashboardResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *RuntimeDashboardResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *RuntimeDashboardResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *RuntimeDashboardResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "dashboard_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeDashboardResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRING, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeDashboardResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeDashboardResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeDashboardResult(%+v)", *p)
 }
 
 type RuntimeRepairArgs struct {
@@ -28512,13 +32871,13 @@ func (p *RuntimeRepairResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem252 string
+		var _elem286 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem252 = v
+			_elem286 = v
 		}
-		p.Success = append(p.Success, _elem252)
+		p.Success = append(p.Success, _elem286)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28701,19 +33060,19 @@ func (p *RuntimeAddRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key253 string
+		var _key287 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key253 = v
+			_key287 = v
 		}
-		var _val254 string
+		var _val288 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val254 = v
+			_val288 = v
 		}
-		p.Settings[_key253] = _val254
+		p.Settings[_key287] = _val288
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -28729,19 +33088,19 @@ func (p *RuntimeAddRemoteArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key255 string
+		var _key289 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key255 = v
+			_key289 = v
 		}
-		var _val256 string
+		var _val290 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val256 = v
+			_val290 = v
 		}
-		p.Environment[_key255] = _val256
+		p.Environment[_key289] = _val290
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -29035,19 +33394,19 @@ func (p *RuntimeLimitRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key257 string
+		var _key291 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key257 = v
+			_key291 = v
 		}
-		var _val258 string
+		var _val292 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val258 = v
+			_val292 = v
 		}
-		p.Settings[_key257] = _val258
+		p.Settings[_key291] = _val292
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -29460,13 +33819,13 @@ func (p *RuntimeRemoveRemoteResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem259 string
+		var _elem293 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem259 = v
+			_elem293 = v
 		}
-		p.Success = append(p.Success, _elem259)
+		p.Success = append(p.Success, _elem293)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30162,11 +34521,11 @@ func (p *RuntimeTemplatesResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Traits, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem260 := &Traits{}
-		if err := _elem260.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem260), err)
+		_elem294 := &Traits{}
+		if err := _elem294.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem294), err)
 		}
-		p.Success = append(p.Success, _elem260)
+		p.Success = append(p.Success, _elem294)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30446,13 +34805,13 @@ func (p *RuntimeCreateMotifResult) ReadField0(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem261 string
+		var _elem295 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem261 = v
+			_elem295 = v
 		}
-		p.Success = append(p.Success, _elem261)
+		p.Success = append(p.Success, _elem295)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31479,11 +35838,11 @@ func (p *RuntimeListMotifsResult) ReadField0(ctx context.Context, iprot thrift.T
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem262 := &Motif{}
-		if err := _elem262.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem262), err)
+		_elem296 := &Motif{}
+		if err := _elem296.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem296), err)
 		}
-		p.Success = append(p.Success, _elem262)
+		p.Success = append(p.Success, _elem296)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31901,18 +36260,18 @@ func (p *DaemonClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args263 DaemonHelloArgs
-	_args263.Version = version
-	var _result265 DaemonHelloResult
-	var _meta264 thrift.ResponseMeta
-	_meta264, _err = p.Client_().Call(ctx, "hello", &_args263, &_result265)
-	p.SetLastResponseMeta_(_meta264)
+	var _args297 DaemonHelloArgs
+	_args297.Version = version
+	var _result299 DaemonHelloResult
+	var _meta298 thrift.ResponseMeta
+	_meta298, _err = p.Client_().Call(ctx, "hello", &_args297, &_result299)
+	p.SetLastResponseMeta_(_meta298)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result265.Failure != nil:
-		return _result265.Failure
+	case _result299.Failure != nil:
+		return _result299.Failure
 	}
 
 	return nil
@@ -31923,21 +36282,21 @@ func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - MountNamespace
 func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool, _err error) {
-	var _args266 DaemonHostsArgs
-	_args266.MountNamespace = mountNamespace
-	var _result268 DaemonHostsResult
-	var _meta267 thrift.ResponseMeta
-	_meta267, _err = p.Client_().Call(ctx, "hosts", &_args266, &_result268)
-	p.SetLastResponseMeta_(_meta267)
+	var _args300 DaemonHostsArgs
+	_args300.MountNamespace = mountNamespace
+	var _result302 DaemonHostsResult
+	var _meta301 thrift.ResponseMeta
+	_meta301, _err = p.Client_().Call(ctx, "hosts", &_args300, &_result302)
+	p.SetLastResponseMeta_(_meta301)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result268.Failure != nil:
-		return _r, _result268.Failure
+	case _result302.Failure != nil:
+		return _r, _result302.Failure
 	}
 
-	return _result268.GetSuccess(), nil
+	return _result302.GetSuccess(), nil
 }
 
 // Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user.
@@ -31945,18 +36304,18 @@ func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool
 // Parameters:
 //   - Store
 func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
-	var _args269 DaemonServeArgs
-	_args269.Store = store
-	var _result271 DaemonServeResult
-	var _meta270 thrift.ResponseMeta
-	_meta270, _err = p.Client_().Call(ctx, "serve", &_args269, &_result271)
-	p.SetLastResponseMeta_(_meta270)
+	var _args303 DaemonServeArgs
+	_args303.Store = store
+	var _result305 DaemonServeResult
+	var _meta304 thrift.ResponseMeta
+	_meta304, _err = p.Client_().Call(ctx, "serve", &_args303, &_result305)
+	p.SetLastResponseMeta_(_meta304)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result271.Failure != nil:
-		return _result271.Failure
+	case _result305.Failure != nil:
+		return _result305.Failure
 	}
 
 	return nil
@@ -31968,43 +36327,43 @@ func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
 // Parameters:
 //   - Claim
 func (p *DaemonClient) Claim(ctx context.Context, claim *Claim) (_r *Share, _err error) {
-	var _args272 DaemonClaimArgs
-	_args272.Claim = claim
-	var _result274 DaemonClaimResult
-	var _meta273 thrift.ResponseMeta
-	_meta273, _err = p.Client_().Call(ctx, "claim", &_args272, &_result274)
-	p.SetLastResponseMeta_(_meta273)
+	var _args306 DaemonClaimArgs
+	_args306.Claim = claim
+	var _result308 DaemonClaimResult
+	var _meta307 thrift.ResponseMeta
+	_meta307, _err = p.Client_().Call(ctx, "claim", &_args306, &_result308)
+	p.SetLastResponseMeta_(_meta307)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result274.Failure != nil:
-		return _r, _result274.Failure
+	case _result308.Failure != nil:
+		return _r, _result308.Failure
 	}
 
-	if _ret275 := _result274.GetSuccess(); _ret275 != nil {
-		return _ret275, nil
+	if _ret309 := _result308.GetSuccess(); _ret309 != nil {
+		return _ret309, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "claim failed: unknown result")
 }
 
 // The caller's own volumes.
 func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
-	var _args276 DaemonMembersArgs
-	var _result278 DaemonMembersResult
-	var _meta277 thrift.ResponseMeta
-	_meta277, _err = p.Client_().Call(ctx, "members", &_args276, &_result278)
-	p.SetLastResponseMeta_(_meta277)
+	var _args310 DaemonMembersArgs
+	var _result312 DaemonMembersResult
+	var _meta311 thrift.ResponseMeta
+	_meta311, _err = p.Client_().Call(ctx, "members", &_args310, &_result312)
+	p.SetLastResponseMeta_(_meta311)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result278.Failure != nil:
-		return _r, _result278.Failure
+	case _result312.Failure != nil:
+		return _r, _result312.Failure
 	}
 
-	if _ret279 := _result278.GetSuccess(); _ret279 != nil {
-		return _ret279, nil
+	if _ret313 := _result312.GetSuccess(); _ret313 != nil {
+		return _ret313, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "members failed: unknown result")
 }
@@ -32014,18 +36373,18 @@ func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
 // Parameters:
 //   - Budget
 func (p *DaemonClient) SetBudget(ctx context.Context, budget string) (_err error) {
-	var _args280 DaemonSetBudgetArgs
-	_args280.Budget = budget
-	var _result282 DaemonSetBudgetResult
-	var _meta281 thrift.ResponseMeta
-	_meta281, _err = p.Client_().Call(ctx, "setBudget", &_args280, &_result282)
-	p.SetLastResponseMeta_(_meta281)
+	var _args314 DaemonSetBudgetArgs
+	_args314.Budget = budget
+	var _result316 DaemonSetBudgetResult
+	var _meta315 thrift.ResponseMeta
+	_meta315, _err = p.Client_().Call(ctx, "setBudget", &_args314, &_result316)
+	p.SetLastResponseMeta_(_meta315)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result282.Failure != nil:
-		return _result282.Failure
+	case _result316.Failure != nil:
+		return _result316.Failure
 	}
 
 	return nil
@@ -32051,14 +36410,14 @@ func (p *DaemonProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDaemonProcessor(handler Daemon) *DaemonProcessor {
 
-	self283 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self283.processorMap["hello"] = &daemonProcessorHello{handler: handler}
-	self283.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
-	self283.processorMap["serve"] = &daemonProcessorServe{handler: handler}
-	self283.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
-	self283.processorMap["members"] = &daemonProcessorMembers{handler: handler}
-	self283.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
-	return self283
+	self317 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self317.processorMap["hello"] = &daemonProcessorHello{handler: handler}
+	self317.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
+	self317.processorMap["serve"] = &daemonProcessorServe{handler: handler}
+	self317.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
+	self317.processorMap["members"] = &daemonProcessorMembers{handler: handler}
+	self317.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
+	return self317
 }
 
 func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -32071,12 +36430,12 @@ func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x284 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x318 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x284.Write(ctx, oprot)
+	x318.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x284
+	return false, x318
 
 }
 
@@ -32085,7 +36444,7 @@ type daemonProcessorHello struct {
 }
 
 func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err285 error
+	var _write_err319 error
 	args := DaemonHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32135,40 +36494,40 @@ func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc286 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc320 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc286.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+			if err2 := _exc320.Write(ctx, oprot); _write_err319 == nil && err2 != nil {
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err319 == nil && err2 != nil {
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
-				_write_err285 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err319 == nil && err2 != nil {
+				_write_err319 = thrift.WrapTException(err2)
 			}
-			if _write_err285 != nil {
-				return false, thrift.WrapTException(_write_err285)
+			if _write_err319 != nil {
+				return false, thrift.WrapTException(_write_err319)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err285 == nil && err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err319 == nil && err2 != nil {
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err285 == nil && err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err319 == nil && err2 != nil {
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err285 == nil && err2 != nil {
-		_write_err285 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err319 == nil && err2 != nil {
+		_write_err319 = thrift.WrapTException(err2)
 	}
-	if _write_err285 != nil {
-		return false, thrift.WrapTException(_write_err285)
+	if _write_err319 != nil {
+		return false, thrift.WrapTException(_write_err319)
 	}
 	return true, err
 }
@@ -32178,7 +36537,7 @@ type daemonProcessorHosts struct {
 }
 
 func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err287 error
+	var _write_err321 error
 	args := DaemonHostsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32228,21 +36587,21 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc288 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
+			_exc322 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc288.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+			if err2 := _exc322.Write(ctx, oprot); _write_err321 == nil && err2 != nil {
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err321 == nil && err2 != nil {
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
-				_write_err287 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err321 == nil && err2 != nil {
+				_write_err321 = thrift.WrapTException(err2)
 			}
-			if _write_err287 != nil {
-				return false, thrift.WrapTException(_write_err287)
+			if _write_err321 != nil {
+				return false, thrift.WrapTException(_write_err321)
 			}
 			return true, err
 		}
@@ -32251,19 +36610,19 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.REPLY, seqId); err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err287 == nil && err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err321 == nil && err2 != nil {
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err287 == nil && err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err321 == nil && err2 != nil {
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err287 == nil && err2 != nil {
-		_write_err287 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err321 == nil && err2 != nil {
+		_write_err321 = thrift.WrapTException(err2)
 	}
-	if _write_err287 != nil {
-		return false, thrift.WrapTException(_write_err287)
+	if _write_err321 != nil {
+		return false, thrift.WrapTException(_write_err321)
 	}
 	return true, err
 }
@@ -32273,7 +36632,7 @@ type daemonProcessorServe struct {
 }
 
 func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err289 error
+	var _write_err323 error
 	args := DaemonServeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32323,40 +36682,40 @@ func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc290 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
+			_exc324 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err289 = thrift.WrapTException(err2)
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc290.Write(ctx, oprot); _write_err289 == nil && err2 != nil {
-				_write_err289 = thrift.WrapTException(err2)
+			if err2 := _exc324.Write(ctx, oprot); _write_err323 == nil && err2 != nil {
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err289 == nil && err2 != nil {
-				_write_err289 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err323 == nil && err2 != nil {
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err289 == nil && err2 != nil {
-				_write_err289 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err323 == nil && err2 != nil {
+				_write_err323 = thrift.WrapTException(err2)
 			}
-			if _write_err289 != nil {
-				return false, thrift.WrapTException(_write_err289)
+			if _write_err323 != nil {
+				return false, thrift.WrapTException(_write_err323)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.REPLY, seqId); err2 != nil {
-		_write_err289 = thrift.WrapTException(err2)
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err289 == nil && err2 != nil {
-		_write_err289 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err323 == nil && err2 != nil {
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err289 == nil && err2 != nil {
-		_write_err289 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err323 == nil && err2 != nil {
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err289 == nil && err2 != nil {
-		_write_err289 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err323 == nil && err2 != nil {
+		_write_err323 = thrift.WrapTException(err2)
 	}
-	if _write_err289 != nil {
-		return false, thrift.WrapTException(_write_err289)
+	if _write_err323 != nil {
+		return false, thrift.WrapTException(_write_err323)
 	}
 	return true, err
 }
@@ -32366,7 +36725,7 @@ type daemonProcessorClaim struct {
 }
 
 func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err291 error
+	var _write_err325 error
 	args := DaemonClaimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32416,21 +36775,21 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc292 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
+			_exc326 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err291 = thrift.WrapTException(err2)
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc292.Write(ctx, oprot); _write_err291 == nil && err2 != nil {
-				_write_err291 = thrift.WrapTException(err2)
+			if err2 := _exc326.Write(ctx, oprot); _write_err325 == nil && err2 != nil {
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err291 == nil && err2 != nil {
-				_write_err291 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err325 == nil && err2 != nil {
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err291 == nil && err2 != nil {
-				_write_err291 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err325 == nil && err2 != nil {
+				_write_err325 = thrift.WrapTException(err2)
 			}
-			if _write_err291 != nil {
-				return false, thrift.WrapTException(_write_err291)
+			if _write_err325 != nil {
+				return false, thrift.WrapTException(_write_err325)
 			}
 			return true, err
 		}
@@ -32439,19 +36798,19 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.REPLY, seqId); err2 != nil {
-		_write_err291 = thrift.WrapTException(err2)
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err291 == nil && err2 != nil {
-		_write_err291 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err325 == nil && err2 != nil {
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err291 == nil && err2 != nil {
-		_write_err291 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err325 == nil && err2 != nil {
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err291 == nil && err2 != nil {
-		_write_err291 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err325 == nil && err2 != nil {
+		_write_err325 = thrift.WrapTException(err2)
 	}
-	if _write_err291 != nil {
-		return false, thrift.WrapTException(_write_err291)
+	if _write_err325 != nil {
+		return false, thrift.WrapTException(_write_err325)
 	}
 	return true, err
 }
@@ -32461,7 +36820,7 @@ type daemonProcessorMembers struct {
 }
 
 func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err293 error
+	var _write_err327 error
 	args := DaemonMembersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32511,21 +36870,21 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc294 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
+			_exc328 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err293 = thrift.WrapTException(err2)
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc294.Write(ctx, oprot); _write_err293 == nil && err2 != nil {
-				_write_err293 = thrift.WrapTException(err2)
+			if err2 := _exc328.Write(ctx, oprot); _write_err327 == nil && err2 != nil {
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err293 == nil && err2 != nil {
-				_write_err293 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err327 == nil && err2 != nil {
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err293 == nil && err2 != nil {
-				_write_err293 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err327 == nil && err2 != nil {
+				_write_err327 = thrift.WrapTException(err2)
 			}
-			if _write_err293 != nil {
-				return false, thrift.WrapTException(_write_err293)
+			if _write_err327 != nil {
+				return false, thrift.WrapTException(_write_err327)
 			}
 			return true, err
 		}
@@ -32534,19 +36893,19 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.REPLY, seqId); err2 != nil {
-		_write_err293 = thrift.WrapTException(err2)
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err293 == nil && err2 != nil {
-		_write_err293 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err327 == nil && err2 != nil {
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err293 == nil && err2 != nil {
-		_write_err293 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err327 == nil && err2 != nil {
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err293 == nil && err2 != nil {
-		_write_err293 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err327 == nil && err2 != nil {
+		_write_err327 = thrift.WrapTException(err2)
 	}
-	if _write_err293 != nil {
-		return false, thrift.WrapTException(_write_err293)
+	if _write_err327 != nil {
+		return false, thrift.WrapTException(_write_err327)
 	}
 	return true, err
 }
@@ -32556,7 +36915,7 @@ type daemonProcessorSetBudget struct {
 }
 
 func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err295 error
+	var _write_err329 error
 	args := DaemonSetBudgetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32606,40 +36965,40 @@ func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc296 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
+			_exc330 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err295 = thrift.WrapTException(err2)
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc296.Write(ctx, oprot); _write_err295 == nil && err2 != nil {
-				_write_err295 = thrift.WrapTException(err2)
+			if err2 := _exc330.Write(ctx, oprot); _write_err329 == nil && err2 != nil {
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err295 == nil && err2 != nil {
-				_write_err295 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err329 == nil && err2 != nil {
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err295 == nil && err2 != nil {
-				_write_err295 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err329 == nil && err2 != nil {
+				_write_err329 = thrift.WrapTException(err2)
 			}
-			if _write_err295 != nil {
-				return false, thrift.WrapTException(_write_err295)
+			if _write_err329 != nil {
+				return false, thrift.WrapTException(_write_err329)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.REPLY, seqId); err2 != nil {
-		_write_err295 = thrift.WrapTException(err2)
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err295 == nil && err2 != nil {
-		_write_err295 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err329 == nil && err2 != nil {
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err295 == nil && err2 != nil {
-		_write_err295 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err329 == nil && err2 != nil {
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err295 == nil && err2 != nil {
-		_write_err295 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err329 == nil && err2 != nil {
+		_write_err329 = thrift.WrapTException(err2)
 	}
-	if _write_err295 != nil {
-		return false, thrift.WrapTException(_write_err295)
+	if _write_err329 != nil {
+		return false, thrift.WrapTException(_write_err329)
 	}
 	return true, err
 }
@@ -34047,6 +38406,32 @@ type Shim interface {
 	//  - Recursive
 	//  - After
 	Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error)
+	// Parameters:
+	//  - Question
+	BreakDown(ctx context.Context, question *Question) (_r *Breakdown, _err error)
+	// Says why the kernel does not read and write resident items by itself. It is empty if it does.
+	Passthrough(ctx context.Context) (_r string, _err error)
+	// Is read, but also for an item that is pinned or being read. A vouched one comes from the disk, past any cache.
+	//
+	// Parameters:
+	//  - Item
+	//  - Generation
+	//  - Offset
+	//  - Length
+	Inspect(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error)
+	// Makes the store durable, and has each item that is still of the proof's generation vouch for that hash.
+	//
+	// Parameters:
+	//  - Proofs
+	Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error)
+	// Writes bytes from the window over a vouched item's, which are first put aside. Its times and generation stay.
+	//
+	// Parameters:
+	//  - Item
+	//  - Generation
+	//  - Offset
+	//  - Length
+	Mend(ctx context.Context, item int64, generation int64, offset int64, length int32) (_err error)
 	// Some of the names of each item that has any.
 	//
 	// Parameters:
@@ -34187,18 +38572,18 @@ func (p *ShimClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args297 ShimHelloArgs
-	_args297.Version = version
-	var _result299 ShimHelloResult
-	var _meta298 thrift.ResponseMeta
-	_meta298, _err = p.Client_().Call(ctx, "hello", &_args297, &_result299)
-	p.SetLastResponseMeta_(_meta298)
+	var _args331 ShimHelloArgs
+	_args331.Version = version
+	var _result333 ShimHelloResult
+	var _meta332 thrift.ResponseMeta
+	_meta332, _err = p.Client_().Call(ctx, "hello", &_args331, &_result333)
+	p.SetLastResponseMeta_(_meta332)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result299.Failure != nil:
-		return _result299.Failure
+	case _result333.Failure != nil:
+		return _result333.Failure
 	}
 
 	return nil
@@ -34209,18 +38594,18 @@ func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Durable
 func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
-	var _args300 ShimFlushArgs
-	_args300.Durable = durable
-	var _result302 ShimFlushResult
-	var _meta301 thrift.ResponseMeta
-	_meta301, _err = p.Client_().Call(ctx, "flush", &_args300, &_result302)
-	p.SetLastResponseMeta_(_meta301)
+	var _args334 ShimFlushArgs
+	_args334.Durable = durable
+	var _result336 ShimFlushResult
+	var _meta335 thrift.ResponseMeta
+	_meta335, _err = p.Client_().Call(ctx, "flush", &_args334, &_result336)
+	p.SetLastResponseMeta_(_meta335)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result302.Failure != nil:
-		return _result302.Failure
+	case _result336.Failure != nil:
+		return _result336.Failure
 	}
 
 	return nil
@@ -34234,27 +38619,27 @@ func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args303 ShimReadArgs
-	_args303.Item = item
-	_args303.Generation = generation
-	_args303.Offset = offset
-	_args303.Length = length
-	var _result305 ShimReadResult
-	var _meta304 thrift.ResponseMeta
-	_meta304, _err = p.Client_().Call(ctx, "read", &_args303, &_result305)
-	p.SetLastResponseMeta_(_meta304)
+	var _args337 ShimReadArgs
+	_args337.Item = item
+	_args337.Generation = generation
+	_args337.Offset = offset
+	_args337.Length = length
+	var _result339 ShimReadResult
+	var _meta338 thrift.ResponseMeta
+	_meta338, _err = p.Client_().Call(ctx, "read", &_args337, &_result339)
+	p.SetLastResponseMeta_(_meta338)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result305.Failure != nil:
-		return _r, _result305.Failure
-	case _result305.Refused != nil:
-		return _r, _result305.Refused
+	case _result339.Failure != nil:
+		return _r, _result339.Failure
+	case _result339.Refused != nil:
+		return _r, _result339.Refused
 	}
 
-	if _ret306 := _result305.GetSuccess(); _ret306 != nil {
-		return _ret306, nil
+	if _ret340 := _result339.GetSuccess(); _ret340 != nil {
+		return _ret340, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -34264,21 +38649,21 @@ func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args307 ShimContractArgs
-	_args307.Proofs = proofs
-	var _result309 ShimContractResult
-	var _meta308 thrift.ResponseMeta
-	_meta308, _err = p.Client_().Call(ctx, "contract", &_args307, &_result309)
-	p.SetLastResponseMeta_(_meta308)
+	var _args341 ShimContractArgs
+	_args341.Proofs = proofs
+	var _result343 ShimContractResult
+	var _meta342 thrift.ResponseMeta
+	_meta342, _err = p.Client_().Call(ctx, "contract", &_args341, &_result343)
+	p.SetLastResponseMeta_(_meta342)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result309.Failure != nil:
-		return _r, _result309.Failure
+	case _result343.Failure != nil:
+		return _r, _result343.Failure
 	}
 
-	return _result309.GetSuccess(), nil
+	return _result343.GetSuccess(), nil
 }
 
 // With wait, the call is held back like a writer while contraction makes room.
@@ -34287,22 +38672,22 @@ func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refus
 //   - Items
 //   - Wait
 func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
-	var _args310 ShimExpandArgs
-	_args310.Items = items
-	_args310.Wait = wait
-	var _result312 ShimExpandResult
-	var _meta311 thrift.ResponseMeta
-	_meta311, _err = p.Client_().Call(ctx, "expand", &_args310, &_result312)
-	p.SetLastResponseMeta_(_meta311)
+	var _args344 ShimExpandArgs
+	_args344.Items = items
+	_args344.Wait = wait
+	var _result346 ShimExpandResult
+	var _meta345 thrift.ResponseMeta
+	_meta345, _err = p.Client_().Call(ctx, "expand", &_args344, &_result346)
+	p.SetLastResponseMeta_(_meta345)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result312.Failure != nil:
-		return _r, _result312.Failure
+	case _result346.Failure != nil:
+		return _r, _result346.Failure
 	}
 
-	return _result312.GetSuccess(), nil
+	return _result346.GetSuccess(), nil
 }
 
 // Lists what is at or below a name, in order, from after the given name. An empty page is the end.
@@ -34312,23 +38697,149 @@ func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r [
 //   - Recursive
 //   - After
 func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
-	var _args313 ShimBrowseArgs
-	_args313.Name = name
-	_args313.Recursive = recursive
-	_args313.After = after
-	var _result315 ShimBrowseResult
-	var _meta314 thrift.ResponseMeta
-	_meta314, _err = p.Client_().Call(ctx, "browse", &_args313, &_result315)
-	p.SetLastResponseMeta_(_meta314)
+	var _args347 ShimBrowseArgs
+	_args347.Name = name
+	_args347.Recursive = recursive
+	_args347.After = after
+	var _result349 ShimBrowseResult
+	var _meta348 thrift.ResponseMeta
+	_meta348, _err = p.Client_().Call(ctx, "browse", &_args347, &_result349)
+	p.SetLastResponseMeta_(_meta348)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result315.Failure != nil:
-		return _r, _result315.Failure
+	case _result349.Failure != nil:
+		return _r, _result349.Failure
 	}
 
-	return _result315.GetSuccess(), nil
+	return _result349.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Question
+func (p *ShimClient) BreakDown(ctx context.Context, question *Question) (_r *Breakdown, _err error) {
+	var _args350 ShimBreakDownArgs
+	_args350.Question = question
+	var _result352 ShimBreakDownResult
+	var _meta351 thrift.ResponseMeta
+	_meta351, _err = p.Client_().Call(ctx, "breakDown", &_args350, &_result352)
+	p.SetLastResponseMeta_(_meta351)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result352.Failure != nil:
+		return _r, _result352.Failure
+	}
+
+	if _ret353 := _result352.GetSuccess(); _ret353 != nil {
+		return _ret353, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "breakDown failed: unknown result")
+}
+
+// Says why the kernel does not read and write resident items by itself. It is empty if it does.
+func (p *ShimClient) Passthrough(ctx context.Context) (_r string, _err error) {
+	var _args354 ShimPassthroughArgs
+	var _result356 ShimPassthroughResult
+	var _meta355 thrift.ResponseMeta
+	_meta355, _err = p.Client_().Call(ctx, "passthrough", &_args354, &_result356)
+	p.SetLastResponseMeta_(_meta355)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result356.Failure != nil:
+		return _r, _result356.Failure
+	}
+
+	return _result356.GetSuccess(), nil
+}
+
+// Is read, but also for an item that is pinned or being read. A vouched one comes from the disk, past any cache.
+//
+// Parameters:
+//   - Item
+//   - Generation
+//   - Offset
+//   - Length
+func (p *ShimClient) Inspect(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
+	var _args357 ShimInspectArgs
+	_args357.Item = item
+	_args357.Generation = generation
+	_args357.Offset = offset
+	_args357.Length = length
+	var _result359 ShimInspectResult
+	var _meta358 thrift.ResponseMeta
+	_meta358, _err = p.Client_().Call(ctx, "inspect", &_args357, &_result359)
+	p.SetLastResponseMeta_(_meta358)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result359.Failure != nil:
+		return _r, _result359.Failure
+	case _result359.Refused != nil:
+		return _r, _result359.Refused
+	}
+
+	if _ret360 := _result359.GetSuccess(); _ret360 != nil {
+		return _ret360, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "inspect failed: unknown result")
+}
+
+// Makes the store durable, and has each item that is still of the proof's generation vouch for that hash.
+//
+// Parameters:
+//   - Proofs
+func (p *ShimClient) Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
+	var _args361 ShimVouchArgs
+	_args361.Proofs = proofs
+	var _result363 ShimVouchResult
+	var _meta362 thrift.ResponseMeta
+	_meta362, _err = p.Client_().Call(ctx, "vouch", &_args361, &_result363)
+	p.SetLastResponseMeta_(_meta362)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result363.Failure != nil:
+		return _r, _result363.Failure
+	}
+
+	return _result363.GetSuccess(), nil
+}
+
+// Writes bytes from the window over a vouched item's, which are first put aside. Its times and generation stay.
+//
+// Parameters:
+//   - Item
+//   - Generation
+//   - Offset
+//   - Length
+func (p *ShimClient) Mend(ctx context.Context, item int64, generation int64, offset int64, length int32) (_err error) {
+	var _args364 ShimMendArgs
+	_args364.Item = item
+	_args364.Generation = generation
+	_args364.Offset = offset
+	_args364.Length = length
+	var _result366 ShimMendResult
+	var _meta365 thrift.ResponseMeta
+	_meta365, _err = p.Client_().Call(ctx, "mend", &_args364, &_result366)
+	p.SetLastResponseMeta_(_meta365)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result366.Failure != nil:
+		return _result366.Failure
+	case _result366.Refused != nil:
+		return _result366.Refused
+	}
+
+	return nil
 }
 
 // Some of the names of each item that has any.
@@ -34336,40 +38847,40 @@ func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, af
 // Parameters:
 //   - Items
 func (p *ShimClient) Names(ctx context.Context, items []int64) (_r map[int64][][]byte, _err error) {
-	var _args316 ShimNamesArgs
-	_args316.Items = items
-	var _result318 ShimNamesResult
-	var _meta317 thrift.ResponseMeta
-	_meta317, _err = p.Client_().Call(ctx, "names", &_args316, &_result318)
-	p.SetLastResponseMeta_(_meta317)
+	var _args367 ShimNamesArgs
+	_args367.Items = items
+	var _result369 ShimNamesResult
+	var _meta368 thrift.ResponseMeta
+	_meta368, _err = p.Client_().Call(ctx, "names", &_args367, &_result369)
+	p.SetLastResponseMeta_(_meta368)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result318.Failure != nil:
-		return _r, _result318.Failure
+	case _result369.Failure != nil:
+		return _r, _result369.Failure
 	}
 
-	return _result318.GetSuccess(), nil
+	return _result369.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Pinned
 func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
-	var _args319 ShimPinArgs
-	_args319.Name = name
-	_args319.Pinned = pinned
-	var _result321 ShimPinResult
-	var _meta320 thrift.ResponseMeta
-	_meta320, _err = p.Client_().Call(ctx, "pin", &_args319, &_result321)
-	p.SetLastResponseMeta_(_meta320)
+	var _args370 ShimPinArgs
+	_args370.Name = name
+	_args370.Pinned = pinned
+	var _result372 ShimPinResult
+	var _meta371 thrift.ResponseMeta
+	_meta371, _err = p.Client_().Call(ctx, "pin", &_args370, &_result372)
+	p.SetLastResponseMeta_(_meta371)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result321.Failure != nil:
-		return _result321.Failure
+	case _result372.Failure != nil:
+		return _result372.Failure
 	}
 
 	return nil
@@ -34381,41 +38892,41 @@ func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err er
 //   - Request
 //   - Recipe
 func (p *ShimClient) Create(ctx context.Context, request *MotifRequest, recipe *Recipe) (_r int64, _err error) {
-	var _args322 ShimCreateArgs
-	_args322.Request = request
-	_args322.Recipe = recipe
-	var _result324 ShimCreateResult
-	var _meta323 thrift.ResponseMeta
-	_meta323, _err = p.Client_().Call(ctx, "create", &_args322, &_result324)
-	p.SetLastResponseMeta_(_meta323)
+	var _args373 ShimCreateArgs
+	_args373.Request = request
+	_args373.Recipe = recipe
+	var _result375 ShimCreateResult
+	var _meta374 thrift.ResponseMeta
+	_meta374, _err = p.Client_().Call(ctx, "create", &_args373, &_result375)
+	p.SetLastResponseMeta_(_meta374)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result324.Failure != nil:
-		return _r, _result324.Failure
+	case _result375.Failure != nil:
+		return _r, _result375.Failure
 	}
 
-	return _result324.GetSuccess(), nil
+	return _result375.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Recipe
 func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
-	var _args325 ShimBindArgs
-	_args325.Name = name
-	_args325.Recipe = recipe
-	var _result327 ShimBindResult
-	var _meta326 thrift.ResponseMeta
-	_meta326, _err = p.Client_().Call(ctx, "bind", &_args325, &_result327)
-	p.SetLastResponseMeta_(_meta326)
+	var _args376 ShimBindArgs
+	_args376.Name = name
+	_args376.Recipe = recipe
+	var _result378 ShimBindResult
+	var _meta377 thrift.ResponseMeta
+	_meta377, _err = p.Client_().Call(ctx, "bind", &_args376, &_result378)
+	p.SetLastResponseMeta_(_meta377)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result327.Failure != nil:
-		return _result327.Failure
+	case _result378.Failure != nil:
+		return _result378.Failure
 	}
 
 	return nil
@@ -34426,20 +38937,20 @@ func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_er
 //   - Template
 //   - Account
 func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
-	var _args328 ShimUnbindArgs
-	_args328.Name = name
-	_args328.Template = template
-	_args328.Account = account
-	var _result330 ShimUnbindResult
-	var _meta329 thrift.ResponseMeta
-	_meta329, _err = p.Client_().Call(ctx, "unbind", &_args328, &_result330)
-	p.SetLastResponseMeta_(_meta329)
+	var _args379 ShimUnbindArgs
+	_args379.Name = name
+	_args379.Template = template
+	_args379.Account = account
+	var _result381 ShimUnbindResult
+	var _meta380 thrift.ResponseMeta
+	_meta380, _err = p.Client_().Call(ctx, "unbind", &_args379, &_result381)
+	p.SetLastResponseMeta_(_meta380)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result330.Failure != nil:
-		return _result330.Failure
+	case _result381.Failure != nil:
+		return _result381.Failure
 	}
 
 	return nil
@@ -34450,20 +38961,20 @@ func (p *ShimClient) Unbind(ctx context.Context, name string, template string, a
 //   - Force
 //   - Account
 func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
-	var _args331 ShimRefreshArgs
-	_args331.Name = name
-	_args331.Force = force
-	_args331.Account = account
-	var _result333 ShimRefreshResult
-	var _meta332 thrift.ResponseMeta
-	_meta332, _err = p.Client_().Call(ctx, "refresh", &_args331, &_result333)
-	p.SetLastResponseMeta_(_meta332)
+	var _args382 ShimRefreshArgs
+	_args382.Name = name
+	_args382.Force = force
+	_args382.Account = account
+	var _result384 ShimRefreshResult
+	var _meta383 thrift.ResponseMeta
+	_meta383, _err = p.Client_().Call(ctx, "refresh", &_args382, &_result384)
+	p.SetLastResponseMeta_(_meta383)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result333.Failure != nil:
-		return _result333.Failure
+	case _result384.Failure != nil:
+		return _result384.Failure
 	}
 
 	return nil
@@ -34474,43 +38985,43 @@ func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, accou
 //   - After
 //   - Account
 func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
-	var _args334 ShimMotifsArgs
-	_args334.Name = name
-	_args334.After = after
-	_args334.Account = account
-	var _result336 ShimMotifsResult
-	var _meta335 thrift.ResponseMeta
-	_meta335, _err = p.Client_().Call(ctx, "motifs", &_args334, &_result336)
-	p.SetLastResponseMeta_(_meta335)
+	var _args385 ShimMotifsArgs
+	_args385.Name = name
+	_args385.After = after
+	_args385.Account = account
+	var _result387 ShimMotifsResult
+	var _meta386 thrift.ResponseMeta
+	_meta386, _err = p.Client_().Call(ctx, "motifs", &_args385, &_result387)
+	p.SetLastResponseMeta_(_meta386)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result336.Failure != nil:
-		return _r, _result336.Failure
+	case _result387.Failure != nil:
+		return _r, _result387.Failure
 	}
 
-	return _result336.GetSuccess(), nil
+	return _result387.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
-	var _args337 ShimMotifsOfArgs
-	_args337.Item = item
-	var _result339 ShimMotifsOfResult
-	var _meta338 thrift.ResponseMeta
-	_meta338, _err = p.Client_().Call(ctx, "motifsOf", &_args337, &_result339)
-	p.SetLastResponseMeta_(_meta338)
+	var _args388 ShimMotifsOfArgs
+	_args388.Item = item
+	var _result390 ShimMotifsOfResult
+	var _meta389 thrift.ResponseMeta
+	_meta389, _err = p.Client_().Call(ctx, "motifsOf", &_args388, &_result390)
+	p.SetLastResponseMeta_(_meta389)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result339.Failure != nil:
-		return _r, _result339.Failure
+	case _result390.Failure != nil:
+		return _r, _result390.Failure
 	}
 
-	return _result339.GetSuccess(), nil
+	return _result390.GetSuccess(), nil
 }
 
 // Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
@@ -34519,22 +39030,22 @@ func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _er
 //   - Items
 //   - Wait
 func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
-	var _args340 ShimOfferArgs
-	_args340.Items = items
-	_args340.Wait = wait
-	var _result342 ShimOfferResult
-	var _meta341 thrift.ResponseMeta
-	_meta341, _err = p.Client_().Call(ctx, "offer", &_args340, &_result342)
-	p.SetLastResponseMeta_(_meta341)
+	var _args391 ShimOfferArgs
+	_args391.Items = items
+	_args391.Wait = wait
+	var _result393 ShimOfferResult
+	var _meta392 thrift.ResponseMeta
+	_meta392, _err = p.Client_().Call(ctx, "offer", &_args391, &_result393)
+	p.SetLastResponseMeta_(_meta392)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result342.Failure != nil:
-		return _r, _result342.Failure
+	case _result393.Failure != nil:
+		return _r, _result393.Failure
 	}
 
-	return _result342.GetSuccess(), nil
+	return _result393.GetSuccess(), nil
 }
 
 // Asks whether leaning items can come back. With deep, their motifs are run to find out.
@@ -34543,75 +39054,75 @@ func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []
 //   - Items
 //   - Deep
 func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
-	var _args343 ShimGroundArgs
-	_args343.Items = items
-	_args343.Deep = deep
-	var _result345 ShimGroundResult
-	var _meta344 thrift.ResponseMeta
-	_meta344, _err = p.Client_().Call(ctx, "ground", &_args343, &_result345)
-	p.SetLastResponseMeta_(_meta344)
+	var _args394 ShimGroundArgs
+	_args394.Items = items
+	_args394.Deep = deep
+	var _result396 ShimGroundResult
+	var _meta395 thrift.ResponseMeta
+	_meta395, _err = p.Client_().Call(ctx, "ground", &_args394, &_result396)
+	p.SetLastResponseMeta_(_meta395)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result345.Failure != nil:
-		return _r, _result345.Failure
+	case _result396.Failure != nil:
+		return _r, _result396.Failure
 	}
 
-	return _result345.GetSuccess(), nil
+	return _result396.GetSuccess(), nil
 }
 
 func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
-	var _args346 ShimBacklogArgs
-	var _result348 ShimBacklogResult
-	var _meta347 thrift.ResponseMeta
-	_meta347, _err = p.Client_().Call(ctx, "backlog", &_args346, &_result348)
-	p.SetLastResponseMeta_(_meta347)
+	var _args397 ShimBacklogArgs
+	var _result399 ShimBacklogResult
+	var _meta398 thrift.ResponseMeta
+	_meta398, _err = p.Client_().Call(ctx, "backlog", &_args397, &_result399)
+	p.SetLastResponseMeta_(_meta398)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result348.Failure != nil:
-		return _r, _result348.Failure
+	case _result399.Failure != nil:
+		return _r, _result399.Failure
 	}
 
-	if _ret349 := _result348.GetSuccess(); _ret349 != nil {
-		return _ret349, nil
+	if _ret400 := _result399.GetSuccess(); _ret400 != nil {
+		return _ret400, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backlog failed: unknown result")
 }
 
 // Gives up the motifs of items that are no longer in the store, and says what it did.
 func (p *ShimClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args350 ShimRepairArgs
-	var _result352 ShimRepairResult
-	var _meta351 thrift.ResponseMeta
-	_meta351, _err = p.Client_().Call(ctx, "repair", &_args350, &_result352)
-	p.SetLastResponseMeta_(_meta351)
+	var _args401 ShimRepairArgs
+	var _result403 ShimRepairResult
+	var _meta402 thrift.ResponseMeta
+	_meta402, _err = p.Client_().Call(ctx, "repair", &_args401, &_result403)
+	p.SetLastResponseMeta_(_meta402)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result352.Failure != nil:
-		return _r, _result352.Failure
+	case _result403.Failure != nil:
+		return _r, _result403.Failure
 	}
 
-	return _result352.GetSuccess(), nil
+	return _result403.GetSuccess(), nil
 }
 
 // Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
 func (p *ShimClient) Pause(ctx context.Context) (_err error) {
-	var _args353 ShimPauseArgs
-	var _result355 ShimPauseResult
-	var _meta354 thrift.ResponseMeta
-	_meta354, _err = p.Client_().Call(ctx, "pause", &_args353, &_result355)
-	p.SetLastResponseMeta_(_meta354)
+	var _args404 ShimPauseArgs
+	var _result406 ShimPauseResult
+	var _meta405 thrift.ResponseMeta
+	_meta405, _err = p.Client_().Call(ctx, "pause", &_args404, &_result406)
+	p.SetLastResponseMeta_(_meta405)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result355.Failure != nil:
-		return _result355.Failure
+	case _result406.Failure != nil:
+		return _result406.Failure
 	}
 
 	return nil
@@ -34625,21 +39136,21 @@ func (p *ShimClient) Pause(ctx context.Context) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offset int64, length int32) (_err error) {
-	var _args356 ShimReadInputArgs
-	_args356.Job = job
-	_args356.Input = input
-	_args356.Offset = offset
-	_args356.Length = length
-	var _result358 ShimReadInputResult
-	var _meta357 thrift.ResponseMeta
-	_meta357, _err = p.Client_().Call(ctx, "readInput", &_args356, &_result358)
-	p.SetLastResponseMeta_(_meta357)
+	var _args407 ShimReadInputArgs
+	_args407.Job = job
+	_args407.Input = input
+	_args407.Offset = offset
+	_args407.Length = length
+	var _result409 ShimReadInputResult
+	var _meta408 thrift.ResponseMeta
+	_meta408, _err = p.Client_().Call(ctx, "readInput", &_args407, &_result409)
+	p.SetLastResponseMeta_(_meta408)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result358.Failure != nil:
-		return _result358.Failure
+	case _result409.Failure != nil:
+		return _result409.Failure
 	}
 
 	return nil
@@ -34652,20 +39163,20 @@ func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offs
 //   - Session
 //   - Apart
 func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
-	var _args359 ShimStartedArgs
-	_args359.Job = job
-	_args359.Session = session
-	_args359.Apart = apart
-	var _result361 ShimStartedResult
-	var _meta360 thrift.ResponseMeta
-	_meta360, _err = p.Client_().Call(ctx, "started", &_args359, &_result361)
-	p.SetLastResponseMeta_(_meta360)
+	var _args410 ShimStartedArgs
+	_args410.Job = job
+	_args410.Session = session
+	_args410.Apart = apart
+	var _result412 ShimStartedResult
+	var _meta411 thrift.ResponseMeta
+	_meta411, _err = p.Client_().Call(ctx, "started", &_args410, &_result412)
+	p.SetLastResponseMeta_(_meta411)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result361.Failure != nil:
-		return _result361.Failure
+	case _result412.Failure != nil:
+		return _result412.Failure
 	}
 
 	return nil
@@ -34673,20 +39184,20 @@ func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apar
 
 // A number that changes whenever a capture might.
 func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
-	var _args362 ShimEditionArgs
-	var _result364 ShimEditionResult
-	var _meta363 thrift.ResponseMeta
-	_meta363, _err = p.Client_().Call(ctx, "edition", &_args362, &_result364)
-	p.SetLastResponseMeta_(_meta363)
+	var _args413 ShimEditionArgs
+	var _result415 ShimEditionResult
+	var _meta414 thrift.ResponseMeta
+	_meta414, _err = p.Client_().Call(ctx, "edition", &_args413, &_result415)
+	p.SetLastResponseMeta_(_meta414)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result364.Failure != nil:
-		return _r, _result364.Failure
+	case _result415.Failure != nil:
+		return _r, _result415.Failure
 	}
 
-	return _result364.GetSuccess(), nil
+	return _result415.GetSuccess(), nil
 }
 
 // Ends any capture and, with anew, takes the names as they are at this moment.
@@ -34694,18 +39205,18 @@ func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Anew
 func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
-	var _args365 ShimCaptureArgs
-	_args365.Anew = anew
-	var _result367 ShimCaptureResult
-	var _meta366 thrift.ResponseMeta
-	_meta366, _err = p.Client_().Call(ctx, "capture", &_args365, &_result367)
-	p.SetLastResponseMeta_(_meta366)
+	var _args416 ShimCaptureArgs
+	_args416.Anew = anew
+	var _result418 ShimCaptureResult
+	var _meta417 thrift.ResponseMeta
+	_meta417, _err = p.Client_().Call(ctx, "capture", &_args416, &_result418)
+	p.SetLastResponseMeta_(_meta417)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result367.Failure != nil:
-		return _result367.Failure
+	case _result418.Failure != nil:
+		return _result418.Failure
 	}
 
 	return nil
@@ -34713,20 +39224,20 @@ func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
 
 // The capture's next nodes, each directory before what is in it. An empty page is the end.
 func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
-	var _args368 ShimCapturedArgs
-	var _result370 ShimCapturedResult
-	var _meta369 thrift.ResponseMeta
-	_meta369, _err = p.Client_().Call(ctx, "captured", &_args368, &_result370)
-	p.SetLastResponseMeta_(_meta369)
+	var _args419 ShimCapturedArgs
+	var _result421 ShimCapturedResult
+	var _meta420 thrift.ResponseMeta
+	_meta420, _err = p.Client_().Call(ctx, "captured", &_args419, &_result421)
+	p.SetLastResponseMeta_(_meta420)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result370.Failure != nil:
-		return _r, _result370.Failure
+	case _result421.Failure != nil:
+		return _r, _result421.Failure
 	}
 
-	return _result370.GetSuccess(), nil
+	return _result421.GetSuccess(), nil
 }
 
 // What is under a name now, if anything.
@@ -34734,21 +39245,21 @@ func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
 // Parameters:
 //   - Name
 func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _err error) {
-	var _args371 ShimRecaptureArgs
-	_args371.Name = name
-	var _result373 ShimRecaptureResult
-	var _meta372 thrift.ResponseMeta
-	_meta372, _err = p.Client_().Call(ctx, "recapture", &_args371, &_result373)
-	p.SetLastResponseMeta_(_meta372)
+	var _args422 ShimRecaptureArgs
+	_args422.Name = name
+	var _result424 ShimRecaptureResult
+	var _meta423 thrift.ResponseMeta
+	_meta423, _err = p.Client_().Call(ctx, "recapture", &_args422, &_result424)
+	p.SetLastResponseMeta_(_meta423)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result373.Failure != nil:
-		return _r, _result373.Failure
+	case _result424.Failure != nil:
+		return _r, _result424.Failure
 	}
 
-	return _result373.GetSuccess(), nil
+	return _result424.GetSuccess(), nil
 }
 
 // Puts bytes of a node in the window, even if it is open. It refuses if the node has changed.
@@ -34758,26 +39269,26 @@ func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _e
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64, length int32) (_r *Span, _err error) {
-	var _args374 ShimReadCapturedArgs
-	_args374.Node = node
-	_args374.Offset = offset
-	_args374.Length = length
-	var _result376 ShimReadCapturedResult
-	var _meta375 thrift.ResponseMeta
-	_meta375, _err = p.Client_().Call(ctx, "readCaptured", &_args374, &_result376)
-	p.SetLastResponseMeta_(_meta375)
+	var _args425 ShimReadCapturedArgs
+	_args425.Node = node
+	_args425.Offset = offset
+	_args425.Length = length
+	var _result427 ShimReadCapturedResult
+	var _meta426 thrift.ResponseMeta
+	_meta426, _err = p.Client_().Call(ctx, "readCaptured", &_args425, &_result427)
+	p.SetLastResponseMeta_(_meta426)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result376.Failure != nil:
-		return _r, _result376.Failure
-	case _result376.Refused != nil:
-		return _r, _result376.Refused
+	case _result427.Failure != nil:
+		return _r, _result427.Failure
+	case _result427.Refused != nil:
+		return _r, _result427.Refused
 	}
 
-	if _ret377 := _result376.GetSuccess(); _ret377 != nil {
-		return _ret377, nil
+	if _ret428 := _result427.GetSuccess(); _ret428 != nil {
+		return _ret428, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readCaptured failed: unknown result")
 }
@@ -34787,18 +39298,18 @@ func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64,
 // Parameters:
 //   - Nodes
 func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err error) {
-	var _args378 ShimRestoreMotifsArgs
-	_args378.Nodes = nodes
-	var _result380 ShimRestoreMotifsResult
-	var _meta379 thrift.ResponseMeta
-	_meta379, _err = p.Client_().Call(ctx, "restoreMotifs", &_args378, &_result380)
-	p.SetLastResponseMeta_(_meta379)
+	var _args429 ShimRestoreMotifsArgs
+	_args429.Nodes = nodes
+	var _result431 ShimRestoreMotifsResult
+	var _meta430 thrift.ResponseMeta
+	_meta430, _err = p.Client_().Call(ctx, "restoreMotifs", &_args429, &_result431)
+	p.SetLastResponseMeta_(_meta430)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result380.Failure != nil:
-		return _result380.Failure
+	case _result431.Failure != nil:
+		return _result431.Failure
 	}
 
 	return nil
@@ -34809,21 +39320,21 @@ func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err err
 // Parameters:
 //   - Steps
 func (p *ShimClient) Restore(ctx context.Context, steps []*Restoration) (_r []string, _err error) {
-	var _args381 ShimRestoreArgs
-	_args381.Steps = steps
-	var _result383 ShimRestoreResult
-	var _meta382 thrift.ResponseMeta
-	_meta382, _err = p.Client_().Call(ctx, "restore", &_args381, &_result383)
-	p.SetLastResponseMeta_(_meta382)
+	var _args432 ShimRestoreArgs
+	_args432.Steps = steps
+	var _result434 ShimRestoreResult
+	var _meta433 thrift.ResponseMeta
+	_meta433, _err = p.Client_().Call(ctx, "restore", &_args432, &_result434)
+	p.SetLastResponseMeta_(_meta433)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result383.Failure != nil:
-		return _r, _result383.Failure
+	case _result434.Failure != nil:
+		return _r, _result434.Failure
 	}
 
-	return _result383.GetSuccess(), nil
+	return _result434.GetSuccess(), nil
 }
 
 type ShimProcessor struct {
@@ -34846,36 +39357,41 @@ func (p *ShimProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewShimProcessor(handler Shim) *ShimProcessor {
 
-	self384 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self384.processorMap["hello"] = &shimProcessorHello{handler: handler}
-	self384.processorMap["flush"] = &shimProcessorFlush{handler: handler}
-	self384.processorMap["read"] = &shimProcessorRead{handler: handler}
-	self384.processorMap["contract"] = &shimProcessorContract{handler: handler}
-	self384.processorMap["expand"] = &shimProcessorExpand{handler: handler}
-	self384.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
-	self384.processorMap["names"] = &shimProcessorNames{handler: handler}
-	self384.processorMap["pin"] = &shimProcessorPin{handler: handler}
-	self384.processorMap["create"] = &shimProcessorCreate{handler: handler}
-	self384.processorMap["bind"] = &shimProcessorBind{handler: handler}
-	self384.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
-	self384.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
-	self384.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
-	self384.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
-	self384.processorMap["offer"] = &shimProcessorOffer{handler: handler}
-	self384.processorMap["ground"] = &shimProcessorGround{handler: handler}
-	self384.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
-	self384.processorMap["repair"] = &shimProcessorRepair{handler: handler}
-	self384.processorMap["pause"] = &shimProcessorPause{handler: handler}
-	self384.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
-	self384.processorMap["started"] = &shimProcessorStarted{handler: handler}
-	self384.processorMap["edition"] = &shimProcessorEdition{handler: handler}
-	self384.processorMap["capture"] = &shimProcessorCapture{handler: handler}
-	self384.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
-	self384.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
-	self384.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
-	self384.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
-	self384.processorMap["restore"] = &shimProcessorRestore{handler: handler}
-	return self384
+	self435 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self435.processorMap["hello"] = &shimProcessorHello{handler: handler}
+	self435.processorMap["flush"] = &shimProcessorFlush{handler: handler}
+	self435.processorMap["read"] = &shimProcessorRead{handler: handler}
+	self435.processorMap["contract"] = &shimProcessorContract{handler: handler}
+	self435.processorMap["expand"] = &shimProcessorExpand{handler: handler}
+	self435.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
+	self435.processorMap["breakDown"] = &shimProcessorBreakDown{handler: handler}
+	self435.processorMap["passthrough"] = &shimProcessorPassthrough{handler: handler}
+	self435.processorMap["inspect"] = &shimProcessorInspect{handler: handler}
+	self435.processorMap["vouch"] = &shimProcessorVouch{handler: handler}
+	self435.processorMap["mend"] = &shimProcessorMend{handler: handler}
+	self435.processorMap["names"] = &shimProcessorNames{handler: handler}
+	self435.processorMap["pin"] = &shimProcessorPin{handler: handler}
+	self435.processorMap["create"] = &shimProcessorCreate{handler: handler}
+	self435.processorMap["bind"] = &shimProcessorBind{handler: handler}
+	self435.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
+	self435.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
+	self435.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
+	self435.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
+	self435.processorMap["offer"] = &shimProcessorOffer{handler: handler}
+	self435.processorMap["ground"] = &shimProcessorGround{handler: handler}
+	self435.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
+	self435.processorMap["repair"] = &shimProcessorRepair{handler: handler}
+	self435.processorMap["pause"] = &shimProcessorPause{handler: handler}
+	self435.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
+	self435.processorMap["started"] = &shimProcessorStarted{handler: handler}
+	self435.processorMap["edition"] = &shimProcessorEdition{handler: handler}
+	self435.processorMap["capture"] = &shimProcessorCapture{handler: handler}
+	self435.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
+	self435.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
+	self435.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
+	self435.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
+	self435.processorMap["restore"] = &shimProcessorRestore{handler: handler}
+	return self435
 }
 
 func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -34888,12 +39404,12 @@ func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x385 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x436 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x385.Write(ctx, oprot)
+	x436.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x385
+	return false, x436
 
 }
 
@@ -34902,7 +39418,7 @@ type shimProcessorHello struct {
 }
 
 func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err386 error
+	var _write_err437 error
 	args := ShimHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34952,40 +39468,40 @@ func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc438 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+				_write_err437 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := _exc438.Write(ctx, oprot); _write_err437 == nil && err2 != nil {
+				_write_err437 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err437 == nil && err2 != nil {
+				_write_err437 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err437 == nil && err2 != nil {
+				_write_err437 = thrift.WrapTException(err2)
 			}
-			if _write_err386 != nil {
-				return false, thrift.WrapTException(_write_err386)
+			if _write_err437 != nil {
+				return false, thrift.WrapTException(_write_err437)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+		_write_err437 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err437 == nil && err2 != nil {
+		_write_err437 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err437 == nil && err2 != nil {
+		_write_err437 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err437 == nil && err2 != nil {
+		_write_err437 = thrift.WrapTException(err2)
 	}
-	if _write_err386 != nil {
-		return false, thrift.WrapTException(_write_err386)
+	if _write_err437 != nil {
+		return false, thrift.WrapTException(_write_err437)
 	}
 	return true, err
 }
@@ -34995,7 +39511,7 @@ type shimProcessorFlush struct {
 }
 
 func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err388 error
+	var _write_err439 error
 	args := ShimFlushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35045,40 +39561,40 @@ func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
+			_exc440 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+				_write_err439 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := _exc440.Write(ctx, oprot); _write_err439 == nil && err2 != nil {
+				_write_err439 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err439 == nil && err2 != nil {
+				_write_err439 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err439 == nil && err2 != nil {
+				_write_err439 = thrift.WrapTException(err2)
 			}
-			if _write_err388 != nil {
-				return false, thrift.WrapTException(_write_err388)
+			if _write_err439 != nil {
+				return false, thrift.WrapTException(_write_err439)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.REPLY, seqId); err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+		_write_err439 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err439 == nil && err2 != nil {
+		_write_err439 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err439 == nil && err2 != nil {
+		_write_err439 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err439 == nil && err2 != nil {
+		_write_err439 = thrift.WrapTException(err2)
 	}
-	if _write_err388 != nil {
-		return false, thrift.WrapTException(_write_err388)
+	if _write_err439 != nil {
+		return false, thrift.WrapTException(_write_err439)
 	}
 	return true, err
 }
@@ -35088,7 +39604,7 @@ type shimProcessorRead struct {
 }
 
 func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err390 error
+	var _write_err441 error
 	args := ShimReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35140,21 +39656,21 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc442 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+				_write_err441 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := _exc442.Write(ctx, oprot); _write_err441 == nil && err2 != nil {
+				_write_err441 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err441 == nil && err2 != nil {
+				_write_err441 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err441 == nil && err2 != nil {
+				_write_err441 = thrift.WrapTException(err2)
 			}
-			if _write_err390 != nil {
-				return false, thrift.WrapTException(_write_err390)
+			if _write_err441 != nil {
+				return false, thrift.WrapTException(_write_err441)
 			}
 			return true, err
 		}
@@ -35163,19 +39679,19 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+		_write_err441 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err441 == nil && err2 != nil {
+		_write_err441 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err441 == nil && err2 != nil {
+		_write_err441 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err441 == nil && err2 != nil {
+		_write_err441 = thrift.WrapTException(err2)
 	}
-	if _write_err390 != nil {
-		return false, thrift.WrapTException(_write_err390)
+	if _write_err441 != nil {
+		return false, thrift.WrapTException(_write_err441)
 	}
 	return true, err
 }
@@ -35185,7 +39701,7 @@ type shimProcessorContract struct {
 }
 
 func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err392 error
+	var _write_err443 error
 	args := ShimContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35235,21 +39751,21 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc444 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+				_write_err443 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := _exc444.Write(ctx, oprot); _write_err443 == nil && err2 != nil {
+				_write_err443 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err443 == nil && err2 != nil {
+				_write_err443 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err443 == nil && err2 != nil {
+				_write_err443 = thrift.WrapTException(err2)
 			}
-			if _write_err392 != nil {
-				return false, thrift.WrapTException(_write_err392)
+			if _write_err443 != nil {
+				return false, thrift.WrapTException(_write_err443)
 			}
 			return true, err
 		}
@@ -35258,19 +39774,19 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+		_write_err443 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err443 == nil && err2 != nil {
+		_write_err443 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err443 == nil && err2 != nil {
+		_write_err443 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err443 == nil && err2 != nil {
+		_write_err443 = thrift.WrapTException(err2)
 	}
-	if _write_err392 != nil {
-		return false, thrift.WrapTException(_write_err392)
+	if _write_err443 != nil {
+		return false, thrift.WrapTException(_write_err443)
 	}
 	return true, err
 }
@@ -35280,7 +39796,7 @@ type shimProcessorExpand struct {
 }
 
 func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err394 error
+	var _write_err445 error
 	args := ShimExpandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35330,21 +39846,21 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
+			_exc446 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := _exc446.Write(ctx, oprot); _write_err445 == nil && err2 != nil {
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err445 == nil && err2 != nil {
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err445 == nil && err2 != nil {
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if _write_err394 != nil {
-				return false, thrift.WrapTException(_write_err394)
+			if _write_err445 != nil {
+				return false, thrift.WrapTException(_write_err445)
 			}
 			return true, err
 		}
@@ -35353,19 +39869,19 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.REPLY, seqId); err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err445 == nil && err2 != nil {
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err445 == nil && err2 != nil {
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err445 == nil && err2 != nil {
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if _write_err394 != nil {
-		return false, thrift.WrapTException(_write_err394)
+	if _write_err445 != nil {
+		return false, thrift.WrapTException(_write_err445)
 	}
 	return true, err
 }
@@ -35375,7 +39891,7 @@ type shimProcessorBrowse struct {
 }
 
 func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err396 error
+	var _write_err447 error
 	args := ShimBrowseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35425,21 +39941,21 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
+			_exc448 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := _exc448.Write(ctx, oprot); _write_err447 == nil && err2 != nil {
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err447 == nil && err2 != nil {
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err447 == nil && err2 != nil {
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if _write_err396 != nil {
-				return false, thrift.WrapTException(_write_err396)
+			if _write_err447 != nil {
+				return false, thrift.WrapTException(_write_err447)
 			}
 			return true, err
 		}
@@ -35448,19 +39964,496 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.REPLY, seqId); err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err447 == nil && err2 != nil {
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err447 == nil && err2 != nil {
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err447 == nil && err2 != nil {
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if _write_err396 != nil {
-		return false, thrift.WrapTException(_write_err396)
+	if _write_err447 != nil {
+		return false, thrift.WrapTException(_write_err447)
+	}
+	return true, err
+}
+
+type shimProcessorBreakDown struct {
+	handler Shim
+}
+
+func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err449 error
+	args := ShimBreakDownArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "breakDown", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := ShimBreakDownResult{}
+	if retval, err2 := p.handler.BreakDown(ctx, args.Question); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc450 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing breakDown: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "breakDown", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc450.Write(ctx, oprot); _write_err449 == nil && err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err449 == nil && err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err449 == nil && err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
+			}
+			if _write_err449 != nil {
+				return false, thrift.WrapTException(_write_err449)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "breakDown", thrift.REPLY, seqId); err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err449 == nil && err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err449 == nil && err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err449 == nil && err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
+	}
+	if _write_err449 != nil {
+		return false, thrift.WrapTException(_write_err449)
+	}
+	return true, err
+}
+
+type shimProcessorPassthrough struct {
+	handler Shim
+}
+
+func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err451 error
+	args := ShimPassthroughArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "passthrough", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := ShimPassthroughResult{}
+	if retval, err2 := p.handler.Passthrough(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc452 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing passthrough: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "passthrough", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc452.Write(ctx, oprot); _write_err451 == nil && err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err451 == nil && err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err451 == nil && err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
+			}
+			if _write_err451 != nil {
+				return false, thrift.WrapTException(_write_err451)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = &retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "passthrough", thrift.REPLY, seqId); err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err451 == nil && err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err451 == nil && err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err451 == nil && err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
+	}
+	if _write_err451 != nil {
+		return false, thrift.WrapTException(_write_err451)
+	}
+	return true, err
+}
+
+type shimProcessorInspect struct {
+	handler Shim
+}
+
+func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err453 error
+	args := ShimInspectArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "inspect", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := ShimInspectResult{}
+	if retval, err2 := p.handler.Inspect(ctx, args.Item, args.Generation, args.Offset, args.Length); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		case *Refused:
+			result.Refused = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc454 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing inspect: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "inspect", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc454.Write(ctx, oprot); _write_err453 == nil && err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err453 == nil && err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err453 == nil && err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
+			}
+			if _write_err453 != nil {
+				return false, thrift.WrapTException(_write_err453)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "inspect", thrift.REPLY, seqId); err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err453 == nil && err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err453 == nil && err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err453 == nil && err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
+	}
+	if _write_err453 != nil {
+		return false, thrift.WrapTException(_write_err453)
+	}
+	return true, err
+}
+
+type shimProcessorVouch struct {
+	handler Shim
+}
+
+func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err455 error
+	args := ShimVouchArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "vouch", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := ShimVouchResult{}
+	if retval, err2 := p.handler.Vouch(ctx, args.Proofs); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc456 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing vouch: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "vouch", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc456.Write(ctx, oprot); _write_err455 == nil && err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err455 == nil && err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err455 == nil && err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
+			}
+			if _write_err455 != nil {
+				return false, thrift.WrapTException(_write_err455)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "vouch", thrift.REPLY, seqId); err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err455 == nil && err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err455 == nil && err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err455 == nil && err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
+	}
+	if _write_err455 != nil {
+		return false, thrift.WrapTException(_write_err455)
+	}
+	return true, err
+}
+
+type shimProcessorMend struct {
+	handler Shim
+}
+
+func (p *shimProcessorMend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err457 error
+	args := ShimMendArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "mend", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := ShimMendResult{}
+	if err2 := p.handler.Mend(ctx, args.Item, args.Generation, args.Offset, args.Length); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		case *Refused:
+			result.Refused = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc458 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing mend: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "mend", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc458.Write(ctx, oprot); _write_err457 == nil && err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err457 == nil && err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err457 == nil && err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
+			}
+			if _write_err457 != nil {
+				return false, thrift.WrapTException(_write_err457)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "mend", thrift.REPLY, seqId); err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err457 == nil && err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err457 == nil && err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err457 == nil && err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
+	}
+	if _write_err457 != nil {
+		return false, thrift.WrapTException(_write_err457)
 	}
 	return true, err
 }
@@ -35470,7 +40463,7 @@ type shimProcessorNames struct {
 }
 
 func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err398 error
+	var _write_err459 error
 	args := ShimNamesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35520,21 +40513,21 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
+			_exc460 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := _exc460.Write(ctx, oprot); _write_err459 == nil && err2 != nil {
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err459 == nil && err2 != nil {
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err459 == nil && err2 != nil {
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if _write_err398 != nil {
-				return false, thrift.WrapTException(_write_err398)
+			if _write_err459 != nil {
+				return false, thrift.WrapTException(_write_err459)
 			}
 			return true, err
 		}
@@ -35543,19 +40536,19 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.REPLY, seqId); err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err459 == nil && err2 != nil {
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err459 == nil && err2 != nil {
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err459 == nil && err2 != nil {
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if _write_err398 != nil {
-		return false, thrift.WrapTException(_write_err398)
+	if _write_err459 != nil {
+		return false, thrift.WrapTException(_write_err459)
 	}
 	return true, err
 }
@@ -35565,7 +40558,7 @@ type shimProcessorPin struct {
 }
 
 func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err400 error
+	var _write_err461 error
 	args := ShimPinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35615,40 +40608,40 @@ func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
+			_exc462 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := _exc462.Write(ctx, oprot); _write_err461 == nil && err2 != nil {
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err461 == nil && err2 != nil {
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err461 == nil && err2 != nil {
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if _write_err400 != nil {
-				return false, thrift.WrapTException(_write_err400)
+			if _write_err461 != nil {
+				return false, thrift.WrapTException(_write_err461)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.REPLY, seqId); err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err461 == nil && err2 != nil {
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err461 == nil && err2 != nil {
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err461 == nil && err2 != nil {
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if _write_err400 != nil {
-		return false, thrift.WrapTException(_write_err400)
+	if _write_err461 != nil {
+		return false, thrift.WrapTException(_write_err461)
 	}
 	return true, err
 }
@@ -35658,7 +40651,7 @@ type shimProcessorCreate struct {
 }
 
 func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err402 error
+	var _write_err463 error
 	args := ShimCreateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35708,21 +40701,21 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
+			_exc464 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := _exc464.Write(ctx, oprot); _write_err463 == nil && err2 != nil {
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err463 == nil && err2 != nil {
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err463 == nil && err2 != nil {
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if _write_err402 != nil {
-				return false, thrift.WrapTException(_write_err402)
+			if _write_err463 != nil {
+				return false, thrift.WrapTException(_write_err463)
 			}
 			return true, err
 		}
@@ -35731,19 +40724,19 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.REPLY, seqId); err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err463 == nil && err2 != nil {
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err463 == nil && err2 != nil {
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err463 == nil && err2 != nil {
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if _write_err402 != nil {
-		return false, thrift.WrapTException(_write_err402)
+	if _write_err463 != nil {
+		return false, thrift.WrapTException(_write_err463)
 	}
 	return true, err
 }
@@ -35753,7 +40746,7 @@ type shimProcessorBind struct {
 }
 
 func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err404 error
+	var _write_err465 error
 	args := ShimBindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35803,40 +40796,40 @@ func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
+			_exc466 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := _exc466.Write(ctx, oprot); _write_err465 == nil && err2 != nil {
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err465 == nil && err2 != nil {
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err465 == nil && err2 != nil {
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if _write_err404 != nil {
-				return false, thrift.WrapTException(_write_err404)
+			if _write_err465 != nil {
+				return false, thrift.WrapTException(_write_err465)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.REPLY, seqId); err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err465 == nil && err2 != nil {
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err465 == nil && err2 != nil {
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err465 == nil && err2 != nil {
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if _write_err404 != nil {
-		return false, thrift.WrapTException(_write_err404)
+	if _write_err465 != nil {
+		return false, thrift.WrapTException(_write_err465)
 	}
 	return true, err
 }
@@ -35846,7 +40839,7 @@ type shimProcessorUnbind struct {
 }
 
 func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err406 error
+	var _write_err467 error
 	args := ShimUnbindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35896,40 +40889,40 @@ func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
+			_exc468 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := _exc468.Write(ctx, oprot); _write_err467 == nil && err2 != nil {
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err467 == nil && err2 != nil {
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err467 == nil && err2 != nil {
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if _write_err406 != nil {
-				return false, thrift.WrapTException(_write_err406)
+			if _write_err467 != nil {
+				return false, thrift.WrapTException(_write_err467)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.REPLY, seqId); err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err467 == nil && err2 != nil {
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err467 == nil && err2 != nil {
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err467 == nil && err2 != nil {
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if _write_err406 != nil {
-		return false, thrift.WrapTException(_write_err406)
+	if _write_err467 != nil {
+		return false, thrift.WrapTException(_write_err467)
 	}
 	return true, err
 }
@@ -35939,7 +40932,7 @@ type shimProcessorRefresh struct {
 }
 
 func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err408 error
+	var _write_err469 error
 	args := ShimRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35989,40 +40982,40 @@ func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc470 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := _exc470.Write(ctx, oprot); _write_err469 == nil && err2 != nil {
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err469 == nil && err2 != nil {
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err469 == nil && err2 != nil {
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if _write_err408 != nil {
-				return false, thrift.WrapTException(_write_err408)
+			if _write_err469 != nil {
+				return false, thrift.WrapTException(_write_err469)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err469 == nil && err2 != nil {
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err469 == nil && err2 != nil {
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err469 == nil && err2 != nil {
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if _write_err408 != nil {
-		return false, thrift.WrapTException(_write_err408)
+	if _write_err469 != nil {
+		return false, thrift.WrapTException(_write_err469)
 	}
 	return true, err
 }
@@ -36032,7 +41025,7 @@ type shimProcessorMotifs struct {
 }
 
 func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err410 error
+	var _write_err471 error
 	args := ShimMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36082,21 +41075,21 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
+			_exc472 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := _exc472.Write(ctx, oprot); _write_err471 == nil && err2 != nil {
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err471 == nil && err2 != nil {
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err471 == nil && err2 != nil {
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if _write_err410 != nil {
-				return false, thrift.WrapTException(_write_err410)
+			if _write_err471 != nil {
+				return false, thrift.WrapTException(_write_err471)
 			}
 			return true, err
 		}
@@ -36105,19 +41098,19 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err471 == nil && err2 != nil {
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err471 == nil && err2 != nil {
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err471 == nil && err2 != nil {
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if _write_err410 != nil {
-		return false, thrift.WrapTException(_write_err410)
+	if _write_err471 != nil {
+		return false, thrift.WrapTException(_write_err471)
 	}
 	return true, err
 }
@@ -36127,7 +41120,7 @@ type shimProcessorMotifsOf struct {
 }
 
 func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err412 error
+	var _write_err473 error
 	args := ShimMotifsOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36177,21 +41170,21 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
+			_exc474 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := _exc474.Write(ctx, oprot); _write_err473 == nil && err2 != nil {
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err473 == nil && err2 != nil {
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err473 == nil && err2 != nil {
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if _write_err412 != nil {
-				return false, thrift.WrapTException(_write_err412)
+			if _write_err473 != nil {
+				return false, thrift.WrapTException(_write_err473)
 			}
 			return true, err
 		}
@@ -36200,19 +41193,19 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err473 == nil && err2 != nil {
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err473 == nil && err2 != nil {
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err473 == nil && err2 != nil {
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if _write_err412 != nil {
-		return false, thrift.WrapTException(_write_err412)
+	if _write_err473 != nil {
+		return false, thrift.WrapTException(_write_err473)
 	}
 	return true, err
 }
@@ -36222,7 +41215,7 @@ type shimProcessorOffer struct {
 }
 
 func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err414 error
+	var _write_err475 error
 	args := ShimOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36272,21 +41265,21 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc415 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
+			_exc476 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc415.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := _exc476.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
-				_write_err414 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if _write_err414 != nil {
-				return false, thrift.WrapTException(_write_err414)
+			if _write_err475 != nil {
+				return false, thrift.WrapTException(_write_err475)
 			}
 			return true, err
 		}
@@ -36295,19 +41288,19 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.REPLY, seqId); err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
-		_write_err414 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if _write_err414 != nil {
-		return false, thrift.WrapTException(_write_err414)
+	if _write_err475 != nil {
+		return false, thrift.WrapTException(_write_err475)
 	}
 	return true, err
 }
@@ -36317,7 +41310,7 @@ type shimProcessorGround struct {
 }
 
 func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err416 error
+	var _write_err477 error
 	args := ShimGroundArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36367,21 +41360,21 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc417 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
+			_exc478 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc417.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := _exc478.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
-				_write_err416 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if _write_err416 != nil {
-				return false, thrift.WrapTException(_write_err416)
+			if _write_err477 != nil {
+				return false, thrift.WrapTException(_write_err477)
 			}
 			return true, err
 		}
@@ -36390,19 +41383,19 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.REPLY, seqId); err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
-		_write_err416 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if _write_err416 != nil {
-		return false, thrift.WrapTException(_write_err416)
+	if _write_err477 != nil {
+		return false, thrift.WrapTException(_write_err477)
 	}
 	return true, err
 }
@@ -36412,7 +41405,7 @@ type shimProcessorBacklog struct {
 }
 
 func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err418 error
+	var _write_err479 error
 	args := ShimBacklogArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36462,21 +41455,21 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
+			_exc480 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := _exc480.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if _write_err418 != nil {
-				return false, thrift.WrapTException(_write_err418)
+			if _write_err479 != nil {
+				return false, thrift.WrapTException(_write_err479)
 			}
 			return true, err
 		}
@@ -36485,19 +41478,19 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.REPLY, seqId); err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if _write_err418 != nil {
-		return false, thrift.WrapTException(_write_err418)
+	if _write_err479 != nil {
+		return false, thrift.WrapTException(_write_err479)
 	}
 	return true, err
 }
@@ -36507,7 +41500,7 @@ type shimProcessorRepair struct {
 }
 
 func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err420 error
+	var _write_err481 error
 	args := ShimRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36557,21 +41550,21 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc421 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc482 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc421.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := _exc482.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if _write_err420 != nil {
-				return false, thrift.WrapTException(_write_err420)
+			if _write_err481 != nil {
+				return false, thrift.WrapTException(_write_err481)
 			}
 			return true, err
 		}
@@ -36580,19 +41573,19 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if _write_err420 != nil {
-		return false, thrift.WrapTException(_write_err420)
+	if _write_err481 != nil {
+		return false, thrift.WrapTException(_write_err481)
 	}
 	return true, err
 }
@@ -36602,7 +41595,7 @@ type shimProcessorPause struct {
 }
 
 func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err422 error
+	var _write_err483 error
 	args := ShimPauseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36652,40 +41645,40 @@ func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc423 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
+			_exc484 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc423.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := _exc484.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if _write_err422 != nil {
-				return false, thrift.WrapTException(_write_err422)
+			if _write_err483 != nil {
+				return false, thrift.WrapTException(_write_err483)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.REPLY, seqId); err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if _write_err422 != nil {
-		return false, thrift.WrapTException(_write_err422)
+	if _write_err483 != nil {
+		return false, thrift.WrapTException(_write_err483)
 	}
 	return true, err
 }
@@ -36695,7 +41688,7 @@ type shimProcessorReadInput struct {
 }
 
 func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err424 error
+	var _write_err485 error
 	args := ShimReadInputArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36745,40 +41738,40 @@ func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc425 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
+			_exc486 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc425.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+			if err2 := _exc486.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
-				_write_err424 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if _write_err424 != nil {
-				return false, thrift.WrapTException(_write_err424)
+			if _write_err485 != nil {
+				return false, thrift.WrapTException(_write_err485)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.REPLY, seqId); err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err424 == nil && err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err424 == nil && err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err424 == nil && err2 != nil {
-		_write_err424 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if _write_err424 != nil {
-		return false, thrift.WrapTException(_write_err424)
+	if _write_err485 != nil {
+		return false, thrift.WrapTException(_write_err485)
 	}
 	return true, err
 }
@@ -36788,7 +41781,7 @@ type shimProcessorStarted struct {
 }
 
 func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err426 error
+	var _write_err487 error
 	args := ShimStartedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36838,40 +41831,40 @@ func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc427 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
+			_exc488 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc427.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := _exc488.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if _write_err426 != nil {
-				return false, thrift.WrapTException(_write_err426)
+			if _write_err487 != nil {
+				return false, thrift.WrapTException(_write_err487)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.REPLY, seqId); err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if _write_err426 != nil {
-		return false, thrift.WrapTException(_write_err426)
+	if _write_err487 != nil {
+		return false, thrift.WrapTException(_write_err487)
 	}
 	return true, err
 }
@@ -36881,7 +41874,7 @@ type shimProcessorEdition struct {
 }
 
 func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err428 error
+	var _write_err489 error
 	args := ShimEditionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36931,21 +41924,21 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
+			_exc490 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := _exc490.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if _write_err428 != nil {
-				return false, thrift.WrapTException(_write_err428)
+			if _write_err489 != nil {
+				return false, thrift.WrapTException(_write_err489)
 			}
 			return true, err
 		}
@@ -36954,19 +41947,19 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.REPLY, seqId); err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if _write_err428 != nil {
-		return false, thrift.WrapTException(_write_err428)
+	if _write_err489 != nil {
+		return false, thrift.WrapTException(_write_err489)
 	}
 	return true, err
 }
@@ -36976,7 +41969,7 @@ type shimProcessorCapture struct {
 }
 
 func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err430 error
+	var _write_err491 error
 	args := ShimCaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37026,40 +42019,40 @@ func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
+			_exc492 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := _exc492.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if _write_err430 != nil {
-				return false, thrift.WrapTException(_write_err430)
+			if _write_err491 != nil {
+				return false, thrift.WrapTException(_write_err491)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.REPLY, seqId); err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if _write_err430 != nil {
-		return false, thrift.WrapTException(_write_err430)
+	if _write_err491 != nil {
+		return false, thrift.WrapTException(_write_err491)
 	}
 	return true, err
 }
@@ -37069,7 +42062,7 @@ type shimProcessorCaptured struct {
 }
 
 func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err432 error
+	var _write_err493 error
 	args := ShimCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37119,21 +42112,21 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
+			_exc494 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := _exc494.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if _write_err432 != nil {
-				return false, thrift.WrapTException(_write_err432)
+			if _write_err493 != nil {
+				return false, thrift.WrapTException(_write_err493)
 			}
 			return true, err
 		}
@@ -37142,19 +42135,19 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.REPLY, seqId); err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if _write_err432 != nil {
-		return false, thrift.WrapTException(_write_err432)
+	if _write_err493 != nil {
+		return false, thrift.WrapTException(_write_err493)
 	}
 	return true, err
 }
@@ -37164,7 +42157,7 @@ type shimProcessorRecapture struct {
 }
 
 func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err434 error
+	var _write_err495 error
 	args := ShimRecaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37214,21 +42207,21 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc435 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
+			_exc496 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err434 = thrift.WrapTException(err2)
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc435.Write(ctx, oprot); _write_err434 == nil && err2 != nil {
-				_write_err434 = thrift.WrapTException(err2)
+			if err2 := _exc496.Write(ctx, oprot); _write_err495 == nil && err2 != nil {
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err434 == nil && err2 != nil {
-				_write_err434 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err495 == nil && err2 != nil {
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err434 == nil && err2 != nil {
-				_write_err434 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err495 == nil && err2 != nil {
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if _write_err434 != nil {
-				return false, thrift.WrapTException(_write_err434)
+			if _write_err495 != nil {
+				return false, thrift.WrapTException(_write_err495)
 			}
 			return true, err
 		}
@@ -37237,19 +42230,19 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.REPLY, seqId); err2 != nil {
-		_write_err434 = thrift.WrapTException(err2)
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err434 == nil && err2 != nil {
-		_write_err434 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err495 == nil && err2 != nil {
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err434 == nil && err2 != nil {
-		_write_err434 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err495 == nil && err2 != nil {
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err434 == nil && err2 != nil {
-		_write_err434 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err495 == nil && err2 != nil {
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if _write_err434 != nil {
-		return false, thrift.WrapTException(_write_err434)
+	if _write_err495 != nil {
+		return false, thrift.WrapTException(_write_err495)
 	}
 	return true, err
 }
@@ -37259,7 +42252,7 @@ type shimProcessorReadCaptured struct {
 }
 
 func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err436 error
+	var _write_err497 error
 	args := ShimReadCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37311,21 +42304,21 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc437 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
+			_exc498 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err436 = thrift.WrapTException(err2)
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc437.Write(ctx, oprot); _write_err436 == nil && err2 != nil {
-				_write_err436 = thrift.WrapTException(err2)
+			if err2 := _exc498.Write(ctx, oprot); _write_err497 == nil && err2 != nil {
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err436 == nil && err2 != nil {
-				_write_err436 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err497 == nil && err2 != nil {
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err436 == nil && err2 != nil {
-				_write_err436 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err497 == nil && err2 != nil {
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if _write_err436 != nil {
-				return false, thrift.WrapTException(_write_err436)
+			if _write_err497 != nil {
+				return false, thrift.WrapTException(_write_err497)
 			}
 			return true, err
 		}
@@ -37334,19 +42327,19 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.REPLY, seqId); err2 != nil {
-		_write_err436 = thrift.WrapTException(err2)
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err436 == nil && err2 != nil {
-		_write_err436 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err497 == nil && err2 != nil {
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err436 == nil && err2 != nil {
-		_write_err436 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err497 == nil && err2 != nil {
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err436 == nil && err2 != nil {
-		_write_err436 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err497 == nil && err2 != nil {
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if _write_err436 != nil {
-		return false, thrift.WrapTException(_write_err436)
+	if _write_err497 != nil {
+		return false, thrift.WrapTException(_write_err497)
 	}
 	return true, err
 }
@@ -37356,7 +42349,7 @@ type shimProcessorRestoreMotifs struct {
 }
 
 func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err438 error
+	var _write_err499 error
 	args := ShimRestoreMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37406,40 +42399,40 @@ func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc439 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
+			_exc500 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err438 = thrift.WrapTException(err2)
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc439.Write(ctx, oprot); _write_err438 == nil && err2 != nil {
-				_write_err438 = thrift.WrapTException(err2)
+			if err2 := _exc500.Write(ctx, oprot); _write_err499 == nil && err2 != nil {
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err438 == nil && err2 != nil {
-				_write_err438 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err499 == nil && err2 != nil {
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err438 == nil && err2 != nil {
-				_write_err438 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err499 == nil && err2 != nil {
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if _write_err438 != nil {
-				return false, thrift.WrapTException(_write_err438)
+			if _write_err499 != nil {
+				return false, thrift.WrapTException(_write_err499)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err438 = thrift.WrapTException(err2)
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err438 == nil && err2 != nil {
-		_write_err438 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err499 == nil && err2 != nil {
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err438 == nil && err2 != nil {
-		_write_err438 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err499 == nil && err2 != nil {
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err438 == nil && err2 != nil {
-		_write_err438 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err499 == nil && err2 != nil {
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if _write_err438 != nil {
-		return false, thrift.WrapTException(_write_err438)
+	if _write_err499 != nil {
+		return false, thrift.WrapTException(_write_err499)
 	}
 	return true, err
 }
@@ -37449,7 +42442,7 @@ type shimProcessorRestore struct {
 }
 
 func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err440 error
+	var _write_err501 error
 	args := ShimRestoreArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37499,21 +42492,21 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc441 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
+			_exc502 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc441.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+			if err2 := _exc502.Write(ctx, oprot); _write_err501 == nil && err2 != nil {
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err501 == nil && err2 != nil {
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err501 == nil && err2 != nil {
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if _write_err440 != nil {
-				return false, thrift.WrapTException(_write_err440)
+			if _write_err501 != nil {
+				return false, thrift.WrapTException(_write_err501)
 			}
 			return true, err
 		}
@@ -37522,19 +42515,19 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.REPLY, seqId); err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err501 == nil && err2 != nil {
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err501 == nil && err2 != nil {
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err501 == nil && err2 != nil {
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if _write_err440 != nil {
-		return false, thrift.WrapTException(_write_err440)
+	if _write_err501 != nil {
+		return false, thrift.WrapTException(_write_err501)
 	}
 	return true, err
 }
@@ -38450,11 +43443,11 @@ func (p *ShimContractArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem442 := &Proof{}
-		if err := _elem442.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem442), err)
+		_elem503 := &Proof{}
+		if err := _elem503.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem503), err)
 		}
-		p.Proofs = append(p.Proofs, _elem442)
+		p.Proofs = append(p.Proofs, _elem503)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -38599,11 +43592,11 @@ func (p *ShimContractResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem443 := &Refusal{}
-		if err := _elem443.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem443), err)
+		_elem504 := &Refusal{}
+		if err := _elem504.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem504), err)
 		}
-		p.Success = append(p.Success, _elem443)
+		p.Success = append(p.Success, _elem504)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -38761,13 +43754,13 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem444 int64
+		var _elem505 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem444 = v
+			_elem505 = v
 		}
-		p.Items = append(p.Items, _elem444)
+		p.Items = append(p.Items, _elem505)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -38937,11 +43930,11 @@ func (p *ShimExpandResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem445 := &Refusal{}
-		if err := _elem445.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem445), err)
+		_elem506 := &Refusal{}
+		if err := _elem506.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem506), err)
 		}
-		p.Success = append(p.Success, _elem445)
+		p.Success = append(p.Success, _elem506)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -39295,11 +44288,11 @@ func (p *ShimBrowseResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Entry, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem446 := &Entry{}
-		if err := _elem446.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem446), err)
+		_elem507 := &Entry{}
+		if err := _elem507.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem507), err)
 		}
-		p.Success = append(p.Success, _elem446)
+		p.Success = append(p.Success, _elem507)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -39382,6 +44375,1599 @@ func (p *ShimBrowseResult) String() string {
 }
 
 // Attributes:
+//   - Question
+type ShimBreakDownArgs struct {
+	Question *Question `thrift:"question,1" db:"question" json:"question"`
+}
+
+func NewShimBreakDownArgs() *ShimBreakDownArgs {
+	return &ShimBreakDownArgs{}
+}
+
+var ShimBreakDownArgs_Question_DEFAULT *Question
+
+func (p *ShimBreakDownArgs) GetQuestion() *Question {
+	if !p.IsSetQuestion() {
+		return ShimBreakDownArgs_Question_DEFAULT
+	}
+	return p.Question
+}
+func (p *ShimBreakDownArgs) IsSetQuestion() bool {
+	return p.Question != nil
+}
+
+func (p *ShimBreakDownArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Question = &Question{}
+	if err := p.Question.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Question), err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "breakDown_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "question", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:question: ", p), err)
+	}
+	if err := p.Question.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Question), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:question: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimBreakDownArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimBreakDownArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type ShimBreakDownResult struct {
+	Success *Breakdown `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure   `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewShimBreakDownResult() *ShimBreakDownResult {
+	return &ShimBreakDownResult{}
+}
+
+var ShimBreakDownResult_Success_DEFAULT *Breakdown
+
+func (p *ShimBreakDownResult) GetSuccess() *Breakdown {
+	if !p.IsSetSuccess() {
+		return ShimBreakDownResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var ShimBreakDownResult_Failure_DEFAULT *Failure
+
+func (p *ShimBreakDownResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return ShimBreakDownResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *ShimBreakDownResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *ShimBreakDownResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *ShimBreakDownResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Breakdown{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "breakDown_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimBreakDownResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimBreakDownResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimBreakDownResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimBreakDownResult(%+v)", *p)
+}
+
+type ShimPassthroughArgs struct {
+}
+
+func NewShimPassthroughArgs() *ShimPassthroughArgs {
+	return &ShimPassthroughArgs{}
+}
+
+func (p *ShimPassthroughArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimPassthroughArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "passthrough_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimPassthroughArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimPassthroughArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type ShimPassthroughResult struct {
+	Success *string  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewShimPassthroughResult() *ShimPassthroughResult {
+	return &ShimPassthroughResult{}
+}
+
+var ShimPassthroughResult_Success_DEFAULT string
+
+func (p *ShimPassthroughResult) GetSuccess() string {
+	if !p.IsSetSuccess() {
+		return ShimPassthroughResult_Success_DEFAULT
+	}
+	return *p.Success
+}
+
+var ShimPassthroughResult_Failure_DEFAULT *Failure
+
+func (p *ShimPassthroughResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return ShimPassthroughResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *ShimPassthroughResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *ShimPassthroughResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *ShimPassthroughResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimPassthroughResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 0: ", err)
+	} else {
+		p.Success = &v
+	}
+	return nil
+}
+
+func (p *ShimPassthroughResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *ShimPassthroughResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "passthrough_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimPassthroughResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRING, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Success)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.success (0) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimPassthroughResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimPassthroughResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimPassthroughResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Item
+//   - Generation
+//   - Offset
+//   - Length
+type ShimInspectArgs struct {
+	Item       int64 `thrift:"item,1" db:"item" json:"item"`
+	Generation int64 `thrift:"generation,2" db:"generation" json:"generation"`
+	Offset     int64 `thrift:"offset,3" db:"offset" json:"offset"`
+	Length     int32 `thrift:"length,4" db:"length" json:"length"`
+}
+
+func NewShimInspectArgs() *ShimInspectArgs {
+	return &ShimInspectArgs{}
+}
+
+func (p *ShimInspectArgs) GetItem() int64 {
+	return p.Item
+}
+
+func (p *ShimInspectArgs) GetGeneration() int64 {
+	return p.Generation
+}
+
+func (p *ShimInspectArgs) GetOffset() int64 {
+	return p.Offset
+}
+
+func (p *ShimInspectArgs) GetLength() int32 {
+	return p.Length
+}
+func (p *ShimInspectArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimInspectArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Item = v
+	}
+	return nil
+}
+
+func (p *ShimInspectArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Generation = v
+	}
+	return nil
+}
+
+func (p *ShimInspectArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Offset = v
+	}
+	return nil
+}
+
+func (p *ShimInspectArgs) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Length = v
+	}
+	return nil
+}
+
+func (p *ShimInspectArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "inspect_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimInspectArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "item", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:item: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Item)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.item (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:item: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimInspectArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "generation", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:generation: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Generation)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.generation (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:generation: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimInspectArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "offset", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:offset: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Offset)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.offset (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:offset: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimInspectArgs) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "length", thrift.I32, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:length: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Length)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.length (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:length: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimInspectArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimInspectArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+//   - Refused
+type ShimInspectResult struct {
+	Success *Span    `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+	Refused *Refused `thrift:"refused,2" db:"refused" json:"refused,omitempty"`
+}
+
+func NewShimInspectResult() *ShimInspectResult {
+	return &ShimInspectResult{}
+}
+
+var ShimInspectResult_Success_DEFAULT *Span
+
+func (p *ShimInspectResult) GetSuccess() *Span {
+	if !p.IsSetSuccess() {
+		return ShimInspectResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var ShimInspectResult_Failure_DEFAULT *Failure
+
+func (p *ShimInspectResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return ShimInspectResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+
+var ShimInspectResult_Refused_DEFAULT *Refused
+
+func (p *ShimInspectResult) GetRefused() *Refused {
+	if !p.IsSetRefused() {
+		return ShimInspectResult_Refused_DEFAULT
+	}
+	return p.Refused
+}
+func (p *ShimInspectResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *ShimInspectResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *ShimInspectResult) IsSetRefused() bool {
+	return p.Refused != nil
+}
+
+func (p *ShimInspectResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimInspectResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Span{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *ShimInspectResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *ShimInspectResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Refused = &Refused{}
+	if err := p.Refused.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Refused), err)
+	}
+	return nil
+}
+
+func (p *ShimInspectResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "inspect_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimInspectResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimInspectResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimInspectResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRefused() {
+		if err := oprot.WriteFieldBegin(ctx, "refused", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:refused: ", p), err)
+		}
+		if err := p.Refused.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Refused), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:refused: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimInspectResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimInspectResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Proofs
+type ShimVouchArgs struct {
+	Proofs []*Proof `thrift:"proofs,1" db:"proofs" json:"proofs"`
+}
+
+func NewShimVouchArgs() *ShimVouchArgs {
+	return &ShimVouchArgs{}
+}
+
+func (p *ShimVouchArgs) GetProofs() []*Proof {
+	return p.Proofs
+}
+func (p *ShimVouchArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimVouchArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Proof, 0, size)
+	p.Proofs = tSlice
+	for i := 0; i < size; i++ {
+		_elem508 := &Proof{}
+		if err := _elem508.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem508), err)
+		}
+		p.Proofs = append(p.Proofs, _elem508)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ShimVouchArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "vouch_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimVouchArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "proofs", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:proofs: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Proofs)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Proofs {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:proofs: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimVouchArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimVouchArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Failure
+type ShimVouchResult struct {
+	Success []*Refusal `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Failure *Failure   `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewShimVouchResult() *ShimVouchResult {
+	return &ShimVouchResult{}
+}
+
+var ShimVouchResult_Success_DEFAULT []*Refusal
+
+func (p *ShimVouchResult) GetSuccess() []*Refusal {
+	return p.Success
+}
+
+var ShimVouchResult_Failure_DEFAULT *Failure
+
+func (p *ShimVouchResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return ShimVouchResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *ShimVouchResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *ShimVouchResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *ShimVouchResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimVouchResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Refusal, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem509 := &Refusal{}
+		if err := _elem509.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem509), err)
+		}
+		p.Success = append(p.Success, _elem509)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ShimVouchResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *ShimVouchResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "vouch_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimVouchResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimVouchResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimVouchResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimVouchResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Item
+//   - Generation
+//   - Offset
+//   - Length
+type ShimMendArgs struct {
+	Item       int64 `thrift:"item,1" db:"item" json:"item"`
+	Generation int64 `thrift:"generation,2" db:"generation" json:"generation"`
+	Offset     int64 `thrift:"offset,3" db:"offset" json:"offset"`
+	Length     int32 `thrift:"length,4" db:"length" json:"length"`
+}
+
+func NewShimMendArgs() *ShimMendArgs {
+	return &ShimMendArgs{}
+}
+
+func (p *ShimMendArgs) GetItem() int64 {
+	return p.Item
+}
+
+func (p *ShimMendArgs) GetGeneration() int64 {
+	return p.Generation
+}
+
+func (p *ShimMendArgs) GetOffset() int64 {
+	return p.Offset
+}
+
+func (p *ShimMendArgs) GetLength() int32 {
+	return p.Length
+}
+func (p *ShimMendArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimMendArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Item = v
+	}
+	return nil
+}
+
+func (p *ShimMendArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Generation = v
+	}
+	return nil
+}
+
+func (p *ShimMendArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Offset = v
+	}
+	return nil
+}
+
+func (p *ShimMendArgs) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Length = v
+	}
+	return nil
+}
+
+func (p *ShimMendArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "mend_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimMendArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "item", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:item: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Item)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.item (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:item: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimMendArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "generation", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:generation: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Generation)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.generation (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:generation: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimMendArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "offset", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:offset: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Offset)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.offset (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:offset: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimMendArgs) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "length", thrift.I32, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:length: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Length)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.length (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:length: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimMendArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimMendArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+//   - Refused
+type ShimMendResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+	Refused *Refused `thrift:"refused,2" db:"refused" json:"refused,omitempty"`
+}
+
+func NewShimMendResult() *ShimMendResult {
+	return &ShimMendResult{}
+}
+
+var ShimMendResult_Failure_DEFAULT *Failure
+
+func (p *ShimMendResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return ShimMendResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+
+var ShimMendResult_Refused_DEFAULT *Refused
+
+func (p *ShimMendResult) GetRefused() *Refused {
+	if !p.IsSetRefused() {
+		return ShimMendResult_Refused_DEFAULT
+	}
+	return p.Refused
+}
+func (p *ShimMendResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *ShimMendResult) IsSetRefused() bool {
+	return p.Refused != nil
+}
+
+func (p *ShimMendResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimMendResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *ShimMendResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Refused = &Refused{}
+	if err := p.Refused.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Refused), err)
+	}
+	return nil
+}
+
+func (p *ShimMendResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "mend_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimMendResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimMendResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRefused() {
+		if err := oprot.WriteFieldBegin(ctx, "refused", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:refused: ", p), err)
+		}
+		if err := p.Refused.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Refused), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:refused: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimMendResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimMendResult(%+v)", *p)
+}
+
+// Attributes:
 //   - Items
 type ShimNamesArgs struct {
 	Items []int64 `thrift:"items,1" db:"items" json:"items"`
@@ -39441,13 +46027,13 @@ func (p *ShimNamesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem447 int64
+		var _elem510 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem447 = v
+			_elem510 = v
 		}
-		p.Items = append(p.Items, _elem447)
+		p.Items = append(p.Items, _elem510)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -39592,31 +46178,31 @@ func (p *ShimNamesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tMap := make(map[int64][][]byte, size)
 	p.Success = tMap
 	for i := 0; i < size; i++ {
-		var _key448 int64
+		var _key511 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key448 = v
+			_key511 = v
 		}
 		_, size, err := iprot.ReadListBegin(ctx)
 		if err != nil {
 			return thrift.PrependError("error reading list begin: ", err)
 		}
 		tSlice := make([][]byte, 0, size)
-		_val449 := tSlice
+		_val512 := tSlice
 		for i := 0; i < size; i++ {
-			var _elem450 []byte
+			var _elem513 []byte
 			if v, err := iprot.ReadBinary(ctx); err != nil {
 				return thrift.PrependError("error reading field 0: ", err)
 			} else {
-				_elem450 = v
+				_elem513 = v
 			}
-			_val449 = append(_val449, _elem450)
+			_val512 = append(_val512, _elem513)
 		}
 		if err := iprot.ReadListEnd(ctx); err != nil {
 			return thrift.PrependError("error reading list end: ", err)
 		}
-		p.Success[_key448] = _val449
+		p.Success[_key511] = _val512
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -41408,11 +47994,11 @@ func (p *ShimMotifsResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem451 := &Motif{}
-		if err := _elem451.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem451), err)
+		_elem514 := &Motif{}
+		if err := _elem514.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
 		}
-		p.Success = append(p.Success, _elem451)
+		p.Success = append(p.Success, _elem514)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -41684,11 +48270,11 @@ func (p *ShimMotifsOfResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem452 := &Motif{}
-		if err := _elem452.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem452), err)
+		_elem515 := &Motif{}
+		if err := _elem515.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem515), err)
 		}
-		p.Success = append(p.Success, _elem452)
+		p.Success = append(p.Success, _elem515)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -41846,13 +48432,13 @@ func (p *ShimOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem453 int64
+		var _elem516 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem453 = v
+			_elem516 = v
 		}
-		p.Items = append(p.Items, _elem453)
+		p.Items = append(p.Items, _elem516)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42022,11 +48608,11 @@ func (p *ShimOfferResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem454 := &Grounds{}
-		if err := _elem454.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem454), err)
+		_elem517 := &Grounds{}
+		if err := _elem517.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem517), err)
 		}
-		p.Success = append(p.Success, _elem454)
+		p.Success = append(p.Success, _elem517)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42184,13 +48770,13 @@ func (p *ShimGroundArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem455 int64
+		var _elem518 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem455 = v
+			_elem518 = v
 		}
-		p.Items = append(p.Items, _elem455)
+		p.Items = append(p.Items, _elem518)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42360,11 +48946,11 @@ func (p *ShimGroundResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem456 := &Grounds{}
-		if err := _elem456.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem456), err)
+		_elem519 := &Grounds{}
+		if err := _elem519.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
 		}
-		p.Success = append(p.Success, _elem456)
+		p.Success = append(p.Success, _elem519)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -42807,13 +49393,13 @@ func (p *ShimRepairResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem457 string
+		var _elem520 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem457 = v
+			_elem520 = v
 		}
-		p.Success = append(p.Success, _elem457)
+		p.Success = append(p.Success, _elem520)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44250,11 +50836,11 @@ func (p *ShimCapturedResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem458 := &Node{}
-		if err := _elem458.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem458), err)
+		_elem521 := &Node{}
+		if err := _elem521.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem521), err)
 		}
-		p.Success = append(p.Success, _elem458)
+		p.Success = append(p.Success, _elem521)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44526,11 +51112,11 @@ func (p *ShimRecaptureResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem459 := &Node{}
-		if err := _elem459.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem459), err)
+		_elem522 := &Node{}
+		if err := _elem522.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem522), err)
 		}
-		p.Success = append(p.Success, _elem459)
+		p.Success = append(p.Success, _elem522)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45072,11 +51658,11 @@ func (p *ShimRestoreMotifsArgs) ReadField1(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem460 := &Node{}
-		if err := _elem460.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem460), err)
+		_elem523 := &Node{}
+		if err := _elem523.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem523), err)
 		}
-		p.Nodes = append(p.Nodes, _elem460)
+		p.Nodes = append(p.Nodes, _elem523)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45299,11 +51885,11 @@ func (p *ShimRestoreArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Restoration, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem461 := &Restoration{}
-		if err := _elem461.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem461), err)
+		_elem524 := &Restoration{}
+		if err := _elem524.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem524), err)
 		}
-		p.Steps = append(p.Steps, _elem461)
+		p.Steps = append(p.Steps, _elem524)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45448,13 +52034,13 @@ func (p *ShimRestoreResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem462 string
+		var _elem525 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem462 = v
+			_elem525 = v
 		}
-		p.Success = append(p.Success, _elem462)
+		p.Success = append(p.Success, _elem525)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45631,18 +52217,18 @@ func (p *FolderClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args463 FolderHelloArgs
-	_args463.Version = version
-	var _result465 FolderHelloResult
-	var _meta464 thrift.ResponseMeta
-	_meta464, _err = p.Client_().Call(ctx, "hello", &_args463, &_result465)
-	p.SetLastResponseMeta_(_meta464)
+	var _args526 FolderHelloArgs
+	_args526.Version = version
+	var _result528 FolderHelloResult
+	var _meta527 thrift.ResponseMeta
+	_meta527, _err = p.Client_().Call(ctx, "hello", &_args526, &_result528)
+	p.SetLastResponseMeta_(_meta527)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result465.Failure != nil:
-		return _result465.Failure
+	case _result528.Failure != nil:
+		return _result528.Failure
 	}
 
 	return nil
@@ -45653,42 +52239,42 @@ func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Anew
 func (p *FolderClient) Changes(ctx context.Context, anew bool) (_r *Changes, _err error) {
-	var _args466 FolderChangesArgs
-	_args466.Anew = anew
-	var _result468 FolderChangesResult
-	var _meta467 thrift.ResponseMeta
-	_meta467, _err = p.Client_().Call(ctx, "changes", &_args466, &_result468)
-	p.SetLastResponseMeta_(_meta467)
+	var _args529 FolderChangesArgs
+	_args529.Anew = anew
+	var _result531 FolderChangesResult
+	var _meta530 thrift.ResponseMeta
+	_meta530, _err = p.Client_().Call(ctx, "changes", &_args529, &_result531)
+	p.SetLastResponseMeta_(_meta530)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result468.Failure != nil:
-		return _r, _result468.Failure
+	case _result531.Failure != nil:
+		return _r, _result531.Failure
 	}
 
-	if _ret469 := _result468.GetSuccess(); _ret469 != nil {
-		return _ret469, nil
+	if _ret532 := _result531.GetSuccess(); _ret532 != nil {
+		return _ret532, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changes failed: unknown result")
 }
 
 // Returns when there may be some, or after a while.
 func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
-	var _args470 FolderAwaitChangesArgs
-	var _result472 FolderAwaitChangesResult
-	var _meta471 thrift.ResponseMeta
-	_meta471, _err = p.Client_().Call(ctx, "awaitChanges", &_args470, &_result472)
-	p.SetLastResponseMeta_(_meta471)
+	var _args533 FolderAwaitChangesArgs
+	var _result535 FolderAwaitChangesResult
+	var _meta534 thrift.ResponseMeta
+	_meta534, _err = p.Client_().Call(ctx, "awaitChanges", &_args533, &_result535)
+	p.SetLastResponseMeta_(_meta534)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result472.Failure != nil:
-		return _r, _result472.Failure
+	case _result535.Failure != nil:
+		return _r, _result535.Failure
 	}
 
-	return _result472.GetSuccess(), nil
+	return _result535.GetSuccess(), nil
 }
 
 // Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists.
@@ -45696,21 +52282,21 @@ func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
 // Parameters:
 //   - Nodes
 func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error) {
-	var _args473 FolderLookArgs
-	_args473.Nodes = nodes
-	var _result475 FolderLookResult
-	var _meta474 thrift.ResponseMeta
-	_meta474, _err = p.Client_().Call(ctx, "look", &_args473, &_result475)
-	p.SetLastResponseMeta_(_meta474)
+	var _args536 FolderLookArgs
+	_args536.Nodes = nodes
+	var _result538 FolderLookResult
+	var _meta537 thrift.ResponseMeta
+	_meta537, _err = p.Client_().Call(ctx, "look", &_args536, &_result538)
+	p.SetLastResponseMeta_(_meta537)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result475.Failure != nil:
-		return _r, _result475.Failure
+	case _result538.Failure != nil:
+		return _r, _result538.Failure
 	}
 
-	return _result475.GetSuccess(), nil
+	return _result538.GetSuccess(), nil
 }
 
 // Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
@@ -45718,21 +52304,21 @@ func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _er
 // Parameters:
 //   - Nodes
 func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error) {
-	var _args476 FolderShareArgs
-	_args476.Nodes = nodes
-	var _result478 FolderShareResult
-	var _meta477 thrift.ResponseMeta
-	_meta477, _err = p.Client_().Call(ctx, "share", &_args476, &_result478)
-	p.SetLastResponseMeta_(_meta477)
+	var _args539 FolderShareArgs
+	_args539.Nodes = nodes
+	var _result541 FolderShareResult
+	var _meta540 thrift.ResponseMeta
+	_meta540, _err = p.Client_().Call(ctx, "share", &_args539, &_result541)
+	p.SetLastResponseMeta_(_meta540)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result478.Failure != nil:
-		return _r, _result478.Failure
+	case _result541.Failure != nil:
+		return _r, _result541.Failure
 	}
 
-	return _result478.GetSuccess(), nil
+	return _result541.GetSuccess(), nil
 }
 
 // Takes steps in order, durably. The files that it makes are shared placeholders.
@@ -45740,21 +52326,21 @@ func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal,
 // Parameters:
 //   - Steps
 func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error) {
-	var _args479 FolderArrangeArgs
-	_args479.Steps = steps
-	var _result481 FolderArrangeResult
-	var _meta480 thrift.ResponseMeta
-	_meta480, _err = p.Client_().Call(ctx, "arrange", &_args479, &_result481)
-	p.SetLastResponseMeta_(_meta480)
+	var _args542 FolderArrangeArgs
+	_args542.Steps = steps
+	var _result544 FolderArrangeResult
+	var _meta543 thrift.ResponseMeta
+	_meta543, _err = p.Client_().Call(ctx, "arrange", &_args542, &_result544)
+	p.SetLastResponseMeta_(_meta543)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result481.Failure != nil:
-		return _r, _result481.Failure
+	case _result544.Failure != nil:
+		return _r, _result544.Failure
 	}
 
-	return _result481.GetSuccess(), nil
+	return _result544.GetSuccess(), nil
 }
 
 // The best that shared files have of each content. That is durable.
@@ -45762,21 +52348,21 @@ func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []
 // Parameters:
 //   - Contents
 func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error) {
-	var _args482 FolderStockArgs
-	_args482.Contents = contents
-	var _result484 FolderStockResult
-	var _meta483 thrift.ResponseMeta
-	_meta483, _err = p.Client_().Call(ctx, "stock", &_args482, &_result484)
-	p.SetLastResponseMeta_(_meta483)
+	var _args545 FolderStockArgs
+	_args545.Contents = contents
+	var _result547 FolderStockResult
+	var _meta546 thrift.ResponseMeta
+	_meta546, _err = p.Client_().Call(ctx, "stock", &_args545, &_result547)
+	p.SetLastResponseMeta_(_meta546)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result484.Failure != nil:
-		return _r, _result484.Failure
+	case _result547.Failure != nil:
+		return _r, _result547.Failure
 	}
 
-	return _result484.GetSuccess(), nil
+	return _result547.GetSuccess(), nil
 }
 
 // Puts ranges of resident shared files in the window, one after another. It does not check them.
@@ -45784,21 +52370,21 @@ func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock,
 // Parameters:
 //   - Ranges
 func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args485 FolderReadSharedArgs
-	_args485.Ranges = ranges
-	var _result487 FolderReadSharedResult
-	var _meta486 thrift.ResponseMeta
-	_meta486, _err = p.Client_().Call(ctx, "readShared", &_args485, &_result487)
-	p.SetLastResponseMeta_(_meta486)
+	var _args548 FolderReadSharedArgs
+	_args548.Ranges = ranges
+	var _result550 FolderReadSharedResult
+	var _meta549 thrift.ResponseMeta
+	_meta549, _err = p.Client_().Call(ctx, "readShared", &_args548, &_result550)
+	p.SetLastResponseMeta_(_meta549)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result487.Failure != nil:
-		return _r, _result487.Failure
+	case _result550.Failure != nil:
+		return _r, _result550.Failure
 	}
 
-	return _result487.GetSuccess(), nil
+	return _result550.GetSuccess(), nil
 }
 
 // Deletes the cellar's files of unneeded content, and those of needed content that another file has.
@@ -45807,19 +52393,19 @@ func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*S
 //   - Unneeded
 //   - Needed
 func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error) {
-	var _args488 FolderDiscardArgs
-	_args488.Unneeded = unneeded
-	_args488.Needed = needed
-	var _result490 FolderDiscardResult
-	var _meta489 thrift.ResponseMeta
-	_meta489, _err = p.Client_().Call(ctx, "discard", &_args488, &_result490)
-	p.SetLastResponseMeta_(_meta489)
+	var _args551 FolderDiscardArgs
+	_args551.Unneeded = unneeded
+	_args551.Needed = needed
+	var _result553 FolderDiscardResult
+	var _meta552 thrift.ResponseMeta
+	_meta552, _err = p.Client_().Call(ctx, "discard", &_args551, &_result553)
+	p.SetLastResponseMeta_(_meta552)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result490.Failure != nil:
-		return _result490.Failure
+	case _result553.Failure != nil:
+		return _result553.Failure
 	}
 
 	return nil
@@ -45827,17 +52413,17 @@ func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*
 
 // Ends all sharing, and deletes the cellar.
 func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
-	var _args491 FolderWithdrawArgs
-	var _result493 FolderWithdrawResult
-	var _meta492 thrift.ResponseMeta
-	_meta492, _err = p.Client_().Call(ctx, "withdraw", &_args491, &_result493)
-	p.SetLastResponseMeta_(_meta492)
+	var _args554 FolderWithdrawArgs
+	var _result556 FolderWithdrawResult
+	var _meta555 thrift.ResponseMeta
+	_meta555, _err = p.Client_().Call(ctx, "withdraw", &_args554, &_result556)
+	p.SetLastResponseMeta_(_meta555)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result493.Failure != nil:
-		return _result493.Failure
+	case _result556.Failure != nil:
+		return _result556.Failure
 	}
 
 	return nil
@@ -45848,18 +52434,18 @@ func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
 // Parameters:
 //   - Contents
 func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) {
-	var _args494 FolderStowArgs
-	_args494.Contents = contents
-	var _result496 FolderStowResult
-	var _meta495 thrift.ResponseMeta
-	_meta495, _err = p.Client_().Call(ctx, "stow", &_args494, &_result496)
-	p.SetLastResponseMeta_(_meta495)
+	var _args557 FolderStowArgs
+	_args557.Contents = contents
+	var _result559 FolderStowResult
+	var _meta558 thrift.ResponseMeta
+	_meta558, _err = p.Client_().Call(ctx, "stow", &_args557, &_result559)
+	p.SetLastResponseMeta_(_meta558)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result496.Failure != nil:
-		return _result496.Failure
+	case _result559.Failure != nil:
+		return _result559.Failure
 	}
 
 	return nil
@@ -45867,17 +52453,17 @@ func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) 
 
 // Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
 func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
-	var _args497 FolderFollowOrderingArgs
-	var _result499 FolderFollowOrderingResult
-	var _meta498 thrift.ResponseMeta
-	_meta498, _err = p.Client_().Call(ctx, "followOrdering", &_args497, &_result499)
-	p.SetLastResponseMeta_(_meta498)
+	var _args560 FolderFollowOrderingArgs
+	var _result562 FolderFollowOrderingResult
+	var _meta561 thrift.ResponseMeta
+	_meta561, _err = p.Client_().Call(ctx, "followOrdering", &_args560, &_result562)
+	p.SetLastResponseMeta_(_meta561)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result499.Failure != nil:
-		return _result499.Failure
+	case _result562.Failure != nil:
+		return _result562.Failure
 	}
 
 	return nil
@@ -45903,20 +52489,20 @@ func (p *FolderProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewFolderProcessor(handler Folder) *FolderProcessor {
 
-	self500 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self500.processorMap["hello"] = &folderProcessorHello{handler: handler}
-	self500.processorMap["changes"] = &folderProcessorChanges{handler: handler}
-	self500.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
-	self500.processorMap["look"] = &folderProcessorLook{handler: handler}
-	self500.processorMap["share"] = &folderProcessorShare{handler: handler}
-	self500.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
-	self500.processorMap["stock"] = &folderProcessorStock{handler: handler}
-	self500.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
-	self500.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
-	self500.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
-	self500.processorMap["stow"] = &folderProcessorStow{handler: handler}
-	self500.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
-	return self500
+	self563 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self563.processorMap["hello"] = &folderProcessorHello{handler: handler}
+	self563.processorMap["changes"] = &folderProcessorChanges{handler: handler}
+	self563.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
+	self563.processorMap["look"] = &folderProcessorLook{handler: handler}
+	self563.processorMap["share"] = &folderProcessorShare{handler: handler}
+	self563.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
+	self563.processorMap["stock"] = &folderProcessorStock{handler: handler}
+	self563.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
+	self563.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
+	self563.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
+	self563.processorMap["stow"] = &folderProcessorStow{handler: handler}
+	self563.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
+	return self563
 }
 
 func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -45929,12 +52515,12 @@ func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x501 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x564 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x501.Write(ctx, oprot)
+	x564.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x501
+	return false, x564
 
 }
 
@@ -45943,7 +52529,7 @@ type folderProcessorHello struct {
 }
 
 func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err502 error
+	var _write_err565 error
 	args := FolderHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45993,40 +52579,40 @@ func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc566 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+				_write_err565 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := _exc566.Write(ctx, oprot); _write_err565 == nil && err2 != nil {
+				_write_err565 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err565 == nil && err2 != nil {
+				_write_err565 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err565 == nil && err2 != nil {
+				_write_err565 = thrift.WrapTException(err2)
 			}
-			if _write_err502 != nil {
-				return false, thrift.WrapTException(_write_err502)
+			if _write_err565 != nil {
+				return false, thrift.WrapTException(_write_err565)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+		_write_err565 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err565 == nil && err2 != nil {
+		_write_err565 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err565 == nil && err2 != nil {
+		_write_err565 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err565 == nil && err2 != nil {
+		_write_err565 = thrift.WrapTException(err2)
 	}
-	if _write_err502 != nil {
-		return false, thrift.WrapTException(_write_err502)
+	if _write_err565 != nil {
+		return false, thrift.WrapTException(_write_err565)
 	}
 	return true, err
 }
@@ -46036,7 +52622,7 @@ type folderProcessorChanges struct {
 }
 
 func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err504 error
+	var _write_err567 error
 	args := FolderChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46086,21 +52672,21 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
+			_exc568 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+				_write_err567 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := _exc568.Write(ctx, oprot); _write_err567 == nil && err2 != nil {
+				_write_err567 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err567 == nil && err2 != nil {
+				_write_err567 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err567 == nil && err2 != nil {
+				_write_err567 = thrift.WrapTException(err2)
 			}
-			if _write_err504 != nil {
-				return false, thrift.WrapTException(_write_err504)
+			if _write_err567 != nil {
+				return false, thrift.WrapTException(_write_err567)
 			}
 			return true, err
 		}
@@ -46109,19 +52695,19 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.REPLY, seqId); err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+		_write_err567 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err567 == nil && err2 != nil {
+		_write_err567 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err567 == nil && err2 != nil {
+		_write_err567 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err567 == nil && err2 != nil {
+		_write_err567 = thrift.WrapTException(err2)
 	}
-	if _write_err504 != nil {
-		return false, thrift.WrapTException(_write_err504)
+	if _write_err567 != nil {
+		return false, thrift.WrapTException(_write_err567)
 	}
 	return true, err
 }
@@ -46131,7 +52717,7 @@ type folderProcessorAwaitChanges struct {
 }
 
 func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err506 error
+	var _write_err569 error
 	args := FolderAwaitChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46181,21 +52767,21 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
+			_exc570 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+				_write_err569 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := _exc570.Write(ctx, oprot); _write_err569 == nil && err2 != nil {
+				_write_err569 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err569 == nil && err2 != nil {
+				_write_err569 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err569 == nil && err2 != nil {
+				_write_err569 = thrift.WrapTException(err2)
 			}
-			if _write_err506 != nil {
-				return false, thrift.WrapTException(_write_err506)
+			if _write_err569 != nil {
+				return false, thrift.WrapTException(_write_err569)
 			}
 			return true, err
 		}
@@ -46204,19 +52790,19 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.REPLY, seqId); err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+		_write_err569 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err569 == nil && err2 != nil {
+		_write_err569 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err569 == nil && err2 != nil {
+		_write_err569 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err569 == nil && err2 != nil {
+		_write_err569 = thrift.WrapTException(err2)
 	}
-	if _write_err506 != nil {
-		return false, thrift.WrapTException(_write_err506)
+	if _write_err569 != nil {
+		return false, thrift.WrapTException(_write_err569)
 	}
 	return true, err
 }
@@ -46226,7 +52812,7 @@ type folderProcessorLook struct {
 }
 
 func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err508 error
+	var _write_err571 error
 	args := FolderLookArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46276,21 +52862,21 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc509 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
+			_exc572 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc509.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+			if err2 := _exc572.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
-				_write_err508 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if _write_err508 != nil {
-				return false, thrift.WrapTException(_write_err508)
+			if _write_err571 != nil {
+				return false, thrift.WrapTException(_write_err571)
 			}
 			return true, err
 		}
@@ -46299,19 +52885,19 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.REPLY, seqId); err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err508 == nil && err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err508 == nil && err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err508 == nil && err2 != nil {
-		_write_err508 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if _write_err508 != nil {
-		return false, thrift.WrapTException(_write_err508)
+	if _write_err571 != nil {
+		return false, thrift.WrapTException(_write_err571)
 	}
 	return true, err
 }
@@ -46321,7 +52907,7 @@ type folderProcessorShare struct {
 }
 
 func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err510 error
+	var _write_err573 error
 	args := FolderShareArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46371,21 +52957,21 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc511 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
+			_exc574 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc511.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+			if err2 := _exc574.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
-				_write_err510 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if _write_err510 != nil {
-				return false, thrift.WrapTException(_write_err510)
+			if _write_err573 != nil {
+				return false, thrift.WrapTException(_write_err573)
 			}
 			return true, err
 		}
@@ -46394,19 +52980,19 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.REPLY, seqId); err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err510 == nil && err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err510 == nil && err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err510 == nil && err2 != nil {
-		_write_err510 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if _write_err510 != nil {
-		return false, thrift.WrapTException(_write_err510)
+	if _write_err573 != nil {
+		return false, thrift.WrapTException(_write_err573)
 	}
 	return true, err
 }
@@ -46416,7 +53002,7 @@ type folderProcessorArrange struct {
 }
 
 func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err512 error
+	var _write_err575 error
 	args := FolderArrangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46466,21 +53052,21 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc513 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
+			_exc576 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc513.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+			if err2 := _exc576.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
-				_write_err512 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if _write_err512 != nil {
-				return false, thrift.WrapTException(_write_err512)
+			if _write_err575 != nil {
+				return false, thrift.WrapTException(_write_err575)
 			}
 			return true, err
 		}
@@ -46489,19 +53075,19 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.REPLY, seqId); err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err512 == nil && err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err512 == nil && err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err512 == nil && err2 != nil {
-		_write_err512 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if _write_err512 != nil {
-		return false, thrift.WrapTException(_write_err512)
+	if _write_err575 != nil {
+		return false, thrift.WrapTException(_write_err575)
 	}
 	return true, err
 }
@@ -46511,7 +53097,7 @@ type folderProcessorStock struct {
 }
 
 func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err514 error
+	var _write_err577 error
 	args := FolderStockArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46561,21 +53147,21 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc515 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
+			_exc578 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc515.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+			if err2 := _exc578.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
-				_write_err514 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if _write_err514 != nil {
-				return false, thrift.WrapTException(_write_err514)
+			if _write_err577 != nil {
+				return false, thrift.WrapTException(_write_err577)
 			}
 			return true, err
 		}
@@ -46584,19 +53170,19 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.REPLY, seqId); err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err514 == nil && err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err514 == nil && err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err514 == nil && err2 != nil {
-		_write_err514 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if _write_err514 != nil {
-		return false, thrift.WrapTException(_write_err514)
+	if _write_err577 != nil {
+		return false, thrift.WrapTException(_write_err577)
 	}
 	return true, err
 }
@@ -46606,7 +53192,7 @@ type folderProcessorReadShared struct {
 }
 
 func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err516 error
+	var _write_err579 error
 	args := FolderReadSharedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46656,21 +53242,21 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc517 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
+			_exc580 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc517.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+			if err2 := _exc580.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
-				_write_err516 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if _write_err516 != nil {
-				return false, thrift.WrapTException(_write_err516)
+			if _write_err579 != nil {
+				return false, thrift.WrapTException(_write_err579)
 			}
 			return true, err
 		}
@@ -46679,19 +53265,19 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.REPLY, seqId); err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err516 == nil && err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err516 == nil && err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err516 == nil && err2 != nil {
-		_write_err516 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if _write_err516 != nil {
-		return false, thrift.WrapTException(_write_err516)
+	if _write_err579 != nil {
+		return false, thrift.WrapTException(_write_err579)
 	}
 	return true, err
 }
@@ -46701,7 +53287,7 @@ type folderProcessorDiscard struct {
 }
 
 func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err518 error
+	var _write_err581 error
 	args := FolderDiscardArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46751,40 +53337,40 @@ func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc519 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
+			_exc582 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err518 = thrift.WrapTException(err2)
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc519.Write(ctx, oprot); _write_err518 == nil && err2 != nil {
-				_write_err518 = thrift.WrapTException(err2)
+			if err2 := _exc582.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err518 == nil && err2 != nil {
-				_write_err518 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err518 == nil && err2 != nil {
-				_write_err518 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if _write_err518 != nil {
-				return false, thrift.WrapTException(_write_err518)
+			if _write_err581 != nil {
+				return false, thrift.WrapTException(_write_err581)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.REPLY, seqId); err2 != nil {
-		_write_err518 = thrift.WrapTException(err2)
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err518 == nil && err2 != nil {
-		_write_err518 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err518 == nil && err2 != nil {
-		_write_err518 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err518 == nil && err2 != nil {
-		_write_err518 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if _write_err518 != nil {
-		return false, thrift.WrapTException(_write_err518)
+	if _write_err581 != nil {
+		return false, thrift.WrapTException(_write_err581)
 	}
 	return true, err
 }
@@ -46794,7 +53380,7 @@ type folderProcessorWithdraw struct {
 }
 
 func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err520 error
+	var _write_err583 error
 	args := FolderWithdrawArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46844,40 +53430,40 @@ func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc521 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
+			_exc584 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err520 = thrift.WrapTException(err2)
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc521.Write(ctx, oprot); _write_err520 == nil && err2 != nil {
-				_write_err520 = thrift.WrapTException(err2)
+			if err2 := _exc584.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err520 == nil && err2 != nil {
-				_write_err520 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err520 == nil && err2 != nil {
-				_write_err520 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if _write_err520 != nil {
-				return false, thrift.WrapTException(_write_err520)
+			if _write_err583 != nil {
+				return false, thrift.WrapTException(_write_err583)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.REPLY, seqId); err2 != nil {
-		_write_err520 = thrift.WrapTException(err2)
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err520 == nil && err2 != nil {
-		_write_err520 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err520 == nil && err2 != nil {
-		_write_err520 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err520 == nil && err2 != nil {
-		_write_err520 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if _write_err520 != nil {
-		return false, thrift.WrapTException(_write_err520)
+	if _write_err583 != nil {
+		return false, thrift.WrapTException(_write_err583)
 	}
 	return true, err
 }
@@ -46887,7 +53473,7 @@ type folderProcessorStow struct {
 }
 
 func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err522 error
+	var _write_err585 error
 	args := FolderStowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46937,40 +53523,40 @@ func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc523 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
+			_exc586 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err522 = thrift.WrapTException(err2)
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc523.Write(ctx, oprot); _write_err522 == nil && err2 != nil {
-				_write_err522 = thrift.WrapTException(err2)
+			if err2 := _exc586.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err522 == nil && err2 != nil {
-				_write_err522 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err522 == nil && err2 != nil {
-				_write_err522 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if _write_err522 != nil {
-				return false, thrift.WrapTException(_write_err522)
+			if _write_err585 != nil {
+				return false, thrift.WrapTException(_write_err585)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.REPLY, seqId); err2 != nil {
-		_write_err522 = thrift.WrapTException(err2)
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err522 == nil && err2 != nil {
-		_write_err522 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err522 == nil && err2 != nil {
-		_write_err522 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err522 == nil && err2 != nil {
-		_write_err522 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if _write_err522 != nil {
-		return false, thrift.WrapTException(_write_err522)
+	if _write_err585 != nil {
+		return false, thrift.WrapTException(_write_err585)
 	}
 	return true, err
 }
@@ -46980,7 +53566,7 @@ type folderProcessorFollowOrdering struct {
 }
 
 func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err524 error
+	var _write_err587 error
 	args := FolderFollowOrderingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -47030,40 +53616,40 @@ func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc525 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
+			_exc588 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err524 = thrift.WrapTException(err2)
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc525.Write(ctx, oprot); _write_err524 == nil && err2 != nil {
-				_write_err524 = thrift.WrapTException(err2)
+			if err2 := _exc588.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err524 == nil && err2 != nil {
-				_write_err524 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err524 == nil && err2 != nil {
-				_write_err524 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if _write_err524 != nil {
-				return false, thrift.WrapTException(_write_err524)
+			if _write_err587 != nil {
+				return false, thrift.WrapTException(_write_err587)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.REPLY, seqId); err2 != nil {
-		_write_err524 = thrift.WrapTException(err2)
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err524 == nil && err2 != nil {
-		_write_err524 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err524 == nil && err2 != nil {
-		_write_err524 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err524 == nil && err2 != nil {
-		_write_err524 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if _write_err524 != nil {
-		return false, thrift.WrapTException(_write_err524)
+	if _write_err587 != nil {
+		return false, thrift.WrapTException(_write_err587)
 	}
 	return true, err
 }
@@ -47813,11 +54399,11 @@ func (p *FolderLookArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem526 := &Node{}
-		if err := _elem526.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem526), err)
+		_elem589 := &Node{}
+		if err := _elem589.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem589), err)
 		}
-		p.Nodes = append(p.Nodes, _elem526)
+		p.Nodes = append(p.Nodes, _elem589)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -47962,11 +54548,11 @@ func (p *FolderLookResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem527 := &Node{}
-		if err := _elem527.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem527), err)
+		_elem590 := &Node{}
+		if err := _elem590.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem590), err)
 		}
-		p.Success = append(p.Success, _elem527)
+		p.Success = append(p.Success, _elem590)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48108,11 +54694,11 @@ func (p *FolderShareArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem528 := &Node{}
-		if err := _elem528.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
+		_elem591 := &Node{}
+		if err := _elem591.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem591), err)
 		}
-		p.Nodes = append(p.Nodes, _elem528)
+		p.Nodes = append(p.Nodes, _elem591)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48257,11 +54843,11 @@ func (p *FolderShareResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem529 := &Refusal{}
-		if err := _elem529.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem529), err)
+		_elem592 := &Refusal{}
+		if err := _elem592.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem592), err)
 		}
-		p.Success = append(p.Success, _elem529)
+		p.Success = append(p.Success, _elem592)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48403,11 +54989,11 @@ func (p *FolderArrangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Arrangement, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem530 := &Arrangement{}
-		if err := _elem530.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
+		_elem593 := &Arrangement{}
+		if err := _elem593.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem593), err)
 		}
-		p.Steps = append(p.Steps, _elem530)
+		p.Steps = append(p.Steps, _elem593)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48552,11 +55138,11 @@ func (p *FolderArrangeResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Arranged, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem531 := &Arranged{}
-		if err := _elem531.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem531), err)
+		_elem594 := &Arranged{}
+		if err := _elem594.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem594), err)
 		}
-		p.Success = append(p.Success, _elem531)
+		p.Success = append(p.Success, _elem594)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48698,11 +55284,11 @@ func (p *FolderStockArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem532 := &Part{}
-		if err := _elem532.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem532), err)
+		_elem595 := &Part{}
+		if err := _elem595.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem595), err)
 		}
-		p.Contents = append(p.Contents, _elem532)
+		p.Contents = append(p.Contents, _elem595)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48847,14 +55433,14 @@ func (p *FolderStockResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]Stock, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem533 Stock
+		var _elem596 Stock
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Stock(v)
-			_elem533 = temp
+			_elem596 = temp
 		}
-		p.Success = append(p.Success, _elem533)
+		p.Success = append(p.Success, _elem596)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48996,11 +55582,11 @@ func (p *FolderReadSharedArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem534 := &Range{}
-		if err := _elem534.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem534), err)
+		_elem597 := &Range{}
+		if err := _elem597.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem597), err)
 		}
-		p.Ranges = append(p.Ranges, _elem534)
+		p.Ranges = append(p.Ranges, _elem597)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49145,11 +55731,11 @@ func (p *FolderReadSharedResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem535 := &Span{}
-		if err := _elem535.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem535), err)
+		_elem598 := &Span{}
+		if err := _elem598.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem598), err)
 		}
-		p.Success = append(p.Success, _elem535)
+		p.Success = append(p.Success, _elem598)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49307,11 +55893,11 @@ func (p *FolderDiscardArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Unneeded = tSlice
 	for i := 0; i < size; i++ {
-		_elem536 := &Part{}
-		if err := _elem536.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem536), err)
+		_elem599 := &Part{}
+		if err := _elem599.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem599), err)
 		}
-		p.Unneeded = append(p.Unneeded, _elem536)
+		p.Unneeded = append(p.Unneeded, _elem599)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49327,11 +55913,11 @@ func (p *FolderDiscardArgs) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Needed = tSlice
 	for i := 0; i < size; i++ {
-		_elem537 := &Part{}
-		if err := _elem537.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem537), err)
+		_elem600 := &Part{}
+		if err := _elem600.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem600), err)
 		}
-		p.Needed = append(p.Needed, _elem537)
+		p.Needed = append(p.Needed, _elem600)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49742,11 +56328,11 @@ func (p *FolderStowArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem538 := &Part{}
-		if err := _elem538.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem538), err)
+		_elem601 := &Part{}
+		if err := _elem601.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem601), err)
 		}
-		p.Contents = append(p.Contents, _elem538)
+		p.Contents = append(p.Contents, _elem601)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -50236,469 +56822,11 @@ func (p *DevicesClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args539 DevicesHelloArgs
-	_args539.Version = version
-	var _result541 DevicesHelloResult
-	var _meta540 thrift.ResponseMeta
-	_meta540, _err = p.Client_().Call(ctx, "hello", &_args539, &_result541)
-	p.SetLastResponseMeta_(_meta540)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result541.Failure != nil:
-		return _result541.Failure
-	}
-
-	return nil
-}
-
-// Turns networking on, or changes it. settings are keys of [peer]. It returns once no more is kept than is lent.
-//
-// Parameters:
-//   - Settings
-//   - Attributes
-func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
-	var _args542 DevicesStartArgs
-	_args542.Settings = settings
-	_args542.Attributes = attributes
-	var _result544 DevicesStartResult
-	var _meta543 thrift.ResponseMeta
-	_meta543, _err = p.Client_().Call(ctx, "start", &_args542, &_result544)
-	p.SetLastResponseMeta_(_meta543)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result544.Failure != nil:
-		return _result544.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - StorageOnly
-//   - Seconds
-//   - ReadOnly
-func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
-	var _args545 DevicesInviteArgs
-	_args545.StorageOnly = storageOnly
-	_args545.Seconds = seconds
-	_args545.ReadOnly = readOnly
-	var _result547 DevicesInviteResult
-	var _meta546 thrift.ResponseMeta
-	_meta546, _err = p.Client_().Call(ctx, "invite", &_args545, &_result547)
-	p.SetLastResponseMeta_(_meta546)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result547.Failure != nil:
-		return _r, _result547.Failure
-	}
-
-	return _result547.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Token
-func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
-	var _args548 DevicesJoinArgs
-	_args548.Token = token
-	var _result550 DevicesJoinResult
-	var _meta549 thrift.ResponseMeta
-	_meta549, _err = p.Client_().Call(ctx, "join", &_args548, &_result550)
-	p.SetLastResponseMeta_(_meta549)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result550.Failure != nil:
-		return _result550.Failure
-	}
-
-	return nil
-}
-
-func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
-	var _args551 DevicesDevicesArgs
-	var _result553 DevicesDevicesResult
-	var _meta552 thrift.ResponseMeta
-	_meta552, _err = p.Client_().Call(ctx, "devices", &_args551, &_result553)
-	p.SetLastResponseMeta_(_meta552)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result553.Failure != nil:
-		return _r, _result553.Failure
-	}
-
-	return _result553.GetSuccess(), nil
-}
-
-// Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
-//
-// Parameters:
-//   - Name
-//   - Lost
-//   - Release
-//   - Force
-func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
-	var _args554 DevicesRemoveArgs
-	_args554.Name = name
-	_args554.Lost = lost
-	_args554.Release = release
-	_args554.Force = force
-	var _result556 DevicesRemoveResult
-	var _meta555 thrift.ResponseMeta
-	_meta555, _err = p.Client_().Call(ctx, "remove", &_args554, &_result556)
-	p.SetLastResponseMeta_(_meta555)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result556.Failure != nil:
-		return _r, _result556.Failure
-	}
-
-	return _result556.GetSuccess(), nil
-}
-
-// settings are keys of [backup].
-//
-// Parameters:
-//   - Settings
-func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
-	var _args557 DevicesStartBackupArgs
-	_args557.Settings = settings
-	var _result559 DevicesStartBackupResult
-	var _meta558 thrift.ResponseMeta
-	_meta558, _err = p.Client_().Call(ctx, "startBackup", &_args557, &_result559)
-	p.SetLastResponseMeta_(_meta558)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result559.Failure != nil:
-		return _result559.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - Erase
-func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
-	var _args560 DevicesStopBackupArgs
-	_args560.Erase = erase
-	var _result562 DevicesStopBackupResult
-	var _meta561 thrift.ResponseMeta
-	_meta561, _err = p.Client_().Call(ctx, "stopBackup", &_args560, &_result562)
-	p.SetLastResponseMeta_(_meta561)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result562.Failure != nil:
-		return _result562.Failure
-	}
-
-	return nil
-}
-
-// With now, it first backs up what has changed, and makes the copies that are lacking.
-//
-// Parameters:
-//   - Now
-func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
-	var _args563 DevicesBackupArgs
-	_args563.Now = now
-	var _result565 DevicesBackupResult
-	var _meta564 thrift.ResponseMeta
-	_meta564, _err = p.Client_().Call(ctx, "backup", &_args563, &_result565)
-	p.SetLastResponseMeta_(_meta564)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result565.Failure != nil:
-		return _r, _result565.Failure
-	}
-
-	if _ret566 := _result565.GetSuccess(); _ret566 != nil {
-		return _ret566, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
-}
-
-// key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt.
-//
-// Parameters:
-//   - Device
-//   - Key
-func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
-	var _args567 DevicesRecoverArgs
-	_args567.Device = device
-	_args567.Key = key
-	var _result569 DevicesRecoverResult
-	var _meta568 thrift.ResponseMeta
-	_meta568, _err = p.Client_().Call(ctx, "recover", &_args567, &_result569)
-	p.SetLastResponseMeta_(_meta568)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result569.Failure != nil:
-		return _r, _result569.Failure
-	}
-
-	if _ret570 := _result569.GetSuccess(); _ret570 != nil {
-		return _ret570, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
-}
-
-// Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore.
-//
-// Parameters:
-//   - Filter
-//   - SetIgnore
-//   - Ignore
-func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
-	var _args571 DevicesStartSyncArgs
-	_args571.Filter = filter
-	_args571.SetIgnore = setIgnore
-	_args571.Ignore = ignore
-	var _result573 DevicesStartSyncResult
-	var _meta572 thrift.ResponseMeta
-	_meta572, _err = p.Client_().Call(ctx, "startSync", &_args571, &_result573)
-	p.SetLastResponseMeta_(_meta572)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result573.Failure != nil:
-		return _result573.Failure
-	}
-
-	return nil
-}
-
-// With force, it goes ahead although content is then lost, here or elsewhere.
-//
-// Parameters:
-//   - Force
-func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
-	var _args574 DevicesStopSyncArgs
-	_args574.Force = force
-	var _result576 DevicesStopSyncResult
-	var _meta575 thrift.ResponseMeta
-	_meta575, _err = p.Client_().Call(ctx, "stopSync", &_args574, &_result576)
-	p.SetLastResponseMeta_(_meta575)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result576.Failure != nil:
-		return _result576.Failure
-	}
-
-	return nil
-}
-
-// With now, it first gets level with the replicas within reach.
-//
-// Parameters:
-//   - Now
-func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
-	var _args577 DevicesSyncArgs
-	_args577.Now = now
-	var _result579 DevicesSyncResult
-	var _meta578 thrift.ResponseMeta
-	_meta578, _err = p.Client_().Call(ctx, "sync", &_args577, &_result579)
-	p.SetLastResponseMeta_(_meta578)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result579.Failure != nil:
-		return _r, _result579.Failure
-	}
-
-	if _ret580 := _result579.GetSuccess(); _ret580 != nil {
-		return _ret580, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
-}
-
-// The entries at or below a name, in order, from after the given id. An empty page is the end.
-//
-// Parameters:
-//   - Name
-//   - After
-func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
-	var _args581 DevicesTrashArgs
-	_args581.Name = name
-	_args581.After = after
-	var _result583 DevicesTrashResult
-	var _meta582 thrift.ResponseMeta
-	_meta582, _err = p.Client_().Call(ctx, "trash", &_args581, &_result583)
-	p.SetLastResponseMeta_(_meta582)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result583.Failure != nil:
-		return _r, _result583.Failure
-	}
-
-	return _result583.GetSuccess(), nil
-}
-
-// Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
-//
-// Parameters:
-//   - Name
-//   - ID
-func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
-	var _args584 DevicesUntrashArgs
-	_args584.Name = name
-	_args584.ID = id
-	var _result586 DevicesUntrashResult
-	var _meta585 thrift.ResponseMeta
-	_meta585, _err = p.Client_().Call(ctx, "untrash", &_args584, &_result586)
-	p.SetLastResponseMeta_(_meta585)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result586.Failure != nil:
-		return _r, _result586.Failure
-	}
-
-	return _result586.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Name
-func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
-	var _args587 DevicesEmptyTrashArgs
-	_args587.Name = name
-	var _result589 DevicesEmptyTrashResult
-	var _meta588 thrift.ResponseMeta
-	_meta588, _err = p.Client_().Call(ctx, "emptyTrash", &_args587, &_result589)
-	p.SetLastResponseMeta_(_meta588)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result589.Failure != nil:
-		return _r, _result589.Failure
-	}
-
-	return _result589.GetSuccess(), nil
-}
-
-// These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
-//
-// Parameters:
-//   - Path
-//   - Text
-func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
-	var _args590 DevicesPlanPoliciesArgs
-	_args590.Path = path
-	_args590.Text = text
-	var _result592 DevicesPlanPoliciesResult
-	var _meta591 thrift.ResponseMeta
-	_meta591, _err = p.Client_().Call(ctx, "planPolicies", &_args590, &_result592)
-	p.SetLastResponseMeta_(_meta591)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result592.Failure != nil:
-		return _r, _result592.Failure
-	}
-
-	return _result592.GetSuccess(), nil
-}
-
-func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
-	var _args593 DevicesPolicyStatusArgs
-	var _result595 DevicesPolicyStatusResult
-	var _meta594 thrift.ResponseMeta
-	_meta594, _err = p.Client_().Call(ctx, "policyStatus", &_args593, &_result595)
-	p.SetLastResponseMeta_(_meta594)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result595.Failure != nil:
-		return _r, _result595.Failure
-	}
-
-	return _result595.GetSuccess(), nil
-}
-
-// With newQuorum, files are ordered by a new log, among the replicas that there are now.
-//
-// Parameters:
-//   - Path
-//   - Text
-//   - NewQuorum_
-func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
-	var _args596 DevicesApplyPoliciesArgs
-	_args596.Path = path
-	_args596.Text = text
-	_args596.NewQuorum_ = newQuorum
-	var _result598 DevicesApplyPoliciesResult
-	var _meta597 thrift.ResponseMeta
-	_meta597, _err = p.Client_().Call(ctx, "applyPolicies", &_args596, &_result598)
-	p.SetLastResponseMeta_(_meta597)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result598.Failure != nil:
-		return _result598.Failure
-	}
-
-	return nil
-}
-
-func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
-	var _args599 DevicesPolicyTextArgs
-	var _result601 DevicesPolicyTextResult
-	var _meta600 thrift.ResponseMeta
-	_meta600, _err = p.Client_().Call(ctx, "policyText", &_args599, &_result601)
-	p.SetLastResponseMeta_(_meta600)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result601.Failure != nil:
-		return _r, _result601.Failure
-	}
-
-	return _result601.GetSuccess(), nil
-}
-
-// settings are keys of [[offer]]. Without any, the offer is taken out.
-//
-// Parameters:
-//   - Name
-//   - Settings
-//   - Environment
-func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args602 DevicesSetOfferArgs
-	_args602.Name = name
-	_args602.Settings = settings
-	_args602.Environment = environment
-	var _result604 DevicesSetOfferResult
+	var _args602 DevicesHelloArgs
+	_args602.Version = version
+	var _result604 DevicesHelloResult
 	var _meta603 thrift.ResponseMeta
-	_meta603, _err = p.Client_().Call(ctx, "setOffer", &_args602, &_result604)
+	_meta603, _err = p.Client_().Call(ctx, "hello", &_args602, &_result604)
 	p.SetLastResponseMeta_(_meta603)
 	if _err != nil {
 		return
@@ -50711,18 +56839,18 @@ func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[
 	return nil
 }
 
-// The shim's call for a name whose consistency is not eventual. It returns when that has what it promises.
+// Turns networking on, or changes it. settings are keys of [peer]. It returns once no more is kept than is lent.
 //
 // Parameters:
-//   - Name
-//   - Moment
-func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
-	var _args605 DevicesOrderArgs
-	_args605.Name = name
-	_args605.Moment = moment
-	var _result607 DevicesOrderResult
+//   - Settings
+//   - Attributes
+func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
+	var _args605 DevicesStartArgs
+	_args605.Settings = settings
+	_args605.Attributes = attributes
+	var _result607 DevicesStartResult
 	var _meta606 thrift.ResponseMeta
-	_meta606, _err = p.Client_().Call(ctx, "order", &_args605, &_result607)
+	_meta606, _err = p.Client_().Call(ctx, "start", &_args605, &_result607)
 	p.SetLastResponseMeta_(_meta606)
 	if _err != nil {
 		return
@@ -50735,38 +56863,38 @@ func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (
 	return nil
 }
 
-// settings are keys of [cloudlet].
-//
 // Parameters:
-//   - Settings
-func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]string) (_err error) {
-	var _args608 DevicesStartCloudletArgs
-	_args608.Settings = settings
-	var _result610 DevicesStartCloudletResult
+//   - StorageOnly
+//   - Seconds
+//   - ReadOnly
+func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
+	var _args608 DevicesInviteArgs
+	_args608.StorageOnly = storageOnly
+	_args608.Seconds = seconds
+	_args608.ReadOnly = readOnly
+	var _result610 DevicesInviteResult
 	var _meta609 thrift.ResponseMeta
-	_meta609, _err = p.Client_().Call(ctx, "startCloudlet", &_args608, &_result610)
+	_meta609, _err = p.Client_().Call(ctx, "invite", &_args608, &_result610)
 	p.SetLastResponseMeta_(_meta609)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result610.Failure != nil:
-		return _result610.Failure
+		return _r, _result610.Failure
 	}
 
-	return nil
+	return _result610.GetSuccess(), nil
 }
 
-// With force, it goes ahead although the peers may have the only copy of something.
-//
 // Parameters:
-//   - Force
-func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err error) {
-	var _args611 DevicesStopCloudletArgs
-	_args611.Force = force
-	var _result613 DevicesStopCloudletResult
+//   - Token
+func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
+	var _args611 DevicesJoinArgs
+	_args611.Token = token
+	var _result613 DevicesJoinResult
 	var _meta612 thrift.ResponseMeta
-	_meta612, _err = p.Client_().Call(ctx, "stopCloudlet", &_args611, &_result613)
+	_meta612, _err = p.Client_().Call(ctx, "join", &_args611, &_result613)
 	p.SetLastResponseMeta_(_meta612)
 	if _err != nil {
 		return
@@ -50779,16 +56907,11 @@ func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err erro
 	return nil
 }
 
-// With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking.
-//
-// Parameters:
-//   - Now
-func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error) {
-	var _args614 DevicesCloudletArgs
-	_args614.Now = now
-	var _result616 DevicesCloudletResult
+func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
+	var _args614 DevicesDevicesArgs
+	var _result616 DevicesDevicesResult
 	var _meta615 thrift.ResponseMeta
-	_meta615, _err = p.Client_().Call(ctx, "cloudlet", &_args614, &_result616)
+	_meta615, _err = p.Client_().Call(ctx, "devices", &_args614, &_result616)
 	p.SetLastResponseMeta_(_meta615)
 	if _err != nil {
 		return
@@ -50798,8 +56921,471 @@ func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletSta
 		return _r, _result616.Failure
 	}
 
-	if _ret617 := _result616.GetSuccess(); _ret617 != nil {
-		return _ret617, nil
+	return _result616.GetSuccess(), nil
+}
+
+// Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
+//
+// Parameters:
+//   - Name
+//   - Lost
+//   - Release
+//   - Force
+func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
+	var _args617 DevicesRemoveArgs
+	_args617.Name = name
+	_args617.Lost = lost
+	_args617.Release = release
+	_args617.Force = force
+	var _result619 DevicesRemoveResult
+	var _meta618 thrift.ResponseMeta
+	_meta618, _err = p.Client_().Call(ctx, "remove", &_args617, &_result619)
+	p.SetLastResponseMeta_(_meta618)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result619.Failure != nil:
+		return _r, _result619.Failure
+	}
+
+	return _result619.GetSuccess(), nil
+}
+
+// settings are keys of [backup].
+//
+// Parameters:
+//   - Settings
+func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
+	var _args620 DevicesStartBackupArgs
+	_args620.Settings = settings
+	var _result622 DevicesStartBackupResult
+	var _meta621 thrift.ResponseMeta
+	_meta621, _err = p.Client_().Call(ctx, "startBackup", &_args620, &_result622)
+	p.SetLastResponseMeta_(_meta621)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result622.Failure != nil:
+		return _result622.Failure
+	}
+
+	return nil
+}
+
+// Parameters:
+//   - Erase
+func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
+	var _args623 DevicesStopBackupArgs
+	_args623.Erase = erase
+	var _result625 DevicesStopBackupResult
+	var _meta624 thrift.ResponseMeta
+	_meta624, _err = p.Client_().Call(ctx, "stopBackup", &_args623, &_result625)
+	p.SetLastResponseMeta_(_meta624)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result625.Failure != nil:
+		return _result625.Failure
+	}
+
+	return nil
+}
+
+// With now, it first backs up what has changed, and makes the copies that are lacking.
+//
+// Parameters:
+//   - Now
+func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
+	var _args626 DevicesBackupArgs
+	_args626.Now = now
+	var _result628 DevicesBackupResult
+	var _meta627 thrift.ResponseMeta
+	_meta627, _err = p.Client_().Call(ctx, "backup", &_args626, &_result628)
+	p.SetLastResponseMeta_(_meta627)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result628.Failure != nil:
+		return _r, _result628.Failure
+	}
+
+	if _ret629 := _result628.GetSuccess(); _ret629 != nil {
+		return _ret629, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
+}
+
+// key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt.
+//
+// Parameters:
+//   - Device
+//   - Key
+func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
+	var _args630 DevicesRecoverArgs
+	_args630.Device = device
+	_args630.Key = key
+	var _result632 DevicesRecoverResult
+	var _meta631 thrift.ResponseMeta
+	_meta631, _err = p.Client_().Call(ctx, "recover", &_args630, &_result632)
+	p.SetLastResponseMeta_(_meta631)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result632.Failure != nil:
+		return _r, _result632.Failure
+	}
+
+	if _ret633 := _result632.GetSuccess(); _ret633 != nil {
+		return _ret633, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
+}
+
+// Turns sync on, or changes it. A filter of "" stays as it is, and so do the patterns without setIgnore.
+//
+// Parameters:
+//   - Filter
+//   - SetIgnore
+//   - Ignore
+func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
+	var _args634 DevicesStartSyncArgs
+	_args634.Filter = filter
+	_args634.SetIgnore = setIgnore
+	_args634.Ignore = ignore
+	var _result636 DevicesStartSyncResult
+	var _meta635 thrift.ResponseMeta
+	_meta635, _err = p.Client_().Call(ctx, "startSync", &_args634, &_result636)
+	p.SetLastResponseMeta_(_meta635)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result636.Failure != nil:
+		return _result636.Failure
+	}
+
+	return nil
+}
+
+// With force, it goes ahead although content is then lost, here or elsewhere.
+//
+// Parameters:
+//   - Force
+func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
+	var _args637 DevicesStopSyncArgs
+	_args637.Force = force
+	var _result639 DevicesStopSyncResult
+	var _meta638 thrift.ResponseMeta
+	_meta638, _err = p.Client_().Call(ctx, "stopSync", &_args637, &_result639)
+	p.SetLastResponseMeta_(_meta638)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result639.Failure != nil:
+		return _result639.Failure
+	}
+
+	return nil
+}
+
+// With now, it first gets level with the replicas within reach.
+//
+// Parameters:
+//   - Now
+func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
+	var _args640 DevicesSyncArgs
+	_args640.Now = now
+	var _result642 DevicesSyncResult
+	var _meta641 thrift.ResponseMeta
+	_meta641, _err = p.Client_().Call(ctx, "sync", &_args640, &_result642)
+	p.SetLastResponseMeta_(_meta641)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result642.Failure != nil:
+		return _r, _result642.Failure
+	}
+
+	if _ret643 := _result642.GetSuccess(); _ret643 != nil {
+		return _ret643, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
+}
+
+// The entries at or below a name, in order, from after the given id. An empty page is the end.
+//
+// Parameters:
+//   - Name
+//   - After
+func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
+	var _args644 DevicesTrashArgs
+	_args644.Name = name
+	_args644.After = after
+	var _result646 DevicesTrashResult
+	var _meta645 thrift.ResponseMeta
+	_meta645, _err = p.Client_().Call(ctx, "trash", &_args644, &_result646)
+	p.SetLastResponseMeta_(_meta645)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result646.Failure != nil:
+		return _r, _result646.Failure
+	}
+
+	return _result646.GetSuccess(), nil
+}
+
+// Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
+//
+// Parameters:
+//   - Name
+//   - ID
+func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
+	var _args647 DevicesUntrashArgs
+	_args647.Name = name
+	_args647.ID = id
+	var _result649 DevicesUntrashResult
+	var _meta648 thrift.ResponseMeta
+	_meta648, _err = p.Client_().Call(ctx, "untrash", &_args647, &_result649)
+	p.SetLastResponseMeta_(_meta648)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result649.Failure != nil:
+		return _r, _result649.Failure
+	}
+
+	return _result649.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
+	var _args650 DevicesEmptyTrashArgs
+	_args650.Name = name
+	var _result652 DevicesEmptyTrashResult
+	var _meta651 thrift.ResponseMeta
+	_meta651, _err = p.Client_().Call(ctx, "emptyTrash", &_args650, &_result652)
+	p.SetLastResponseMeta_(_meta651)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result652.Failure != nil:
+		return _r, _result652.Failure
+	}
+
+	return _result652.GetSuccess(), nil
+}
+
+// These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
+//
+// Parameters:
+//   - Path
+//   - Text
+func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
+	var _args653 DevicesPlanPoliciesArgs
+	_args653.Path = path
+	_args653.Text = text
+	var _result655 DevicesPlanPoliciesResult
+	var _meta654 thrift.ResponseMeta
+	_meta654, _err = p.Client_().Call(ctx, "planPolicies", &_args653, &_result655)
+	p.SetLastResponseMeta_(_meta654)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result655.Failure != nil:
+		return _r, _result655.Failure
+	}
+
+	return _result655.GetSuccess(), nil
+}
+
+func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
+	var _args656 DevicesPolicyStatusArgs
+	var _result658 DevicesPolicyStatusResult
+	var _meta657 thrift.ResponseMeta
+	_meta657, _err = p.Client_().Call(ctx, "policyStatus", &_args656, &_result658)
+	p.SetLastResponseMeta_(_meta657)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result658.Failure != nil:
+		return _r, _result658.Failure
+	}
+
+	return _result658.GetSuccess(), nil
+}
+
+// With newQuorum, files are ordered by a new log, among the replicas that there are now.
+//
+// Parameters:
+//   - Path
+//   - Text
+//   - NewQuorum_
+func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
+	var _args659 DevicesApplyPoliciesArgs
+	_args659.Path = path
+	_args659.Text = text
+	_args659.NewQuorum_ = newQuorum
+	var _result661 DevicesApplyPoliciesResult
+	var _meta660 thrift.ResponseMeta
+	_meta660, _err = p.Client_().Call(ctx, "applyPolicies", &_args659, &_result661)
+	p.SetLastResponseMeta_(_meta660)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result661.Failure != nil:
+		return _result661.Failure
+	}
+
+	return nil
+}
+
+func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
+	var _args662 DevicesPolicyTextArgs
+	var _result664 DevicesPolicyTextResult
+	var _meta663 thrift.ResponseMeta
+	_meta663, _err = p.Client_().Call(ctx, "policyText", &_args662, &_result664)
+	p.SetLastResponseMeta_(_meta663)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result664.Failure != nil:
+		return _r, _result664.Failure
+	}
+
+	return _result664.GetSuccess(), nil
+}
+
+// settings are keys of [[offer]]. Without any, the offer is taken out.
+//
+// Parameters:
+//   - Name
+//   - Settings
+//   - Environment
+func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
+	var _args665 DevicesSetOfferArgs
+	_args665.Name = name
+	_args665.Settings = settings
+	_args665.Environment = environment
+	var _result667 DevicesSetOfferResult
+	var _meta666 thrift.ResponseMeta
+	_meta666, _err = p.Client_().Call(ctx, "setOffer", &_args665, &_result667)
+	p.SetLastResponseMeta_(_meta666)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result667.Failure != nil:
+		return _result667.Failure
+	}
+
+	return nil
+}
+
+// The shim's call for a name whose consistency is not eventual. It returns when that has what it promises.
+//
+// Parameters:
+//   - Name
+//   - Moment
+func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
+	var _args668 DevicesOrderArgs
+	_args668.Name = name
+	_args668.Moment = moment
+	var _result670 DevicesOrderResult
+	var _meta669 thrift.ResponseMeta
+	_meta669, _err = p.Client_().Call(ctx, "order", &_args668, &_result670)
+	p.SetLastResponseMeta_(_meta669)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result670.Failure != nil:
+		return _result670.Failure
+	}
+
+	return nil
+}
+
+// settings are keys of [cloudlet].
+//
+// Parameters:
+//   - Settings
+func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]string) (_err error) {
+	var _args671 DevicesStartCloudletArgs
+	_args671.Settings = settings
+	var _result673 DevicesStartCloudletResult
+	var _meta672 thrift.ResponseMeta
+	_meta672, _err = p.Client_().Call(ctx, "startCloudlet", &_args671, &_result673)
+	p.SetLastResponseMeta_(_meta672)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result673.Failure != nil:
+		return _result673.Failure
+	}
+
+	return nil
+}
+
+// With force, it goes ahead although the peers may have the only copy of something.
+//
+// Parameters:
+//   - Force
+func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err error) {
+	var _args674 DevicesStopCloudletArgs
+	_args674.Force = force
+	var _result676 DevicesStopCloudletResult
+	var _meta675 thrift.ResponseMeta
+	_meta675, _err = p.Client_().Call(ctx, "stopCloudlet", &_args674, &_result676)
+	p.SetLastResponseMeta_(_meta675)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result676.Failure != nil:
+		return _result676.Failure
+	}
+
+	return nil
+}
+
+// With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking.
+//
+// Parameters:
+//   - Now
+func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error) {
+	var _args677 DevicesCloudletArgs
+	_args677.Now = now
+	var _result679 DevicesCloudletResult
+	var _meta678 thrift.ResponseMeta
+	_meta678, _err = p.Client_().Call(ctx, "cloudlet", &_args677, &_result679)
+	p.SetLastResponseMeta_(_meta678)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result679.Failure != nil:
+		return _r, _result679.Failure
+	}
+
+	if _ret680 := _result679.GetSuccess(); _ret680 != nil {
+		return _ret680, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "cloudlet failed: unknown result")
 }
@@ -50824,33 +57410,33 @@ func (p *DevicesProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDevicesProcessor(handler Devices) *DevicesProcessor {
 
-	self618 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self618.processorMap["hello"] = &devicesProcessorHello{handler: handler}
-	self618.processorMap["start"] = &devicesProcessorStart{handler: handler}
-	self618.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
-	self618.processorMap["join"] = &devicesProcessorJoin{handler: handler}
-	self618.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
-	self618.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
-	self618.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
-	self618.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
-	self618.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
-	self618.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
-	self618.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
-	self618.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
-	self618.processorMap["sync"] = &devicesProcessorSync{handler: handler}
-	self618.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
-	self618.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
-	self618.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
-	self618.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
-	self618.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
-	self618.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
-	self618.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
-	self618.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
-	self618.processorMap["order"] = &devicesProcessorOrder{handler: handler}
-	self618.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
-	self618.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
-	self618.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
-	return self618
+	self681 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self681.processorMap["hello"] = &devicesProcessorHello{handler: handler}
+	self681.processorMap["start"] = &devicesProcessorStart{handler: handler}
+	self681.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
+	self681.processorMap["join"] = &devicesProcessorJoin{handler: handler}
+	self681.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
+	self681.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
+	self681.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
+	self681.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
+	self681.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
+	self681.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
+	self681.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
+	self681.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
+	self681.processorMap["sync"] = &devicesProcessorSync{handler: handler}
+	self681.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
+	self681.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
+	self681.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
+	self681.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
+	self681.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
+	self681.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
+	self681.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
+	self681.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
+	self681.processorMap["order"] = &devicesProcessorOrder{handler: handler}
+	self681.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
+	self681.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
+	self681.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
+	return self681
 }
 
 func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -50863,12 +57449,12 @@ func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x619 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x682 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x619.Write(ctx, oprot)
+	x682.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x619
+	return false, x682
 
 }
 
@@ -50877,7 +57463,7 @@ type devicesProcessorHello struct {
 }
 
 func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err620 error
+	var _write_err683 error
 	args := DevicesHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50927,40 +57513,40 @@ func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc621 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc684 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+				_write_err683 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc621.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+			if err2 := _exc684.Write(ctx, oprot); _write_err683 == nil && err2 != nil {
+				_write_err683 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err683 == nil && err2 != nil {
+				_write_err683 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
-				_write_err620 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err683 == nil && err2 != nil {
+				_write_err683 = thrift.WrapTException(err2)
 			}
-			if _write_err620 != nil {
-				return false, thrift.WrapTException(_write_err620)
+			if _write_err683 != nil {
+				return false, thrift.WrapTException(_write_err683)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+		_write_err683 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err620 == nil && err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err683 == nil && err2 != nil {
+		_write_err683 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err620 == nil && err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err683 == nil && err2 != nil {
+		_write_err683 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err620 == nil && err2 != nil {
-		_write_err620 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err683 == nil && err2 != nil {
+		_write_err683 = thrift.WrapTException(err2)
 	}
-	if _write_err620 != nil {
-		return false, thrift.WrapTException(_write_err620)
+	if _write_err683 != nil {
+		return false, thrift.WrapTException(_write_err683)
 	}
 	return true, err
 }
@@ -50970,7 +57556,7 @@ type devicesProcessorStart struct {
 }
 
 func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err622 error
+	var _write_err685 error
 	args := DevicesStartArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51020,40 +57606,40 @@ func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc623 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
+			_exc686 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+				_write_err685 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc623.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+			if err2 := _exc686.Write(ctx, oprot); _write_err685 == nil && err2 != nil {
+				_write_err685 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err685 == nil && err2 != nil {
+				_write_err685 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
-				_write_err622 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err685 == nil && err2 != nil {
+				_write_err685 = thrift.WrapTException(err2)
 			}
-			if _write_err622 != nil {
-				return false, thrift.WrapTException(_write_err622)
+			if _write_err685 != nil {
+				return false, thrift.WrapTException(_write_err685)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.REPLY, seqId); err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+		_write_err685 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err622 == nil && err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err685 == nil && err2 != nil {
+		_write_err685 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err622 == nil && err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err685 == nil && err2 != nil {
+		_write_err685 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err622 == nil && err2 != nil {
-		_write_err622 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err685 == nil && err2 != nil {
+		_write_err685 = thrift.WrapTException(err2)
 	}
-	if _write_err622 != nil {
-		return false, thrift.WrapTException(_write_err622)
+	if _write_err685 != nil {
+		return false, thrift.WrapTException(_write_err685)
 	}
 	return true, err
 }
@@ -51063,7 +57649,7 @@ type devicesProcessorInvite struct {
 }
 
 func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err624 error
+	var _write_err687 error
 	args := DevicesInviteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51113,21 +57699,21 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc625 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
+			_exc688 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+				_write_err687 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc625.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+			if err2 := _exc688.Write(ctx, oprot); _write_err687 == nil && err2 != nil {
+				_write_err687 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err687 == nil && err2 != nil {
+				_write_err687 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
-				_write_err624 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err687 == nil && err2 != nil {
+				_write_err687 = thrift.WrapTException(err2)
 			}
-			if _write_err624 != nil {
-				return false, thrift.WrapTException(_write_err624)
+			if _write_err687 != nil {
+				return false, thrift.WrapTException(_write_err687)
 			}
 			return true, err
 		}
@@ -51136,19 +57722,19 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.REPLY, seqId); err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+		_write_err687 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err624 == nil && err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err687 == nil && err2 != nil {
+		_write_err687 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err624 == nil && err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err687 == nil && err2 != nil {
+		_write_err687 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err624 == nil && err2 != nil {
-		_write_err624 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err687 == nil && err2 != nil {
+		_write_err687 = thrift.WrapTException(err2)
 	}
-	if _write_err624 != nil {
-		return false, thrift.WrapTException(_write_err624)
+	if _write_err687 != nil {
+		return false, thrift.WrapTException(_write_err687)
 	}
 	return true, err
 }
@@ -51158,7 +57744,7 @@ type devicesProcessorJoin struct {
 }
 
 func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err626 error
+	var _write_err689 error
 	args := DevicesJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51208,40 +57794,40 @@ func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc627 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc690 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc627.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+			if err2 := _exc690.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
-				_write_err626 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if _write_err626 != nil {
-				return false, thrift.WrapTException(_write_err626)
+			if _write_err689 != nil {
+				return false, thrift.WrapTException(_write_err689)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err626 == nil && err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err626 == nil && err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err626 == nil && err2 != nil {
-		_write_err626 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if _write_err626 != nil {
-		return false, thrift.WrapTException(_write_err626)
+	if _write_err689 != nil {
+		return false, thrift.WrapTException(_write_err689)
 	}
 	return true, err
 }
@@ -51251,7 +57837,7 @@ type devicesProcessorDevices struct {
 }
 
 func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err628 error
+	var _write_err691 error
 	args := DevicesDevicesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51301,21 +57887,21 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc629 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
+			_exc692 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc629.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+			if err2 := _exc692.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
-				_write_err628 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if _write_err628 != nil {
-				return false, thrift.WrapTException(_write_err628)
+			if _write_err691 != nil {
+				return false, thrift.WrapTException(_write_err691)
 			}
 			return true, err
 		}
@@ -51324,19 +57910,19 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.REPLY, seqId); err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err628 == nil && err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err628 == nil && err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err628 == nil && err2 != nil {
-		_write_err628 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if _write_err628 != nil {
-		return false, thrift.WrapTException(_write_err628)
+	if _write_err691 != nil {
+		return false, thrift.WrapTException(_write_err691)
 	}
 	return true, err
 }
@@ -51346,7 +57932,7 @@ type devicesProcessorRemove struct {
 }
 
 func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err630 error
+	var _write_err693 error
 	args := DevicesRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51396,21 +57982,21 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc631 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc694 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc631.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+			if err2 := _exc694.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
-				_write_err630 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if _write_err630 != nil {
-				return false, thrift.WrapTException(_write_err630)
+			if _write_err693 != nil {
+				return false, thrift.WrapTException(_write_err693)
 			}
 			return true, err
 		}
@@ -51419,19 +58005,19 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err630 == nil && err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err630 == nil && err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err630 == nil && err2 != nil {
-		_write_err630 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if _write_err630 != nil {
-		return false, thrift.WrapTException(_write_err630)
+	if _write_err693 != nil {
+		return false, thrift.WrapTException(_write_err693)
 	}
 	return true, err
 }
@@ -51441,7 +58027,7 @@ type devicesProcessorStartBackup struct {
 }
 
 func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err632 error
+	var _write_err695 error
 	args := DevicesStartBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51491,40 +58077,40 @@ func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc633 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
+			_exc696 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc633.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+			if err2 := _exc696.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
-				_write_err632 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if _write_err632 != nil {
-				return false, thrift.WrapTException(_write_err632)
+			if _write_err695 != nil {
+				return false, thrift.WrapTException(_write_err695)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err632 == nil && err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err632 == nil && err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err632 == nil && err2 != nil {
-		_write_err632 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if _write_err632 != nil {
-		return false, thrift.WrapTException(_write_err632)
+	if _write_err695 != nil {
+		return false, thrift.WrapTException(_write_err695)
 	}
 	return true, err
 }
@@ -51534,7 +58120,7 @@ type devicesProcessorStopBackup struct {
 }
 
 func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err634 error
+	var _write_err697 error
 	args := DevicesStopBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51584,40 +58170,40 @@ func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc635 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
+			_exc698 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc635.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+			if err2 := _exc698.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
-				_write_err634 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if _write_err634 != nil {
-				return false, thrift.WrapTException(_write_err634)
+			if _write_err697 != nil {
+				return false, thrift.WrapTException(_write_err697)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err634 == nil && err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err634 == nil && err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err634 == nil && err2 != nil {
-		_write_err634 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if _write_err634 != nil {
-		return false, thrift.WrapTException(_write_err634)
+	if _write_err697 != nil {
+		return false, thrift.WrapTException(_write_err697)
 	}
 	return true, err
 }
@@ -51627,7 +58213,7 @@ type devicesProcessorBackup struct {
 }
 
 func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err636 error
+	var _write_err699 error
 	args := DevicesBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51677,21 +58263,21 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc637 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc700 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc637.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+			if err2 := _exc700.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
-				_write_err636 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if _write_err636 != nil {
-				return false, thrift.WrapTException(_write_err636)
+			if _write_err699 != nil {
+				return false, thrift.WrapTException(_write_err699)
 			}
 			return true, err
 		}
@@ -51700,19 +58286,19 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err636 == nil && err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err636 == nil && err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err636 == nil && err2 != nil {
-		_write_err636 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if _write_err636 != nil {
-		return false, thrift.WrapTException(_write_err636)
+	if _write_err699 != nil {
+		return false, thrift.WrapTException(_write_err699)
 	}
 	return true, err
 }
@@ -51722,7 +58308,7 @@ type devicesProcessorRecover struct {
 }
 
 func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err638 error
+	var _write_err701 error
 	args := DevicesRecoverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51772,21 +58358,21 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc639 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
+			_exc702 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc639.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+			if err2 := _exc702.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
-				_write_err638 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if _write_err638 != nil {
-				return false, thrift.WrapTException(_write_err638)
+			if _write_err701 != nil {
+				return false, thrift.WrapTException(_write_err701)
 			}
 			return true, err
 		}
@@ -51795,19 +58381,19 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.REPLY, seqId); err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err638 == nil && err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err638 == nil && err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err638 == nil && err2 != nil {
-		_write_err638 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if _write_err638 != nil {
-		return false, thrift.WrapTException(_write_err638)
+	if _write_err701 != nil {
+		return false, thrift.WrapTException(_write_err701)
 	}
 	return true, err
 }
@@ -51817,7 +58403,7 @@ type devicesProcessorStartSync struct {
 }
 
 func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err640 error
+	var _write_err703 error
 	args := DevicesStartSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51867,40 +58453,40 @@ func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc641 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
+			_exc704 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc641.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+			if err2 := _exc704.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
-				_write_err640 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if _write_err640 != nil {
-				return false, thrift.WrapTException(_write_err640)
+			if _write_err703 != nil {
+				return false, thrift.WrapTException(_write_err703)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err640 == nil && err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err640 == nil && err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err640 == nil && err2 != nil {
-		_write_err640 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if _write_err640 != nil {
-		return false, thrift.WrapTException(_write_err640)
+	if _write_err703 != nil {
+		return false, thrift.WrapTException(_write_err703)
 	}
 	return true, err
 }
@@ -51910,7 +58496,7 @@ type devicesProcessorStopSync struct {
 }
 
 func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err642 error
+	var _write_err705 error
 	args := DevicesStopSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51960,40 +58546,40 @@ func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc643 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
+			_exc706 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc643.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+			if err2 := _exc706.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
-				_write_err642 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if _write_err642 != nil {
-				return false, thrift.WrapTException(_write_err642)
+			if _write_err705 != nil {
+				return false, thrift.WrapTException(_write_err705)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err642 == nil && err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err642 == nil && err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err642 == nil && err2 != nil {
-		_write_err642 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if _write_err642 != nil {
-		return false, thrift.WrapTException(_write_err642)
+	if _write_err705 != nil {
+		return false, thrift.WrapTException(_write_err705)
 	}
 	return true, err
 }
@@ -52003,7 +58589,7 @@ type devicesProcessorSync struct {
 }
 
 func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err644 error
+	var _write_err707 error
 	args := DevicesSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52053,21 +58639,21 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc645 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
+			_exc708 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc645.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+			if err2 := _exc708.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
-				_write_err644 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if _write_err644 != nil {
-				return false, thrift.WrapTException(_write_err644)
+			if _write_err707 != nil {
+				return false, thrift.WrapTException(_write_err707)
 			}
 			return true, err
 		}
@@ -52076,19 +58662,19 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.REPLY, seqId); err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err644 == nil && err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err644 == nil && err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err644 == nil && err2 != nil {
-		_write_err644 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if _write_err644 != nil {
-		return false, thrift.WrapTException(_write_err644)
+	if _write_err707 != nil {
+		return false, thrift.WrapTException(_write_err707)
 	}
 	return true, err
 }
@@ -52098,7 +58684,7 @@ type devicesProcessorTrash struct {
 }
 
 func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err646 error
+	var _write_err709 error
 	args := DevicesTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52148,21 +58734,21 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc647 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
+			_exc710 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err646 = thrift.WrapTException(err2)
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc647.Write(ctx, oprot); _write_err646 == nil && err2 != nil {
-				_write_err646 = thrift.WrapTException(err2)
+			if err2 := _exc710.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err646 == nil && err2 != nil {
-				_write_err646 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err646 == nil && err2 != nil {
-				_write_err646 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if _write_err646 != nil {
-				return false, thrift.WrapTException(_write_err646)
+			if _write_err709 != nil {
+				return false, thrift.WrapTException(_write_err709)
 			}
 			return true, err
 		}
@@ -52171,19 +58757,19 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.REPLY, seqId); err2 != nil {
-		_write_err646 = thrift.WrapTException(err2)
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err646 == nil && err2 != nil {
-		_write_err646 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err646 == nil && err2 != nil {
-		_write_err646 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err646 == nil && err2 != nil {
-		_write_err646 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if _write_err646 != nil {
-		return false, thrift.WrapTException(_write_err646)
+	if _write_err709 != nil {
+		return false, thrift.WrapTException(_write_err709)
 	}
 	return true, err
 }
@@ -52193,7 +58779,7 @@ type devicesProcessorUntrash struct {
 }
 
 func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err648 error
+	var _write_err711 error
 	args := DevicesUntrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52243,21 +58829,21 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc649 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
+			_exc712 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err648 = thrift.WrapTException(err2)
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc649.Write(ctx, oprot); _write_err648 == nil && err2 != nil {
-				_write_err648 = thrift.WrapTException(err2)
+			if err2 := _exc712.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err648 == nil && err2 != nil {
-				_write_err648 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err648 == nil && err2 != nil {
-				_write_err648 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if _write_err648 != nil {
-				return false, thrift.WrapTException(_write_err648)
+			if _write_err711 != nil {
+				return false, thrift.WrapTException(_write_err711)
 			}
 			return true, err
 		}
@@ -52266,19 +58852,19 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err648 = thrift.WrapTException(err2)
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err648 == nil && err2 != nil {
-		_write_err648 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err648 == nil && err2 != nil {
-		_write_err648 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err648 == nil && err2 != nil {
-		_write_err648 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if _write_err648 != nil {
-		return false, thrift.WrapTException(_write_err648)
+	if _write_err711 != nil {
+		return false, thrift.WrapTException(_write_err711)
 	}
 	return true, err
 }
@@ -52288,7 +58874,7 @@ type devicesProcessorEmptyTrash struct {
 }
 
 func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err650 error
+	var _write_err713 error
 	args := DevicesEmptyTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52338,21 +58924,21 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc651 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
+			_exc714 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err650 = thrift.WrapTException(err2)
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc651.Write(ctx, oprot); _write_err650 == nil && err2 != nil {
-				_write_err650 = thrift.WrapTException(err2)
+			if err2 := _exc714.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err650 == nil && err2 != nil {
-				_write_err650 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err650 == nil && err2 != nil {
-				_write_err650 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if _write_err650 != nil {
-				return false, thrift.WrapTException(_write_err650)
+			if _write_err713 != nil {
+				return false, thrift.WrapTException(_write_err713)
 			}
 			return true, err
 		}
@@ -52361,19 +58947,19 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err650 = thrift.WrapTException(err2)
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err650 == nil && err2 != nil {
-		_write_err650 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err650 == nil && err2 != nil {
-		_write_err650 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err650 == nil && err2 != nil {
-		_write_err650 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if _write_err650 != nil {
-		return false, thrift.WrapTException(_write_err650)
+	if _write_err713 != nil {
+		return false, thrift.WrapTException(_write_err713)
 	}
 	return true, err
 }
@@ -52383,7 +58969,7 @@ type devicesProcessorPlanPolicies struct {
 }
 
 func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err652 error
+	var _write_err715 error
 	args := DevicesPlanPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52433,21 +59019,21 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc653 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
+			_exc716 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err652 = thrift.WrapTException(err2)
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc653.Write(ctx, oprot); _write_err652 == nil && err2 != nil {
-				_write_err652 = thrift.WrapTException(err2)
+			if err2 := _exc716.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err652 == nil && err2 != nil {
-				_write_err652 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err652 == nil && err2 != nil {
-				_write_err652 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if _write_err652 != nil {
-				return false, thrift.WrapTException(_write_err652)
+			if _write_err715 != nil {
+				return false, thrift.WrapTException(_write_err715)
 			}
 			return true, err
 		}
@@ -52456,19 +59042,19 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err652 = thrift.WrapTException(err2)
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err652 == nil && err2 != nil {
-		_write_err652 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err652 == nil && err2 != nil {
-		_write_err652 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err652 == nil && err2 != nil {
-		_write_err652 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if _write_err652 != nil {
-		return false, thrift.WrapTException(_write_err652)
+	if _write_err715 != nil {
+		return false, thrift.WrapTException(_write_err715)
 	}
 	return true, err
 }
@@ -52478,7 +59064,7 @@ type devicesProcessorPolicyStatus struct {
 }
 
 func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err654 error
+	var _write_err717 error
 	args := DevicesPolicyStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52528,21 +59114,21 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc655 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
+			_exc718 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err654 = thrift.WrapTException(err2)
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc655.Write(ctx, oprot); _write_err654 == nil && err2 != nil {
-				_write_err654 = thrift.WrapTException(err2)
+			if err2 := _exc718.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err654 == nil && err2 != nil {
-				_write_err654 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err654 == nil && err2 != nil {
-				_write_err654 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if _write_err654 != nil {
-				return false, thrift.WrapTException(_write_err654)
+			if _write_err717 != nil {
+				return false, thrift.WrapTException(_write_err717)
 			}
 			return true, err
 		}
@@ -52551,19 +59137,19 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.REPLY, seqId); err2 != nil {
-		_write_err654 = thrift.WrapTException(err2)
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err654 == nil && err2 != nil {
-		_write_err654 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err654 == nil && err2 != nil {
-		_write_err654 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err654 == nil && err2 != nil {
-		_write_err654 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if _write_err654 != nil {
-		return false, thrift.WrapTException(_write_err654)
+	if _write_err717 != nil {
+		return false, thrift.WrapTException(_write_err717)
 	}
 	return true, err
 }
@@ -52573,7 +59159,7 @@ type devicesProcessorApplyPolicies struct {
 }
 
 func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err656 error
+	var _write_err719 error
 	args := DevicesApplyPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52623,40 +59209,40 @@ func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc657 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
+			_exc720 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err656 = thrift.WrapTException(err2)
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc657.Write(ctx, oprot); _write_err656 == nil && err2 != nil {
-				_write_err656 = thrift.WrapTException(err2)
+			if err2 := _exc720.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err656 == nil && err2 != nil {
-				_write_err656 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err656 == nil && err2 != nil {
-				_write_err656 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if _write_err656 != nil {
-				return false, thrift.WrapTException(_write_err656)
+			if _write_err719 != nil {
+				return false, thrift.WrapTException(_write_err719)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err656 = thrift.WrapTException(err2)
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err656 == nil && err2 != nil {
-		_write_err656 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err656 == nil && err2 != nil {
-		_write_err656 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err656 == nil && err2 != nil {
-		_write_err656 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if _write_err656 != nil {
-		return false, thrift.WrapTException(_write_err656)
+	if _write_err719 != nil {
+		return false, thrift.WrapTException(_write_err719)
 	}
 	return true, err
 }
@@ -52666,7 +59252,7 @@ type devicesProcessorPolicyText struct {
 }
 
 func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err658 error
+	var _write_err721 error
 	args := DevicesPolicyTextArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52716,21 +59302,21 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc659 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
+			_exc722 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err658 = thrift.WrapTException(err2)
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc659.Write(ctx, oprot); _write_err658 == nil && err2 != nil {
-				_write_err658 = thrift.WrapTException(err2)
+			if err2 := _exc722.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err658 == nil && err2 != nil {
-				_write_err658 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err658 == nil && err2 != nil {
-				_write_err658 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if _write_err658 != nil {
-				return false, thrift.WrapTException(_write_err658)
+			if _write_err721 != nil {
+				return false, thrift.WrapTException(_write_err721)
 			}
 			return true, err
 		}
@@ -52739,19 +59325,19 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.REPLY, seqId); err2 != nil {
-		_write_err658 = thrift.WrapTException(err2)
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err658 == nil && err2 != nil {
-		_write_err658 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err658 == nil && err2 != nil {
-		_write_err658 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err658 == nil && err2 != nil {
-		_write_err658 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if _write_err658 != nil {
-		return false, thrift.WrapTException(_write_err658)
+	if _write_err721 != nil {
+		return false, thrift.WrapTException(_write_err721)
 	}
 	return true, err
 }
@@ -52761,7 +59347,7 @@ type devicesProcessorSetOffer struct {
 }
 
 func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err660 error
+	var _write_err723 error
 	args := DevicesSetOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52811,40 +59397,40 @@ func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc661 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
+			_exc724 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err660 = thrift.WrapTException(err2)
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc661.Write(ctx, oprot); _write_err660 == nil && err2 != nil {
-				_write_err660 = thrift.WrapTException(err2)
+			if err2 := _exc724.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err660 == nil && err2 != nil {
-				_write_err660 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err660 == nil && err2 != nil {
-				_write_err660 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if _write_err660 != nil {
-				return false, thrift.WrapTException(_write_err660)
+			if _write_err723 != nil {
+				return false, thrift.WrapTException(_write_err723)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.REPLY, seqId); err2 != nil {
-		_write_err660 = thrift.WrapTException(err2)
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err660 == nil && err2 != nil {
-		_write_err660 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err660 == nil && err2 != nil {
-		_write_err660 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err660 == nil && err2 != nil {
-		_write_err660 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if _write_err660 != nil {
-		return false, thrift.WrapTException(_write_err660)
+	if _write_err723 != nil {
+		return false, thrift.WrapTException(_write_err723)
 	}
 	return true, err
 }
@@ -52854,7 +59440,7 @@ type devicesProcessorOrder struct {
 }
 
 func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err662 error
+	var _write_err725 error
 	args := DevicesOrderArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52904,40 +59490,40 @@ func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc663 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
+			_exc726 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err662 = thrift.WrapTException(err2)
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc663.Write(ctx, oprot); _write_err662 == nil && err2 != nil {
-				_write_err662 = thrift.WrapTException(err2)
+			if err2 := _exc726.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err662 == nil && err2 != nil {
-				_write_err662 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err662 == nil && err2 != nil {
-				_write_err662 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if _write_err662 != nil {
-				return false, thrift.WrapTException(_write_err662)
+			if _write_err725 != nil {
+				return false, thrift.WrapTException(_write_err725)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.REPLY, seqId); err2 != nil {
-		_write_err662 = thrift.WrapTException(err2)
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err662 == nil && err2 != nil {
-		_write_err662 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err662 == nil && err2 != nil {
-		_write_err662 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err662 == nil && err2 != nil {
-		_write_err662 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if _write_err662 != nil {
-		return false, thrift.WrapTException(_write_err662)
+	if _write_err725 != nil {
+		return false, thrift.WrapTException(_write_err725)
 	}
 	return true, err
 }
@@ -52947,7 +59533,7 @@ type devicesProcessorStartCloudlet struct {
 }
 
 func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err664 error
+	var _write_err727 error
 	args := DevicesStartCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52997,40 +59583,40 @@ func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc665 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
+			_exc728 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err664 = thrift.WrapTException(err2)
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc665.Write(ctx, oprot); _write_err664 == nil && err2 != nil {
-				_write_err664 = thrift.WrapTException(err2)
+			if err2 := _exc728.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err664 == nil && err2 != nil {
-				_write_err664 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err664 == nil && err2 != nil {
-				_write_err664 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if _write_err664 != nil {
-				return false, thrift.WrapTException(_write_err664)
+			if _write_err727 != nil {
+				return false, thrift.WrapTException(_write_err727)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err664 = thrift.WrapTException(err2)
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err664 == nil && err2 != nil {
-		_write_err664 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err664 == nil && err2 != nil {
-		_write_err664 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err664 == nil && err2 != nil {
-		_write_err664 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if _write_err664 != nil {
-		return false, thrift.WrapTException(_write_err664)
+	if _write_err727 != nil {
+		return false, thrift.WrapTException(_write_err727)
 	}
 	return true, err
 }
@@ -53040,7 +59626,7 @@ type devicesProcessorStopCloudlet struct {
 }
 
 func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err666 error
+	var _write_err729 error
 	args := DevicesStopCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53090,40 +59676,40 @@ func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc667 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
+			_exc730 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err666 = thrift.WrapTException(err2)
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc667.Write(ctx, oprot); _write_err666 == nil && err2 != nil {
-				_write_err666 = thrift.WrapTException(err2)
+			if err2 := _exc730.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err666 == nil && err2 != nil {
-				_write_err666 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err666 == nil && err2 != nil {
-				_write_err666 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if _write_err666 != nil {
-				return false, thrift.WrapTException(_write_err666)
+			if _write_err729 != nil {
+				return false, thrift.WrapTException(_write_err729)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err666 = thrift.WrapTException(err2)
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err666 == nil && err2 != nil {
-		_write_err666 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err666 == nil && err2 != nil {
-		_write_err666 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err666 == nil && err2 != nil {
-		_write_err666 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if _write_err666 != nil {
-		return false, thrift.WrapTException(_write_err666)
+	if _write_err729 != nil {
+		return false, thrift.WrapTException(_write_err729)
 	}
 	return true, err
 }
@@ -53133,7 +59719,7 @@ type devicesProcessorCloudlet struct {
 }
 
 func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err668 error
+	var _write_err731 error
 	args := DevicesCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53183,21 +59769,21 @@ func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc669 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
+			_exc732 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err668 = thrift.WrapTException(err2)
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc669.Write(ctx, oprot); _write_err668 == nil && err2 != nil {
-				_write_err668 = thrift.WrapTException(err2)
+			if err2 := _exc732.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err668 == nil && err2 != nil {
-				_write_err668 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err668 == nil && err2 != nil {
-				_write_err668 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if _write_err668 != nil {
-				return false, thrift.WrapTException(_write_err668)
+			if _write_err731 != nil {
+				return false, thrift.WrapTException(_write_err731)
 			}
 			return true, err
 		}
@@ -53206,19 +59792,19 @@ func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err668 = thrift.WrapTException(err2)
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err668 == nil && err2 != nil {
-		_write_err668 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err668 == nil && err2 != nil {
-		_write_err668 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err668 == nil && err2 != nil {
-		_write_err668 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if _write_err668 != nil {
-		return false, thrift.WrapTException(_write_err668)
+	if _write_err731 != nil {
+		return false, thrift.WrapTException(_write_err731)
 	}
 	return true, err
 }
@@ -53509,19 +60095,19 @@ func (p *DevicesStartArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key670 string
+		var _key733 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key670 = v
+			_key733 = v
 		}
-		var _val671 string
+		var _val734 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val671 = v
+			_val734 = v
 		}
-		p.Settings[_key670] = _val671
+		p.Settings[_key733] = _val734
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -53537,13 +60123,13 @@ func (p *DevicesStartArgs) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem672 string
+		var _elem735 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem672 = v
+			_elem735 = v
 		}
-		p.Attributes = append(p.Attributes, _elem672)
+		p.Attributes = append(p.Attributes, _elem735)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54429,11 +61015,11 @@ func (p *DevicesDevicesResult) ReadField0(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Device, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem673 := &Device{}
-		if err := _elem673.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem673), err)
+		_elem736 := &Device{}
+		if err := _elem736.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem736), err)
 		}
-		p.Success = append(p.Success, _elem673)
+		p.Success = append(p.Success, _elem736)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54828,13 +61414,13 @@ func (p *DevicesRemoveResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem674 string
+		var _elem737 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem674 = v
+			_elem737 = v
 		}
-		p.Success = append(p.Success, _elem674)
+		p.Success = append(p.Success, _elem737)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54976,19 +61562,19 @@ func (p *DevicesStartBackupArgs) ReadField1(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key675 string
+		var _key738 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key675 = v
+			_key738 = v
 		}
-		var _val676 string
+		var _val739 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val676 = v
+			_val739 = v
 		}
-		p.Settings[_key675] = _val676
+		p.Settings[_key738] = _val739
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -56031,13 +62617,13 @@ func (p *DevicesStartSyncArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]string, 0, size)
 	p.Ignore = tSlice
 	for i := 0; i < size; i++ {
-		var _elem677 string
+		var _elem740 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem677 = v
+			_elem740 = v
 		}
-		p.Ignore = append(p.Ignore, _elem677)
+		p.Ignore = append(p.Ignore, _elem740)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56930,11 +63516,11 @@ func (p *DevicesTrashResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Trashed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem678 := &Trashed{}
-		if err := _elem678.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem678), err)
+		_elem741 := &Trashed{}
+		if err := _elem741.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem741), err)
 		}
-		p.Success = append(p.Success, _elem678)
+		p.Success = append(p.Success, _elem741)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -58701,19 +65287,19 @@ func (p *DevicesSetOfferArgs) ReadField2(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key679 string
+		var _key742 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key679 = v
+			_key742 = v
 		}
-		var _val680 string
+		var _val743 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val680 = v
+			_val743 = v
 		}
-		p.Settings[_key679] = _val680
+		p.Settings[_key742] = _val743
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -58729,19 +65315,19 @@ func (p *DevicesSetOfferArgs) ReadField3(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key681 string
+		var _key744 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key681 = v
+			_key744 = v
 		}
-		var _val682 string
+		var _val745 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val682 = v
+			_val745 = v
 		}
-		p.Environment[_key681] = _val682
+		p.Environment[_key744] = _val745
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -59260,19 +65846,19 @@ func (p *DevicesStartCloudletArgs) ReadField1(ctx context.Context, iprot thrift.
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key683 string
+		var _key746 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key683 = v
+			_key746 = v
 		}
-		var _val684 string
+		var _val747 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val684 = v
+			_val747 = v
 		}
-		p.Settings[_key683] = _val684
+		p.Settings[_key746] = _val747
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)

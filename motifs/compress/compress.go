@@ -17,8 +17,8 @@ const samples = 16
 
 type keeper struct{ *object.Repo }
 
-// Open returns the keeper whose packs are in dir.
-func Open(dir string, indexes motifs.Indexes) (motifs.Keeper, error) {
+// Open returns the keeper whose packs are in dir. guard may be nil.
+func Open(dir string, indexes motifs.Indexes, guard motifs.Guard) (motifs.Keeper, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
@@ -26,7 +26,7 @@ func Open(dir string, indexes motifs.Indexes) (motifs.Keeper, error) {
 	if err := disk.SyncDir(dir); err != nil {
 		return nil, err
 	}
-	repo, err := object.Open(object.Options{Store: directory.Store(dir), Indexes: indexes})
+	repo, err := object.Open(object.Options{Store: directory.Store(dir), Indexes: indexes, Guard: guard})
 	if err != nil {
 		return nil, err
 	}

@@ -23,6 +23,7 @@ const (
 	flagHashed     = 1 << 2
 	flagLeaning    = 1 << 3
 	flagShared     = 1 << 4
+	flagVouched    = 1 << 5
 )
 
 // ErrRecord marks a record that cannot be understood. Its file may be a placeholder.
@@ -41,7 +42,9 @@ type Record struct {
 	Hashed bool
 	// Shared says that Hash is no hint, and that other devices may need that content.
 	Shared bool
-	Hash   [32]byte
+	// Vouched says that nobody has been able to write to a resident file since it had the bytes of Hash.
+	Vouched bool
+	Hash    [32]byte
 	// Ctime is what programs see, in nanoseconds, while the file is contracted or its own mtime is Mtime.
 	Ctime int64
 	// Mtime and Blocks are what programs see while the file is contracted.
@@ -51,7 +54,7 @@ type Record struct {
 
 func (rec *Record) encode() []byte {
 	var flags byte
-	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning, flagShared: rec.Shared} {
+	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning, flagShared: rec.Shared, flagVouched: rec.Vouched} {
 		if set {
 			flags |= byte(flag)
 		}
@@ -76,7 +79,7 @@ func parity(data []byte) byte {
 }
 
 func decodeRecord(data []byte) (*Record, error) {
-	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagShared {
+	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagVouched {
 		return nil, ErrRecord
 	}
 	return &Record{
@@ -85,6 +88,7 @@ func decodeRecord(data []byte) (*Record, error) {
 		Hashed:     data[1]&flagHashed != 0,
 		Leaning:    data[1]&flagLeaning != 0,
 		Shared:     data[1]&flagShared != 0,
+		Vouched:    data[1]&flagVouched != 0,
 		Item:       int64(binary.LittleEndian.Uint64(data[2:])),
 		Ctime:      int64(binary.LittleEndian.Uint64(data[10:])),
 		Mtime:      unix.StatxTimestamp{Sec: int64(binary.LittleEndian.Uint64(data[18:])), Nsec: binary.LittleEndian.Uint32(data[26:])},

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 
@@ -188,6 +189,8 @@ func (t *Tree) markContracted(n *Node, proof *wire.Proof) error {
 	switch {
 	case proof.Leaning:
 		err = t.markLeaning(n)
+	case n.vouched() && !bytes.Equal(proof.Hash, n.rec.Hash[:]):
+		return errRotten
 	case len(proof.Hash) != len(object.Hash{}) || (!resident || n.sealed() || n.share != nil) && n.rec.Hash != [32]byte(proof.Hash):
 		return errors.New("the proof is of other content than its record")
 	case resident || n.rec.Leaning:

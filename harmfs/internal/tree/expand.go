@@ -257,7 +257,11 @@ func (t *Tree) markResident(n *Node) error {
 		}
 	}
 	made := n.making()
-	if err := t.writeRecord(n, func(rec *backing.Record) { rec.Contracted, rec.Leaning, rec.Hashed = false, false, rec.Hashed || made }); err != nil {
+	err := t.writeRecord(n, func(rec *backing.Record) {
+		rec.Contracted, rec.Leaning, rec.Hashed = false, false, rec.Hashed || made
+		rec.Vouched = rec.Hashed && n.writers == 0
+	})
+	if err != nil {
 		return err
 	}
 	n.fill = nil

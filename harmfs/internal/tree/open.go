@@ -286,8 +286,14 @@ func (t *Tree) makeWritable(caller Caller, n *Node) error {
 	if err != nil {
 		return err
 	}
-	// If a record that says contracted outlived these writes, it would undo them. fdatasync and msync do not
-	// promise to write an extended attribute, and the shim does not even see them under passthrough.
+	if n.rec != nil && n.rec.Vouched {
+		if err := t.writeRecord(n, func(rec *backing.Record) { rec.Vouched = false }); err != nil {
+			return err
+		}
+		n.recordSynced = false
+	}
+	// If a record that says contracted or vouched outlived these writes, it would undo them. fdatasync and msync do not
+	// promise to write an extended attribute or the mtime, and the shim does not even see them under passthrough.
 	if !n.recordSynced {
 		if err := unix.Fsync(fd); err != nil {
 			return err

@@ -129,7 +129,7 @@ func (t *Tree) describe(n *Node) *wire.Item {
 		item.InCellar = item.Retained && !retained
 	}
 	if n.rec != nil && n.rec.Hashed && n.size > 0 {
-		item.Hash = bytes.Clone(n.rec.Hash[:])
+		item.Hash, item.Vouched = bytes.Clone(n.rec.Hash[:]), n.vouched()
 	}
 	if !n.whole() {
 		item.State, item.ResidentBytes, item.ModifiedAt = wire.State_PARTIAL, int64(n.rec.Blocks)*512, nanoseconds(n.rec.Mtime)

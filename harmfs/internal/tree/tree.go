@@ -9,6 +9,8 @@ package tree
 
 import (
 	"container/list"
+	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -39,6 +41,8 @@ type Kernel interface {
 	// Pass registers a file for passthrough. It returns 0 if passthrough is not to be had.
 	Pass(fd int) int32
 	Unpass(backingID int32)
+	// TryPass says why a file cannot be registered.
+	TryPass(fd int) error
 	// Store puts a file's whole content in the kernel's page cache.
 	Store(node int64, data []byte) bool
 	// Stale tells the kernel to ask for a node's attributes again.
@@ -217,6 +221,19 @@ func (t *Tree) Path() string {
 		return ""
 	}
 	return t.kernel.Path()
+}
+
+// TryPassthrough says why that is not to be had.
+func (t *Tree) TryPassthrough() error {
+	if !t.mounted.Load() {
+		return errors.New("the volume is not mounted")
+	}
+	fd, err := unix.Openat(t.storeFD, ".", unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
+	if err != nil {
+		return fmt.Errorf("no file can be made to try it on: %w", err)
+	}
+	defer unix.Close(fd)
+	return t.kernel.TryPass(fd)
 }
 
 // Node returns the node of an identity, or nil.

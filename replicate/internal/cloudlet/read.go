@@ -108,6 +108,13 @@ func (n *Node) Read(ctx context.Context, e Entry, fromPeer func(ID) error, fromC
 	return Cloud, err
 }
 
+// ReadEach runs read on every copy that is online, and doubts those that are wrong.
+func (n *Node) ReadEach(ctx context.Context, e Entry, read func(ID) error) {
+	for _, id := range n.Holders(ctx, e) {
+		n.tryEach(ctx, e, []ID{id}, 0, read)
+	}
+}
+
 // tryEach takes the least busy first.
 func (n *Node) tryEach(ctx context.Context, e Entry, holders []ID, until moment, read func(ID) error) bool {
 	heartbeat := n.Members().Heartbeat

@@ -3,6 +3,7 @@ package mirror
 import (
 	"context"
 	"errors"
+	"fmt"
 	"path"
 	"sync"
 	"time"
@@ -34,6 +35,25 @@ func (r ofRemote) Read(ctx context.Context, pack string, size int64, bytes int, 
 		return master()
 	}
 	return o.read(ctx, o.entry(pack, size), bytes, read, master)
+}
+
+// FromEach implements object.Copies.
+func (r ofRemote) FromEach(ctx context.Context, pack string, size int64, read func(objstore.Store) error) (damage []error, sound int) {
+	o := r.owner()
+	if o == nil {
+		return nil, 0
+	}
+	e := o.entry(pack, size)
+	o.node.ReadEach(ctx, e, func(id cloudlet.ID) error {
+		err := read(o.copyOn(id, e))
+		if err == nil {
+			sound++
+		} else if errors.Is(err, object.ErrDamaged) {
+			damage = append(damage, fmt.Errorf("on %s, %w", o.member.Device.Group.Name(id), err))
+		}
+		return device.Silence(err)
+	})
+	return damage, sound
 }
 
 func (r ofRemote) Checked(bytes int) { r.locked(func() { r.tally.CopyingBytes += int64(bytes) }) }

@@ -96,6 +96,21 @@ func (p *Pool) FromAny(ctx context.Context, name string, bytes int, read func(ob
 	return ctx.Err()
 }
 
+// FromEach implements object.Copies.
+func (p *Pool) FromEach(ctx context.Context, name string, _ int64, read func(objstore.Store) error) (damage []error, sound int) {
+	holders, _ := p.sources(name)
+	for _, id := range holders {
+		err := read(copyOn{lend.Shelf{Group: p.Group, Device: id, Stall: p.Terms().Stall}})
+		if err == nil {
+			sound++
+		} else if errors.Is(err, object.ErrDamaged) && ctx.Err() == nil {
+			damage = append(damage, fmt.Errorf("on %s, %w", p.Group.Name(id), err))
+			p.blame(name, id, err)
+		}
+	}
+	return damage, sound
+}
+
 // blame takes note of a copy that is missing or wrong.
 func (p *Pool) blame(name string, id group.ID, err error) {
 	missing, wrong := errors.Is(err, objstore.ErrNotFound), errors.Is(err, object.ErrDamaged) || errors.Is(err, objstore.ErrShort)
