@@ -1,6 +1,6 @@
 // Package anzere carries out a group's placement policies. Every replica reports its places and follows orders; one of
 // them coordinates. It follows Riva et al., "Policy Expressivity in the Anzere Personal Cloud" (2011), and
-// docs/anzere.md says where it differs.
+// docs/papers.md says where it differs.
 //
 // No order can lose content, whoever gives it: the runtime gives up a copy only as it would for a contraction.
 package anzere

@@ -1,5 +1,5 @@
 // Package cim is one replica of a collection, and its side of a sync session. It follows Ramasubramanian et al.,
-// "Cimbiosys: A Platform for Content-based Partial Replication" (2009); docs/cimbiosys.md says where it differs.
+// "Cimbiosys: A Platform for Content-based Partial Replication" (2009); docs/papers.md says where it differs.
 //
 // It has no clock, network, disk, lock or goroutine of its own. What it gives to its journal must be durable, all or
 // none, before it is asked for another request or answer.
