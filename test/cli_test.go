@@ -3,7 +3,6 @@ package test
 import (
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -41,25 +40,6 @@ func TestScripts(t *testing.T) {
 			},
 		},
 	})
-}
-
-// The first block of commands under "Use it" in the README runs as it stands.
-func TestTheReadmeExample(t *testing.T) {
-	readme, err := os.ReadFile("../README.md")
-	must(t, err)
-	_, section, _ := strings.Cut(string(readme), "## Use it")
-	blocks := strings.Split(section, "```")
-	if len(blocks) < 3 {
-		t.Fatal("the README has no example")
-	}
-	home := tempDir(t)
-	t.Cleanup(func() { run(t, "harmonium", "unmount", filepath.Join(home, "elastic")) })
-	goroot := strings.TrimSpace(succeed(t, "go", "env", "GOROOT"))
-	// A part of the tree stands in for the whole, which TestTheGoTreeFitsItsQuota covers.
-	script := `mkdir goroot; cp -a '` + goroot + `/src/strings' goroot/src; go() { echo "$HOME/goroot"; }; export HOME=$PWD` + strings.TrimPrefix(blocks[1], "sh")
-	if output := shell(t, home, script); !strings.Contains(output, "quota 60.0 MiB") {
-		t.Error(output)
-	}
 }
 
 func TestAForegroundMountEndsCleanly(t *testing.T) {

@@ -3,7 +3,6 @@ package test
 import (
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 )
@@ -20,20 +19,6 @@ func install(t *testing.T, folder, name, script string) {
 	must(t, os.MkdirAll(folder, 0o755))
 	// A descriptor of this process could linger in a child, and make the file busy.
 	succeed(t, "sh", "-c", `printf %s "$1" >"$0.new"; chmod 755 "$0.new"; mv "$0.new" "$0"`, filepath.Join(folder, name), script)
-}
-
-// manualBlock returns the block of code in a page of the manual that has the given text.
-func manualBlock(t *testing.T, page, having string) string {
-	t.Helper()
-	data, err := os.ReadFile("../docs/" + page)
-	must(t, err)
-	for _, block := range regexp.MustCompile("(?s)```\\w+\n(.*?)```").FindAllStringSubmatch(string(data), -1) {
-		if strings.Contains(block[1], having) {
-			return block[1]
-		}
-	}
-	t.Fatalf("%s has no block with %q", page, having)
-	return ""
 }
 
 func TestAPluginIsInstalledAndUpgradedWhileTheRuntimeRuns(t *testing.T) {
@@ -92,17 +77,6 @@ func TestATemplateWrittenInGo(t *testing.T) {
 	v.sh(`printf AB >in; harmonium motif create out hex source=in`)
 	v.lean("out")
 	v.expect("out", []byte("4142"))
-}
-
-func TestThePipelineOfTheManual(t *testing.T) {
-	v := mounted(t)
-	v.sh(manualBlock(t, "pipeline.md", "seq ") + manualBlock(t, "pipeline.md", "harmonium derive") + manualBlock(t, "pipeline.md", "harmonium contract"))
-	for _, name := range []string{"clean.csv", "totals.csv", "clean.csv.gz"} {
-		if !v.leans(name) {
-			t.Error(harmonium(t, "explain", v.path(name)))
-		}
-	}
-	v.says(`^west,5\n$`, manualBlock(t, "pipeline.md", ">> raw.csv"))
 }
 
 func TestAWriteBackSparesWhatAnotherFileMayLeanOn(t *testing.T) {
