@@ -162,7 +162,7 @@ func (db *DB) start(settings map[string]any, socket string) error {
 		return err
 	}
 	if log, err := db.store.OpenLog(); err == nil { // a database on a full disk goes without
-		db.log = slog.New(slog.NewTextHandler(store.BoundedLog(log), nil))
+		db.log = store.NewLogger(log)
 		db.atClose(log.Close)
 	}
 	if len(settings) > 0 {

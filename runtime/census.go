@@ -6,6 +6,7 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
@@ -13,6 +14,8 @@ import (
 type census struct {
 	// placeholders are those now, or after a power cut. Of the other items, leaning need no copy in the store.
 	placeholders, copies, leaning []counted
+	// guarded are the copies that stand in for parity, or that a damaged item is still to be repaired from.
+	guarded []counted
 }
 
 type counted struct {
@@ -46,6 +49,9 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 			c.leaning = append(c.leaning, entry)
 		case it.hashed:
 			c.copies = append(c.copies, entry)
+			if it.content.Size <= smallItem && v.guard.setting.Load() != 0 || it.setback != nil && it.setback.reason == wire.Reason_DAMAGED {
+				c.guarded = append(c.guarded, entry)
+			}
 		}
 	}
 	v.mu.Unlock()

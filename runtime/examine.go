@@ -27,6 +27,8 @@ type inspection struct {
 	item   item
 	// see, if set, is shown each chunk.
 	see func(offset int64, chunk []byte)
+	// hurried is not throttled, because contraction is waiting.
+	hurried bool
 }
 
 // inspect lends use an inspection, which must return the error of its last call.
@@ -47,8 +49,8 @@ func (i *inspection) Chunk(offset int64) (chunk []byte, zeros int64, err error) 
 }
 
 func (i *inspection) read(offset int64, length int) (data []byte, zeros int64, err error) {
-	if err := i.pace(length); err != nil {
-		return nil, 0, err
+	if !i.hurried && i.pace(length) != nil {
+		return nil, 0, context.Canceled
 	}
 	switch span, err := i.shim.Inspect(i.ctx, i.item.ID, i.item.generation, offset, int32(length)); {
 	case err != nil:
@@ -90,23 +92,7 @@ type examined struct {
 // examine hashes resident items, and repairs those that are damaged. The others come to vouch for their hashes, and get
 // the parity that they lack. It fails only if the shim does.
 func (r *round) examine(items []item) error {
-	level, holders, room := r.guard.level(), r.holders(), int64(0)
-	due := func(it *item) bool {
-		return level > 0 && onlyCopy(it, holders) && (!it.is(vouched) || r.guard.shelf.Level(subjectOf(it.content)) != level)
-	}
-	for i := range items {
-		if it := &items[i]; due(it) && !r.thorough && it.content.Size > smallItem {
-			room += parity.Size(min(it.content.Size, it.Bytes), level) + blockBytes
-		} else if due(it) && !r.thorough {
-			room += it.content.Size
-		}
-	}
-	if err := r.makeRoom(room); err != nil && len(items) > 1 && errors.Is(err, errNoRoom) {
-		slices.SortFunc(items, func(a, b item) int { return cmp.Compare(a.Bytes, b.Bytes) })
-		return cmp.Or(r.examine(items[:len(items)/2]), r.examine(items[len(items)/2:]))
-	} else if err != nil {
-		return err
-	}
+	level, holders := r.guard.level(), r.holders()
 	var sound []examined
 	defer func() {
 		for _, e := range sound {
@@ -117,10 +103,10 @@ func (r *round) examine(items []item) error {
 		e := examined{item: it}
 		if it.state != stateResident || it.content.Size == 0 {
 			continue
-		} else if protect := !r.thorough && due(&it); protect && it.content.Size > smallItem {
-			e.draft = r.guard.shelf.Begin(it.content.Size, level)
-		} else if protect {
+		} else if protect := !r.thorough && level > 0 && onlyCopy(&it, holders); protect && it.content.Size <= smallItem {
 			e.bytes = make([]byte, it.content.Size)
+		} else if protect && (!it.hashed || r.guard.shelf.Level(subjectOf(it.content)) != level) {
+			e.draft = r.guard.shelf.Begin(it.content.Size, level, r.makeRoom)
 		}
 		if ok, err := r.examineOne(&e); ok {
 			sound = append(sound, e)
@@ -152,6 +138,8 @@ func (r *round) examineOne(e *examined) (bool, error) {
 	if refused, ok := errors.AsType[*wire.Refused](err); ok {
 		if why := refused.GetRefusal(); why.Reason == wire.Reason_FAILED {
 			r.problem(errors.New("a resident file cannot be read: " + why.Message))
+		} else if why.Reason == wire.Reason_OPEN && r.thorough {
+			r.report.BusyItems++
 		}
 		return false, nil
 	} else if err != nil && !errors.Is(err, errUnreadable) {
@@ -163,6 +151,9 @@ func (r *round) examineOne(e *examined) (bool, error) {
 	if err != nil || e.is(vouched) && found != e.content {
 		r.mend(e.item, cmp.Or(err, errors.New("its bytes were not those of its hash")))
 		return false, nil
+	}
+	if e.hashed && found != e.content {
+		r.log.Warn("a file has changed and its time has not; it has been open for writing, so that is taken for a change", "file", string(r.nameOf(r.ctx, e.ID)[e.ID]))
 	}
 	if e.content = found; audit != nil {
 		r.parityDiffers(audit, subject, e.ID)
@@ -185,7 +176,7 @@ func (r *round) vouchFor(sound []examined) error {
 	if err != nil {
 		return err
 	}
-	refused, small := map[int64]bool{}, map[motifs.Content][]byte{}
+	refused, small, room := map[int64]bool{}, map[motifs.Content][]byte{}, int64(0)
 	for _, why := range refusals {
 		if refused[why.Item] = true; why.Reason == wire.Reason_FAILED || why.Reason == wire.Reason_NO_ROOM {
 			r.problem(errors.New("a file's hash cannot be recorded: " + why.Message))
@@ -195,10 +186,12 @@ func (r *round) vouchFor(sound []examined) error {
 		if !refused[e.ID] && e.draft != nil {
 			r.problem(e.draft.Publish(subjectOf(e.content)))
 		} else if !refused[e.ID] && e.bytes != nil {
-			small[e.content] = e.bytes
+			small[e.content], room = e.bytes, room+e.content.Size
 		}
 	}
-	if len(small) > 0 {
+	if err := r.makeRoom(room); err != nil {
+		return err
+	} else if len(small) > 0 {
 		r.work.Lock()
 		defer r.work.Unlock()
 		r.problem(r.storeAll(r.ctx, r.local, slices.Collect(maps.Keys(small)), func(_ context.Context, reads []*motifs.Read) {

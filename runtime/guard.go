@@ -138,14 +138,14 @@ func (g *guard) takeMended() (mended []*wire.Finding) {
 }
 
 // Written leaves parity that does not fit to the background, which says why.
-func (g *guard) Written(pack string, data []byte) { _ = g.protect(pack, data) }
+func (g *guard) Written(pack string, data []byte) { _ = g.protect(pack, data, nil) }
 
-func (g *guard) protect(pack string, data []byte) error {
+func (g *guard) protect(pack string, data []byte, makeRoom func(int64) error) error {
 	level := g.level()
 	if level == 0 {
 		return nil
 	}
-	draft := g.shelf.Begin(int64(len(data)), level)
+	draft := g.shelf.Begin(int64(len(data)), level, makeRoom)
 	draft.Add(0, data)
 	return cmp.Or(draft.Finish(true), draft.Publish(pack))
 }

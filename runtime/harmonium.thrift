@@ -151,6 +151,8 @@ enum Reason {
   DEGRADED = 10
   /** Its motifs are being run. */
   PROVING = 11
+  /** It is vouched, and its bytes are not those of its hash. */
+  DAMAGED = 12
 }
 
 /** An item for which a call did not do its work. */
@@ -272,6 +274,8 @@ struct Scrub {
   9: list<Finding> findings
   /** What could not be done. */
   10: list<string> problems
+  /** Items that were passed over, because they were open for writing. */
+  11: i64 busyItems
 }
 
 struct Healing {
@@ -928,7 +932,7 @@ service Shim {
   /** Makes the store durable, and has each item that is still of the proof's generation vouch for that hash. */
   list<Refusal> vouch(1: list<Proof> proofs) throws (1: Failure failure)
 
-  /** Writes bytes from the window over a vouched item's, which are first put aside. Its times and generation stay. */
+  /** Writes bytes from the window over a vouched item's. Its times and generation stay. */
   void mend(1: i64 item, 2: i64 generation, 3: i64 offset, 4: i32 length) throws (1: Failure failure, 2: Refused refused)
 
   /** Some of the names of each item that has any. */

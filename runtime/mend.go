@@ -5,7 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
+	"os"
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
@@ -44,7 +44,16 @@ func (r *round) mend(it item, damage error) {
 	}
 	if r.ctx.Err() != nil {
 		return
+	} else if _, err := os.Stat(r.replacedPath(it)); err == nil {
+		finding.Detail += "; what it had is in " + r.replacedPath(it)
 	}
+	r.mu.Lock()
+	r.items.change(it.ID, func(it *item) {
+		if finding.Fate == wire.Fate_REPAIRED {
+			it.setback = nil
+		}
+	})
+	r.mu.Unlock()
 	if r.guard.found(fmt.Sprintf("%x", it.ID), finding.Fate == wire.Fate_REPAIRED); finding.Fate != wire.Fate_REPAIRED {
 		r.healer.giveUp(it.version())
 	}
@@ -58,16 +67,6 @@ func (i *inspection) verify() error {
 		return errors.New("its bytes are still not those of its hash")
 	}
 	return err
-}
-
-func (i *inspection) write(offset int64, right []byte) error {
-	for piece := range slices.Chunk(right, object.ChunkSize) {
-		if err := i.shim.Mend(i.ctx, i.item.ID, i.item.generation, offset, int32(copy(i.window, piece))); err != nil {
-			return err
-		}
-		offset += int64(len(piece))
-	}
-	return nil
 }
 
 func (r *round) mendFromParity(i *inspection) error {
@@ -132,6 +131,9 @@ func (r *round) remake(it item) bool {
 	if !it.offered || r.tryMotifs(r.ctx, []int64{it.ID}) != nil {
 		return false
 	}
+	if it.state == stateResident && r.inspect(it, (*inspection).putAllAside) != nil {
+		return false
+	}
 	_, _ = r.Contract(r.ctx, []int64{it.ID})
 	now := r.snapshot(it.ID)
 	if len(now) == 0 || !now[0].leaning {
@@ -140,47 +142,4 @@ func (r *round) remake(it item) bool {
 		_, _ = rpc.Call(r.ctx, r.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(r.ctx, []int64{it.ID}, true) }) // or else a read does
 	}
 	return true
-}
-
-// restore gives a keeper anew what it has lost with a damaged pack, from other keepers and from resident items.
-// The reclaim that follows removes the pack.
-func (r *round) restore(k motifs.Keeper, damage error) {
-	r.work.Lock()
-	defer r.work.Unlock()
-	if !slices.Contains(r.keepers(), k) {
-		return
-	}
-	place, repo := replication.Here, packsOf(k).(packs)
-	if remote, ok := k.(*remote); ok {
-		place, remote.dirty = remote.settings.Name, true
-	}
-	sources := map[motifs.Content][]item{}
-	for _, it := range r.having(repo.Spoilt) {
-		sources[it.content] = append(sources[it.content], it)
-	}
-	allowed, failure := r.allowedAt(r.ctx, place, slices.Collect(maps.Keys(sources)))
-	p, buffer, lost := r.newPlacing(r.ctx), make([]byte, copyBuffer), 0
-	defer p.abort()
-	for _, content := range allowed {
-		give := func(source motifs.Source) error {
-			_, err := spread(p, []motifs.Keeper{k}, true, source, &content)
-			return err
-		}
-		fromItem := func(it item) bool {
-			return it.state == stateResident && r.inspect(it, func(i *inspection) error { return give(i) }) == nil
-		}
-		if !slices.ContainsFunc(sources[content], fromItem) && give(&copySource{ctx: r.ctx, read: r.read, content: content, buffer: buffer}) != nil {
-			lost++
-		}
-	}
-	p.commit()
-	finding := &wire.Finding{What: blame(k, damage).Error(), Fate: wire.Fate_REPAIRED, Detail: "other copies"}
-	if failure = cmp.Or(failure, p.failed[k]); failure != nil {
-		finding.Fate, finding.Detail = wire.Fate_UNREPAIRED, failure.Error()
-	} else if lost > 0 {
-		finding.Fate, finding.Detail = wire.Fate_UNREPAIRED, fmt.Sprintf("files of which it had the only sound copy within reach: %d", lost)
-	}
-	if r.reclaim(r.ctx, false, nil); r.ctx.Err() == nil {
-		r.find(0, finding)
-	}
 }

@@ -3,7 +3,6 @@ package runtime
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -11,7 +10,6 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/shim"
-	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
@@ -20,7 +18,7 @@ const readingSettings, makingParity = "reading the settings", "making parity"
 // smallItem is the size up to which a packed copy takes less disk than a file of parity would, and stands in for one.
 const smallItem = 16 << 10
 
-var errNoRoom = errors.New("there is no room for it; raise the quota, free some disk, or set a lower level")
+var errNoRoom = errors.New("there is no room; raise the quota, free some disk, or set a lower level")
 
 // subjectOf names the parity of resident items.
 func subjectOf(content motifs.Content) string { return content.Hash.String() }
@@ -119,7 +117,7 @@ func (r *round) protect(rest time.Duration) (search time.Duration) {
 	return search
 }
 
-// makeRoom has cold items contracted until so many bytes of parity fit. Only a hard quota, or the disk, refuses them.
+// makeRoom has cold items contracted until so many bytes more fit. Only a hard quota, or the disk, refuses them.
 func (r *round) makeRoom(bytes int64) error {
 	want := func(bytes int64) {
 		r.mu.Lock()
@@ -127,6 +125,7 @@ func (r *round) makeRoom(bytes int64) error {
 		r.healer.wanted = bytes
 	}
 	defer want(0)
+	defer signal(r.urge)
 	for deadline := time.Now().Add(time.Minute); bytes > 0; {
 		r.mu.Lock()
 		r.measureFree()
@@ -136,7 +135,7 @@ func (r *round) makeRoom(bytes int64) error {
 		r.mu.Unlock()
 		switch {
 		case (fits || inVain) && (hard && bytes > room || bytes > free-mostReserve):
-			return fmt.Errorf("parity of %s is not made: %w", size.Format(bytes), errNoRoom)
+			return errNoRoom
 		case fits || inVain:
 			return nil
 		}

@@ -89,9 +89,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	if err == nil {
 		live := v.live(v.local, all.placeholders, moved, contents(all.copies))
 		if eager {
-			// A small item's copy is its parity.
-			guarded := slices.DeleteFunc(slices.Clone(all.copies), func(c counted) bool { return c.content.Size > smallItem || v.guard.level() == 0 })
-			live = v.live(v.local, all.placeholders, moved, contents(guarded))
+			live = v.live(v.local, all.placeholders, moved, contents(all.guarded))
 		}
 		err = v.withReserve(func() error { return v.local.Reclaim(ctx, live, eager) })
 	}

@@ -105,6 +105,7 @@ func (s *scrub) save() {
 
 func (s *scrub) end() {
 	s.findLost()
+	s.expireReplaced()
 	if s.thorough = false; s.asked {
 		s.protect(0)
 	}
@@ -118,8 +119,11 @@ func (s *scrub) end() {
 
 // findLost reports the contracted items that no keeper has whole.
 func (s *scrub) findLost() {
+	checkers := s.checkers(s.ctx, motifs.Quick)
 	for _, it := range s.snapshot(s.strandedItems()...) {
-		if !s.remake(it) {
+		if _, err := s.check(checkers, it.content); !errors.Is(err, motifs.ErrDamaged) {
+			s.problem(err) // a cloudlet's peers have it, or may
+		} else if !s.remake(it) {
 			s.find(it.ID, &wire.Finding{What: "it has no whole copy", Fate: wire.Fate_UNREPAIRED, Detail: s.remedy()})
 		} else {
 			s.find(it.ID, &wire.Finding{What: "it had no whole copy", Fate: wire.Fate_REPAIRED, Detail: "its motif"})
@@ -141,6 +145,9 @@ func (s *scrub) scrubPack(stop string) {
 			}
 			for _, flaw := range verdict.Flaws {
 				s.find(0, &wire.Finding{What: blame(k, flaw).Error(), Fate: wire.Fate_REPLACING, Detail: "a peer's copy"})
+			}
+			if peers, ok := packsOf(k).(interface{ CopyNow(context.Context) error }); ok && len(verdict.Flaws) > 0 {
+				s.problem(peers.CopyNow(s.ctx))
 			}
 			if verdict.Damage != nil {
 				s.restore(k, verdict.Damage)
@@ -179,10 +186,7 @@ func (r *round) checkOwnPack(name string) {
 			return
 		}
 	}
-	if err = r.makeRoom(parity.Size(int64(len(data)), level)); err == nil {
-		err = r.guard.protect(name, data)
-	}
-	r.problem(err)
+	r.problem(r.guard.protect(name, data, r.makeRoom))
 }
 
 // parityDiffers ends an audit of bytes that are right, and gives up parity that is not.

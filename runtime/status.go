@@ -101,7 +101,7 @@ func (v *volume) attention(remotes []*wire.RemoteStatus) []string {
 	for it := range v.items.setbacks {
 		if failed := it.setback.reason == wire.Reason_FAILED; failed && it.setback.reading {
 			unreadable++
-		} else if failed {
+		} else if failed || it.setback.reason == wire.Reason_DAMAGED {
 			stuck, example = stuck+1, it.setback.message
 		}
 	}

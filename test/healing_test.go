@@ -159,9 +159,7 @@ func TestAScrubRepairsAResidentFileFromWhateverThereIs(t *testing.T) {
 			}
 			v.expectRepairs(1, from)
 			v.expectPortrait(want)
-			if from == "its motif" {
-				return
-			} else if aside := du(t, v.store+"/replaced"); aside < 3*4096 || aside > 8*4096 {
+			if aside := du(t, v.store+"/replaced"); aside < 3*4096 || aside > 8*4096 && from != "its motif" {
 				t.Errorf("%d bytes were put aside", aside)
 			}
 		})
@@ -243,21 +241,58 @@ func TestAScrubNeverUndoesAChange(t *testing.T) {
 	}
 }
 
-func TestDamageIsNotContractedInPlaceOfTheContent(t *testing.T) {
+func TestDamageNeverTakesThePlaceOfTheContent(t *testing.T) {
+	t.Parallel()
+	for name, script := range map[string]string{
+		"contraction": `! harmonium contract f 2>../said; grep 'damaged.*harmonium scrub' ../said`,
+		"pressure":    `! harmonium quota . 0 --wait 2>../said; grep '1 damaged file' ../said; harmonium quota . none`,
+		"a motif":     `! harmonium derive g --from f -- cat f 2>../said; grep damaged ../said`,
+		"a backup":    `mkdir ../usb; harmonium remote add . usb file://$(dirname $PWD)/usb; harmonium backup start .; ! harmonium backup now . 2>../said; grep damaged ../said`,
+		"sync":        `harmonium peer start . --name a --listen 127.0.0.1:0; harmonium sync start .; harmonium sync now . || true`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			v := mounted(t)
+			v.write("f", text(1, mib))
+			v.contract("f")
+			harmonium(t, "expand", v.dir)
+			v.decayFile("f", 3)
+			shell(t, v.dir, script)
+			v.expectRepairs(1, "another copy")
+			v.contract("f")
+			v.expect("f", text(1, mib))
+		})
+	}
+}
+
+func TestAChangeInTheStoreIsNoDamageIfAnythingShowsIt(t *testing.T) {
 	t.Parallel()
 	v := mounted(t)
-	v.write("f", text(1, mib))
-	v.contract("f")
-	harmonium(t, "expand", v.dir)
-	v.decayFile("f", 3)
-	refused(t, "f: .*damaged.*harmonium scrub", "contract", v.dir)
-	v.expectRepairs(1, "another copy")
-	v.contract("f")
-	v.expect("f", text(1, mib))
+	harmonium(t, "set", v.dir, "parity=10%")
+	v.fill(3, mib)
+	v.scrub(0)
+	v.unmount()
+	shell(t, v.store+"/files", `touch -r 000 ../../time; for f in 00*; do printf edit | dd of=$f conv=notrunc; done
+		echo more >>000; touch -r ../../time 000; cp -r . ../../edited`)
+	v.mount()
+	if s := v.scrub(0); s.Repaired > 0 {
+		t.Errorf("%+v", s)
+	}
+	v.decayFile("001", 9)
+	shell(t, v.dir, "cp 001 ../edited; touch 001; harmonium scrub .; harmonium contract .; diff -r . ../edited")
+}
 
-	harmonium(t, "expand", v.dir)
-	v.decayFile("f", 3)
-	shell(t, v.dir, "cp f ../edited; touch f; harmonium scrub .; harmonium contract f; cmp f ../edited")
+func TestParityKeepsToAHardQuota(t *testing.T) {
+	t.Parallel()
+	v := mounted(t, "--quota", "12M", "--hard")
+	shell(t, v.dir, "for i in $(seq 20); do head -c 4096 /dev/urandom | dd of=sparse bs=20M seek=$i conv=notrunc; done")
+	harmonium(t, "pin", v.dir)
+	harmonium(t, "set", v.dir, "parity=10%")
+	v.scrub(0)
+	v.write("photo", noise(1, 6*mib))
+	harmonium(t, "set", v.dir, "parity=100%")
+	if s := v.scrub(1); !strings.Contains(s.Problems[0], "no room") || du(t, v.store) > 12*mib {
+		t.Errorf("du says %d: %+v", du(t, v.store), s)
+	}
 }
 
 func TestAScrubRestoresPacksFromOtherCopies(t *testing.T) {

@@ -33,7 +33,7 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 	root.PersistentFlags().Bool("json", false, "print any report as JSON")
 	cobra.EnableCommandSorting = false
 	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), setCommand(), statusCommand(), lsCommand(), explainCommand(),
-		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), scrubCommand(), ejectCommand(),
+		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), scrubCommand(), ejectCommand(), uiCommand(), metricsCommand(),
 		deriveCommand(), motifCommand(), importCommand(), remoteCommand(), keyCommand(), peerCommand(), backupCommand(), recoverCommand(),
 		syncCommand(), tagCommand(), trashCommand(), policyCommand(), offerCommand(), cloudletCommand(), graphCommand(), runtimeCommand(), simulateCommand())
 	root.AddCommand(daemonCommands()...)

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/dashboard"
 	"github.com/harmonium-fs/harmonium/internal/program"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/volume"
@@ -109,7 +110,7 @@ func daemonCommands() []*cobra.Command {
 		return volume.Volume{Dir: args[0], Store: store.Store(args[1])}.ServeStarted()
 	})
 	runtime := newCommand(volume.RuntimeCommand+" STORE SOCKET", "", cobra.ExactArgs(2), func(_ *cobra.Command, args []string) error {
-		return volume.ServeRuntime(args[0], args[1], nil)
+		return volume.ServeRuntime(args[0], args[1], dashboard.Serve)
 	})
 	supervisor := newCommand(volume.ProgramCommand, "", cobra.NoArgs, func(*cobra.Command, []string) error {
 		program.Supervise()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/harmonium-fs/harmonium/internal/dashboard"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 )
@@ -21,7 +22,7 @@ func runtimeCommand() *cobra.Command {
 		} else if _, err := size.Parse(budget); err != nil {
 			return usageError{fmt.Errorf("--budget: %w", err)}
 		}
-		return volume.ServeShared(command.Context(), socket, budget, nil)
+		return volume.ServeShared(command.Context(), socket, budget, dashboard.Serve)
 	})
 	command.Long = command.Short + ".\n\nVolumes join with mount --runtime SOCKET. status SOCKET lists yours, and quota SOCKET SIZE changes the budget."
 	command.Flags().StringVar(&socket, "socket", "", "the `PATH` to listen at; any user who can enter its directory may join")

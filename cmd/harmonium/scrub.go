@@ -89,6 +89,9 @@ func printScrub(t target, s *summary.Scrub) {
 	if more := s.Repaired + s.Unrepaired - int64(len(s.Findings)); more > 0 {
 		fmt.Printf("and %d more, which are in %s\n", more, shown(t.Store.Log()))
 	}
+	if s.BusyItems > 0 {
+		fmt.Printf("passed over, as open for writing: %s\n", count(s.BusyItems, "file"))
+	}
 	fmt.Printf("read %s with a known hash (%s), %s of packs, and %s from remotes and peers: %s\n",
 		count(s.Items, "resident "+t.noun()), size.Format(s.ItemBytes), size.Format(s.ObjectBytes), size.Format(s.SampledBytes), outcome(s))
 }

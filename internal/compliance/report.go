@@ -23,6 +23,8 @@ type Report struct {
 	Conflict  []string       `json:"conflict"`
 	Policies  []PolicyReport `json:"policies"`
 	Places    []PlaceReport  `json:"places"`
+	// ByClass has the largest classes.
+	ByClass []ClassReport `json:"by_class"`
 	Work
 	Cost        float64 `json:"cost"`
 	PlannedCost float64 `json:"planned_cost"`
@@ -99,6 +101,7 @@ func (o *Outlook) Report() *Report {
 		}
 	}
 	o.reportPolicies(r)
+	r.ByClass = o.reportClasses()
 	acting := o.reportPlaces(r)
 	r.Compliant = r.Missing.Count == 0 && !slices.ContainsFunc(r.Policies, func(p PolicyReport) bool { return !p.Met })
 	r.Settled = r.Compliant && o.Conflict == 0 && r.Work == Work{} && !acting
@@ -147,7 +150,7 @@ func (o *Outlook) reportPlaces(r *Report) (acting bool) {
 	var wanted placement.Set
 	for i, it := range o.problem.Items {
 		leaving := o.leaving(i)
-		if wanted |= o.Want[i]; (o.Want[i] | it.Have&^(leaving&(o.forbidden(it)|o.fleeting))).Len() == 1 {
+		if wanted |= o.Want[i]; o.staying(i).Len() == 1 {
 			r.Single.add(o.names[i])
 		}
 		for d := range (o.Want[i] | it.Held | leaving).All {

@@ -20,15 +20,17 @@ type Draft struct {
 	file
 	handle   *os.File
 	auditing bool
+	// makeRoom may be nil. What has been written counts toward the shelf's bytes, as diskBytes.
+	makeRoom func(bytes int64) error
 	// grid has the segment at offset, which is -1 if there is none.
 	grid   grid
 	offset int64
 	err    error
 }
 
-// Begin starts the parity of so many bytes, at a level from 1 to 100.
-func (s *Shelf) Begin(size int64, level int) *Draft {
-	d := &Draft{shelf: s, file: file{size: size, level: level}, offset: -1, err: disk.MakeDir(s.dir)}
+// Begin starts the parity of so many bytes, at a level from 1 to 100. Unless makeRoom is nil, it is asked before each write.
+func (s *Shelf) Begin(size int64, level int, makeRoom func(bytes int64) error) *Draft {
+	d := &Draft{shelf: s, makeRoom: makeRoom, file: file{size: size, level: level}, offset: -1, err: disk.MakeDir(s.dir)}
 	if d.err == nil {
 		d.handle, d.err = os.CreateTemp(s.dir, "*"+partSuffix)
 	}
@@ -61,21 +63,54 @@ func (d *Draft) Add(offset int64, data []byte) {
 	}
 }
 
-// flush leaves a hole for a segment of zeros, so that a sparse file's parity is sparse too.
+// flush leaves a hole for a segment to which nothing was added, which is a hole itself.
 func (d *Draft) flush() {
-	if d.offset < 0 || d.err != nil || d.size > segmentSize && object.IsZero(d.grid.data) {
+	if d.offset < 0 || d.err != nil {
 		return
 	}
 	switch d.err = d.grid.encode(); {
 	case d.err != nil:
 	case d.auditing:
 		stored := make([]byte, len(d.grid.parity))
-		if _, err := d.handle.ReadAt(stored, d.at(d.offset)); err != nil || !bytes.Equal(stored, d.grid.parity) {
+		_, err := d.handle.ReadAt(stored, d.at(d.offset))
+		if err != nil || !bytes.Equal(stored, d.grid.parity) && (!object.IsZero(stored) || !object.IsZero(d.grid.data)) {
 			d.err = ErrDiffers
 		}
 	default:
-		_, d.err = d.handle.WriteAt(d.grid.parity, d.at(d.offset))
+		d.err = d.write(d.grid.parity, d.at(d.offset))
 	}
+}
+
+// write leaves out the zeros, of which a sparse file's parity mostly consists.
+func (d *Draft) write(parity []byte, at int64) error {
+	runs, bytes := map[int64][]byte{}, int64(0)
+	for start, end := 0, 0; start < len(parity); start = end + blockSize {
+		end = start
+		for end < len(parity) && !object.IsZero(parity[end:min(end+blockSize, len(parity))]) {
+			end += blockSize
+		}
+		if end > start {
+			runs[at+int64(start)], bytes = parity[start:min(end, len(parity))], bytes+int64(end-start)+blockSize
+		}
+	}
+	if d.makeRoom != nil {
+		if err := d.makeRoom(bytes); err != nil {
+			return err
+		}
+	}
+	d.count(d.diskBytes + bytes)
+	for offset, run := range runs {
+		if _, err := d.handle.WriteAt(run, offset); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *Draft) count(diskBytes int64) {
+	d.shelf.mu.Lock()
+	defer d.shelf.mu.Unlock()
+	d.shelf.bytes, d.diskBytes = d.shelf.bytes+diskBytes-d.diskBytes, diskBytes
 }
 
 // Finish comes after the last Add. Without sync, the caller must make the file system durable before Publish.
@@ -103,13 +138,13 @@ func (d *Draft) Publish(subject string) error {
 	if err != nil {
 		return err
 	}
-	d.diskBytes = disk.Allocated(info)
 	d.shelf.mu.Lock()
 	defer d.shelf.mu.Unlock()
 	if err := os.Rename(d.handle.Name(), d.shelf.path(subject, d.file)); err != nil {
 		return err
 	}
-	d.shelf.set(subject, d.file)
+	d.shelf.bytes -= d.diskBytes
+	d.shelf.set(subject, file{size: d.size, diskBytes: disk.Allocated(info), level: d.level})
 	d.handle = nil
 	return nil
 }
@@ -122,5 +157,6 @@ func (d *Draft) Discard() {
 		_ = d.handle.Close()
 	default:
 		disk.Discard(d.handle)
+		d.count(0)
 	}
 }

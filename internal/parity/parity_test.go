@@ -16,7 +16,7 @@ func protected(t *testing.T, data []byte, level int) *Shelf {
 	t.Helper()
 	dir := filepath.Join(t.TempDir(), "parity")
 	shelf, _ := Open(dir)
-	draft := shelf.Begin(int64(len(data)), level)
+	draft := shelf.Begin(int64(len(data)), level, nil)
 	for at := 0; at < len(data); at += 300_000 {
 		draft.Add(int64(at), data[at:min(at+300_000, len(data))])
 	}
@@ -125,6 +125,7 @@ func TestSegmentsHolesAndALostEnd(t *testing.T) {
 	}
 	m := &medium{data: slices.Clone(want[:len(want)-30_000])}
 	m.data[5] ^= 1
+	m.data[segmentSize+5] ^= 1
 	if _, err := shelf.Repair("s", m, m.write); err != nil || !bytes.Equal(m.data, want) {
 		t.Fatal(err)
 	}

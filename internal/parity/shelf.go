@@ -81,7 +81,7 @@ func (s *Shelf) get(subject string) file {
 // Level is that of a subject's parity, in percent, or 0 if it has none.
 func (s *Shelf) Level(subject string) int { return s.get(subject).level }
 
-// Bytes is the disk that the files take.
+// Bytes is the disk that the files and the drafts take.
 func (s *Shelf) Bytes() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()

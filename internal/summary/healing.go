@@ -25,6 +25,7 @@ type Scrub struct {
 	ItemBytes    int64      `json:"item_bytes"`
 	ObjectBytes  int64      `json:"object_bytes"`
 	SampledBytes int64      `json:"sampled_bytes"`
+	BusyItems    int64      `json:"busy_items"`
 	Repaired     int64      `json:"repaired"`
 	Unrepaired   int64      `json:"unrepaired"`
 	Findings     []Finding  `json:"findings"`
@@ -60,7 +61,7 @@ func OfScrub(s *wire.Scrub) *Scrub {
 	if s == nil {
 		return nil
 	}
-	told := &Scrub{moment(s.BeganAt), moment(s.EndedAt), s.Items, s.ItemBytes, s.ObjectBytes, s.SampledBytes, s.Repaired, s.Unrepaired, []Finding{}, append([]string{}, s.Problems...)}
+	told := &Scrub{moment(s.BeganAt), moment(s.EndedAt), s.Items, s.ItemBytes, s.ObjectBytes, s.SampledBytes, s.BusyItems, s.Repaired, s.Unrepaired, []Finding{}, append([]string{}, s.Problems...)}
 	for _, f := range s.Findings {
 		told.Findings = append(told.Findings, Finding{Name(string(f.Name)), f.What, strings.ToLower(f.Fate.String()), f.Detail})
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -95,6 +96,7 @@ func Held(v volume.Volume, n int64, reason wire.Reason) string {
 	}
 	adjectives := map[wire.Reason]string{
 		wire.Reason_PINNED: "pinned", wire.Reason_OPEN: "open", wire.Reason_NO_GAIN: "incompressible", wire.Reason_CHANGED: "changing",
+		wire.Reason_DAMAGED: "damaged",
 	}
 	return Count(n, cmp.Or(adjectives[reason], "failing")+" "+Noun(v))
 }
@@ -129,13 +131,17 @@ func excess(v volume.Volume, s *wire.Status) string {
 	if parity := s.Healing.GetParityBytes(); parity > 0 {
 		causes, remedy = append(causes, "parity ("+size.Format(parity)+")"), remedy+", lower the parity"
 	}
+	replaced := disk.Usage(v.Store.Replaced())
+	if replaced > 0 {
+		causes, remedy = append(causes, "what repairs have overwritten ("+size.Format(replaced)+")"), remedy+", delete "+v.Store.Replaced()
+	}
 	if s.LentBytes > 0 {
 		causes, remedy = append(causes, "what is kept for other devices ("+size.Format(s.LentBytes)+")"), remedy+", lend less"
 	}
 	if v.Database {
 		causes, remedy = append(causes, "keys, placeholders and values under 1 KiB"), remedy+", or delete values"
 	} else {
-		causes, remedy = append(causes, "directories, catalog and reserve ("+size.Format(Bookkeeping(s))+")"), remedy+", or delete, close or unpin files"
+		causes, remedy = append(causes, "directories, catalog and reserve ("+size.Format(max(0, Bookkeeping(s)-replaced))+")"), remedy+", or delete, close or unpin files"
 	}
 	return what + ", and nothing more can be contracted. What remains: " + strings.Join(causes, ", ") + ". " + remedy
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -38,6 +39,17 @@ func (c *Conn) Passive() bool { return c.release != nil }
 // Connect returns a connection to a mounted volume.
 func (v Volume) Connect() *Conn {
 	return &Conn{Volume: v, runtime: rpc.Runtime(v.Store.RuntimeSocket()), shim: rpc.Shim(v.Store.ShimSocket())}
+}
+
+// Located returns the same connection, with the mount point that its store has now. Without one, the store stands in.
+func (c *Conn) Located() *Conn {
+	located := *c
+	located.Dir = string(c.Store)
+	all, _ := mounts()
+	if i := slices.IndexFunc(all, func(m mount) bool { return m.isVolume() && m.source == string(c.Store) && m.root == "/" }); i >= 0 {
+		located.Dir = all[i].dir
+	}
+	return &located
 }
 
 // Open connects to a volume. If it is not mounted, a shim and a passive runtime run in this process until Close.

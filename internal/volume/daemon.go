@@ -50,7 +50,7 @@ func becomeDaemon(role string) *slog.Logger {
 	runtime.TuneThrift()
 	// The shim's nodes take longer to mark than the runtime's items, and programs wait meanwhile.
 	tuneCollector(map[string]int64{"runtime": 10, "shim": 33}[role])
-	return slog.New(slog.NewTextHandler(store.BoundedLog(os.Stderr), nil)).With("daemon", role)
+	return store.NewLogger(os.Stderr).With("daemon", role)
 }
 
 // Start mounts a prepared volume in the background, and returns when it is ready.
@@ -117,7 +117,9 @@ func (v Volume) Serve(ready func()) error {
 		ended, err = shim.Mount(v.Dir, harmfs.MountOptions{AllowOther: settings.AllowOther, Passthrough: settings.Passthrough})
 	}
 	if err == nil {
+		log.Info("mounted", "dir", v.Dir)
 		ready()
+		defer log.Info("unmounted", "dir", v.Dir)
 		v.awaitEnd(ended, signals, log)
 	}
 	supervised.stop() // it asks for a last report first

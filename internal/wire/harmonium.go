@@ -97,6 +97,7 @@ const (
 	Reason_RULE        Reason = 9
 	Reason_DEGRADED    Reason = 10
 	Reason_PROVING     Reason = 11
+	Reason_DAMAGED     Reason = 12
 )
 
 func (p Reason) String() string {
@@ -123,6 +124,8 @@ func (p Reason) String() string {
 		return "DEGRADED"
 	case Reason_PROVING:
 		return "PROVING"
+	case Reason_DAMAGED:
+		return "DAMAGED"
 	}
 	return "<UNSET>"
 }
@@ -151,6 +154,8 @@ func ReasonFromString(s string) (Reason, error) {
 		return Reason_DEGRADED, nil
 	case "PROVING":
 		return Reason_PROVING, nil
+	case "DAMAGED":
+		return Reason_DAMAGED, nil
 	}
 	return Reason(0), fmt.Errorf("not a valid Reason string")
 }
@@ -6353,6 +6358,7 @@ func (p *Finding) String() string {
 //   - Unrepaired
 //   - Findings: The first of those, the unrepaired before the others.
 //   - Problems: What could not be done.
+//   - BusyItems: Items that were passed over, because they were open for writing.
 type Scrub struct {
 	BeganAt      int64      `thrift:"beganAt,1" db:"beganAt" json:"beganAt"`
 	EndedAt      int64      `thrift:"endedAt,2" db:"endedAt" json:"endedAt"`
@@ -6364,6 +6370,7 @@ type Scrub struct {
 	Unrepaired   int64      `thrift:"unrepaired,8" db:"unrepaired" json:"unrepaired"`
 	Findings     []*Finding `thrift:"findings,9" db:"findings" json:"findings"`
 	Problems     []string   `thrift:"problems,10" db:"problems" json:"problems"`
+	BusyItems    int64      `thrift:"busyItems,11" db:"busyItems" json:"busyItems"`
 }
 
 func NewScrub() *Scrub {
@@ -6408,6 +6415,10 @@ func (p *Scrub) GetFindings() []*Finding {
 
 func (p *Scrub) GetProblems() []string {
 	return p.Problems
+}
+
+func (p *Scrub) GetBusyItems() int64 {
+	return p.BusyItems
 }
 func (p *Scrub) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -6516,6 +6527,16 @@ func (p *Scrub) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 10:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField11(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6652,6 +6673,15 @@ func (p *Scrub) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Scrub) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 11: ", err)
+	} else {
+		p.BusyItems = v
+	}
+	return nil
+}
+
 func (p *Scrub) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Scrub"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6685,6 +6715,9 @@ func (p *Scrub) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6843,6 +6876,19 @@ func (p *Scrub) writeField10(ctx context.Context, oprot thrift.TProtocol) (err e
 	return err
 }
 
+func (p *Scrub) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "busyItems", thrift.I64, 11); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:busyItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.BusyItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.busyItems (11) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 11:busyItems: ", p), err)
+	}
+	return err
+}
+
 func (p *Scrub) Equals(other *Scrub) bool {
 	if p == other {
 		return true
@@ -6890,6 +6936,9 @@ func (p *Scrub) Equals(other *Scrub) bool {
 		if _tgt != _src13 {
 			return false
 		}
+	}
+	if p.BusyItems != other.BusyItems {
+		return false
 	}
 	return true
 }
@@ -38424,7 +38473,7 @@ type Shim interface {
 	// Parameters:
 	//  - Proofs
 	Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error)
-	// Writes bytes from the window over a vouched item's, which are first put aside. Its times and generation stay.
+	// Writes bytes from the window over a vouched item's. Its times and generation stay.
 	//
 	// Parameters:
 	//  - Item
@@ -38812,7 +38861,7 @@ func (p *ShimClient) Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal,
 	return _result363.GetSuccess(), nil
 }
 
-// Writes bytes from the window over a vouched item's, which are first put aside. Its times and generation stay.
+// Writes bytes from the window over a vouched item's. Its times and generation stay.
 //
 // Parameters:
 //   - Item

@@ -50,6 +50,14 @@ type Record struct {
 	// Mtime and Blocks are what programs see while the file is contracted.
 	Mtime  unix.StatxTimestamp
 	Blocks uint64
+	// Size is what a vouched file's was, as Fits compares it. A resident file's record has it in place of Blocks.
+	Size int64
+}
+
+// Fits reports whether a resident file's size and mtime are still those of the record, as far as that has them.
+func (rec *Record) Fits(st *Stat) bool {
+	const stored = 1<<40 - 1
+	return st.Mtime == rec.Mtime && (!rec.Vouched || int64(st.Size)&stored == rec.Size&stored)
 }
 
 func (rec *Record) encode() []byte {
@@ -65,7 +73,11 @@ func (rec *Record) encode() []byte {
 	data = binary.LittleEndian.AppendUint64(data, uint64(rec.Mtime.Sec))
 	data = binary.LittleEndian.AppendUint32(data, rec.Mtime.Nsec)
 	data = append(data, rec.Hash[:]...)
-	data = binary.LittleEndian.AppendUint64(data, rec.Blocks)[:recordLength-1]
+	amount := rec.Blocks
+	if !rec.Contracted {
+		amount = uint64(rec.Size)
+	}
+	data = binary.LittleEndian.AppendUint64(data, amount)[:recordLength-1]
 	return append(data, parity(data))
 }
 
@@ -82,7 +94,7 @@ func decodeRecord(data []byte) (*Record, error) {
 	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagVouched {
 		return nil, ErrRecord
 	}
-	return &Record{
+	rec := &Record{
 		Contracted: data[1]&flagContracted != 0,
 		Pinned:     data[1]&flagPinned != 0,
 		Hashed:     data[1]&flagHashed != 0,
@@ -94,7 +106,11 @@ func decodeRecord(data []byte) (*Record, error) {
 		Mtime:      unix.StatxTimestamp{Sec: int64(binary.LittleEndian.Uint64(data[18:])), Nsec: binary.LittleEndian.Uint32(data[26:])},
 		Hash:       [32]byte(data[30:]),
 		Blocks:     uint64(binary.LittleEndian.Uint32(data[62:])) | uint64(data[66])<<32,
-	}, nil
+	}
+	if !rec.Contracted {
+		rec.Blocks, rec.Size = 0, int64(rec.Blocks)
+	}
+	return rec, nil
 }
 
 // ReadRecord returns the file's record, or nil if it has none.

@@ -200,7 +200,7 @@ func (t *Tree) portrayContent(n *Node, node *wire.Node) (err error) {
 	}
 	leaning := n.contracted() && n.rec.Leaning && (!n.whole() || !n.rec.Hashed)
 	node.Leaning, node.Absent = flag(leaning), flag(!n.whole())
-	if n.rec != nil && n.rec.Hashed && (n.size > 0 || leaning) && (n.contracted() || n.proven || n.sealed() || n.share != nil) {
+	if n.rec != nil && n.rec.Hashed && (n.size > 0 || leaning) && (n.contracted() || n.proven || n.vouched() || n.sealed() || n.share != nil) {
 		node.Hash = bytes.Clone(n.rec.Hash[:])
 	} else {
 		node.Unsettled = flag(n.writers > 0 || n.mappedWritable || time.Since(time.Unix(0, node.Inode.Ctime)) < timeGrain)

@@ -1,18 +1,12 @@
 package tree
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
-	"fmt"
-	"os"
-	"path"
-	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
-	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -20,8 +14,8 @@ import (
 // DiskBlock is the alignment that O_DIRECT needs on any disk.
 const DiskBlock = 4096
 
-var errRotten = errors.New("it is damaged: its bytes have changed, and its size and time have not. " +
-	"harmonium scrub repairs that; if you made the change in the store, touch the file instead")
+var errRotten = refused{wire.Reason_DAMAGED, "it is damaged: its bytes have changed, and its size and time have not. " +
+	"harmonium scrub repairs that; if you made the change in the store, touch the file instead"}
 
 // vouched reports whether a resident file can have other bytes than those of its hash only through damage. It needs n.mu.
 func (n *Node) vouched() bool {
@@ -115,14 +109,10 @@ func (t *Tree) Vouch(proofs []*wire.Proof) (refusals []*wire.Refusal, err error)
 	return refusals, nil
 }
 
-// Mend writes the right bytes over a vouched file's, from the start of a block.
+// Mend writes the right bytes over a vouched file's.
 func (t *Tree) Mend(item, generation, offset int64, right []byte) error {
-	name := "file"
-	if names := t.Names([]int64{item})[item]; len(names) > 0 {
-		name = path.Base(string(names[0]))
-	}
 	err := t.atRest(item, generation, func(n *Node) error {
-		if !n.vouched() || offset < 0 || offset%DiskBlock != 0 || offset+int64(len(right)) > n.size {
+		if !n.vouched() || offset < 0 || offset+int64(len(right)) > n.size {
 			return errChanged
 		}
 		fd, err := t.descriptor(n, true)
@@ -131,57 +121,13 @@ func (t *Tree) Mend(item, generation, offset int64, right []byte) error {
 		} else if _, err := unix.Fgetxattr(fd, capability, nil); err == nil {
 			return errors.New("it has file capabilities, which writing to it would remove")
 		}
-		wrong, err := t.putAside(n, fmt.Sprintf("%.50s.%x", name, generation), offset, right)
-		if err != nil {
-			return fmt.Errorf("its present bytes cannot be put aside: %w", err)
-		}
 		n.cached.Store(false)
 		file := backing.Ref{FD: fd}
-		err = t.modes.Widened(file, func() (err error) {
-			for i := 0; err == nil && i < len(wrong); i++ {
-				err = backing.WriteAt(fd, right[wrong[i]:min(wrong[i]+DiskBlock, len(right))], offset+int64(wrong[i]))
-			}
-			return cmp.Or(file.SetMtime(n.rec.Mtime), err)
-		})
+		err = t.modes.Widened(file, func() error { return errors.Join(backing.WriteAt(fd, right, offset), file.SetMtime(n.rec.Mtime)) })
 		return cmp.Or(err, unix.Fsync(fd))
 	})
 	if t.mounted.Load() {
 		t.kernel.Replaced(item)
 	}
 	return err
-}
-
-// putAside durably keeps the blocks of a file that are not right, in case they were someone's change after all.
-// It returns where in right each begins. It needs n.mu, and the file open.
-func (t *Tree) putAside(n *Node, name string, offset int64, right []byte) (wrong []int, err error) {
-	if err := disk.MakeDir(t.store.Replaced()); err != nil {
-		return nil, err
-	}
-	aside, err := os.OpenFile(filepath.Join(t.store.Replaced(), name), os.O_WRONLY|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	defer aside.Close()
-	aligned, err := unix.Mmap(-1, 0, DiskBlock, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = unix.Munmap(aligned) }()
-	for at := 0; at < len(right); at += DiskBlock {
-		block := right[at:min(at+DiskBlock, len(right))]
-		stored := aligned[:len(block)]
-		err := t.readDisk(n, offset+int64(at), stored)
-		if errors.Is(err, unix.EINVAL) {
-			_, err = backing.ReadAt(n.fd, stored, offset+int64(at))
-		}
-		if err == nil && bytes.Equal(stored, block) {
-			continue
-		} else if wrong = append(wrong, at); err == nil {
-			_, err = aside.WriteAt(stored, offset+int64(at))
-		}
-		if err != nil && !errors.Is(err, unix.EIO) {
-			return nil, err
-		}
-	}
-	return wrong, cmp.Or(aside.Sync(), disk.SyncDir(t.store.Replaced()))
 }

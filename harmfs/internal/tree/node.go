@@ -89,7 +89,7 @@ func (t *Tree) newNode(st *backing.Stat, rec *backing.Record) *Node {
 	n.setID, n.owner = st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0, st.Uid
 	if rec != nil {
 		n.id, n.pinned = rec.Item, rec.Pinned
-		if rec.Contracted || st.Mtime == rec.Mtime {
+		if rec.Contracted || rec.Fits(st) {
 			n.usedAt = rec.Ctime
 		} else {
 			rec.Hashed = false
@@ -231,7 +231,7 @@ func (t *Tree) writeRecord(n *Node, change func(*backing.Record)) error {
 	if n.rec != nil {
 		rec = *n.rec
 	}
-	rec.Item, rec.Ctime, rec.Mtime, rec.Blocks = n.id, nanoseconds(st.Ctime), st.Mtime, st.Blocks
+	rec.Item, rec.Ctime, rec.Mtime, rec.Blocks, rec.Size = n.id, nanoseconds(st.Ctime), st.Mtime, st.Blocks, int64(st.Size)
 	change(&rec)
 	if err := t.at(n, func(r backing.Ref) error { return t.modes.WriteRecord(r, &rec) }); err != nil {
 		return err

@@ -238,6 +238,8 @@ func (t *Tree) seal(ctx context.Context, n *Node, hasTurn bool) error {
 		n.mu.Lock()
 		if t.restat(n); err != nil || n.edits != edits || n.writing > 0 && !hasTurn || n.contracted() {
 			return err
+		} else if n.vouched() && n.rec.Hash != content.Hash {
+			return errRotten
 		}
 		if err := t.writeRecord(n, func(rec *backing.Record) { rec.Hashed, rec.Hash = true, content.Hash }); err != nil {
 			return err

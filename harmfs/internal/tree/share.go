@@ -158,6 +158,8 @@ func (t *Tree) shareOne(ctx context.Context, n *Node, node *wire.Node) error {
 		return errChanged
 	case n.share != nil:
 		return nil
+	case n.size > 0 && n.vouched() && n.rec.Hash != hash:
+		return errRotten
 	}
 	err := t.writeRecord(n, func(rec *backing.Record) { rec.Shared, rec.Hashed, rec.Hash = true, true, hash })
 	if err != nil {

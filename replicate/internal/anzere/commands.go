@@ -48,7 +48,7 @@ func (r *replica) advise(ctx context.Context, request []byte) ([]byte, error) {
 	}
 	report := outlook.Report()
 	if report.Coordinator = r.g.Name(r.g.Self); !proposed {
-		report.Problems = slices.Concat(report.Problems, v.problems, r.problems(func(about string) bool { return about != planning && isCoordinators(about) }))
+		report.Problems = append(report.Problems, slices.Concat(v.problems, r.problems(func(about string) bool { return about != planning && isCoordinators(about) }))...)
 		if report.Settled = report.Settled && !v.busy; !report.Settled {
 			r.replan()
 		}

@@ -169,6 +169,7 @@ func (r *round) store(node *wire.Node, priority config.Priority) error {
 	} else if !isKept(node) {
 		return nil
 	}
+	certain := node.Hash != nil
 	for _, k := range []*kept{r.made, r.last} {
 		if k == nil || node.Hash != nil || node.Inode == nil || node.GetUnsettled() {
 			continue
@@ -190,7 +191,9 @@ func (r *round) store(node *wire.Node, priority config.Priority) error {
 	if err == nil {
 		content, err = r.add(source, priority)
 	}
-	if err == nil {
+	if err == nil && certain && content != contentOf(node.Hash, node.Size) {
+		return errors.New("it is damaged: its bytes are not those of its hash; run harmonium scrub")
+	} else if err == nil {
 		node.Hash = content.Hash[:]
 	}
 	return err
