@@ -17,8 +17,8 @@ import (
 const (
 	mostEvents  = 100
 	mostSamples = 512
-	// inARow is how close together like events must be to count as one.
-	inARow = 3 * time.Second
+	// Like events count as one within each span of the clock.
+	eventSpan = int64(10 * time.Second)
 )
 
 // activity is what the runtime has been doing. Its lock comes after all others.
@@ -44,7 +44,7 @@ func (a *activity) note(e wire.Event) {
 	total.Count, total.Bytes = total.Count+1, total.Bytes+e.Bytes
 	// Contraction and expansion take turns, so each goes on with its own last event.
 	for i := len(a.events) - 1; i >= max(0, len(a.events)-4); i-- {
-		if last := a.events[i]; last.Happening == e.Happening && last.Message == e.Message && e.At-last.At < int64(inARow) {
+		if last := a.events[i]; last.Happening == e.Happening && last.Message == e.Message && e.At/eventSpan == last.At/eventSpan {
 			e.Count, e.Bytes, a.events = last.Count+1, last.Bytes+e.Bytes, slices.Delete(a.events, i, i+1)
 			break
 		}

@@ -30,9 +30,6 @@ func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
 	for i := range 48 {
 		dir, ext := []string{"photos", "projects", "photos", "videos", "data"}[i%5], []string{"jpg", "log", "jpg", "mp4", "csv"}[i%5]
 		v.write(fmt.Sprintf("%s/%02d.%s", dir, i, ext), map[bool]func(uint64, int) []byte{true: text, false: noise}[ext == "log" || ext == "csv"](uint64(i), 300*kib+i*i*kib))
-		if *screenshots != "" {
-			time.Sleep(700 * time.Millisecond) // so that the chart has something to show
-		}
 	}
 	shell(t, v.path("data"), "harmonium derive sorted.csv --from 04.csv -- sort 04.csv; harmonium derive report.txt --from sorted.csv --from 09.csv -- wc sorted.csv 09.csv")
 	harmonium(t, "set", v.dir, "parity=5%")
@@ -42,7 +39,7 @@ func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
 	b.fill("Quota", "40M\n")
 	b.see("#footprint", "of 40.0 MiB")
 	harmonium(t, "quota", v.dir, "--wait")
-	b.see("[aria-label=Activity]", `contracted\s+\w+/\d+\.\w+ and \d+ more`)
+	b.see("[aria-label=Activity]", `contracted[\s\d:]+\w+/\d+\.\w+ and \d+ more`)
 	b.press("Scrub now")
 	b.see("[aria-label=Health]", "no damage")
 	if steps := strings.Count(b.value(`document.querySelector(".ceiling").getAttribute("d")`), "H"); steps < 2 || *v.status().Quota != 40*mib {
@@ -81,7 +78,7 @@ func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
 	nas.down(true)
 	v.expectEIO("photos/00.jpg")
 	b.press("Overview")
-	b.see("main", `Remote "nas" is unreachable.*check it, then retry.*failed\s+photos/00.jpg`)
+	b.see("main", `Remote "nas" is unreachable.*check it, then retry.*failed[\s\d:]+photos/00.jpg`)
 	b.look("trouble")
 	v.unmount()
 	b.see("#offline", "does not answer.*harmonium ui")

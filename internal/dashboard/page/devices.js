@@ -41,7 +41,7 @@ function syncHealth(s) {
   const overall = s.problems.length ? ["needs attention", "warn"] : s.conflict_items ? [count(s.conflict_items, "conflict"), "warn"] :
     s.pending_items ? [count(s.pending_items, "change") + " under way"] : s.only_here_items ? [number(s.only_here_items) + " only here"] : ["in sync", "good"];
   return [
-    el("p", null, badge(...overall)),
+    el("p", null, badge(...overall), " ", s.replicas.some(r => !r.reachable) && badge("a device is away", "warn")),
     facts(["Files", number(s.items)], ["Filter", el("code", null, s.filter)], ["Trash", bytes(s.trash_bytes)], ...s.replicas.map(r => [text(r.name), text(state(r))])),
     s.conflicts.slice(0, 5).map(c => notice(`${c.path}: keep the version that you want, and delete or rename the other.`)), s.problems.map(problem => notice(problem)),
   ];

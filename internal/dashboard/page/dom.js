@@ -39,7 +39,7 @@ function fill(node, ...children) {
   if (fresh.isEqualNode(node)) return;
   const find = key => node.querySelector(`[data-key="${CSS.escape(key)}"]`);
   const focused = node.contains(document.activeElement) && document.activeElement.dataset.key;
-  const scrolled = [...node.querySelectorAll(".events, .scroll")].map(part => [part.dataset.key, part.scrollLeft, part.scrollTop]);
+  const scrolled = [...node.querySelectorAll(".events, .scroll, .picture")].map(part => [part.dataset.key, part.scrollLeft, part.scrollTop]);
   node.replaceChildren(...fresh.childNodes);
   for (const [key, left, top] of scrolled) find(key)?.scrollTo(left, top);
   if (focused) find(focused)?.focus({ preventScroll: true });

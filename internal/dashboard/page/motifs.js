@@ -55,7 +55,7 @@ function motifPicture(files, link) {
 }
 
 function fileDetails(files, link) {
-  const f = files[0], where = (m, i) => m.problem ?? (f.recipes[i] || (m.copies.length > 2 ? `${m.copies[0]} and ${m.copies.length - 1} more` : m.copies.join(", ")));
+  const f = files[0], where = (m, i) => m.problem ?? (f.recipes[i].replace(/^-- /, "") || (m.copies.length > 2 ? `${m.copies[0]} and ${m.copies.length - 1} more` : m.copies.join(", ")));
   return [
     el("div.row.apart", null,
       el("p", null, swatch(f.state), `${f.state}, ${bytes(f.size)}, ${bytes(f.disk_bytes)} on disk `, f.pinned && badge("pinned")),

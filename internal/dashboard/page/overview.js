@@ -19,7 +19,7 @@ function contentFacts(s) {
     bar(states.map(name => [name, s.states[name].logical_bytes]), s.logical_bytes),
     facts(...states.map(name => [[swatch(name), `${number(s.states[name].items)} ${name}`], bytes(s.states[name].logical_bytes)]),
       ...s.remotes.map(r => [["Remote ", text(r.name), " ", !r.reachable && badge("unreachable", "bad")], bytes(r.stored_bytes)])),
-    advice && dim(`About ${bytes(advice.today.expanded_bytes_per_day)} a day are expanded. With twice the room that would be ${bytes(advice.twice.expanded_bytes_per_day)}.`),
+    advice?.observed_seconds > 3600 && dim(`About ${bytes(advice.today.expanded_bytes_per_day)} a day are expanded. With twice the room that would be ${bytes(advice.twice.expanded_bytes_per_day)}.`),
   ];
 }
 
@@ -29,7 +29,7 @@ function healthFacts(h) {
   return [
     facts(["Last scrub", last ? [ago(last.ended_at), " ", outcome(last)] : "never"],
       h.scrub_under_way ? ["Scrubbing", read(h.scrub_under_way) + " so far"] : ["Next scrub", h.next_scrub_at ? ago(h.next_scrub_at) : "only when asked"],
-      ["Errors on this disk", number(h.errors)], h.parity_percent > 0 && ["Parity", h.parity_percent + "%" + (h.unprotected ? `, ${number(h.unprotected)} to go` : "")]),
+      ["Errors on this disk", number(h.errors)], h.parity_percent > 0 && [`Parity of ${h.parity_percent}%`, h.unprotected ? `${number(h.unprotected)} still lack it` : badge("complete", "good")]),
     last?.findings.filter(f => f.fate === "unrepaired").slice(0, 5).map(f => notice(`${f.path && f.path + ": "}${f.what}; ${f.detail}`, "bad")),
   ];
 }
@@ -38,7 +38,7 @@ function eventLine(e) {
   const file = e.file && el("a.text", { href: "#files?file=" + e.file.id, "data-key": e.kind + e.file.id }, e.file.path);
   const what = e.message ? [file, file && ": ", text(e.message), e.count > 1 && ` (${e.count} times)`] :
     [file ?? "a deleted file", el("span.dim", null, e.count > 1 && ` and ${number(e.count - 1)} more`, ", " + bytes(e.bytes))];
-  return el("li", null, badge(e.kind, { expanded: "good", repaired: "warn", failed: "bad" }[e.kind]), el("span", null, what), el("time", null, new Date(e.at).toLocaleTimeString([], { hourCycle: "h23" })));
+  return el("li", null, badge(e.kind, { expanded: "good", repaired: "warn", failed: "bad" }[e.kind]), el("time", null, new Date(e.at).toLocaleTimeString([], { hourCycle: "h23" })), el("p", null, what));
 }
 
 function overviewPage() {
@@ -69,6 +69,7 @@ function overviewPage() {
     }),
   }, "Set");
   const scrub = el("button", {
+    style: { marginLeft: "auto" },
     onclick: () => perform(scrub, async () => {
       const s = await api("scrub", {});
       if (s.unrepaired || s.problems.length) throw new Error([s.unrepaired && `Damage that is not repaired: ${s.unrepaired}.`, ...s.problems].filter(Boolean).join("\n"));
@@ -81,9 +82,8 @@ function overviewPage() {
       attention, card("w2", "On disk", footprint, form),
       el("section.card.w4", { "aria-label": "Over time" }, el("div.row.apart", null, el("h2", null, "Footprint over time"),
         choice("Period", [[3600e3, "Hour"], [86400e3, "Day"], [30 * 86400e3, "Month"], [Infinity, "All"]], span, value => { span = value; draw(); })), chart, caption),
-      el("div.stack.w2", { style: { gap: "16px" } }, card("", "Holding", content),
-        card("", "Health", health, el("div.row", null, el("label", { for: "parity" }, "Parity"), parity, setParity), scrub)),
-      card("w4", "Activity", activity),
+      card("w2", "Holding", content), card("w2", "Activity", activity),
+      card("w2", "Health", health, el("div.row", { style: { marginTop: "auto" } }, el("label", { for: "parity" }, "Parity"), parity, setParity, scrub)),
     ],
     async update(overview) {
       const s = overview.status, level = { "-1": "auto", 0: "none" }[overview.parity] ?? overview.parity + "%";
