@@ -23,7 +23,7 @@ linters:
     depguard:
       rules:
         runtime:
-          files: ["**/runtime/**"]
+          files: ["**/runtime/**", "!**/runtime/example_test.go"] # an example puts the parts together
           deny:
             - pkg: github.com/hanwen/go-fuse
               desc: the runtime knows no FUSE
