@@ -10,10 +10,13 @@ import (
 	"runtime/debug"
 	"slices"
 	"testing"
+
+	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
 // TestMain runs the examples inside a volume that the real binary has mounted.
 func TestMain(m *testing.M) {
+	rig.InOwnMounts()
 	if err := inVolume(func() { m.Run() }); err != nil {
 		log.Fatal(err)
 	}
