@@ -30,9 +30,7 @@ type walkthrough struct {
 
 // testedElsewhere has the pages whose commands need more than a walkthrough has.
 var testedElsewhere = map[page]string{
-	"docs/install.md":   "the tests of the packages install them",
-	"docs/dashboard.md": "the dashboard's tests open it in a browser",
-	"docs/healing.md":   "the tests of healing damage the store first",
+	"docs/install.md": "the tests of the packages install them",
 }
 
 // prelude has the words that the scripts share. Each machine is a home directory, and "on" goes to one.
@@ -79,6 +77,16 @@ var walkthroughs = map[page]walkthrough{
 		before: map[string]string{"eject": `is contracted projects/2019/notes; is resident projects/2019/talk.mp4`},
 		last:   `diff -r copy projects; test ! -e .projects.harmonium`,
 		says:   `quota 20.0 GiB`,
+	},
+	"docs/dashboard.md": {
+		first:   `harmonium mount ~/elastic`,
+		replace: []string{"--listen 127.0.0.1:8470", "--listen 127.0.0.1:0 >address", "http://127.0.0.1:8470/", `"$(cut -d? -f1 address)"`},
+		says:    `(?s)\?token=.*harmonium_footprint_bytes`,
+	},
+	"docs/healing.md": {
+		first: `harmonium mount ~/elastic; noise 1M elastic/film`,
+		last:  `harmonium status --json elastic`,
+		says:  `(?s)no damage.*"parity_bytes": *[1-9]`,
 	},
 	"docs/remotes.md": {
 		first:   `harmonium mount ~/elastic; mkdir usb; noise 6M film; cp film elastic`,
