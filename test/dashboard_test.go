@@ -18,6 +18,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
+
+	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
 func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
@@ -260,5 +262,22 @@ func TestMetricsAreThoseOfTheVolume(t *testing.T) {
 		if !strings.Contains(text, strings.Replace(want, "V", "volume="+strconv.Quote(v.dir), 1)+"\n") {
 			t.Errorf("no %s in\n%s", want, text)
 		}
+	}
+}
+
+func TestThePagesOnTheDashboardAndOnHealing(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "curl")
+	v := mounted(t)
+	v.write("f", noise(1, mib))
+	address, err := rig.FreeAddress()
+	must(t, err)
+	var script string
+	for _, b := range slices.Concat(page("docs/healing.md").blocks(t), page("docs/dashboard.md").blocks(t)) {
+		script += b.code
+	}
+	output := shell(t, tempDir(t), "export no_proxy=127.0.0.1; "+strings.NewReplacer("~/elastic", v.dir, "127.0.0.1:8470", address).Replace(script))
+	if !regexp.MustCompile(`(?s)no damage.*token=.*harmonium_parity_ratio\S+ 0.1\n`).MatchString(output) || len(v.parity()) != 1 {
+		t.Error(output)
 	}
 }

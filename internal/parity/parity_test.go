@@ -2,7 +2,9 @@ package parity
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"hash/crc32"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -148,5 +150,37 @@ func TestAnAuditFindsAnyWrongByte(t *testing.T) {
 			t.Errorf("byte %d: %v", at, err)
 		}
 		audit.Discard()
+	}
+}
+
+// The file is worked out here from docs/formats.md, so that a new version of the library cannot change it.
+func TestTheFormatIsAsDescribed(t *testing.T) {
+	times := func(a, b int) (product int) {
+		for ; b > 0; a, b = a<<1^a>>7*0x11d, b>>1 {
+			product ^= a * (b & 1)
+		}
+		return product
+	}
+	const columns, rows, spare = 2, 51, 2
+	data := noise(1, 100*blockSize+9)
+	grid := append(slices.Clone(data), make([]byte, (rows+spare)*columns*blockSize-len(data))...)
+	for r := rows; r < rows+spare; r++ {
+		for i := range rows {
+			inverse := 1
+			for times(inverse, r^i) != 1 {
+				inverse++
+			}
+			for at := range columns * blockSize {
+				grid[r*columns*blockSize+at] ^= byte(times(int(grid[i*columns*blockSize+at]), inverse))
+			}
+		}
+	}
+	var table []byte
+	for block := range slices.Chunk(grid, blockSize) {
+		table = binary.LittleEndian.AppendUint32(table, crc32.Checksum(block, crc32.MakeTable(crc32.Castagnoli)))
+	}
+	stored, err := os.ReadFile(filepath.Join(protected(t, data, 3).dir, "s_409609_3.parity1"))
+	if err != nil || !bytes.Equal(stored, slices.Concat(table, grid[rows*columns*blockSize:], table)) {
+		t.Error("it differs", err)
 	}
 }
