@@ -109,8 +109,8 @@ func (g *guard) found(subject string, repaired bool) {
 		if len(others) == len(h.Unrepaired) {
 			h.Errors++
 		}
-		if h.Unrepaired = others; !repaired {
-			h.Unrepaired = append(others[max(0, len(others)-mostRemembered):], subject)
+		if h.Unrepaired = others[max(0, len(others)-mostRemembered):]; !repaired {
+			h.Unrepaired = append(h.Unrepaired, subject)
 		}
 	})
 }

@@ -4,6 +4,7 @@ package parity
 import (
 	"encoding/binary"
 	"hash/crc32"
+	"iter"
 
 	"github.com/klauspost/reedsolomon"
 )
@@ -132,4 +133,20 @@ func (g grid) repair() (repaired []bool, lost int, err error) {
 		}
 	}
 	return repaired, lost, nil
+}
+
+// runs gives the start and the end of each run of the blocks of some bytes that are wanted.
+func runs(length int, wanted func(start, end int) bool) iter.Seq2[int, int] {
+	return func(yield func(int, int) bool) {
+		for start := 0; start < length; start += blockSize {
+			end := start
+			for end < length && wanted(end, min(end+blockSize, length)) {
+				end += blockSize
+			}
+			if end > start && !yield(start, min(end, length)) {
+				return
+			}
+			start = end
+		}
+	}
 }

@@ -83,15 +83,9 @@ func (d *Draft) flush() {
 
 // write leaves out the zeros, of which a sparse file's parity mostly consists.
 func (d *Draft) write(parity []byte, at int64) error {
-	runs, bytes := map[int64][]byte{}, int64(0)
-	for start, end := 0, 0; start < len(parity); start = end + blockSize {
-		end = start
-		for end < len(parity) && !object.IsZero(parity[end:min(end+blockSize, len(parity))]) {
-			end += blockSize
-		}
-		if end > start {
-			runs[at+int64(start)], bytes = parity[start:min(end, len(parity))], bytes+int64(end-start)+blockSize
-		}
+	filled, bytes := runs(len(parity), func(start, end int) bool { return !object.IsZero(parity[start:end]) }), int64(0)
+	for start, end := range filled {
+		bytes += int64(end-start) + blockSize
 	}
 	if d.makeRoom != nil {
 		if err := d.makeRoom(bytes); err != nil {
@@ -99,8 +93,8 @@ func (d *Draft) write(parity []byte, at int64) error {
 		}
 	}
 	d.count(d.diskBytes + bytes)
-	for offset, run := range runs {
-		if _, err := d.handle.WriteAt(run, offset); err != nil {
+	for start, end := range filled {
+		if _, err := d.handle.WriteAt(parity[start:end], at+int64(start)); err != nil {
 			return err
 		}
 	}

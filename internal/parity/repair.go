@@ -39,17 +39,11 @@ func (s *Shelf) Repair(subject string, from io.ReaderAt, write func(offset int64
 		if lost += left; err != nil {
 			return blocks, err
 		}
-		for first, end := 0, 0; first < len(repaired); first = end + 1 {
-			end = first
-			for end < len(repaired) && repaired[end] {
-				end++
-			}
-			if end == first {
-				continue
-			} else if err := write(offset+int64(first*blockSize), data[first*blockSize:min(end*blockSize, len(data))]); err != nil {
+		for start, end := range runs(len(data), func(at, _ int) bool { return repaired[at/blockSize] }) {
+			if err := write(offset+int64(start), data[start:end]); err != nil {
 				return blocks, err
 			}
-			blocks += end - first
+			blocks += divideUp(end-start, blockSize)
 		}
 	}
 	if lost > 0 {
