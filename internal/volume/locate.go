@@ -121,6 +121,19 @@ func dead(dir string) bool {
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 }
 
+// HasDeadMount reports whether a daemon has ended without unmounting the volume.
+func (v Volume) HasDeadMount() bool {
+	m, err := mountOf(v.Dir)
+	return err == nil && m.isVolume() && m.dir == v.Dir && dead(v.Dir)
+}
+
+// Ground returns the store, or the nearest directory above it that exists, and the type of its file system.
+func (v Volume) Ground() (dir, kind string) {
+	dir = existingAncestor(string(v.Store))
+	m, _ := mountOf(dir)
+	return dir, m.kind
+}
+
 // Find returns the mounted volume that path is in, and the path's name in it.
 func Find(path string) (Volume, string, error) {
 	resolved, err := canonical(path)
@@ -176,16 +189,28 @@ func (v Volume) defaultStore() string {
 	return resolveLinks(filepath.Join(filepath.Dir(v.Dir), "."+filepath.Base(v.Dir)+".harmonium"), mostLinks)
 }
 
-func (v Volume) rememberedStore() (string, error) {
+func (v Volume) storeAttribute() string {
 	buffer := make([]byte, unix.PathMax)
-	if n, err := unix.Getxattr(v.Dir, storeAttribute, buffer); err == nil {
-		path := string(buffer[:n])
+	n, err := unix.Getxattr(v.Dir, storeAttribute, buffer)
+	if err != nil {
+		return ""
+	}
+	return string(buffer[:n])
+}
+
+func (v Volume) rememberedStore() (string, error) {
+	if path := v.storeAttribute(); path != "" {
 		if errors.Is(store.Store(path).Check(), store.ErrAbsent) {
 			return "", fmt.Errorf("the store of %s was at %s, and is not there now; attach its disk, or name a store with --store", v.Dir, path)
 		}
 		return path, nil
 	}
 	return v.defaultStore(), nil
+}
+
+// StoreIsAway reports whether the mount point remembers this very store, and it is not there now.
+func (v Volume) StoreIsAway() bool {
+	return v.storeAttribute() == string(v.Store) && errors.Is(v.Store.Check(), store.ErrAbsent)
 }
 
 // rememberStore is a convenience, which a mount point without extended attributes goes without.

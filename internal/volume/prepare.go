@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
-	"regexp"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -160,36 +158,6 @@ func (v Volume) checkSetup(settings map[string]any) error {
 		err = store.Probe(existingAncestor(string(v.Store)))
 	}
 	return err
-}
-
-var allowOtherLine = regexp.MustCompile(`(?m)^\s*user_allow_other\s*$`)
-
-func checkFUSE(allowOther bool) error {
-	switch err := unix.Access("/dev/fuse", unix.R_OK|unix.W_OK); {
-	case errors.Is(err, unix.ENOENT):
-		return errors.New("the FUSE device /dev/fuse is missing; run modprobe fuse as root, or give the container --device /dev/fuse")
-	case err != nil:
-		return fmt.Errorf("the FUSE device /dev/fuse cannot be opened (%w); as root, run chmod 666 /dev/fuse", err)
-	case os.Geteuid() == 0:
-		return nil
-	}
-	if _, err := fusermount(); err != nil {
-		return err
-	}
-	if conf, err := os.ReadFile("/etc/fuse.conf"); allowOther && !errors.Is(err, fs.ErrPermission) && !allowOtherLine.Match(conf) {
-		return errors.New("--allow-other needs the line user_allow_other in /etc/fuse.conf; add it as root, or give --allow-other=false")
-	}
-	return nil
-}
-
-// fusermount looks where go-fuse does.
-func fusermount() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("the FUSE helper fusermount3 is missing; install the package fuse3")
 }
 
 func (v Volume) checkMountPoint(adopt bool) error {

@@ -29,7 +29,7 @@ func detach(dir string, lazy bool) error {
 	if os.Geteuid() == 0 {
 		return unix.Unmount(dir, flags)
 	}
-	helper, err := fusermount()
+	helper, err := Fusermount()
 	if err != nil {
 		return err
 	}
@@ -46,9 +46,8 @@ func detach(dir string, lazy bool) error {
 
 // clearDead removes the mount that a killed daemon has left, if there is one.
 func (v Volume) clearDead() error {
-	m, err := mountOf(v.Dir)
-	if err != nil || !m.isVolume() || m.dir != v.Dir || !dead(v.Dir) {
-		return err
+	if !v.HasDeadMount() {
+		return nil
 	}
 	if err := detach(v.Dir, true); err != nil {
 		return fmt.Errorf("cannot clear the dead mount at %s (%w); unmount it as the user who mounted it", v.Dir, err)
@@ -58,20 +57,10 @@ func (v Volume) clearDead() error {
 
 // Unmount returns when everything is on disk and the daemons have ended. It also clears a dead mount.
 func Unmount(dir string) error {
-	resolved, err := canonical(dir)
+	v, err := mountedAt(dir)
 	if err != nil {
 		return err
 	}
-	m, err := mountOf(resolved)
-	switch {
-	case err != nil:
-		return err
-	case !m.isVolume():
-		return fmt.Errorf("%s is not a mounted volume; there is nothing to unmount", dir)
-	case m.dir != resolved:
-		return fmt.Errorf("%s is inside the volume at %s; name that", dir, m.dir)
-	}
-	v := m.volume()
 	if dead(v.Dir) {
 		err = v.clearDead()
 	} else {
@@ -81,6 +70,36 @@ func Unmount(dir string) error {
 		return err
 	}
 	return v.awaitDaemons()
+}
+
+// UnmountLazily returns at once. The daemons end when the last open file is closed.
+func UnmountLazily(dir string) error {
+	v, err := mountedAt(dir)
+	if err != nil {
+		return err
+	}
+	if err := detach(v.Dir, true); err != nil {
+		return fmt.Errorf("cannot unmount %s: %w", v.Dir, err)
+	}
+	return nil
+}
+
+// mountedAt returns the volume whose mount, dead or not, is at dir.
+func mountedAt(dir string) (Volume, error) {
+	resolved, err := canonical(dir)
+	if err != nil {
+		return Volume{}, err
+	}
+	m, err := mountOf(resolved)
+	switch {
+	case err != nil:
+		return Volume{}, err
+	case !m.isVolume():
+		return Volume{}, fmt.Errorf("%s is not a mounted volume; there is nothing to unmount", dir)
+	case m.dir != resolved:
+		return Volume{}, fmt.Errorf("%s is inside the volume at %s; name that", dir, m.dir)
+	}
+	return m.volume(), nil
 }
 
 func (v Volume) detachWhenIdle() error {
