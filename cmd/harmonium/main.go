@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime/debug"
+	"path/filepath"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -19,7 +19,7 @@ type failure struct{ error }
 // usageError is wrong usage that only a command's own code can see.
 type usageError struct{ error }
 
-func main() {
+func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "harmonium",
 		Short: "Storage that takes as much disk as you allow, and loses nothing",
@@ -33,10 +33,20 @@ A SIZE is like 0, 500M, 1.5G, "20 GiB", 10GB, 25% (of the disk) or none.`,
 	root.PersistentFlags().Bool("json", false, "print any report as JSON")
 	cobra.EnableCommandSorting = false
 	root.AddCommand(mountCommand(), unmountCommand(), quotaCommand(), setCommand(), statusCommand(), lsCommand(), explainCommand(),
-		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), fsckCommand(), scrubCommand(), ejectCommand(), uiCommand(), metricsCommand(),
+		contractCommand(), expandCommand(), pinCommand(), unpinCommand(), doctorCommand(), fsckCommand(), scrubCommand(), ejectCommand(), uiCommand(), metricsCommand(),
 		deriveCommand(), motifCommand(), importCommand(), remoteCommand(), keyCommand(), peerCommand(), backupCommand(), recoverCommand(),
 		syncCommand(), tagCommand(), trashCommand(), policyCommand(), offerCommand(), cloudletCommand(), graphCommand(), runtimeCommand(), simulateCommand())
 	root.AddCommand(daemonCommands()...)
+	root.AddCommand(manualCommand())
+	addCompletions(root)
+	return root
+}
+
+func main() {
+	if helper := helperNamed(filepath.Base(os.Args[0])); helper != nil {
+		os.Exit(runHelper(helper))
+	}
+	root := rootCommand()
 	if len(os.Args) == 1 {
 		root.SetOut(os.Stderr)
 		_ = root.Help()
@@ -80,13 +90,6 @@ func newCommand(use, short string, args cobra.PositionalArgs, run func(*cobra.Co
 func wantsJSON(command *cobra.Command) bool {
 	asJSON, _ := command.Flags().GetBool("json")
 	return asJSON
-}
-
-func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "(devel)"
 }
 
 func storeFlag(command *cobra.Command, path *string) {

@@ -29,6 +29,12 @@ func mountCommand() *cobra.Command {
 		if request.Settings, err = givenSettings(command); err != nil {
 			return usageError{err}
 		}
+		if v, _, err := volume.Locate(request.Dir, request.Store); err != nil {
+			return err
+		} else if err := volume.BecomeOwnerOf(string(v.Store), noteOwner); err != nil {
+			return err
+		}
+		notifyReady := volume.TakeNotifySocket()
 		v, lock, err := volume.Prepare(request)
 		if err != nil {
 			return err
@@ -41,7 +47,12 @@ func mountCommand() *cobra.Command {
 			fmt.Fprintf(os.Stderr, "harmonium: %v. Until then the volume has a runtime of its own, and keeps to its last share\n", err)
 		}
 		if foreground {
-			return v.Serve(func() { fmt.Fprintf(os.Stderr, "%s is mounted; ^C unmounts it\n", shown(v.Dir)) })
+			return v.Serve(func() {
+				fmt.Fprintf(os.Stderr, "%s is mounted; ^C unmounts it\n", shown(v.Dir))
+				if err := notifyReady(); err != nil {
+					warn([]string{err.Error()})
+				}
+			})
 		}
 		return v.Start(lock)
 	})
@@ -61,6 +72,8 @@ func mountCommand() *cobra.Command {
 	flags.Bool("no-passthrough", false, "send all reads and writes through the daemon")
 	return command
 }
+
+func noteOwner(name string) { warn([]string{"running as " + name + ", who owns the store"}) }
 
 // givenSettings returns the settings that the flags change.
 func givenSettings(command *cobra.Command) (map[string]any, error) {
