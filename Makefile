@@ -4,14 +4,31 @@ QUOTA ?= 1G
 # Extra flags for go test and for the benchmark.
 TESTFLAGS ?=
 BENCHFLAGS ?=
+# Where `make install` puts things. mount(8) looks for its helpers only in /sbin.
+PREFIX ?= /usr/local
+DESTDIR ?=
+HELPERDIR ?= $(if $(filter /usr/local /usr/local/,$(PREFIX)),/sbin)
+# What `make dist` builds for, and where it puts the packages.
+ARCHS ?= amd64 arm64
+DIST ?= dist
 
 export PATH := $(CURDIR)/bin:$(CURDIR)/.tools:$(PATH):/usr/local/go/bin
 
-.PHONY: build run demo test lint bench simulate generate clean
+.PHONY: build install uninstall dist run demo test lint bench simulate generate clean
 
 build:
 	@scripts/setup run
-	CGO_ENABLED=0 go build -o bin/harmonium ./cmd/harmonium
+	scripts/build bin/harmonium
+
+install: build
+	@scripts/install add "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
+
+uninstall:
+	@scripts/install remove "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
+
+dist: build
+	@scripts/setup dist
+	@scripts/dist "$(DIST)" $(ARCHS)
 
 run: build
 	@scripts/run "$(DIR)" "$(QUOTA)"
@@ -30,7 +47,7 @@ lint:
 
 bench: build
 	@scripts/setup bench
-	CGO_ENABLED=0 go build -o bin/ ./bench github.com/hanwen/go-fuse/v2/example/loopback
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./bench github.com/hanwen/go-fuse/v2/example/loopback
 	$$(test "$$(id -u)" = 0 || echo sudo) env PATH="$$PATH" bin/bench $(BENCHFLAGS)
 
 simulate:
@@ -42,4 +59,4 @@ generate:
 	scripts/generate
 
 clean:
-	rm -rf bin .tools
+	rm -rf bin dist .tools
