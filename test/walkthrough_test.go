@@ -28,9 +28,11 @@ type walkthrough struct {
 	says string
 }
 
-// testedElsewhere has the pages whose commands need more than a walkthrough has.
+// testedElsewhere has the pages whose commands other tests run.
 var testedElsewhere = map[page]string{
-	"docs/install.md": "the tests of the packages install them",
+	"docs/install.md":   "the tests in install_*test.go and doctor_test.go need packages, fstab and units",
+	"docs/dashboard.md": "TestThePagesOnTheDashboardAndOnHealing runs all of it",
+	"docs/healing.md":   "the same",
 }
 
 // prelude has the words that the scripts share. Each machine is a home directory, and "on" goes to one.
@@ -77,16 +79,6 @@ var walkthroughs = map[page]walkthrough{
 		before: map[string]string{"eject": `is contracted projects/2019/notes; is resident projects/2019/talk.mp4`},
 		last:   `diff -r copy projects; test ! -e .projects.harmonium`,
 		says:   `quota 20.0 GiB`,
-	},
-	"docs/dashboard.md": {
-		first:   `harmonium mount ~/elastic`,
-		replace: []string{"--listen 127.0.0.1:8470", "--listen 127.0.0.1:0 >address", "http://127.0.0.1:8470/", `"$(cut -d? -f1 address)"`},
-		says:    `(?s)\?token=.*harmonium_footprint_bytes`,
-	},
-	"docs/healing.md": {
-		first: `harmonium mount ~/elastic; noise 1M elastic/film`,
-		last:  `harmonium status --json elastic`,
-		says:  `(?s)no damage.*"parity_bytes": *[1-9]`,
 	},
 	"docs/remotes.md": {
 		first:   `harmonium mount ~/elastic; mkdir usb; noise 6M film; cp film elastic`,
