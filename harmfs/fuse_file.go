@@ -21,7 +21,9 @@ const (
 
 const (
 	// spliceFrom is the size from which moving pages through a pipe beats copying them.
-	spliceFrom    = 32 << 10
+	spliceFrom = 32 << 10
+	// spliceUpTo leaves room for the header in the largest pipe that Linux allows by default.
+	spliceUpTo    = 1<<20 - 128<<10
 	fsyncDataOnly = 1 << 0
 )
 
@@ -108,7 +110,7 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byt
 		switch {
 		case err != nil:
 			return err
-		case fd >= 0 && length >= spliceFrom:
+		case fd >= 0 && length >= spliceFrom && length <= spliceUpTo:
 			result = fuse.ReadResultFd(uintptr(fd), int64(in.Offset), length)
 			return nil
 		case fd >= 0:
