@@ -48,7 +48,9 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 		case it.hashed && it.leaning:
 			c.leaning = append(c.leaning, entry)
 		case it.hashed:
-			c.copies = append(c.copies, entry)
+			if !it.is(noted) {
+				c.copies = append(c.copies, entry)
+			}
 			if it.content.Size <= smallItem && v.guard.setting.Load() != 0 || it.setback != nil && it.setback.reason == wire.Reason_DAMAGED {
 				c.guarded = append(c.guarded, entry)
 			}

@@ -69,6 +69,7 @@ func (v *volume) evict(ctx context.Context, from motifs.Keeper, leaving map[moti
 	}
 	all.placeholders = slices.DeleteFunc(all.placeholders, func(c counted) bool { return grounded[c.content] })
 	all.copies = slices.DeleteFunc(all.copies, func(c counted) bool { return leaving[c.content] })
+	all.guarded = slices.DeleteFunc(all.guarded, func(c counted) bool { return leaving[c.content] })
 	all.leaning = slices.DeleteFunc(all.leaning, func(c counted) bool { return leaving[c.content] })
 	if packs, ok := packsOf(from).(interface{ Shun(motifs.Content) }); ok {
 		for content := range leaving {
@@ -79,7 +80,7 @@ func (v *volume) evict(ctx context.Context, from motifs.Keeper, leaving map[moti
 		return cmp.Or(failure, v.reclaimAt(ctx, r, all))
 	}
 	return cmp.Or(failure, v.withReserve(func() error {
-		return from.Reclaim(ctx, v.live(from, all.placeholders, nil, contents(all.copies)), false)
+		return from.Reclaim(ctx, v.live(from, all.placeholders, nil, contents(all.copies), contents(all.guarded)), false)
 	}))
 }
 

@@ -69,6 +69,8 @@ struct Item {
   23: bool inCellar
   /** It is resident, and nobody has been able to write to it since it had the bytes of hash. Any others are damage. */
   24: bool vouched
+  /** It has that hash only for the sake of scrubs, which is no reason to keep a copy outside the store. */
+  25: bool noted
 }
 
 /** The opens, closes and changes since the last report, as the present state of the items concerned. */
@@ -276,6 +278,8 @@ struct Scrub {
   10: list<string> problems
   /** Items that were passed over, because they were open for writing. */
   11: i64 busyItems
+  /** Resident items that had no hash to check. */
+  12: i64 unhashedItems
 }
 
 struct Healing {
@@ -602,7 +606,7 @@ struct Node {
   14: optional bool absent
   15: optional list<binary> otherNames
   16: optional string damage
-  /** These are for sync. busy says that it is open for writing. */
+  /** These are for sync, and a capture has generation for an item that could be given a hash. busy says that it is open for writing. */
   17: optional i64 generation
   18: optional bool shared
   19: optional bool busy

@@ -191,11 +191,11 @@ func (inv *inventory) update(reported *wire.Item) *item {
 		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
 		it.content = motifs.Content{Size: reported.Size}
 		it.hashed = copy(it.content.Hash[:], reported.Hash) == len(it.content.Hash)
-		if it.trust, it.placeholder = 0, it.hashed && reported.Placeholder; it.hashed && reported.Proven {
-			it.trust = proven
-		}
-		if it.hashed && reported.Vouched {
-			it.trust |= vouched
+		it.trust, it.placeholder = 0, it.hashed && reported.Placeholder
+		for bit, set := range [...]bool{proven: reported.Proven, vouched: reported.Vouched, noted: reported.Noted} {
+			if set && it.hashed {
+				it.trust |= trust(bit)
+			}
 		}
 		it.open, it.pinned, it.damaged = reported.Open, reported.Pinned, reported.Damage != nil
 		if it.damaged {

@@ -35,12 +35,13 @@ type item struct {
 	setback *setback
 }
 
-// trust has wire.Item's proven and vouched.
+// trust has wire.Item's proven, vouched and noted.
 type trust uint8
 
 const (
 	proven trust = 1 << iota
 	vouched
+	noted
 )
 
 func (it *item) is(t trust) bool { return it.trust&t != 0 }

@@ -23,19 +23,18 @@ var errNoRoom = errors.New("there is no room; raise the quota, free some disk, o
 // subjectOf names the parity of resident items.
 func subjectOf(content motifs.Content) string { return content.Hash.String() }
 
-// residents returns copies of the resident items that are not empty. A database has none that can be looked at.
-func (v *volume) residents() (items []item) {
+// eachResident visits, under mu, the resident items that are not empty. A database has none that can be looked at.
+func (v *volume) eachResident(visit func(*item)) {
 	if v.store.IsDatabase() {
-		return nil
+		return
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for it := range v.items.byID.All() {
-		if it.state == stateResident && it.content.Size > 0 && (it.hashed || v.guard.setting.Load() != 0) {
-			items = append(items, *it)
+		if it.state == stateResident && it.content.Size > 0 {
+			visit(it)
 		}
 	}
-	return items
 }
 
 // onlyCopy reports whether nothing but its own bytes can give a resident item's content.
@@ -56,7 +55,8 @@ func (v *volume) pruneParity() (items []item, lacking []string) {
 				lacking = append(lacking, name)
 			}
 		}
-		items = slices.DeleteFunc(v.residents(), func(it item) bool {
+		v.eachResident(func(it *item) { items = append(items, *it) })
+		items = slices.DeleteFunc(items, func(it item) bool {
 			if !onlyCopy(&it, holders) {
 				return it.is(vouched)
 			}

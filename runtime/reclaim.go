@@ -87,7 +87,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	}
 	all, err := v.census(ctx, eager)
 	if err == nil {
-		live := v.live(v.local, all.placeholders, moved, contents(all.copies))
+		live := v.live(v.local, all.placeholders, moved, contents(all.copies), contents(all.guarded))
 		if eager {
 			live = v.live(v.local, all.placeholders, moved, contents(all.guarded))
 		}

@@ -57,11 +57,14 @@ func (v *volume) newScrub(settings config.Healing, earlier *wire.Scrub, cursor s
 			}
 		}
 	}
-	for _, it := range v.residents() {
-		if it.hashed && cursorAt(it.ID) > s.cursor {
+	s.report.UnhashedItems = 0
+	v.eachResident(func(it *item) {
+		if !it.hashed {
+			s.report.UnhashedItems++
+		} else if s.cursor == "" || cursorAt(it.ID) > s.cursor {
 			s.items = append(s.items, it.ID)
 		}
-	}
+	})
 	s.stops = slices.DeleteFunc(s.stops, func(stop string) bool { return stop <= s.cursor })
 	slices.Sort(s.stops)
 	slices.Sort(s.items)
@@ -139,7 +142,7 @@ func (s *scrub) scrubPack(stop string) {
 		if name, ok := strings.CutPrefix(stop, "1 "+k.Name()+" "); ok && k == s.local {
 			s.checkOwnPack(name)
 		} else if ok {
-			verdict, err := packsOf(k).(packs).Scrub(s.ctx, name, s.sample, s.pace)
+			verdict, err := packsOf(k).(packs).Scrub(s.ctx, name, s.shareAt(k), s.pace)
 			if s.report.SampledBytes += verdict.Bytes; err != nil {
 				s.problem(blame(k, err))
 			}
@@ -154,6 +157,15 @@ func (s *scrub) scrubPack(stop string) {
 			}
 		}
 	}
+}
+
+// shareAt is the sample, or more where that would be next to nothing.
+func (s *scrub) shareAt(k motifs.Keeper) float64 {
+	const leastSampled = 8 << 20
+	if s.sample == 0 {
+		return 0
+	}
+	return max(s.sample, leastSampled/float64(max(k.Bytes(), 1)))
 }
 
 // checkOwnPack also checks the pack's parity, and makes any that is lacking.

@@ -82,11 +82,11 @@ func (v *volume) step(ctx context.Context) bool {
 	v.applySettings("")
 	if time.Since(v.upkeep.savedAt) > saveEvery {
 		v.upkeep.savedAt, v.upkeep.churn = time.Now(), v.upkeep.churn+v.save()
+		v.activity.save()
 	}
 	if time.Since(v.upkeep.usageSavedAt) > saveUsageEvery {
 		v.upkeep.usageSavedAt = time.Now()
 		v.saveUsage()
-		v.activity.save()
 	}
 	v.measure()
 	v.mu.Lock()

@@ -38,6 +38,8 @@ func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
 
 	b.fill("Quota", "lots\n")
 	b.see("#toast", `"lots" is not a size`)
+	b.fill("Quota", "20\n")
+	b.see("#toast", "20 bytes; add a unit")
 	b.fill("Quota", "40M\n")
 	b.see("#footprint", "of 40.0 MiB")
 	harmonium(t, "quota", v.dir, "--wait")
@@ -116,7 +118,7 @@ func TestTheDashboardShowsTheGroupAndPlansBeforeItApplies(t *testing.T) {
 		t.Error("policies can be applied without their plan")
 	}
 	b.press("Show the plan")
-	b.see("#plan", `Applying this would .*\d files.*photos twice`)
+	b.see("#plan", `Applying this would .*\d copies.*photos twice`)
 	if b.look("plan"); len(v.report("status").Policies) > 0 || !applicable() {
 		t.Fatal("a plan has changed something, or cannot be applied")
 	}
@@ -143,7 +145,7 @@ func TestTheDashboardTakesManyFilesAndAnyName(t *testing.T) {
 		must(t, err, f.Truncate(int64(i)), f.Close())
 	}
 	names := map[string]string{
-		`<img src=x onerror="throw 1">`: "", `"><script>throw 1<\script>&amp; #?%41`: "", strings.Repeat("long", 63): "",
+		`<img src=x onerror="throw 1">`: "", `"><script>throw 1<\script>&amp; #?%41`: "", strings.Repeat("long", 63): "", " ": `" "`,
 		"line\nend \xff \u202etxt.exe": `"line\nend \xff \u202etxt.exe"`,
 	}
 	for name := range names {
@@ -164,7 +166,7 @@ func TestTheDashboardTakesManyFilesAndAnyName(t *testing.T) {
 	for name, shown := range names {
 		shown = cmp.Or(shown, name)
 		b.value(`location.hash = "#files?id=b2Rk"`)
-		b.see("main", "in 4 files")
+		b.see("main", "in 5 files")
 		b.press(shown + "/")
 		b.see("main", "in 1 file,")
 		b.focus("Filter the names in this directory") // past the directory, which has the same name

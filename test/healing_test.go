@@ -264,6 +264,29 @@ func TestDamageNeverTakesThePlaceOfTheContent(t *testing.T) {
 	}
 }
 
+func TestABackupRepairsAFileAndOutlastsItsDamage(t *testing.T) {
+	t.Parallel()
+	site := directorySite(t)
+	v := site.serve(mounted(t))
+	v.write("f", noise(1, 2*mib))
+	if s := v.scrub(0); s.UnhashedItems != 1 {
+		t.Errorf("%+v", s)
+	}
+	v.backUp()
+	v.decayFile("f", 7)
+	shell(t, v.dir, "chmod 600 f; harmonium backup now .")
+	v.expectRepairs(1, "another copy")
+	v.expect("f", noise(1, 2*mib))
+
+	spoil(t, site.largest(1)[0])
+	if s := v.scrub(0); s.Repaired != 1 { // so little is sampled whole
+		t.Errorf("%+v", s)
+	}
+	harmonium(t, "backup", "now", v.dir)
+	harmonium(t, "backup", "stop", v.dir, "--erase")
+	eventually(t, "its hash has kept nothing there", func() bool { return site.bytes() < 10*kib })
+}
+
 func TestAChangeInTheStoreIsNoDamageIfAnythingShowsIt(t *testing.T) {
 	t.Parallel()
 	v := mounted(t)

@@ -89,6 +89,9 @@ func printScrub(t target, s *summary.Scrub) {
 	if more := s.Repaired + s.Unrepaired - int64(len(s.Findings)); more > 0 {
 		fmt.Printf("and %d more, which are in %s\n", more, shown(t.Store.Log()))
 	}
+	if s.UnhashedItems > 0 {
+		fmt.Printf("not checked, for want of a known hash: %s. With parity or backups on, files get one\n", count(s.UnhashedItems, "file"))
+	}
 	if s.BusyItems > 0 {
 		fmt.Printf("passed over, as open for writing: %s\n", count(s.BusyItems, "file"))
 	}

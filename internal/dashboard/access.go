@@ -28,7 +28,7 @@ func (s *server) guard(next http.Handler) http.Handler {
 			http.Error(w, "The dashboard takes no requests from other sites.", http.StatusForbidden)
 		case !s.admits(r):
 			w.Header().Set("WWW-Authenticate", "Bearer")
-			http.Error(w, "The token is missing, or is from before the last mount. Run harmonium ui, and open the address that it prints.", http.StatusUnauthorized)
+			http.Error(w, "The token is missing, or is from before the last mount or restart. Run harmonium ui, and open the address that it prints.", http.StatusUnauthorized)
 		default:
 			next.ServeHTTP(w, r)
 		}

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/summary"
 	"github.com/harmonium-fs/harmonium/internal/volume"
@@ -34,7 +35,13 @@ func nameOf(name string) *named {
 	if name == "" {
 		return nil
 	}
-	return &named{base64.RawURLEncoding.EncodeToString([]byte(name)), volume.Shown(name), volume.Shown(path.Base(name))}
+	shown := func(text string) string {
+		if strings.Join(strings.Fields(text), " ") != text { // a page would hide those spaces
+			return strconv.Quote(text)
+		}
+		return volume.Shown(text)
+	}
+	return &named{base64.RawURLEncoding.EncodeToString([]byte(name)), shown(name), shown(path.Base(name))}
 }
 
 // name undoes an ID. The empty one is the top.

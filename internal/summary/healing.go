@@ -19,17 +19,18 @@ type Healing struct {
 
 // Scrub is what one has read and found.
 type Scrub struct {
-	BeganAt      *time.Time `json:"began_at"`
-	EndedAt      *time.Time `json:"ended_at"`
-	Items        int64      `json:"items"`
-	ItemBytes    int64      `json:"item_bytes"`
-	ObjectBytes  int64      `json:"object_bytes"`
-	SampledBytes int64      `json:"sampled_bytes"`
-	BusyItems    int64      `json:"busy_items"`
-	Repaired     int64      `json:"repaired"`
-	Unrepaired   int64      `json:"unrepaired"`
-	Findings     []Finding  `json:"findings"`
-	Problems     []string   `json:"problems"`
+	BeganAt       *time.Time `json:"began_at"`
+	EndedAt       *time.Time `json:"ended_at"`
+	Items         int64      `json:"items"`
+	ItemBytes     int64      `json:"item_bytes"`
+	ObjectBytes   int64      `json:"object_bytes"`
+	SampledBytes  int64      `json:"sampled_bytes"`
+	BusyItems     int64      `json:"busy_items"`
+	UnhashedItems int64      `json:"unhashed_items"`
+	Repaired      int64      `json:"repaired"`
+	Unrepaired    int64      `json:"unrepaired"`
+	Findings      []Finding  `json:"findings"`
+	Problems      []string   `json:"problems"`
 }
 
 // A Finding has an empty path unless it is of a file.
@@ -61,7 +62,7 @@ func OfScrub(s *wire.Scrub) *Scrub {
 	if s == nil {
 		return nil
 	}
-	told := &Scrub{moment(s.BeganAt), moment(s.EndedAt), s.Items, s.ItemBytes, s.ObjectBytes, s.SampledBytes, s.BusyItems, s.Repaired, s.Unrepaired, []Finding{}, append([]string{}, s.Problems...)}
+	told := &Scrub{moment(s.BeganAt), moment(s.EndedAt), s.Items, s.ItemBytes, s.ObjectBytes, s.SampledBytes, s.BusyItems, s.UnhashedItems, s.Repaired, s.Unrepaired, []Finding{}, append([]string{}, s.Problems...)}
 	for _, f := range s.Findings {
 		told.Findings = append(told.Findings, Finding{Name(string(f.Name)), f.What, strings.ToLower(f.Fate.String()), f.Detail})
 	}

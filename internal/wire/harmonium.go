@@ -666,6 +666,7 @@ var _ thrift.TException = (*Failure)(nil)
 //   - Shared: It is shared, so other devices may have its content. See Folder.
 //   - InCellar: It is retained only for sync.
 //   - Vouched: It is resident, and nobody has been able to write to it since it had the bytes of hash. Any others are damage.
+//   - Noted: It has that hash only for the sake of scrubs, which is no reason to keep a copy outside the store.
 type Item struct {
 	ID                int64   `thrift:"id,1" db:"id" json:"id"`
 	Generation        int64   `thrift:"generation,2" db:"generation" json:"generation"`
@@ -691,6 +692,7 @@ type Item struct {
 	Shared            bool    `thrift:"shared,22" db:"shared" json:"shared"`
 	InCellar          bool    `thrift:"inCellar,23" db:"inCellar" json:"inCellar"`
 	Vouched           bool    `thrift:"vouched,24" db:"vouched" json:"vouched"`
+	Noted             bool    `thrift:"noted,25" db:"noted" json:"noted"`
 }
 
 func NewItem() *Item {
@@ -798,6 +800,10 @@ func (p *Item) GetInCellar() bool {
 
 func (p *Item) GetVouched() bool {
 	return p.Vouched
+}
+
+func (p *Item) GetNoted() bool {
+	return p.Noted
 }
 func (p *Item) IsSetHash() bool {
 	return p.Hash != nil
@@ -1061,6 +1067,16 @@ func (p *Item) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 25:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField25(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -1293,6 +1309,15 @@ func (p *Item) ReadField24(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Item) ReadField25(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 25: ", err)
+	} else {
+		p.Noted = v
+	}
+	return nil
+}
+
 func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Item"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1368,6 +1393,9 @@ func (p *Item) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField24(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField25(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1696,6 +1724,19 @@ func (p *Item) writeField24(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Item) writeField25(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "noted", thrift.BOOL, 25); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 25:noted: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Noted)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.noted (25) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 25:noted: ", p), err)
+	}
+	return err
+}
+
 func (p *Item) Equals(other *Item) bool {
 	if p == other {
 		return true
@@ -1777,6 +1818,9 @@ func (p *Item) Equals(other *Item) bool {
 		return false
 	}
 	if p.Vouched != other.Vouched {
+		return false
+	}
+	if p.Noted != other.Noted {
 		return false
 	}
 	return true
@@ -6359,18 +6403,20 @@ func (p *Finding) String() string {
 //   - Findings: The first of those, the unrepaired before the others.
 //   - Problems: What could not be done.
 //   - BusyItems: Items that were passed over, because they were open for writing.
+//   - UnhashedItems: Resident items that had no hash to check.
 type Scrub struct {
-	BeganAt      int64      `thrift:"beganAt,1" db:"beganAt" json:"beganAt"`
-	EndedAt      int64      `thrift:"endedAt,2" db:"endedAt" json:"endedAt"`
-	Items        int64      `thrift:"items,3" db:"items" json:"items"`
-	ItemBytes    int64      `thrift:"itemBytes,4" db:"itemBytes" json:"itemBytes"`
-	ObjectBytes  int64      `thrift:"objectBytes,5" db:"objectBytes" json:"objectBytes"`
-	SampledBytes int64      `thrift:"sampledBytes,6" db:"sampledBytes" json:"sampledBytes"`
-	Repaired     int64      `thrift:"repaired,7" db:"repaired" json:"repaired"`
-	Unrepaired   int64      `thrift:"unrepaired,8" db:"unrepaired" json:"unrepaired"`
-	Findings     []*Finding `thrift:"findings,9" db:"findings" json:"findings"`
-	Problems     []string   `thrift:"problems,10" db:"problems" json:"problems"`
-	BusyItems    int64      `thrift:"busyItems,11" db:"busyItems" json:"busyItems"`
+	BeganAt       int64      `thrift:"beganAt,1" db:"beganAt" json:"beganAt"`
+	EndedAt       int64      `thrift:"endedAt,2" db:"endedAt" json:"endedAt"`
+	Items         int64      `thrift:"items,3" db:"items" json:"items"`
+	ItemBytes     int64      `thrift:"itemBytes,4" db:"itemBytes" json:"itemBytes"`
+	ObjectBytes   int64      `thrift:"objectBytes,5" db:"objectBytes" json:"objectBytes"`
+	SampledBytes  int64      `thrift:"sampledBytes,6" db:"sampledBytes" json:"sampledBytes"`
+	Repaired      int64      `thrift:"repaired,7" db:"repaired" json:"repaired"`
+	Unrepaired    int64      `thrift:"unrepaired,8" db:"unrepaired" json:"unrepaired"`
+	Findings      []*Finding `thrift:"findings,9" db:"findings" json:"findings"`
+	Problems      []string   `thrift:"problems,10" db:"problems" json:"problems"`
+	BusyItems     int64      `thrift:"busyItems,11" db:"busyItems" json:"busyItems"`
+	UnhashedItems int64      `thrift:"unhashedItems,12" db:"unhashedItems" json:"unhashedItems"`
 }
 
 func NewScrub() *Scrub {
@@ -6419,6 +6465,10 @@ func (p *Scrub) GetProblems() []string {
 
 func (p *Scrub) GetBusyItems() int64 {
 	return p.BusyItems
+}
+
+func (p *Scrub) GetUnhashedItems() int64 {
+	return p.UnhashedItems
 }
 func (p *Scrub) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -6537,6 +6587,16 @@ func (p *Scrub) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 11:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 12:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField12(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6682,6 +6742,15 @@ func (p *Scrub) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Scrub) ReadField12(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 12: ", err)
+	} else {
+		p.UnhashedItems = v
+	}
+	return nil
+}
+
 func (p *Scrub) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Scrub"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6718,6 +6787,9 @@ func (p *Scrub) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField12(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6889,6 +6961,19 @@ func (p *Scrub) writeField11(ctx context.Context, oprot thrift.TProtocol) (err e
 	return err
 }
 
+func (p *Scrub) writeField12(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "unhashedItems", thrift.I64, 12); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 12:unhashedItems: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.UnhashedItems)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.unhashedItems (12) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 12:unhashedItems: ", p), err)
+	}
+	return err
+}
+
 func (p *Scrub) Equals(other *Scrub) bool {
 	if p == other {
 		return true
@@ -6938,6 +7023,9 @@ func (p *Scrub) Equals(other *Scrub) bool {
 		}
 	}
 	if p.BusyItems != other.BusyItems {
+		return false
+	}
+	if p.UnhashedItems != other.UnhashedItems {
 		return false
 	}
 	return true
@@ -16187,7 +16275,7 @@ func (p *Attribute) String() string {
 //   - Absent: The rest is not stored. absent says that only keepers have its bytes.
 //   - OtherNames
 //   - Damage
-//   - Generation: These are for sync. busy says that it is open for writing.
+//   - Generation: These are for sync, and a capture has generation for an item that could be given a hash. busy says that it is open for writing.
 //   - Shared
 //   - Busy
 type Node struct {

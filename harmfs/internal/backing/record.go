@@ -24,6 +24,7 @@ const (
 	flagLeaning    = 1 << 3
 	flagShared     = 1 << 4
 	flagVouched    = 1 << 5
+	flagNoted      = 1 << 6
 )
 
 // ErrRecord marks a record that cannot be understood. Its file may be a placeholder.
@@ -44,7 +45,9 @@ type Record struct {
 	Shared bool
 	// Vouched says that nobody has been able to write to a resident file since it had the bytes of Hash.
 	Vouched bool
-	Hash    [32]byte
+	// Noted says that the file has not been contracted since it got Hash by vouching for it.
+	Noted bool
+	Hash  [32]byte
 	// Ctime is what programs see, in nanoseconds, while the file is contracted or its own mtime is Mtime.
 	Ctime int64
 	// Mtime and Blocks are what programs see while the file is contracted.
@@ -62,7 +65,7 @@ func (rec *Record) Fits(st *Stat) bool {
 
 func (rec *Record) encode() []byte {
 	var flags byte
-	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning, flagShared: rec.Shared, flagVouched: rec.Vouched} {
+	for flag, set := range [...]bool{flagContracted: rec.Contracted, flagPinned: rec.Pinned, flagHashed: rec.Hashed, flagLeaning: rec.Leaning, flagShared: rec.Shared, flagVouched: rec.Vouched, flagNoted: rec.Noted && !rec.Contracted} {
 		if set {
 			flags |= byte(flag)
 		}
@@ -91,7 +94,7 @@ func parity(data []byte) byte {
 }
 
 func decodeRecord(data []byte) (*Record, error) {
-	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagVouched {
+	if len(data) != recordLength || data[0] != recordVersion || parity(data) != 0 || data[1] >= 2*flagNoted {
 		return nil, ErrRecord
 	}
 	rec := &Record{
@@ -101,6 +104,7 @@ func decodeRecord(data []byte) (*Record, error) {
 		Leaning:    data[1]&flagLeaning != 0,
 		Shared:     data[1]&flagShared != 0,
 		Vouched:    data[1]&flagVouched != 0,
+		Noted:      data[1]&flagNoted != 0,
 		Item:       int64(binary.LittleEndian.Uint64(data[2:])),
 		Ctime:      int64(binary.LittleEndian.Uint64(data[10:])),
 		Mtime:      unix.StatxTimestamp{Sec: int64(binary.LittleEndian.Uint64(data[18:])), Nsec: binary.LittleEndian.Uint32(data[26:])},

@@ -204,6 +204,9 @@ func (t *Tree) portrayContent(n *Node, node *wire.Node) (err error) {
 		node.Hash = bytes.Clone(n.rec.Hash[:])
 	} else {
 		node.Unsettled = flag(n.writers > 0 || n.mappedWritable || time.Since(time.Unix(0, node.Inode.Ctime)) < timeGrain)
+		if n.writers == 0 && !n.isBusy() && n.kin.Load() == nil {
+			node.Generation = new(t.generation(n))
+		}
 	}
 	if n.kin.Load() != nil {
 		if node.Dossier, err = t.Graph.Dossier(n.id); !leaning {

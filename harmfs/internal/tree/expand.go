@@ -259,7 +259,7 @@ func (t *Tree) markResident(n *Node) error {
 	made := n.making()
 	err := t.writeRecord(n, func(rec *backing.Record) {
 		rec.Contracted, rec.Leaning, rec.Hashed = false, false, rec.Hashed || made
-		rec.Vouched = rec.Hashed && n.writers == 0
+		rec.Vouched, rec.Noted = rec.Hashed && n.writers == 0, false
 	})
 	if err != nil {
 		return err

@@ -100,7 +100,10 @@ func (t *Tree) Vouch(proofs []*wire.Proof) (refusals []*wire.Refusal, err error)
 				return t.seal(t.Graph.Context(), n, false)
 			}
 			defer t.report(n)
-			return t.writeRecord(n, func(rec *backing.Record) { rec.Hashed, rec.Vouched, rec.Hash = true, true, [32]byte(proof.Hash) })
+			return t.writeRecord(n, func(rec *backing.Record) {
+				rec.Noted = rec.Noted || !rec.Hashed || rec.Hash != [32]byte(proof.Hash)
+				rec.Hashed, rec.Vouched, rec.Hash = true, true, [32]byte(proof.Hash)
+			})
 		})
 		if err != nil {
 			refusals = append(refusals, Refusal(proof.Item, err))

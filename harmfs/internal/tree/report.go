@@ -130,6 +130,7 @@ func (t *Tree) describe(n *Node) *wire.Item {
 	}
 	if n.rec != nil && n.rec.Hashed && n.size > 0 {
 		item.Hash, item.Vouched = bytes.Clone(n.rec.Hash[:]), n.vouched()
+		item.Noted = n.rec.Noted && !n.contracted() && n.share == nil && n.kin.Load() == nil
 	}
 	if !n.whole() {
 		item.State, item.ResidentBytes, item.ModifiedAt = wire.State_PARTIAL, int64(n.rec.Blocks)*512, nanoseconds(n.rec.Mtime)

@@ -18,7 +18,7 @@ function filesPage() {
   const [trail, totals, list, pager] = [el("nav.trail", { "aria-label": "Directory" }), el("div.row.apart"), el("div.stack"), el("div.row.apart")];
   const map = el("div.treemap", { "aria-hidden": true });
   const title = el("h2.text", { id: "file-title" }), details = el("div.stack");
-  const dialog = el("dialog", { "aria-labelledby": "file-title", onclose() { if (route().query.has("file")) location.hash = link({ file: "" }); } },
+  const dialog = el("dialog", { "aria-labelledby": "file-title", closedby: "any", onclose() { if (route().query.has("file")) location.hash = link({ file: "" }); } },
     el("div.stack", null, el("div.row.apart", null, title, el("button", { onclick: () => dialog.close() }, "Close")), details, el("div", { role: "status" })));
   let by = "size", listing, typing, asked = 0;
 

@@ -23,13 +23,13 @@ function layOut(files) {
       if (word === "no copy" && (made.column > 0 || f.motifs.length > 1)) return;
       const title = m.remote ? `${m.template} ${m.remote}` : m.command?.[0] ?? m.template;
       const motif = place(made.column + 1, { title, note: word, tone, round: true, full: `${m.template} ${f.recipes[i]}` });
-      const inputs = f.inputs[i].filter(input => known.has(input)), others = f.inputs[i].length - inputs.length;
+      const inputs = f.inputs[i].filter(input => known.has(input)).slice(0, 8), others = f.inputs[i].length - inputs.length;
       edges.push([motif, made]);
       for (const input of inputs) {
         if (!boxes.has(input)) placeFile(made.column + 2, known.get(input));
         edges.push([boxes.get(input), motif]);
       }
-      if (others) edges.push([place(made.column + 2, { title: count(others, "input"), note: f.inputs[i].some(input => input && !known.has(input)) ? "not shown" : "deleted" }), motif]);
+      if (others) edges.push([place(made.column + 2, { title: count(others, "input"), note: f.inputs[i].some(input => input && !inputs.includes(input)) ? "not shown" : "deleted" }), motif]);
     });
   }
   return { columns, edges };
@@ -39,11 +39,11 @@ function motifPicture(files, link) {
   const { columns, edges } = layOut(files), w = 140, h = 46, gap = 36, rows = Math.max(...columns.map(c => c.length));
   const width = columns.length * (w + gap) - gap + 32, height = rows * (h + 14) + 34;
   const short = title => [...title].length > 16 ? [...title].slice(0, 15).join("") + "…" : title;
-  columns.forEach((column, c) => column.forEach((box, r) => Object.assign(box, { x: 16 + c * (w + gap), y: 24 + (r + (rows - column.length) / 2) * (h + 14) })));
+  columns.forEach((column, c) => column.forEach((box, r) => Object.assign(box, { x: 16 + c * (w + gap), y: 24 + (r + Math.max(0, Math.min(rows, 5) - column.length) / 2) * (h + 14) })));
   const edge = ([from, to]) => svg("path", {
     class: "edge", "marker-end": "url(#arrow)", "stroke-dasharray": from.column < to.column && "4 3",
     d: from.column > to.column ? `M${from.x},${from.y + h / 2}c${-gap / 2},0 ${-gap / 2},${to.y - from.y} ${to.x + w - from.x + 8},${to.y - from.y}h-5` :
-      `M${from.x + w / 2},${from.y}C${from.x + w / 2},${from.y - 28} ${to.x + w / 2},${to.y - 28} ${to.x + w / 2},${to.y - 3}`,
+      `M${from.x + w / 2},${from.y}V10H${to.x + w / 2}V${to.y - 3}`,
   });
   const shape = box => svg(box.id && box.column ? "a" : "g", { class: box.column ? box.tone : "subject", href: box.id && box.column > 0 && link(box.id), "aria-label": box.full },
     svg("title", null, box.full), svg("rect", { x: box.x, y: box.y, width: w, height: h, rx: box.round ? h / 2 : 6 }),

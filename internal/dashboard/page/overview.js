@@ -55,6 +55,7 @@ function overviewPage() {
     onsubmit(event) {
       event.preventDefault();
       perform(apply, async () => {
+        if (/^\s*0*[1-9]\d{0,5}\s*$/.test(quota.value)) throw new Error(`That would be ${quota.value} bytes; add a unit, like ${quota.value.trim()}G.`);
         await api("quota", { value: quota.value });
         quota.edited = false;
         return `The quota is now ${quota.value}.`;

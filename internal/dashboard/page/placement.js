@@ -12,8 +12,9 @@ let draft = null;
 addEventListener("beforeunload", event => { if (draft !== null) event.preventDefault(); });
 
 function work(w) {
-  return [w.copies && `copy ${count(w.copies, "file")} (${bytes(w.copy_bytes)})`, w.holds && `hold ${count(w.holds, "file")} already there`,
-    w.drops && `drop ${count(w.drops, "file")} (${bytes(w.drop_bytes)})`].filter(Boolean).join(", ");
+  const copies = n => n === 1 ? "1 copy" : number(n) + " copies";
+  return [w.copies && `make ${copies(w.copies)} (${bytes(w.copy_bytes)})`, w.holds && `hold ${copies(w.holds)} already there`,
+    w.drops && `drop ${copies(w.drops)} (${bytes(w.drop_bytes)})`].filter(Boolean).join(", ");
 }
 
 function classTable(key, r) {

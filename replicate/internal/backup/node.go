@@ -11,6 +11,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -21,6 +22,7 @@ const (
 	// mostTries bounds the reads of a file that keeps changing.
 	mostTries    = 3
 	mostProblems = 20
+	mostHashed   = 16384
 )
 
 // priority is config.NoBackup for what the rules keep from this destination.
@@ -93,6 +95,8 @@ func (r *round) complain(node *wire.Node, failure error) {
 // takeNode stores a node's content, and returns what the manifest is to have under its name, if anything.
 func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 	for tries := 1; ; tries++ {
+		generation := node.Generation
+		node.Generation = nil
 		priority, err := r.priority(node)
 		switch {
 		case err != nil:
@@ -111,7 +115,7 @@ func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 			r.made.head.SharedItems++
 			return node, nil
 		}
-		failure := r.store(node, priority)
+		failure := r.store(node, priority, generation)
 		if failure == nil {
 			return node, nil
 		} else if errors.Is(failure, motifs.ErrBatch) || errors.Is(failure, device.ErrExhausted) || r.ctx.Err() != nil {
@@ -163,7 +167,7 @@ func (r *round) lastVersion(node *wire.Node) *wire.Node {
 	return nil
 }
 
-func (r *round) store(node *wire.Node, priority config.Priority) error {
+func (r *round) store(node *wire.Node, priority config.Priority, generation *int64) error {
 	if node.Damage != nil {
 		return errors.New(*node.Damage)
 	} else if !isKept(node) {
@@ -196,7 +200,22 @@ func (r *round) store(node *wire.Node, priority config.Priority) error {
 	} else if err == nil {
 		node.Hash = content.Hash[:]
 	}
+	if err == nil && generation != nil && node.Size > 0 {
+		r.hashed = append(r.hashed, &wire.Proof{Item: node.Item, Generation: *generation, Hash: node.Hash})
+	}
+	if len(r.hashed) == mostHashed {
+		r.vouch()
+	}
 	return err
+}
+
+// vouch has the files that have been read remember their hashes, so that damage to one is repaired from the backup, and
+// does not replace it. One that has been opened for writing since is refused, and is read again by the next round.
+func (r *round) vouch() {
+	if len(r.hashed) > 0 {
+		_, _ = rpc.Call(r.ctx, r.Shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Vouch(r.ctx, r.hashed) })
+	}
+	r.hashed = nil
 }
 
 // captured implements motifs.Source.

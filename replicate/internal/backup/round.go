@@ -50,6 +50,8 @@ type round struct {
 	earlier  map[string]*wire.Node
 	made     *kept
 	problems []string
+	// hashed are the files that are yet to vouch for what has been read of them.
+	hashed []*wire.Proof
 	// leaning are the items that are only motifs, and nowhere those that the rules keep from every place.
 	leaning        []*wire.Node
 	nowhere        map[int64]bool
@@ -137,6 +139,7 @@ func (r *round) run() (err error) {
 	} else if err != nil {
 		return err
 	}
+	defer r.vouch()
 	return r.putHead()
 }
 
