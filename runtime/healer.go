@@ -139,8 +139,12 @@ func (v *volume) keepWell(ctx context.Context) {
 	var underWay *scrub
 	var nextSearch time.Time
 	for more := false; more && ctx.Err() == nil || shim.Sleep(ctx, healEvery); {
+		select {
+		case v.healer.turn <- struct{}{}:
+		case <-ctx.Done(): // a caller's scrub ends only with the server
+			return
+		}
 		turn, yield := context.WithCancel(ctx)
-		v.healer.turn <- struct{}{}
 		v.mu.Lock()
 		settings, ready := v.config.Healing, v.complete && v.healer.callers == 0
 		search := ready && v.healer.stale && time.Now().After(nextSearch)

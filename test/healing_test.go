@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/harmkv"
 	"github.com/harmonium-fs/harmonium/internal/summary"
 )
 
@@ -101,6 +102,22 @@ func TestParityRepairsAPackAsItIsRead(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestParityRepairsADatabasesPacks(t *testing.T) {
+	t.Parallel()
+	dir := filepath.Join(tempDir(t), "db")
+	db := openDatabase(t, dir, harmkv.Options{})
+	fillDatabase(t, db, 20, text)
+	harmonium(t, "set", dir, "parity=10%")
+	harmonium(t, "contract", dir)
+	refused(t, "only a mounted volume", "ui", dir)
+	must(t, db.Close())
+	pack := (&vol{store: dir + "/harmonium"}).packs()[0]
+	decay(t, pack, 1, 50)
+	(&vol{t: t, dir: dir}).expectRepairs(1, "its parity")
+	decay(t, pack, 2, 60)
+	expectDatabase(t, openDatabase(t, dir, harmkv.Options{}), 20, text)
 }
 
 func TestDamageBeyondParityIsNamedAndNeverRead(t *testing.T) {
