@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/cdproto/input"
 	cdplog "github.com/chromedp/cdproto/log"
 	"github.com/chromedp/cdproto/network"
 	cdpruntime "github.com/chromedp/cdproto/runtime"
@@ -80,11 +81,11 @@ func (b *browser) value(expression string) string {
 	return text
 }
 
-// see waits until the text of an element matches.
+// see waits until the visible text of an element matches.
 func (b *browser) see(selector, pattern string) {
 	b.t.Helper()
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
-		if text := b.value(fmt.Sprintf("document.querySelector(%q)?.innerText", selector)); regexp.MustCompile("(?s)" + pattern).MatchString(text) {
+		if text := b.value(fmt.Sprintf("(e => e?.checkVisibility() ? e.innerText : '')(document.querySelector(%q))", selector)); regexp.MustCompile("(?s)" + pattern).MatchString(text) {
 			return
 		} else if time.Now().After(deadline) {
 			b.t.Fatalf("%s never showed %q:\n%.2000s\n\nThe page:\n%.2000s", selector, pattern, text, b.value("document.body.innerText"))
@@ -109,7 +110,10 @@ func (b *browser) focus(name string) {
 func (b *browser) press(name string) {
 	b.t.Helper()
 	b.focus(name)
-	b.do(chromedp.KeyEvent("\r"))
+	// chromedp would send the key's character apart, and so to whatever has taken the focus by then.
+	enter := input.DispatchKeyEventParams{Type: input.DispatchKeyEventTypeKeyDown, Key: "Enter", Code: "Enter", Text: "\r", WindowsVirtualKeyCode: 13}
+	_, err := chromedp.Call(b.ctx, input.DispatchKeyEvent, enter)
+	must(b.t, err)
 }
 
 // fill types over what a field has.
