@@ -2,6 +2,7 @@ package test
 
 import (
 	"cmp"
+	"encoding/base64"
 	"fmt"
 	"io"
 	"net/http"
@@ -76,7 +77,16 @@ func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
 	b.press("report.txt")
 	b.see("dialog .picture", "report.txt.*wc.*sorted.csv.*sort.*04.csv")
 	b.look("motifs")
+
+	shell(t, v.dir, `mkdir in; for i in $(seq 30); do seq $i >in/$i; done; harmonium derive all --from in -- ls in
+		seq 9999 >a; harmonium motif create a.gz gzip source=a; harmonium motif attach a gunzip source=a.gz`)
+	for name, picture := range map[string]string{"all": "all.*ls.*22 inputs.*not shown", "a": "a.*gunzip.*a.gz.*gzip"} {
+		b.value(`location.hash = "#files?file=` + base64.RawURLEncoding.EncodeToString([]byte(name)) + `"`)
+		b.see("dialog .picture", picture)
+		b.look("motifs-" + name)
+	}
 	b.do(chromedp.KeyEvent(kb.Escape))
+	b.see("dialog", "^$")
 
 	harmonium(t, "set", v.dir, "read_timeout=1s")
 	nas.down(true)
