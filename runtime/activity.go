@@ -108,6 +108,10 @@ func thinned(history []wire.Sample) []wire.Sample {
 
 func (a *activity) save() {
 	a.mu.Lock()
+	if !a.unsaved {
+		a.mu.Unlock()
+		return
+	}
 	var stored []byte
 	var last wire.Sample
 	for _, s := range a.history {
@@ -116,12 +120,9 @@ func (a *activity) save() {
 		}
 		last = s
 	}
-	due := a.unsaved
 	a.unsaved = false
 	a.mu.Unlock()
-	if due {
-		a.table.Put("footprint", stored)
-	}
+	a.table.Put("footprint", stored)
 }
 
 func (a *activity) load(table catalog.Table) {

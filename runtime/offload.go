@@ -62,8 +62,13 @@ func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64)
 
 // nextPlaceholders splits off a batch of those of some items that are still placeholders.
 func (v *volume) nextPlaceholders(ids []int64) (batch []item, rest []int64) {
+	return v.nextItems(ids, func(it item) bool { return !it.placeholder })
+}
+
+// nextItems looks up a batch from the first of some IDs, without the items that skip picks. The rest come after it.
+func (v *volume) nextItems(ids []int64, skip func(item) bool) (batch []item, rest []int64) {
 	n := min(len(ids), batchItems)
-	batch, left := nextBatch(slices.DeleteFunc(v.snapshot(ids[:n]...), func(it item) bool { return !it.placeholder }))
+	batch, left := nextBatch(slices.DeleteFunc(v.snapshot(ids[:n]...), skip))
 	if len(left) > 0 {
 		n = slices.Index(ids, left[0].ID)
 	}

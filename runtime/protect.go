@@ -65,7 +65,10 @@ func (v *volume) pruneParity() (items []item, lacking []string) {
 		})
 	}
 	for _, subject := range subjects {
-		if _, err := os.Lstat(filepath.Join(v.store.Objects(), subject)); complete && !needed[subject] && (level == 0 || errors.Is(err, fs.ErrNotExist)) {
+		if !complete || needed[subject] {
+			continue
+		}
+		if _, err := os.Lstat(filepath.Join(v.store.Objects(), subject)); level == 0 || errors.Is(err, fs.ErrNotExist) {
 			shelf.Remove(subject)
 		}
 	}

@@ -81,15 +81,11 @@ func (s *scrub) step(ctx context.Context) error {
 			s.cursor, s.stops = s.stops[0], s.stops[1:]
 		}
 	case len(s.items) > 0:
-		n := min(len(s.items), batchItems)
-		batch, left := nextBatch(s.snapshot(s.items[:n]...))
-		if len(left) > 0 {
-			n = slices.Index(s.items, left[0].ID)
-		}
+		batch, rest := s.nextItems(s.items, func(item) bool { return false })
 		if err := s.examine(batch); err != nil {
 			return err
 		}
-		s.cursor, s.items = cursorAt(s.items[n-1]), s.items[n:]
+		s.cursor, s.items = cursorAt(s.items[len(s.items)-len(rest)-1]), rest
 	default:
 		s.end()
 	}
