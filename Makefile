@@ -14,7 +14,7 @@ DIST ?= dist
 
 export PATH := $(CURDIR)/bin:$(CURDIR)/.tools:$(PATH):/usr/local/go/bin
 
-.PHONY: build install uninstall dist run demo test lint bench simulate generate clean
+.PHONY: build install uninstall dist run demo test soak lint bench simulate generate clean
 
 build:
 	@scripts/setup run
@@ -39,6 +39,10 @@ demo: build
 test:
 	@scripts/setup test
 	CGO_ENABLED=1 go test -race -count=1 -timeout 75m $(TESTFLAGS) ./...
+
+soak:
+	@scripts/setup test
+	go test -count=1 -v -timeout 3h ./test -run TestSoak -faults 1000 $(TESTFLAGS)
 
 lint:
 	@scripts/setup lint

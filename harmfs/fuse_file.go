@@ -116,7 +116,7 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byt
 		case fd >= 0:
 			length, err = backing.ReadAt(fd, buffer[:length], int64(in.Offset))
 		}
-		result = fuse.ReadResultData(buffer[:length])
+		result = fuse.ReadResultVector([][]byte{buffer[:length]}) // go-fuse would first try to splice a ReadResultData
 		return err
 	})
 	return result, code

@@ -43,15 +43,26 @@ func within(t testing.TB, namespace, script string) {
 	succeed(t, "nsenter", "--net="+namespace, "sh", "-ec", script)
 }
 
-func (l *lan) device(name string, flags ...string) *host {
+// host returns one without a volume.
+func (l *lan) host(name string) *host {
 	l.hosts++
 	h := &host{namespace: l.namespace(name), address: fmt.Sprint("10.77.0.", l.hosts)}
 	within(l.t, filepath.Join(l.dir, "hub"), fmt.Sprintf("ip link add %s-port type veth peer name wire netns %s; ip link set %[1]s-port master hub up", name, h.namespace))
 	within(l.t, h.namespace, "ip link set lo up; ip link set wire up; ip address add "+h.address+"/24 dev wire")
-	h.vol = newVolume(l.t, tempDir(l.t))
+	return h
+}
+
+// start makes a volume the host's device.
+func (h *host) start(name string, v *vol, flags ...string) {
+	h.vol = v
 	h.launcher = []string{"nsenter", "--net=" + h.namespace}
 	h.mount()
-	harmonium(l.t, append([]string{"peer", "start", h.dir, "--name", name, "--listen", ":7370"}, flags...)...)
+	harmonium(h.t, append([]string{"peer", "start", h.dir, "--name", name, "--listen", ":7370"}, flags...)...)
+}
+
+func (l *lan) device(name string, flags ...string) *host {
+	h := l.host(name)
+	h.start(name, newVolume(l.t, tempDir(l.t)), flags...)
 	return h
 }
 

@@ -1,7 +1,6 @@
 package rig
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -20,7 +19,7 @@ const (
 	Bucket    = "bucket"
 )
 
-// Server is a real server on loopback.
+// Server is a real server.
 type Server struct {
 	Address string
 	// Data is the directory in which it keeps what it is sent.
@@ -38,38 +37,65 @@ func FreeAddress() (string, error) {
 	return listener.Addr().String(), nil
 }
 
-func start(data string, command func(address string) *exec.Cmd) (*Server, error) {
+// start runs a server on loopback.
+func start(data string, command func(address string) []string) (*Server, error) {
 	address, err := FreeAddress()
-	if err = errors.Join(err, os.MkdirAll(data, 0o755)); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	return launch(data, address, command(address), func() error {
+		conn, err := net.Dial("tcp", address)
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	})
+}
+
+func launch(data, address string, words []string, knock func() error) (*Server, error) {
+	if err := os.MkdirAll(data, 0o755); err != nil {
 		return nil, err
 	}
 	var complaint strings.Builder
-	s := &Server{Address: address, Data: data, process: command(address)}
+	s := &Server{Address: address, Data: data, process: exec.Command(words[0], words[1:]...)}
 	s.process.Stderr, s.process.SysProcAttr, s.process.WaitDelay = &complaint, &syscall.SysProcAttr{Setpgid: true}, time.Second
 	if err := s.process.Start(); err != nil {
 		return nil, err
 	}
 	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
-		if conn, err := net.Dial("tcp", address); err == nil {
-			return s, conn.Close()
+		if knock() == nil {
+			return s, nil
 		}
 	}
 	s.Close()
 	return nil, fmt.Errorf("%s did not start: %s", s.process.Path, &complaint)
 }
 
+// Running reports whether it has yet to be closed.
+func (s *Server) Running() bool { return s.process.ProcessState == nil }
+
 // Close ends the server, unless it has.
 func (s *Server) Close() {
-	if s.process.ProcessState == nil {
+	if s.Running() {
 		_ = syscall.Kill(-s.process.Process.Pid, syscall.SIGKILL)
 		_ = s.process.Wait()
 	}
 }
 
+func s3Command(address, dir string) []string {
+	return []string{"versitygw", "--quiet", "--keep-alive", "--access", AccessKey, "--secret", SecretKey, "--port", address, "posix", dir}
+}
+
 // StartS3 starts versitygw, with Bucket, in dir.
 func StartS3(dir string) (*Server, error) {
-	return start(filepath.Join(dir, Bucket), func(address string) *exec.Cmd {
-		return exec.Command("versitygw", "--quiet", "--keep-alive", "--access", AccessKey, "--secret", SecretKey, "--port", address, "posix", dir)
+	return start(filepath.Join(dir, Bucket), func(address string) []string { return s3Command(address, dir) })
+}
+
+// StartS3In is StartS3 at an address in a network namespace.
+func StartS3In(namespace, address, dir string) (*Server, error) {
+	enter := "--net=" + namespace
+	return launch(filepath.Join(dir, Bucket), address, append([]string{"nsenter", enter}, s3Command(address, dir)...), func() error {
+		return exec.Command("nsenter", enter, "bash", "-c", `: <"/dev/tcp/${0/://}"`, address).Run()
 	})
 }
 
@@ -93,8 +119,8 @@ func StartSSH(dir string) (*SSH, error) {
 	if err != nil {
 		return nil, fmt.Errorf("making SSH keys: %w", err)
 	}
-	server, err := start(filepath.Join(dir, "data"), func(address string) *exec.Cmd {
-		args := []string{"-D", "-e", "-f", "/dev/null"}
+	server, err := start(filepath.Join(dir, "data"), func(address string) []string {
+		args := []string{"/usr/sbin/sshd", "-D", "-e", "-f", "/dev/null"}
 		for _, option := range []string{
 			"ListenAddress=" + address, "HostKey=" + dir + "/second", "HostKey=" + dir + "/host", "AuthorizedKeysFile=" + dir + "/user.pub",
 			"StrictModes=no", "PidFile=none", "PasswordAuthentication=no", "KbdInteractiveAuthentication=no", "LogLevel=error",
@@ -102,7 +128,7 @@ func StartSSH(dir string) (*SSH, error) {
 		} {
 			args = append(args, "-o", option)
 		}
-		return exec.Command("/usr/sbin/sshd", args...)
+		return args
 	})
 	return &SSH{Server: server, User: me.Username, Identity: dir + "/user", HostKey: strings.TrimSpace(string(hostKey))}, err
 }
