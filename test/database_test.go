@@ -67,11 +67,10 @@ func TestCommandsOnADatabaseThatAProgramHasOpen(t *testing.T) {
 	refused(t, "200 incompressible values", "quota", dir, "6M", "--wait")
 	far.add(&vol{dir: dir}, "far")
 	harmonium(t, "quota", dir, "6M", "--wait")
-	var s status
-	must(t, json.Unmarshal([]byte(harmonium(t, "status", "--json", dir)), &s))
-	if used := du(t, dir); used > 6*mib || s.Items != 200 || s.Contracted < 140 || s.Footprint > used+mib || s.Footprint < used-mib {
-		t.Fatalf("%+v, and du says %d", s, used)
-	}
+	eventually(t, "the footprint is what du says", func() bool { // a compaction may come between the two
+		s, used := (&vol{t: t, dir: dir}).status(), du(t, dir)
+		return used <= 6*mib && s.Items == 200 && s.Contracted >= 140 && s.Footprint <= used+mib && s.Footprint >= used-mib
+	})
 	harmonium(t, "fsck", "--deep", dir)
 	expectDatabase(t, db, 200, noise)
 	refused(t, "open in a program", "eject", dir)

@@ -344,3 +344,34 @@ func TestOtherUsersGetTheUsualRules(t *testing.T) {
 		}
 	}
 }
+
+// The kernel puts a write in its cache before it asks the shim, and some kernels leave it there when that refuses.
+func TestARefusedWriteDoesNotShow(t *testing.T) {
+	for cause, refuse := range map[error]func(*vol, *loopDisk){
+		unix.EDQUOT: func(v *vol, _ *loopDisk) { harmonium(v.t, "set", v.dir, "hard=true", "quota=0") },
+		unix.ENOSPC: func(_ *vol, disk *loopDisk) { disk.fill("filler") },
+	} {
+		t.Run(cause.Error(), func(t *testing.T) {
+			disk := newLoopDisk(t, "32M")
+			v := newVolume(t, disk.dir)
+			v.mount("--no-passthrough")
+			f, err := os.Create(v.path("f"))
+			must(t, err, f.Truncate(8*mib))
+			defer f.Close()
+			want := make([]byte, 8*mib)
+			v.expect("f", want)
+			refuse(v, disk)
+			for offset := 100; err == nil; offset += 10_000 {
+				var written int
+				data := noise(uint64(offset), 10_000)
+				written, err = f.WriteAt(data, int64(offset))
+				copy(want[offset:], data[:written])
+			}
+			got := make([]byte, len(want))
+			if _, failure := f.ReadAt(got, 0); !errors.Is(err, cause) || failure != nil || !bytes.Equal(got, want) {
+				t.Fatalf("after %v the open file has %s (%v), and not %s", err, digest(got), failure, digest(want))
+			}
+			v.expect("f", want)
+		})
+	}
+}

@@ -102,19 +102,7 @@ func (s *soak) killCloud(*station) func() {
 }
 
 func (s *soak) fillDisk(st *station) func() {
-	path := filepath.Join(st.disk.dir, fmt.Sprint("filler-", s.random.Uint32()))
-	filler, err := os.Create(path)
-	if err != nil {
-		return nil
-	}
-	defer filler.Close()
-	for size, step := int64(0), int64(64*mib); step >= 4*kib; {
-		if unix.Fallocate(int(filler.Fd()), 0, size, step) == nil {
-			size += step
-		} else {
-			step /= 4
-		}
-	}
+	path := st.disk.fill(fmt.Sprint("filler-", s.random.Uint32()))
 	return func() {
 		_ = os.Remove(path) // a power cut may have taken it
 		must(s.t, syncPath(st.disk.dir))

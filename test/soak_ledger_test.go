@@ -36,7 +36,7 @@ type soakLedger struct {
 type book struct {
 	dir    string
 	writer *station
-	leaves  []*leaf
+	leaves []*leaf
 }
 
 // A leaf is the account of one name. Once it is unsure, the name is left alone until the audit.

@@ -344,6 +344,22 @@ func newLoopDisk(t *testing.T, size string, mkfs ...string) *loopDisk {
 
 func (d *loopDisk) mount() { succeed(d.t, "mount", "-o", "loop", d.image, d.dir) }
 
+// fill takes all the room that is left, with a file whose path it returns.
+func (d *loopDisk) fill(name string) string {
+	path := filepath.Join(d.dir, name)
+	if filler, err := os.Create(path); err == nil {
+		defer filler.Close()
+		for size, step := int64(0), int64(64*mib); step >= 4*kib; {
+			if unix.Fallocate(int(filler.Fd()), 0, size, step) == nil {
+				size += step
+			} else {
+				step /= 4
+			}
+		}
+	}
+	return path
+}
+
 // cutPower stops the file system dead: whatever has not reached the device by now never does.
 func (d *loopDisk) cutPower() {
 	const shutdown, noLogFlush = 0x8004587d, 2

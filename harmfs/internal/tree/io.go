@@ -2,6 +2,7 @@ package tree
 
 import (
 	"errors"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -13,6 +14,8 @@ import (
 
 // copyStep bounds one copy_file_range, so that a long copy meets the quota on the way.
 const copyStep = 16 << 20
+
+const dropPatience = 100 * time.Millisecond
 
 // Read returns a descriptor that has the bytes for dst at offset or, if fd is negative, puts them in dst.
 // length is how many there are.
@@ -117,18 +120,35 @@ func (t *Tree) beforeWrite(caller Caller, n *Node, offset, bytes int64, clearSet
 }
 
 // Write writes data at offset.
-func (t *Tree) Write(caller Caller, n *Node, data []byte, offset int64, clearSetIDBits bool) (int, error) {
+func (t *Tree) Write(caller Caller, n *Node, data []byte, offset int64, clearSetIDBits bool) (written int, err error) {
 	fd, err := t.beforeWrite(caller, n, offset, int64(len(data)), clearSetIDBits)
-	if err != nil {
-		return 0, err
+	if err == nil {
+		written, err = unix.Pwrite(fd, data, offset)
+		n.mu.Lock()
+		if n.writing--; written > 0 {
+			n.size = max(n.size, offset+int64(written))
+		}
+		n.mu.Unlock()
 	}
-	written, err := unix.Pwrite(fd, data, offset)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.writing--; written > 0 {
-		n.size = max(n.size, offset+int64(written))
+	if written < len(data) && !caller.Writeback {
+		t.dropUnwritten(n)
 	}
 	return written, err
+}
+
+// dropUnwritten takes a failed write out of the kernel's cache, where Linux 7.3 leaves it. The write may have one page
+// locked until it is answered, so the wait has an end.
+func (t *Tree) dropUnwritten(n *Node) {
+	n.cached.Store(false)
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		t.kernel.Replaced(n.id)
+	}()
+	select {
+	case <-dropped:
+	case <-time.After(dropPatience):
+	}
 }
 
 // Allocate is fallocate.

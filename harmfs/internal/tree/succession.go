@@ -68,6 +68,7 @@ func (t *Tree) depart(caller Caller, d departure) (left func(ok bool), err error
 			n.mu.Lock()
 			defer n.mu.Unlock()
 			n.writing--
+			t.altered(n) // sync passes over a file that is busy, until it has news of it
 		}, nil
 	}
 	needs, done, err := t.takeTurn(caller, n)
