@@ -4,6 +4,8 @@ QUOTA ?= 1G
 # Extra flags for go test and for the benchmark.
 TESTFLAGS ?=
 BENCHFLAGS ?=
+# The end-to-end tests that `make race` runs: those in which most happens at once. A dot is all of them.
+RACED ?= Soak|Model|Random|Killing|Crashes|Linearizable|SpaceMoves|DashboardShowsTheGroup
 # Where `make install` puts things. mount(8) looks for its helpers only in /sbin.
 PREFIX ?= /usr/local
 DESTDIR ?=
@@ -14,7 +16,7 @@ DIST ?= dist
 
 export PATH := $(CURDIR)/bin:$(CURDIR)/.tools:$(PATH):/usr/local/go/bin
 
-.PHONY: build install uninstall dist run demo test soak lint bench simulate generate clean
+.PHONY: build install uninstall dist run demo test soak race lint bench simulate generate clean
 
 build:
 	@scripts/setup run
@@ -36,13 +38,19 @@ run: build
 demo: build
 	@scripts/demo
 
-test:
+# These are built as a release is, which also shares the compilation with it.
+test: build
 	@scripts/setup test
-	CGO_ENABLED=1 go test -race -count=1 -timeout 75m $(TESTFLAGS) ./...
+	CGO_ENABLED=0 go test -trimpath -count=1 -timeout 45m $(TESTFLAGS) ./...
 
 soak:
 	@scripts/setup test
-	go test -count=1 -v -timeout 3h ./test -run TestSoak -faults 1000 $(TESTFLAGS)
+	CGO_ENABLED=0 go test -trimpath -count=1 -timeout 3h -v ./test -run TestSoak -faults 1000 $(TESTFLAGS)
+
+race:
+	@scripts/setup test
+	CGO_ENABLED=1 go test -race -count=1 -timeout 45m $(TESTFLAGS) $$(go list ./... | grep -v '/test$$')
+	CGO_ENABLED=1 go test -race -count=1 -timeout 90m ./test -run '$(RACED)' $(TESTFLAGS)
 
 lint:
 	@scripts/setup lint

@@ -24,7 +24,6 @@ import (
 )
 
 func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
-	t.Parallel()
 	v, nas := mounted(t, "--quota", "80M"), directorySite(t)
 	nas.add(v, "nas")
 	b := openBrowser(t, v.dashboard())
@@ -106,7 +105,6 @@ func TestTheDashboardShowsAndSteersAVolume(t *testing.T) {
 }
 
 func TestTheDashboardShowsTheGroupAndPlansBeforeItApplies(t *testing.T) {
-	t.Parallel()
 	all, cloud := household(t, "office fixed", "home fixed", "laptop"), s3Site(t)
 	v := all[0]
 	cloud.add(v, "cloud")
@@ -147,7 +145,6 @@ func TestTheDashboardShowsTheGroupAndPlansBeforeItApplies(t *testing.T) {
 }
 
 func TestTheDashboardTakesManyFilesAndAnyName(t *testing.T) {
-	t.Parallel()
 	v := newVolume(t, tempDir(t))
 	v.write("many/0", nil)
 	for i := range 100_000 {
@@ -211,7 +208,6 @@ func request(t *testing.T, method, url, body string, headers ...string) (int, st
 }
 
 func TestTheDashboardAdmitsOnlyItsOwner(t *testing.T) {
-	t.Parallel()
 	v := mounted(t)
 	for _, listen := range []string{"0.0.0.0:0", "192.0.2.1:80", "example.invalid:80", "8470", ""} {
 		if output, code := run(t, "harmonium", "ui", v.dir, "--listen", listen); code != 2 || !strings.Contains(output, "not a loopback address") {
@@ -254,7 +250,6 @@ func TestTheDashboardAdmitsOnlyItsOwner(t *testing.T) {
 }
 
 func TestMetricsAreThoseOfTheVolume(t *testing.T) {
-	t.Parallel()
 	v := directorySite(t).serve(device(t, "a", "0", "--quota", "1G"))
 	v.admit(device(t, "b", "1G"))
 	v.fill(3, mib)
@@ -278,7 +273,6 @@ func TestMetricsAreThoseOfTheVolume(t *testing.T) {
 }
 
 func TestThePagesOnTheDashboardAndOnHealing(t *testing.T) {
-	t.Parallel()
 	rig.NeedTools(t, "curl")
 	v := mounted(t)
 	v.write("f", noise(1, mib))

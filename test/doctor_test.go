@@ -40,7 +40,6 @@ func diagnosed(t *testing.T, command []string, exit int, patterns ...string) {
 func (v *vol) doctor() []string { return []string{"harmonium", "doctor", v.dir} }
 
 func TestTheDoctorFollowsAVolume(t *testing.T) {
-	t.Parallel()
 	v, usb := newVolume(t, tempDir(t)), directorySite(t)
 	diagnosed(t, v.doctor(), 0, "fuse device: ok", "store: warning: there is none", "file system: ok")
 	expectMatch(t, shell(t, filepath.Dir(v.dir), `ls -A`), `^$`)
@@ -76,7 +75,6 @@ func TestTheDoctorFollowsAVolume(t *testing.T) {
 }
 
 func TestTheDoctorDoesNotWaitForARemote(t *testing.T) {
-	t.Parallel()
 	cloud := s3Site(t)
 	v := cloud.serve(mounted(t))
 	diagnosed(t, v.doctor(), 0, "remote far: ok")
@@ -86,7 +84,6 @@ func TestTheDoctorDoesNotWaitForARemote(t *testing.T) {
 }
 
 func TestTheDoctorDoesNotWaitForAShim(t *testing.T) {
-	t.Parallel()
 	v := mounted(t)
 	must(t, unix.Kill(v.shimPID, unix.SIGSTOP))
 	defer func() { must(t, unix.Kill(v.shimPID, unix.SIGCONT)) }()
@@ -95,7 +92,6 @@ func TestTheDoctorDoesNotWaitForAShim(t *testing.T) {
 }
 
 func TestTheDoctorAsksEachPeer(t *testing.T) {
-	t.Parallel()
 	v, nas, phone := device(t, "laptop", "0"), device(t, "nas", "100M"), device(t, "phone", "0")
 	v.admit(nas, phone)
 	v.write("f", noise(1, mib))

@@ -74,7 +74,6 @@ func (v *vol) parity() []string {
 }
 
 func TestParityRepairsAPackAsItIsRead(t *testing.T) {
-	t.Parallel()
 	for name, damage := range map[string]string{
 		"scattered blocks":   `for at in 0 7 90 300; do dd if=/dev/urandom of="$0" bs=4096 seek=$at count=1 conv=notrunc; done`,
 		"a run":              `dd if=/dev/zero of="$0" bs=4096 seek=40 count=30 conv=notrunc`,
@@ -105,7 +104,6 @@ func TestParityRepairsAPackAsItIsRead(t *testing.T) {
 }
 
 func TestParityRepairsADatabasesPacks(t *testing.T) {
-	t.Parallel()
 	dir := filepath.Join(tempDir(t), "db")
 	db := openDatabase(t, dir, harmkv.Options{})
 	fillDatabase(t, db, 20, text)
@@ -121,7 +119,6 @@ func TestParityRepairsADatabasesPacks(t *testing.T) {
 }
 
 func TestDamageBeyondParityIsNamedAndNeverRead(t *testing.T) {
-	t.Parallel()
 	v := mounted(t)
 	harmonium(t, "set", v.dir, "parity=2%")
 	v.write("f", text(1, 2*mib))
@@ -146,7 +143,6 @@ func TestDamageBeyondParityIsNamedAndNeverRead(t *testing.T) {
 }
 
 func TestAScrubRepairsAResidentFileFromWhateverThereIs(t *testing.T) {
-	t.Parallel()
 	data := text(1, 3*mib+500)
 	for from, prepare := range map[string]func(*testing.T, *vol){
 		"its parity": func(t *testing.T, v *vol) { harmonium(t, "set", v.dir, "parity=5%"); harmonium(t, "pin", v.dir) },
@@ -185,7 +181,6 @@ func TestAScrubRepairsAResidentFileFromWhateverThereIs(t *testing.T) {
 
 // The bits flip under the file system, so nothing but the bytes can tell.
 func TestRotOnTheMedium(t *testing.T) {
-	t.Parallel()
 	disk := newLoopDisk(t, "64M")
 	v := newVolume(t, disk.dir)
 	v.mount()
@@ -218,7 +213,6 @@ func TestRotOnTheMedium(t *testing.T) {
 }
 
 func TestAScrubNeverUndoesAChange(t *testing.T) {
-	t.Parallel()
 	old, edit := text(1, mib), []byte("an edit")
 	want := slices.Concat(edit, old[len(edit):])
 	for _, passthrough := range []string{"--no-passthrough=false", "--no-passthrough"} {
@@ -259,7 +253,6 @@ func TestAScrubNeverUndoesAChange(t *testing.T) {
 }
 
 func TestDamageNeverTakesThePlaceOfTheContent(t *testing.T) {
-	t.Parallel()
 	for name, script := range map[string]string{
 		"contraction": `! harmonium contract f 2>../said; grep 'damaged.*harmonium scrub' ../said`,
 		"pressure":    `! harmonium quota . 0 --wait 2>../said; grep '1 damaged file' ../said; harmonium quota . none`,
@@ -282,7 +275,6 @@ func TestDamageNeverTakesThePlaceOfTheContent(t *testing.T) {
 }
 
 func TestABackupRepairsAFileAndOutlastsItsDamage(t *testing.T) {
-	t.Parallel()
 	site := directorySite(t)
 	v := site.serve(mounted(t))
 	v.write("f", noise(1, 2*mib))
@@ -305,7 +297,6 @@ func TestABackupRepairsAFileAndOutlastsItsDamage(t *testing.T) {
 }
 
 func TestAChangeInTheStoreIsNoDamageIfAnythingShowsIt(t *testing.T) {
-	t.Parallel()
 	v := mounted(t)
 	harmonium(t, "set", v.dir, "parity=10%")
 	v.fill(3, mib)
@@ -322,7 +313,6 @@ func TestAChangeInTheStoreIsNoDamageIfAnythingShowsIt(t *testing.T) {
 }
 
 func TestParityKeepsToAHardQuota(t *testing.T) {
-	t.Parallel()
 	v := mounted(t, "--quota", "12M", "--hard")
 	shell(t, v.dir, "for i in $(seq 20); do head -c 4096 /dev/urandom | dd of=sparse bs=20M seek=$i conv=notrunc; done")
 	harmonium(t, "pin", v.dir)
@@ -336,7 +326,6 @@ func TestParityKeepsToAHardQuota(t *testing.T) {
 }
 
 func TestAScrubRestoresPacksFromOtherCopies(t *testing.T) {
-	t.Parallel()
 	for name, damage := range damages {
 		t.Run(name, func(t *testing.T) {
 			v, first, second := mounted(t), s3Site(t), directorySite(t)
@@ -368,7 +357,6 @@ func TestAScrubRestoresPacksFromOtherCopies(t *testing.T) {
 }
 
 func TestAScrubReadsOnlyASampleOfARemote(t *testing.T) {
-	t.Parallel()
 	v := directorySite(t).serve(mounted(t))
 	v.write("f", noise(1, 40*mib))
 	v.contract("f")
@@ -380,7 +368,6 @@ func TestAScrubReadsOnlyASampleOfARemote(t *testing.T) {
 }
 
 func TestAScrubHasEachPeersCopyReplaced(t *testing.T) {
-	t.Parallel()
 	replaced := func(v *vol, path string) {
 		t.Helper()
 		want, err := os.ReadFile(path)
@@ -414,7 +401,6 @@ func TestAScrubHasEachPeersCopyReplaced(t *testing.T) {
 }
 
 func TestParityCountsInTheFootprintAndColdFilesMakeRoom(t *testing.T) {
-	t.Parallel()
 	for _, hard := range []string{"--hard=false", "--hard"} {
 		v := mounted(t, "--quota", "26M", hard)
 		for i := range 20 {
@@ -441,7 +427,6 @@ func TestParityCountsInTheFootprintAndColdFilesMakeRoom(t *testing.T) {
 }
 
 func TestParityIsOnlyForWhatHasNoOtherCopy(t *testing.T) {
-	t.Parallel()
 	v := directorySite(t).serve(mounted(t))
 	harmonium(t, "set", v.dir, "parity=10%")
 	v.write("copied", noise(1, mib))
@@ -464,7 +449,6 @@ func TestParityIsOnlyForWhatHasNoOtherCopy(t *testing.T) {
 }
 
 func TestScrubsRunByThemselvesAndTheLevelRisesWithTheErrors(t *testing.T) {
-	t.Parallel()
 	v := mounted(t)
 	harmonium(t, "set", v.dir, "parity=auto")
 	for i := range 3 {
@@ -490,7 +474,6 @@ func TestScrubsRunByThemselvesAndTheLevelRisesWithTheErrors(t *testing.T) {
 }
 
 func TestAThrottledScrubGoesOnAfterARemountAndGivesWay(t *testing.T) {
-	t.Parallel()
 	v := mounted(t)
 	v.write("f", text(1, 20*mib))
 	v.contract("f")

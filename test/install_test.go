@@ -51,7 +51,7 @@ func documented(t *testing.T, having string) string {
 	return `sudo() { "$@"; }; ` + manualBlock(t, "install.md", having)
 }
 
-// cover mounts something over a path until the test ends. That shows to every test, so the caller is not parallel.
+// cover mounts something over a path until the test ends.
 func cover(t *testing.T, path string, args ...string) {
 	t.Helper()
 	needRoot(t)
@@ -119,7 +119,6 @@ func TestInstallingFromAClone(t *testing.T) {
 }
 
 func TestInstallingWithGoAndIntoAStage(t *testing.T) {
-	t.Parallel()
 	checkout, bin, stage := clone(t), tempDir(t), tempDir(t)
 	compile(t, checkout, `export GOBIN=`+bin+"; "+documented(t, "go install"))
 	expectMatch(t, succeed(t, bin+"/harmonium", "--version"), `version 0\.0\.0-\d{14}-`+shell(t, checkout, `git rev-parse HEAD`)[:12])

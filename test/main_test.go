@@ -2,14 +2,11 @@
 package test
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
-	"runtime/debug"
-	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -17,58 +14,28 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
-// sandboxVariable names the directory with the binaries, for the processes that TestMain starts.
+// sandboxVariable names a test's own directory, for the processes that TestMain starts.
 const sandboxVariable = "HARMONIUM_TEST_SANDBOX"
 
 func TestMain(m *testing.M) {
+	flag.Parse()
 	sandbox := os.Getenv(sandboxVariable)
-	if sandbox == "" {
-		code, err := runInSandbox()
-		if err != nil {
-			fmt.Fprintln(os.Stderr, err)
+	if sandbox == "" && flag.Lookup("test.list").Value.String() == "" {
+		if err := runEachApart(); err != nil {
+			fmt.Printf("%v\nFAIL\n", err)
+			os.Exit(1)
 		}
-		os.Exit(code)
+		fmt.Println("PASS")
+		return
 	}
-	if os.Geteuid() == 0 && os.Getenv(writerVariable) == "" {
+	if os.Geteuid() == 0 && sandbox != "" && os.Getenv(writerVariable) == "" {
 		if err := rig.ShareFUSEDevice(sandbox); err != nil {
 			fmt.Fprintln(os.Stderr, err)
 			os.Exit(1)
 		}
 	}
 	unix.Umask(0o022)
-	os.Exit(m.Run())
-}
-
-// runInSandbox builds the binary and runs the tests again. Root gets a mount namespace, so no mount outlives them.
-func runInSandbox() (int, error) {
-	sandbox, err := os.MkdirTemp("", "harmonium-test-")
-	if err != nil {
-		return 1, err
-	}
-	defer os.RemoveAll(sandbox)
-	build := []string{"build", "-o", filepath.Join(sandbox, "harmonium")}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		build = append(build, "-race")
-	}
-	tests := filepath.Join(sandbox, "tests")
-	for _, step := range [][]string{
-		append(append([]string{"go"}, build...), "../cmd/harmonium"), {"cp", os.Args[0], tests}, {"chmod", "-R", "a+rX", sandbox},
-	} {
-		if output, err := exec.Command(step[0], step[1:]...).CombinedOutput(); err != nil {
-			return 1, fmt.Errorf("%v: %w\n%s", step, err, output)
-		}
-	}
-	command := exec.Command(tests, os.Args[1:]...)
-	command.Stdout, command.Stderr = os.Stdout, os.Stderr
-	command.Env = append(os.Environ(), sandboxVariable+"="+sandbox, "PATH="+sandbox+":"+os.Getenv("PATH")+":/usr/sbin:/sbin",
-		"GORACE=atexit_sleep_ms=0", "LC_ALL=C")
-	if os.Geteuid() == 0 {
-		command.SysProcAttr = &syscall.SysProcAttr{Unshareflags: unix.CLONE_NEWNS}
-	}
-	if err := command.Run(); err != nil {
-		return 1, err
-	}
-	return 0, nil
+	m.Run()
 }
 
 func needRoot(t *testing.T) {

@@ -270,7 +270,6 @@ func (s *soak) replace(st *station) {
 }
 
 func TestSoak(t *testing.T) {
-	t.Parallel()
 	s := newSoak(t)
 	s.audit()
 	for round := 0; round*faultsInRound < *faults; round++ {

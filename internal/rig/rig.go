@@ -23,7 +23,7 @@ func AsNobody(command *exec.Cmd) *exec.Cmd {
 // ShareFUSEDevice gives the caller's private mount namespace a /dev/fuse that all may open, as udev does on a
 // desktop. It keeps that device under scratch.
 func ShareFUSEDevice(scratch string) error {
-	const script = `mkdir "$0/dev" && mount -t tmpfs none "$0/dev" && cp -a /dev/fuse "$0/dev" && chmod 666 "$0/dev/fuse" &&
+	const script = `mkdir -p "$0/dev" && mount -t tmpfs none "$0/dev" && cp -a /dev/fuse "$0/dev" && chmod 666 "$0/dev/fuse" &&
 		mount --bind "$0/dev/fuse" /dev/fuse`
 	if output, err := exec.Command("sh", "-c", script, scratch).CombinedOutput(); err != nil {
 		return fmt.Errorf("preparing /dev/fuse: %w: %s", err, output)
