@@ -56,7 +56,7 @@ func (f folder) AwaitChanges(ctx context.Context) (bool, error) {
 func (f folder) Look(_ context.Context, asked []*wire.Node) ([]*wire.Node, error) {
 	nodes := make([]*wire.Node, len(asked))
 	for i, node := range asked {
-		nodes[i] = f.tree.Look(string(node.Name), node.Item)
+		nodes[i] = f.tree.Look(node)
 	}
 	return nodes, nil
 }

@@ -992,7 +992,10 @@ service Folder {
   Changes changes(1: bool anew) throws (1: Failure failure)
   /** Returns when there may be some, or after a while. */
   bool awaitChanges() throws (1: Failure failure)
-  /** Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists. */
+  /**
+   * Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
+   * exists, or the copy of it that has the given content.
+   */
   list<Node> look(1: list<Node> nodes) throws (1: Failure failure)
   /** Shares each file that is still of the node's generation, as having the node's hash. It returns the others. */
   list<Refusal> share(1: list<Node> nodes) throws (1: Failure failure)

@@ -374,3 +374,20 @@ func TestAHoldLeavesAReplicaThatStopsAlthoughThereIsAnother(t *testing.T) {
 	a.unmount()
 	c.expect("f", noise(1, mib))
 }
+
+// The shim's news dies with it, so all that tells a delete from an emptied store must be on disk.
+func TestADeleteThatACrashFollowsStaysADelete(t *testing.T) {
+	all := replicas(t, nil, "*", "*")
+	a, b := all[0], all[1]
+	shell(t, a.dir, `for f in plain appended emptied replaced labelled moved; do echo $f >$f; done`)
+	level(a)
+	must(t, unix.Kill(a.runtimePID, unix.SIGSTOP))
+	shell(t, a.dir, `echo >>appended; : >emptied; echo >new; mv new replaced; chmod 600 labelled; echo >>moved; mv moved there
+		rm plain appended emptied replaced labelled`)
+	a.crash()
+	must(t, unix.Kill(a.runtimePID, unix.SIGKILL))
+	a.mount()
+	level(a, b)
+	a.expectNames("there")
+	b.expectNames("there")
+}

@@ -52272,7 +52272,8 @@ type Folder interface { //HarmFS's socket for sync. A shared file's record durab
 	Changes(ctx context.Context, anew bool) (_r *Changes, _err error)
 	// Returns when there may be some, or after a while.
 	AwaitChanges(ctx context.Context) (_r bool, _err error)
-	// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists.
+	// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
+	// exists, or the copy of it that has the given content.
 	//
 	// Parameters:
 	//  - Nodes
@@ -52414,7 +52415,8 @@ func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
 	return _result535.GetSuccess(), nil
 }
 
-// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still exists.
+// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
+// exists, or the copy of it that has the given content.
 //
 // Parameters:
 //   - Nodes

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -16,8 +17,9 @@ const (
 	mostTags, mostTagBytes = 64, 16 << 10
 )
 
-// Look describes what a name stands for, as sync sees it. item is the one that it last stood for.
-func (t *Tree) Look(name string, item int64) *wire.Node {
+// Look describes what a name stands for, as sync sees it. last is the name, with the item and the content that it last stood for.
+func (t *Tree) Look(last *wire.Node) *wire.Node {
+	name := string(last.Name)
 	n, err := t.resolve(name)
 	if err == nil {
 		n.mu.Lock()
@@ -28,9 +30,18 @@ func (t *Tree) Look(name string, item int64) *wire.Node {
 	} else if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTDIR) && !errors.Is(err, unix.ENAMETOOLONG) {
 		return &wire.Node{Name: []byte(name), Damage: new(err.Error())}
 	}
+	return &wire.Node{Name: last.Name, Retained: flag(t.hasTraceOf(last))}
+}
+
+// hasTraceOf reports whether a file is still in the store, or the copy that was made of it when it was written to.
+func (t *Tree) hasTraceOf(file *wire.Node) bool {
+	copies := t.holders(file.Hash, file.Size)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return &wire.Node{Name: []byte(name), Retained: flag(t.nodes[item] != nil && len(t.nodes[item].links) > 0)}
+	return t.nodes[file.Item] != nil && len(t.nodes[file.Item].links) > 0 || slices.ContainsFunc(copies, func(n *Node) bool {
+		l := n.linkIn(t.cellar.Load())
+		return l != nil && strings.HasPrefix(l.name, copyPrefix(file.Item))
+	})
 }
 
 // look needs n.mu.

@@ -3,6 +3,7 @@ package tree
 import (
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"slices"
@@ -117,6 +118,9 @@ func (t *Tree) retain(n *Node) error {
 // It needs n.mu and the turn, and releases n.mu meanwhile.
 func (t *Tree) retainCopy(caller Caller, n *Node) error { return t.hideCopy(caller, n, t.openAttic) }
 
+// copyPrefix begins the name of a copy of an item.
+func copyPrefix(item int64) string { return fmt.Sprintf("%016x-", item) }
+
 // hideCopy is that for the attic or the cellar.
 func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node, error)) error {
 	rec, size, whole, shared := *n.rec, n.size, n.whole(), n.share != nil
@@ -135,7 +139,7 @@ func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node
 		return err
 	}
 	var st backing.Stat
-	name := rand.Text()
+	name := copyPrefix(n.id) + rand.Text()
 	kept, err := t.create(Caller{Writeback: true}, top, name, Spec{Mode: 0o600}, &st, openNew(0))
 	if err != nil {
 		return err

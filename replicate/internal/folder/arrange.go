@@ -130,7 +130,7 @@ func (p *plan) carryOut(spots []*spot) (placeholders []int64, err error) {
 			names = append(names, s.name)
 		}
 	}
-	nodes, err := p.look(p.ctx, names, func(string) int64 { return 0 })
+	nodes, err := p.look(p.ctx, names)
 	if err != nil {
 		return nil, err
 	}

@@ -53,7 +53,7 @@ func (f *Folder) Order(ctx context.Context, name string, moment wire.Moment) (er
 		return nil
 	}
 	patience := max(settings.ReadTimeout, 15*time.Second)
-	if nodes, err := f.look(ctx, []string{name}, f.itemOf); err == nil {
+	if nodes, err := f.lookAgain(ctx, []string{name}); err == nil {
 		patience += time.Duration(nodes[0].Size/slowLink) * time.Second
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
@@ -92,7 +92,7 @@ func (f *Folder) publishName(ctx context.Context, name string, closed bool) erro
 			if _, unread := f.unread[name]; err != nil || !unread {
 				return err
 			}
-			nodes, err := f.look(ctx, []string{name}, f.itemOf)
+			nodes, err := f.lookAgain(ctx, []string{name})
 			if err != nil {
 				return err
 			}
@@ -113,7 +113,7 @@ func (f *Folder) publishName(ctx context.Context, name string, closed bool) erro
 }
 
 func (f *Folder) isPublished(ctx context.Context, name string) (published bool) {
-	nodes, err := f.look(ctx, []string{name}, f.itemOf)
+	nodes, err := f.lookAgain(ctx, []string{name})
 	f.locked(func() {
 		s := f.spots[name]
 		published = err == nil && (s != nil && s.shows(nodes[0]) || (s == nil || !s.placed) && stateOf(nodes[0]).Form == 0)
@@ -122,6 +122,6 @@ func (f *Folder) isPublished(ctx context.Context, name string) (published bool) 
 }
 
 func (f *Folder) isBusy(ctx context.Context, name string) bool {
-	nodes, err := f.look(ctx, []string{name}, f.itemOf)
+	nodes, err := f.lookAgain(ctx, []string{name})
 	return err == nil && nodes[0].GetBusy()
 }

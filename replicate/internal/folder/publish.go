@@ -25,15 +25,6 @@ var (
 	errLong = fmt.Errorf("its path has over %d bytes, so it stays on this device", cim.MostName)
 )
 
-func (f *Folder) itemOf(name string) (item int64) {
-	f.locked(func() {
-		if s := f.spots[name]; s != nil {
-			item = s.item
-		}
-	})
-	return item
-}
-
 // publishStirred makes versions of the changes for which no content need be read, such as renames and deletes.
 func (f *Folder) publishStirred(ctx context.Context) error {
 	if len(f.stirred) == 0 {
@@ -50,7 +41,7 @@ func (f *Folder) publishStirred(ctx context.Context) error {
 		}
 	})
 	for some := range slices.Chunk(names, 4*namesPerCall) {
-		nodes, err := f.look(ctx, some, f.itemOf)
+		nodes, err := f.lookAgain(ctx, some)
 		if err != nil {
 			return err
 		}
@@ -181,7 +172,7 @@ func (f *Folder) publishUnread(ctx context.Context, hurry bool) error {
 	}
 	names := slices.Sorted(maps.Keys(f.unread))
 	for began := time.Now(); len(names) > 0 && (hurry || time.Since(began) < readFor); {
-		nodes, err := f.look(ctx, names[:min(len(names), namesPerCall)], f.itemOf)
+		nodes, err := f.lookAgain(ctx, names[:min(len(names), namesPerCall)])
 		if err != nil {
 			return err
 		}

@@ -108,7 +108,7 @@ func (p *plan) renameDirectory(from, to *spot) error {
 	} else if _, err := p.carryOut(above); err != nil {
 		return err
 	}
-	nodes, err := p.look(p.ctx, []string{from.name}, func(string) int64 { return 0 })
+	nodes, err := p.look(p.ctx, []string{from.name})
 	if err != nil || nodes[0].Inode == nil || !from.shows(nodes[0]) {
 		return err
 	}

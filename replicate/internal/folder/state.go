@@ -76,12 +76,30 @@ func weight(node *wire.Node) (bytes int) {
 	return bytes + 2*len(node.Name) + len(node.Data) + 200
 }
 
-// look describes names. items has what each last stood for.
-func (f *Folder) look(ctx context.Context, names []string, item func(name string) int64) (nodes []*wire.Node, err error) {
+// look describes names.
+func (f *Folder) look(ctx context.Context, names []string) (nodes []*wire.Node, err error) {
+	return f.lookWith(ctx, names, func(*wire.Node) {})
+}
+
+// lookAgain also tells the shim what each name last stood for. It takes mu.
+func (f *Folder) lookAgain(ctx context.Context, names []string) (nodes []*wire.Node, err error) {
+	return f.lookWith(ctx, names, func(node *wire.Node) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if s := f.spots[string(node.Name)]; s != nil {
+			if node.Item = s.item; s.shown != nil && s.shown.Form == cim.File {
+				node.Hash, node.Size = []byte(s.shown.Body), s.shown.Size
+			}
+		}
+	})
+}
+
+func (f *Folder) lookWith(ctx context.Context, names []string, complete func(*wire.Node)) (nodes []*wire.Node, err error) {
 	for len(names) > 0 && err == nil {
 		asked := make([]*wire.Node, min(len(names), namesPerLook))
 		for i := range asked {
-			asked[i] = &wire.Node{Name: []byte(names[i]), Item: item(names[i])}
+			asked[i] = &wire.Node{Name: []byte(names[i])}
+			complete(asked[i])
 		}
 		var some []*wire.Node
 		some, err = rpc.Call(ctx, f.shim, func(shim wire.Folder) ([]*wire.Node, error) { return shim.Look(ctx, asked) })

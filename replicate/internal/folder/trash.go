@@ -167,7 +167,7 @@ func (f *Folder) untrash(ctx context.Context, entries []*trashed) (restored map[
 		}
 		states[t.Name] = t
 	}
-	nodes, err := f.look(ctx, slices.Sorted(maps.Keys(states)), func(string) int64 { return 0 })
+	nodes, err := f.look(ctx, slices.Sorted(maps.Keys(states)))
 	if err != nil {
 		return nil, err
 	}
