@@ -7,16 +7,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
 	"github.com/harmonium-fs/harmonium/harmfs/internal/tree"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
-
-// RecordAttribute is the extended attribute in which a file in a store keeps its record.
-const RecordAttribute = backing.RecordName
 
 // Shim is an open store. It works with the store's runtime whether or not it is mounted.
 type Shim struct {
@@ -30,7 +26,8 @@ type Shim struct {
 	running sync.WaitGroup
 }
 
-// Open starts the shim of the store at the given absolute path. The caller holds the store's lock.
+// Open starts the shim of the store at the given absolute path. The caller holds the store's lock, which is flock on
+// that directory.
 func Open(path string, log *slog.Logger) (*Shim, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Shim{store: store.Store(path), log: log, stop: stop}

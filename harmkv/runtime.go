@@ -9,6 +9,7 @@ import (
 
 	"github.com/syndtr/goleveldb/leveldb"
 
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -23,8 +24,8 @@ const runtimePatience = 30 * time.Second
 
 func (db *DB) runInProcess(ctx context.Context, passive bool, socket string) error {
 	return runtime.Run(ctx, runtime.Options{
-		Store: string(db.store), OpenKeeper: compress.Open, Remotes: remote.Template{}, Replicate: replicate.Open,
-		Passive: passive, Shared: socket, Log: db.log,
+		Store: string(db.store), Shared: socket, Log: db.log,
+		Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part(), part.New(func(s *part.Set) { s.Passive = passive })},
 	})
 }
 

@@ -53,7 +53,7 @@ func Example() {
 	defer stop()
 	running.Go(func() {
 		check(runtime.Run(ctx, runtime.Options{
-			Store: path, OpenKeeper: compress.Open, Remotes: remote.Template{}, Replicate: replicate.Open, Log: log,
+			Store: path, Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part()}, Log: log,
 			Templates: map[string]motifs.Template{"hex": hexTemplate{}},
 		}))
 	})

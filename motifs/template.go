@@ -1,3 +1,4 @@
+// Package motifs defines what the runtime asks of a template. The built-in templates are in the packages below it.
 package motifs
 
 import (

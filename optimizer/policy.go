@@ -1,4 +1,4 @@
-// Package optimizer chooses what to contract next, replays traces through that choice, and divides a budget.
+// Package optimizer chooses what to contract next, and replays traces through that choice.
 // It does no I/O and has no clock of its own: times are the caller's.
 package optimizer
 

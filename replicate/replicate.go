@@ -11,10 +11,12 @@ import (
 	"sync/atomic"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/anzere"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/folder"
@@ -52,8 +54,10 @@ type system struct {
 	unleft  error
 }
 
-// Open is for runtime.Options.Replicate. Nothing listens or is sent until the store's settings ask for it.
-func Open(o replication.Options) replication.System {
+// Part is for runtime.Options.Parts. Nothing listens or is sent until the store's settings ask for it.
+func Part() part.Part { return part.New(func(s *part.Set) { s.Replicate = open }) }
+
+func open(o replication.Options) replication.System {
 	s := &system{Options: o, leaveAsked: make(chan struct{}, 1)}
 	s.planner = anzere.New(anzere.Options{Options: o, Member: s.lastMember, Folder: s.folder.Load})
 	s.mirror = mirror.New(mirror.Options{Options: o, Member: s.openMember, Folder: s.folder.Load, Backups: func() *backup.Backups { return s.backups }})
@@ -62,7 +66,7 @@ func Open(o replication.Options) replication.System {
 	return s
 }
 
-func (s *system) OpenPeers(place motifs.RemoteOptions) (replication.Peers, error) {
+func (s *system) OpenPeers(place keeping.RemoteOptions) (replication.Peers, error) {
 	changed := place.Changed
 	place.Changed = func() {
 		changed()
@@ -126,7 +130,7 @@ func (s *system) Follow() {
 
 func (s *system) Pause() func() { return s.backups.Pause() }
 
-func (s *system) Spare(place string) (iter.Seq[motifs.Content], func(), bool) {
+func (s *system) Spare(place string) (iter.Seq[object.Content], func(), bool) {
 	return s.backups.Spare(place)
 }
 

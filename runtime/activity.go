@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
@@ -66,7 +66,7 @@ func (a *activity) moved(it *item, reported *wire.Item) {
 	}
 }
 
-func (a *activity) fetched(reads []*motifs.Read, took time.Duration) {
+func (a *activity) fetched(reads []*object.Read, took time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.fetches, a.fetching = a.fetches+1, a.fetching+took

@@ -6,8 +6,9 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // A census is the content that keepers may hold.
@@ -20,7 +21,7 @@ type census struct {
 
 type counted struct {
 	id      int64
-	content motifs.Content
+	content object.Content
 }
 
 // census needs work, so that there are no new placeholders. With settle, expansions are first made final.
@@ -77,18 +78,18 @@ func (v *volume) census(ctx context.Context, settle bool) (c census, err error) 
 }
 
 // live tells, of the placeholders that have not moved, whether a keeper may be all that there is of each.
-func (v *volume) live(k motifs.Keeper, placeholders []counted, moved map[int64]bool, copies ...iter.Seq[motifs.Content]) motifs.Live {
+func (v *volume) live(k keeping.Keeper, placeholders []counted, moved map[int64]bool, copies ...iter.Seq[object.Content]) object.Live {
 	keepers := v.holders()
 	// A remote that is out of reach may claim to know anything.
 	certain := slices.DeleteFunc(slices.Clone(keepers), func(other holder) bool {
 		r, isRemote := other.(*remote)
 		return isRemote && r.Health().Writing != nil
 	})
-	needed := func(content motifs.Content) bool {
+	needed := func(content object.Content) bool {
 		return !slices.ContainsFunc(keepers, func(other holder) bool { return other.Holds(content) }) &&
 			(k.Knows(content) || !slices.ContainsFunc(certain, func(other holder) bool { return other.Knows(content) }))
 	}
-	return func(yield func(motifs.Content, bool) bool) {
+	return func(yield func(object.Content, bool) bool) {
 		for _, c := range placeholders {
 			if !moved[c.id] && !yield(c.content, needed(c.content)) {
 				return

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // whyResident words the item's hindrance.
@@ -71,7 +71,7 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 	for _, k := range v.holders() {
 		motif := &wire.Motif{Name: "compress"}
 		r, isRemote := k.(*remote)
-		if _, isKeeper := k.(motifs.Keeper); !isKeeper {
+		if _, isKeeper := k.(keeping.Keeper); !isKeeper {
 			if motif.Name = "sync"; it.syncing == unshared || it.state == stateResident {
 				continue
 			}
@@ -84,10 +84,10 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 			}
 		}
 		if it.hashed && k.Knows(it.content) {
-			copies, err := k.NewChecker(looking, motifs.Quick).Check(it.content)
+			copies, err := k.NewChecker(looking, object.Quick).Check(it.content)
 			if motif.Proven = err == nil; motif.Proven {
 				motif.Copies = copies
-			} else if it.state != stateResident && !it.leaning && (isRemote || !errors.Is(err, motifs.ErrAbsent)) {
+			} else if it.state != stateResident && !it.leaning && (isRemote || !errors.Is(err, object.ErrAbsent)) {
 				motif.Problem = new(blame(k, err).Error())
 			}
 		} else if isRemote && !slices.Contains(routes[0].remotes, r) {
@@ -128,12 +128,12 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 // checker is a keeper's checker.
 type checker struct {
 	keeper holder
-	motifs.Checker
+	keeping.Checker
 	// lastResort is asked only if no other has the content.
 	lastResort bool
 }
 
-func (v *volume) checkers(ctx context.Context, rigour motifs.Rigour) []checker {
+func (v *volume) checkers(ctx context.Context, rigour object.Rigour) []checker {
 	var checkers []checker
 	for _, k := range v.holders() {
 		checkers = append(checkers, checker{keeper: k, Checker: k.NewChecker(ctx, rigour)})
@@ -142,7 +142,7 @@ func (v *volume) checkers(ctx context.Context, rigour motifs.Rigour) []checker {
 }
 
 // check fails unless some keeper can regenerate the content. It also returns what is wrong with any other copy.
-func (v *volume) check(checkers []checker, content motifs.Content) (flaws []error, err error) {
+func (v *volume) check(checkers []checker, content object.Content) (flaws []error, err error) {
 	sound := false
 	for _, c := range checkers {
 		if sound && c.lastResort || !c.keeper.Knows(content) {
@@ -155,7 +155,7 @@ func (v *volume) check(checkers []checker, content motifs.Content) (flaws []erro
 		}
 	}
 	if sound {
-		return slices.DeleteFunc(flaws, func(err error) bool { return errors.Is(err, motifs.ErrAbsent) }), nil
+		return slices.DeleteFunc(flaws, func(err error) bool { return errors.Is(err, object.ErrAbsent) }), nil
 	}
 	return nil, v.unreadableBecause(flaws)
 }
@@ -172,7 +172,7 @@ func (v *volume) Check(ctx context.Context, ids []int64, deep bool) ([]*wire.Ref
 		return nil, rpc.Fail(err)
 	}
 	var found []*wire.Refusal
-	rigour := map[bool]motifs.Rigour{false: motifs.Quick, true: motifs.Deep}[deep]
+	rigour := map[bool]object.Rigour{false: object.Quick, true: object.Deep}[deep]
 	checkers := v.checkers(ctx, rigour)
 	if fellows := v.replication.Fellows(); fellows != nil {
 		checkers = append(checkers, checker{keeper: fellows, Checker: fellows.NewChecker(ctx, rigour), lastResort: true})
@@ -217,7 +217,7 @@ func (v *volume) Repair(ctx context.Context) (done []string, err error) {
 	defer end()
 	for _, k := range v.keepers() {
 		lines, err := k.Repair(ctx)
-		if _, unreachable := errors.AsType[*motifs.Unreachable](err); unreachable {
+		if _, unreachable := errors.AsType[*keeping.Unreachable](err); unreachable {
 			lines = []string{"left as it is: " + err.Error()}
 		} else if err != nil {
 			return nil, rpc.Fail(blame(k, err))

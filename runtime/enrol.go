@@ -7,10 +7,10 @@ import (
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // AddRemote implements wire.Runtime.
@@ -39,11 +39,11 @@ func (v *volume) addRemote(ctx context.Context, name string, settings, environme
 	before, exists := v.config.Remote(name)
 	options := v.remoteOptions(added)
 	v.mu.Unlock()
-	kind := motifs.Fresh
+	kind := keeping.Fresh
 	if exists && before.URL != added.URL {
-		kind = motifs.Moved
+		kind = keeping.Moved
 	} else if exists {
-		kind = motifs.Renewed
+		kind = keeping.Renewed
 	}
 	if i := slices.IndexFunc(after.Remotes, func(r config.Remote) bool { return r.URL == added.URL && r.Name != name }); i >= 0 && !exists && after.Remotes[i].Encrypt == added.Encrypt {
 		return fmt.Errorf("remote %q is at that URL already, and a second copy there would be no safer", after.Remotes[i].Name)
@@ -55,7 +55,7 @@ func (v *volume) addRemote(ctx context.Context, name string, settings, environme
 		return v.template.Enrol(ctx, options, environment, kind)
 	})
 	switch {
-	case err != nil && kind == motifs.Moved:
+	case err != nil && kind == keeping.Moved:
 		return fmt.Errorf("remote %q already exists, at %s; choose another name. It can be pointed elsewhere only once all its objects are there (%w)", name, before.URL, err)
 	case err != nil:
 		return fmt.Errorf("remote %q cannot be used at %s: %w", name, added.URL, err)

@@ -7,14 +7,15 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Evict implements replication.Keeping.
-func (v replica) Evict(ctx context.Context, place string, contents []motifs.Content, force bool) error {
+func (v replica) Evict(ctx context.Context, place string, contents []object.Content, force bool) error {
 	ctx, end := v.begin(ctx, false)
 	defer end()
 	from := v.local
@@ -31,7 +32,7 @@ func (v replica) Evict(ctx context.Context, place string, contents []motifs.Cont
 }
 
 // having returns the items that have any of some contents.
-func (v *volume) having(wanted func(motifs.Content) bool) []item {
+func (v *volume) having(wanted func(object.Content) bool) []item {
 	v.mu.Lock()
 	var items []item
 	for it := range v.items.byID.All() {
@@ -44,14 +45,14 @@ func (v *volume) having(wanted func(motifs.Content) bool) []item {
 }
 
 // evict needs work. As in an offload, a placeholder loses a copy only in the turn in which another has been checked.
-func (v *volume) evict(ctx context.Context, from motifs.Keeper, leaving map[motifs.Content]bool, force bool) (failure error) {
+func (v *volume) evict(ctx context.Context, from keeping.Keeper, leaving map[object.Content]bool, force bool) (failure error) {
 	if err := v.flush(ctx, true); err != nil {
 		return err
 	}
 	r, _ := from.(*remote)
-	grounded := map[motifs.Content]bool{}
+	grounded := map[object.Content]bool{}
 	if force {
-		items := v.having(func(content motifs.Content) bool { return leaving[content] })
+		items := v.having(func(content object.Content) bool { return leaving[content] })
 		if r != nil {
 			items = slices.DeleteFunc(items, func(it item) bool { return !it.placeholder })
 		}
@@ -71,7 +72,7 @@ func (v *volume) evict(ctx context.Context, from motifs.Keeper, leaving map[moti
 	all.copies = slices.DeleteFunc(all.copies, func(c counted) bool { return leaving[c.content] })
 	all.guarded = slices.DeleteFunc(all.guarded, func(c counted) bool { return leaving[c.content] })
 	all.leaning = slices.DeleteFunc(all.leaning, func(c counted) bool { return leaving[c.content] })
-	if packs, ok := packsOf(from).(interface{ Shun(motifs.Content) }); ok {
+	if packs, ok := packsOf(from).(interface{ Shun(object.Content) }); ok {
 		for content := range leaving {
 			packs.Shun(content)
 		}
@@ -85,7 +86,7 @@ func (v *volume) evict(ctx context.Context, from motifs.Keeper, leaving map[moti
 }
 
 // packsOf returns the keeper itself, which may have methods of object.Repo.
-func packsOf(k motifs.Keeper) any {
+func packsOf(k keeping.Keeper) any {
 	if r, isRemote := k.(*remote); isRemote {
 		return r.Remote
 	}
@@ -94,9 +95,9 @@ func packsOf(k motifs.Keeper) any {
 
 // reground notes which of some items can do without a keeper: because another has a sound copy, or a replica grants a
 // hold, or else because the store has taken a copy. That holds until done.
-func (v *volume) reground(ctx context.Context, from motifs.Keeper, items []item, grounded map[motifs.Content]bool) (done func(), err error) {
-	others := slices.DeleteFunc(v.checkers(ctx, motifs.Binding), func(c checker) bool { return c.keeper == holder(from) })
-	local, lacking := map[motifs.Content]bool{}, map[motifs.Content]bool{}
+func (v *volume) reground(ctx context.Context, from keeping.Keeper, items []item, grounded map[object.Content]bool) (done func(), err error) {
+	others := slices.DeleteFunc(v.checkers(ctx, object.Binding), func(c checker) bool { return c.keeper == holder(from) })
+	local, lacking := map[object.Content]bool{}, map[object.Content]bool{}
 	for _, it := range items {
 		if local[it.content] = local[it.content] || it.syncing == unshared; !grounded[it.content] && !lacking[it.content] {
 			grounded[it.content] = slices.ContainsFunc(others, func(c checker) bool {
@@ -106,12 +107,12 @@ func (v *volume) reground(ctx context.Context, from motifs.Keeper, items []item,
 			lacking[it.content] = !grounded[it.content]
 		}
 	}
-	maps.DeleteFunc(lacking, func(_ motifs.Content, lacks bool) bool { return !lacks })
+	maps.DeleteFunc(lacking, func(_ object.Content, lacks bool) bool { return !lacks })
 	rest, done := slices.Collect(maps.Keys(lacking)), func() {}
 	if replicas := v.replication.Replicas(); replicas != nil {
-		var given func(motifs.Content) bool
-		given, done = replicas.Give(ctx, slices.DeleteFunc(slices.Clone(rest), func(content motifs.Content) bool { return local[content] }))
-		rest = slices.DeleteFunc(rest, func(content motifs.Content) bool {
+		var given func(object.Content) bool
+		given, done = replicas.Give(ctx, slices.DeleteFunc(slices.Clone(rest), func(content object.Content) bool { return local[content] }))
+		rest = slices.DeleteFunc(rest, func(content object.Content) bool {
 			grounded[content] = given(content)
 			return grounded[content]
 		})
@@ -128,7 +129,7 @@ func (v *volume) reground(ctx context.Context, from motifs.Keeper, items []item,
 	return done, err
 }
 
-func (v *volume) contractGrounded(ctx context.Context, items []item, grounded map[motifs.Content]bool) error {
+func (v *volume) contractGrounded(ctx context.Context, items []item, grounded map[object.Content]bool) error {
 	var proofs []*wire.Proof
 	for _, it := range items {
 		if it.hasBytes() && grounded[it.content] {
@@ -161,7 +162,7 @@ func (v replica) Enforce(ctx context.Context, anew bool) (failure error) {
 			return it.retained || replicas != nil && replicas.Binds(r.settings.Name, it.content)
 		})
 		routes, err := v.routes(ctx, items)
-		var barred []motifs.Content
+		var barred []object.Content
 		for i := range routes {
 			if slices.Contains(routes[i].barred, r.settings.Name) {
 				barred = append(barred, items[i].content)
@@ -170,7 +171,7 @@ func (v replica) Enforce(ctx context.Context, anew bool) (failure error) {
 		if len(barred) > 0 {
 			err = v.Evict(ctx, r.settings.Name, barred, true)
 		}
-		if left := slices.DeleteFunc(barred, func(content motifs.Content) bool { return !r.Holds(content) }); err == nil && len(left) > 0 {
+		if left := slices.DeleteFunc(barred, func(content object.Content) bool { return !r.Holds(content) }); err == nil && len(left) > 0 {
 			err = fmt.Errorf("%d of them are still there, until the next backup or until it is within reach", len(left))
 		}
 		if err != nil {

@@ -13,7 +13,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/parity"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // errUnreadable is a bad sector.
@@ -77,7 +76,7 @@ func (i *inspection) ReadAt(dst []byte, offset int64) (n int, err error) {
 }
 
 // identify hashes the item's bytes.
-func (i *inspection) identify() (motifs.Content, error) {
+func (i *inspection) identify() (object.Content, error) {
 	return object.Identify(i, func(object.Hash, []byte) {})
 }
 
@@ -125,7 +124,7 @@ func (r *round) examineOne(e *examined) (bool, error) {
 		audit = r.guard.shelf.Audit(subject)
 		defer audit.Discard()
 	}
-	var found motifs.Content
+	var found object.Content
 	err := r.inspect(e.item, func(i *inspection) (err error) {
 		i.see = func(offset int64, chunk []byte) {
 			e.draft.Add(offset, chunk)
@@ -176,7 +175,7 @@ func (r *round) vouchFor(sound []examined) error {
 	if err != nil {
 		return err
 	}
-	refused, small, room := map[int64]bool{}, map[motifs.Content][]byte{}, int64(0)
+	refused, small, room := map[int64]bool{}, map[object.Content][]byte{}, int64(0)
 	for _, why := range refusals {
 		if refused[why.Item] = true; why.Reason == wire.Reason_FAILED || why.Reason == wire.Reason_NO_ROOM {
 			r.problem(errors.New("a file's hash cannot be recorded: " + why.Message))
@@ -194,7 +193,7 @@ func (r *round) vouchFor(sound []examined) error {
 	} else if len(small) > 0 {
 		r.work.Lock()
 		defer r.work.Unlock()
-		r.problem(r.storeAll(r.ctx, r.local, slices.Collect(maps.Keys(small)), func(_ context.Context, reads []*motifs.Read) {
+		r.problem(r.storeAll(r.ctx, r.local, slices.Collect(maps.Keys(small)), func(_ context.Context, reads []*object.Read) {
 			for _, read := range reads {
 				copy(read.Dst, small[read.Content])
 			}

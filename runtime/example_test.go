@@ -32,7 +32,7 @@ func ExampleServe() {
 		check(runtime.Serve(ctx, socket, "1G", func(store string) runtime.Options {
 			asked <- store
 			return runtime.Options{
-				Store: store, OpenKeeper: compress.Open, Remotes: remote.Template{}, Replicate: replicate.Open,
+				Store: store, Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part()},
 				Log: slog.New(slog.DiscardHandler),
 			}
 		}))

@@ -7,10 +7,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Fetch implements wire.Runtime. It needs nothing from the inventory, so it works before the shim has reported.
@@ -19,19 +20,19 @@ func (v *volume) Fetch(ctx context.Context, ranges []*wire.Range) ([]*wire.Span,
 	if err != nil {
 		return nil, err
 	}
-	reads := make([]*motifs.Read, len(ranges))
+	reads := make([]*object.Read, len(ranges))
 	for i, r := range ranges {
-		content := motifs.Content{Size: r.Size}
+		content := object.Content{Size: r.Size}
 		if copy(content.Hash[:], r.Hash) != len(content.Hash) || r.Length <= 0 ||
 			int(r.Length) != content.ChunkLength(r.Offset) || int(r.Length) > len(window) {
 			return nil, rpc.Failf("range %d is not one chunk of some content, or does not fit in the window", i)
 		}
-		reads[i], window = &motifs.Read{Content: content, Offset: r.Offset, Dst: window[:r.Length]}, window[r.Length:]
+		reads[i], window = &object.Read{Content: content, Offset: r.Offset, Dst: window[:r.Length]}, window[r.Length:]
 	}
 	began := time.Now()
 	v.read(ctx, reads)
 	v.activity.fetched(reads, time.Since(began))
-	if !slices.ContainsFunc(reads, func(read *motifs.Read) bool { return read.Err != nil }) {
+	if !slices.ContainsFunc(reads, func(read *object.Read) bool { return read.Err != nil }) {
 		v.timeFetch(ranges, time.Since(began))
 	}
 	spans := make([]*wire.Span, len(ranges))
@@ -48,20 +49,20 @@ func (v *volume) Fetch(ctx context.Context, ranges []*wire.Range) ([]*wire.Span,
 
 // read regenerates each chunk from the first keeper that can. It waits for a remote whose outage has only just begun,
 // and ends a little before the shim gives up.
-func (v *volume) read(ctx context.Context, reads []*motifs.Read) {
+func (v *volume) read(ctx context.Context, reads []*object.Read) {
 	deadline := time.Now().Add(v.readTimeout() * 9 / 10)
 	for _, read := range reads {
 		v.moved.Add(int64(len(read.Dst)))
 	}
 	for {
 		causes := v.readOnce(ctx, v.readers(v.holders()), reads, deadline)
-		reads = slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool {
+		reads = slices.DeleteFunc(slices.Clone(reads), func(read *object.Read) bool {
 			if read.Err == nil {
 				return true
 			}
 			read.Err = v.unreadableBecause(causes[read])
 			return !slices.ContainsFunc(causes[read], func(cause error) bool {
-				unreachable, ok := errors.AsType[*motifs.Unreachable](cause)
+				unreachable, ok := errors.AsType[*keeping.Unreachable](cause)
 				return ok && time.Now().Before(unreachable.Until) || errors.Is(cause, context.Canceled)
 			})
 		})
@@ -75,14 +76,14 @@ func (v *volume) read(ctx context.Context, reads []*motifs.Read) {
 
 // readOnce asks each keeper in turn, and gives each remote an equal share of the time that is left.
 // It returns what each keeper said against each read.
-func (v *volume) readOnce(ctx context.Context, keepers []replication.Reader, reads []*motifs.Read, deadline time.Time) map[*motifs.Read][]error {
+func (v *volume) readOnce(ctx context.Context, keepers []replication.Reader, reads []*object.Read, deadline time.Time) map[*object.Read][]error {
 	for _, read := range reads {
-		read.Err = motifs.ErrAbsent
+		read.Err = object.ErrAbsent
 	}
-	wants := func(k replication.Reader) []*motifs.Read {
-		return slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool { return read.Err == nil || !k.Knows(read.Content) })
+	wants := func(k replication.Reader) []*object.Read {
+		return slices.DeleteFunc(slices.Clone(reads), func(read *object.Read) bool { return read.Err == nil || !k.Knows(read.Content) })
 	}
-	causes := map[*motifs.Read][]error{}
+	causes := map[*object.Read][]error{}
 	for ; len(keepers) > 0; keepers = keepers[1:] {
 		k, asked := keepers[0], wants(keepers[0])
 		if len(asked) == 0 {
@@ -108,9 +109,9 @@ func (v *volume) readOnce(ctx context.Context, keepers []replication.Reader, rea
 // blame makes sure that an error names its keeper.
 func blame(k replication.Reader, err error) error {
 	if errors.Is(err, context.DeadlineExceeded) {
-		return &motifs.Unreachable{Message: k.Name() + " is too slow for read_timeout"}
+		return &keeping.Unreachable{Message: k.Name() + " is too slow for read_timeout"}
 	}
-	if _, named := errors.AsType[*motifs.Unreachable](err); named {
+	if _, named := errors.AsType[*keeping.Unreachable](err); named {
 		return err
 	}
 	return fmt.Errorf("%s: %w", k.Name(), err)
@@ -118,16 +119,16 @@ func blame(k replication.Reader, err error) error {
 
 // unreadableBecause picks, of what the keepers said, what the user had best act on.
 func (v *volume) unreadableBecause(causes []error) error {
-	cause := motifs.ErrAbsent
+	cause := object.ErrAbsent
 	for _, other := range causes {
-		if _, unreachable := errors.AsType[*motifs.Unreachable](other); unreachable {
+		if _, unreachable := errors.AsType[*keeping.Unreachable](other); unreachable {
 			return other
 		}
-		if errors.Is(cause, motifs.ErrAbsent) {
+		if errors.Is(cause, object.ErrAbsent) {
 			cause = other
 		}
 	}
-	if !errors.Is(cause, motifs.ErrDamaged) {
+	if !errors.Is(cause, object.ErrDamaged) {
 		return cause
 	}
 	for _, r := range v.openRemotes() {
@@ -150,21 +151,21 @@ func (v *volume) recordUnreadable(r *wire.Refusal) {
 // copySource reads content from the keepers, so that it can be given to another without being expanded.
 type copySource struct {
 	ctx     context.Context
-	read    func(context.Context, []*motifs.Read)
-	content motifs.Content
+	read    func(context.Context, []*object.Read)
+	content object.Content
 	buffer  []byte
-	ahead   []*motifs.Read
+	ahead   []*object.Read
 }
 
 func (s *copySource) Size() int64 { return s.content.Size }
 
 func (s *copySource) Chunk(offset int64) ([]byte, int64, error) {
-	i := slices.IndexFunc(s.ahead, func(read *motifs.Read) bool { return read.Offset == offset })
+	i := slices.IndexFunc(s.ahead, func(read *object.Read) bool { return read.Offset == offset })
 	if i < 0 {
 		i, s.ahead = 0, nil
 		for at, room := offset, s.buffer; at < s.content.Size && len(room) >= s.content.ChunkLength(at); {
 			length := s.content.ChunkLength(at)
-			s.ahead = append(s.ahead, &motifs.Read{Content: s.content, Offset: at, Dst: room[:length]})
+			s.ahead = append(s.ahead, &object.Read{Content: s.content, Offset: at, Dst: room[:length]})
 			at, room = at+int64(length), room[length:]
 		}
 		s.read(s.ctx, s.ahead)

@@ -21,7 +21,7 @@ import (
 // mendAgainAfter spares the disk while programs keep reading a pack that is beyond repair.
 const mendAgainAfter = time.Minute
 
-// guard implements motifs.Guard, and keeps count of the damage in the store. Its locks come after all others.
+// guard implements object.Guard, and keeps count of the damage in the store. Its locks come after all others.
 type guard struct {
 	shelf    *parity.Shelf
 	objects  string

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/keyed"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/optimizer"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
@@ -189,7 +189,7 @@ func (inv *inventory) update(reported *wire.Item) *item {
 		it.offered, it.proving, it.leaning, it.retained = reported.Offered, reported.Proving, reported.Leaning, reported.Retained
 		it.generation, it.state, it.modifiedAt = reported.Generation, state(reported.State), reported.ModifiedAt
 		it.Bytes, it.residentBytes = reported.DiskBytes, reported.ResidentBytes
-		it.content = motifs.Content{Size: reported.Size}
+		it.content = object.Content{Size: reported.Size}
 		it.hashed = copy(it.content.Hash[:], reported.Hash) == len(it.content.Hash)
 		it.trust, it.placeholder = 0, it.hashed && reported.Placeholder
 		for bit, set := range [...]bool{proven: reported.Proven, vouched: reported.Vouched, noted: reported.Noted} {

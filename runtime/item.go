@@ -3,8 +3,8 @@ package runtime
 import (
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
@@ -13,7 +13,7 @@ import (
 type item struct {
 	optimizer.Item
 	generation                int64
-	content                   motifs.Content
+	content                   object.Content
 	residentBytes, modifiedAt int64
 	state                     state
 	hashed                    bool

@@ -7,12 +7,12 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Capacity implements replication.Keeping.
@@ -24,8 +24,8 @@ func (v replica) Capacity(have int64) int64 {
 	return max(0, min(low-v.otherBytes-v.replication.LentBytes(), v.diskFree-lendingFree+have))
 }
 
-func setOf(contents []motifs.Content) map[motifs.Content]bool {
-	set := make(map[motifs.Content]bool, len(contents))
+func setOf(contents []object.Content) map[object.Content]bool {
+	set := make(map[object.Content]bool, len(contents))
 	for _, content := range contents {
 		set[content] = true
 	}
@@ -33,7 +33,7 @@ func setOf(contents []motifs.Content) map[motifs.Content]bool {
 }
 
 // Keep implements replication.Keeping. In the store, that is a resident file, which the quota may then compress.
-func (v replica) Keep(ctx context.Context, place string, contents []motifs.Content) error {
+func (v replica) Keep(ctx context.Context, place string, contents []object.Content) error {
 	ctx, end := v.begin(ctx, false)
 	defer end()
 	allowed, err := v.allowedAt(ctx, place, contents)
@@ -47,24 +47,24 @@ func (v replica) Keep(ctx context.Context, place string, contents []motifs.Conte
 }
 
 // allowedAt leaves out the contents of files that a veto bars, since a tag may be newer than the plan.
-func (v *volume) allowedAt(ctx context.Context, place string, contents []motifs.Content) ([]motifs.Content, error) {
+func (v *volume) allowedAt(ctx context.Context, place string, contents []object.Content) ([]object.Content, error) {
 	if vetoes := v.replication.Vetoes(); vetoes == nil || !slices.Contains(vetoes.Places(), place) {
 		return contents, nil
 	} else if err := v.flush(ctx, false); err != nil {
 		return nil, err
 	}
 	allowed := setOf(contents)
-	items := slices.DeleteFunc(v.having(func(content motifs.Content) bool { return allowed[content] }), func(it item) bool { return it.retained })
+	items := slices.DeleteFunc(v.having(func(content object.Content) bool { return allowed[content] }), func(it item) bool { return it.retained })
 	routes, err := v.routes(ctx, items)
 	for i, r := range routes {
 		if slices.Contains(r.barred, place) {
 			delete(allowed, items[i].content)
 		}
 	}
-	return slices.DeleteFunc(slices.Clone(contents), func(content motifs.Content) bool { return !allowed[content] }), err
+	return slices.DeleteFunc(slices.Clone(contents), func(content object.Content) bool { return !allowed[content] }), err
 }
 
-func (v *volume) keep(ctx context.Context, place string, contents []motifs.Content) error {
+func (v *volume) keep(ctx context.Context, place string, contents []object.Content) error {
 	if place != replication.Here {
 		r, err := v.findRemote(place)
 		if err == nil {
@@ -79,7 +79,7 @@ func (v *volume) keep(ctx context.Context, place string, contents []motifs.Conte
 		return err
 	}
 	lacking := setOf(contents)
-	ids, _ := v.away(func(content motifs.Content) bool {
+	ids, _ := v.away(func(content object.Content) bool {
 		defer delete(lacking, content)
 		return lacking[content]
 	})
@@ -91,11 +91,11 @@ func (v *volume) keep(ctx context.Context, place string, contents []motifs.Conte
 }
 
 // storeAll gives a keeper those of some contents that it lacks, and goes on past one that cannot be read. It needs work.
-func (v *volume) storeAll(ctx context.Context, k motifs.Keeper, contents []motifs.Content, read func(context.Context, []*motifs.Read)) (failure error) {
+func (v *volume) storeAll(ctx context.Context, k keeping.Keeper, contents []object.Content, read func(context.Context, []*object.Read)) (failure error) {
 	p, buffer := v.newPlacing(ctx), make([]byte, copyBuffer)
 	defer p.abort()
 	for i := 0; i < len(contents) && ctx.Err() == nil; i++ {
-		_, err := spread(p, []motifs.Keeper{k}, true, &copySource{ctx: ctx, read: read, content: contents[i], buffer: buffer}, &contents[i])
+		_, err := spread(p, []keeping.Keeper{k}, true, &copySource{ctx: ctx, read: read, content: contents[i], buffer: buffer}, &contents[i])
 		failure = cmp.Or(failure, err)
 	}
 	p.commit()
@@ -126,7 +126,7 @@ func (v *volume) welcome(ctx context.Context, ids []int64) (welcome []int64) {
 }
 
 // Salvage implements replication.Keeping.
-func (v replica) Salvage(ctx context.Context, theirs motifs.RemoteOptions, contents []motifs.Content) error {
+func (v replica) Salvage(ctx context.Context, theirs keeping.RemoteOptions, contents []object.Content) error {
 	theirs.Store, theirs.Stall = string(v.store), v.readTimeout()
 	return v.template.Visit(ctx, theirs, func(objects objstore.Store, dir string) error {
 		o := object.Options{Store: objects, Dir: dir, Indexes: noIndexes{}, Far: true}
@@ -140,7 +140,7 @@ func (v replica) Salvage(ctx context.Context, theirs motifs.RemoteOptions, conte
 		if err != nil {
 			return err
 		}
-		for there := slices.DeleteFunc(slices.Clone(contents), func(content motifs.Content) bool { return !repo.Holds(content) }); len(there) > 0; {
+		for there := slices.DeleteFunc(slices.Clone(contents), func(content object.Content) bool { return !repo.Holds(content) }); len(there) > 0; {
 			n := 0
 			for bytes := int64(0); n < len(there) && bytes < batchBytes; n++ {
 				bytes += there[n].Size

@@ -12,7 +12,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // mend repairs a resident item, in the cheapest way that works.
@@ -79,7 +78,7 @@ func (r *round) mendFromKeepers(i *inspection) error {
 }
 
 func (r *round) twinsOf(it item) []item {
-	return slices.DeleteFunc(r.having(func(content motifs.Content) bool { return content == it.content }), func(twin item) bool {
+	return slices.DeleteFunc(r.having(func(content object.Content) bool { return content == it.content }), func(twin item) bool {
 		return twin.ID == it.ID || twin.state != stateResident
 	})
 }
@@ -94,12 +93,12 @@ func (r *round) mendFromTwin(i *inspection) error {
 }
 
 // mendFrom asks a source only for the chunks that are wrong, if a keeper has their hashes.
-func (i *inspection) mendFrom(source motifs.Source) error {
+func (i *inspection) mendFrom(source object.Source) error {
 	nodes := object.Nodes(func(hash object.Hash) ([]byte, error) {
 		if node := (replica{i.volume}).Node(hash); node != nil {
 			return node, nil
 		}
-		return nil, motifs.ErrAbsent
+		return nil, object.ErrAbsent
 	})
 	content, buffer := i.item.content, make([]byte, object.ChunkSize)
 	for offset := int64(0); offset < content.Size; offset += object.ChunkSize {

@@ -7,8 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 const (
@@ -39,7 +40,7 @@ func (v *volume) mayOffload() bool { return v.anyUsableRemote() || v.replication
 
 // away returns the items that lack some of their bytes and whose content is wanted, the least recently used first.
 // It also adds up what they take when resident.
-func (v *volume) away(want func(motifs.Content) bool) (ids []int64, bytes int64) {
+func (v *volume) away(want func(object.Content) bool) (ids []int64, bytes int64) {
 	v.mu.Lock()
 	all := v.items.those(func(it *item) bool { return it.placeholder && it.state != stateResident })
 	v.mu.Unlock()
@@ -86,7 +87,7 @@ func nextBatch(items []item) (batch, rest []item) {
 
 // copyTo gives contracted items to the keepers that choose picks for each, from the copies that there are.
 // It returns why for each item that failed, and leaves out those for which choose picks none. It needs work.
-func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, route) (keepers []motifs.Keeper, every bool, err error)) (map[int64]error, error) {
+func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, route) (keepers []keeping.Keeper, every bool, err error)) (map[int64]error, error) {
 	routes, err := v.routes(ctx, items)
 	if err != nil {
 		return nil, err
@@ -113,9 +114,9 @@ func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, ro
 }
 
 // toRemotes picks the remotes that the rules allow.
-func toRemotes(_ *item, r route) ([]motifs.Keeper, bool, error) {
+func toRemotes(_ *item, r route) ([]keeping.Keeper, bool, error) {
 	targets, err := r.targets()
-	keepers := make([]motifs.Keeper, len(targets))
+	keepers := make([]keeping.Keeper, len(targets))
 	for i, target := range targets {
 		keepers[i] = target
 	}
@@ -197,7 +198,7 @@ func (v *volume) replenish(ctx context.Context) bool {
 	v.replenishDue = false
 	v.mu.Unlock()
 	if remotes = slices.DeleteFunc(slices.Clone(remotes), v.isPolicyOnly); due && len(remotes) > 1 {
-		v.upkeep.replenish, _ = v.away(func(content motifs.Content) bool {
+		v.upkeep.replenish, _ = v.away(func(content object.Content) bool {
 			return slices.ContainsFunc(remotes, func(r *remote) bool { return r.Health().Writing == nil && r.Holds(content) }) &&
 				slices.ContainsFunc(remotes, func(r *remote) bool { return r.unusable() == nil && !r.Holds(content) })
 		})
@@ -208,15 +209,15 @@ func (v *volume) replenish(ctx context.Context) bool {
 	}
 	batch, rest := v.nextPlaceholders(queue)
 	v.upkeep.replenish = rest
-	results, err := v.copyTo(ctx, batch, func(it *item, r route) ([]motifs.Keeper, bool, error) {
+	results, err := v.copyTo(ctx, batch, func(it *item, r route) ([]keeping.Keeper, bool, error) {
 		if r.every = false; r.placed { // the policies say how many copies it has
 			return nil, false, nil
 		}
 		keepers, _, _ := toRemotes(it, r)
-		return slices.DeleteFunc(keepers, func(k motifs.Keeper) bool { return k.Holds(it.content) }), true, nil
+		return slices.DeleteFunc(keepers, func(k keeping.Keeper) bool { return k.Holds(it.content) }), true, nil
 	})
 	for _, failure := range results {
-		if _, unreachable := errors.AsType[*motifs.Unreachable](failure); unreachable {
+		if _, unreachable := errors.AsType[*keeping.Unreachable](failure); unreachable {
 			v.upkeep.replenish = nil // it starts again when the remote is back
 		} else if errors.Is(failure, context.Canceled) {
 			v.upkeep.replenish = queue

@@ -8,8 +8,9 @@ import (
 	"sync"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // placing stores content with several keepers at once, one batch each. It needs work, and must end with abort.
@@ -17,20 +18,20 @@ type placing struct {
 	// far is for the batches of remotes, which can be told to give way.
 	ctx, far context.Context
 	release  func()
-	batches  map[motifs.Keeper]motifs.Batch
-	failed   map[motifs.Keeper]error
+	batches  map[keeping.Keeper]keeping.Batch
+	failed   map[keeping.Keeper]error
 }
 
 // A placement is the keepers that an item's content has been given to.
 type placement struct {
-	content motifs.Content
-	on      []motifs.Keeper
+	content object.Content
+	on      []keeping.Keeper
 	// every says that it counts only if all of them commit.
 	every bool
 }
 
 func (v *volume) newPlacing(ctx context.Context) *placing {
-	p := &placing{ctx: ctx, batches: map[motifs.Keeper]motifs.Batch{}, failed: map[motifs.Keeper]error{}}
+	p := &placing{ctx: ctx, batches: map[keeping.Keeper]keeping.Batch{}, failed: map[keeping.Keeper]error{}}
 	p.far, p.release = context.WithCancel(ctx)
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -40,7 +41,7 @@ func (v *volume) newPlacing(ctx context.Context) *placing {
 	return p
 }
 
-func (p *placing) batch(k motifs.Keeper) motifs.Batch {
+func (p *placing) batch(k keeping.Keeper) keeping.Batch {
 	if _, isRemote := k.(*remote); p.batches[k] == nil && isRemote {
 		p.batches[k] = k.Begin(p.far)
 	} else if p.batches[k] == nil {
@@ -51,7 +52,7 @@ func (p *placing) batch(k motifs.Keeper) motifs.Batch {
 
 // has reports whether the keeper has a sound copy. Even an old proof is checked, because the copy may have been
 // damaged since.
-func (p *placing) has(k motifs.Keeper, content motifs.Content) bool {
+func (p *placing) has(k keeping.Keeper, content object.Content) bool {
 	if p.failed[k] != nil || !k.Knows(content) {
 		return false
 	}
@@ -59,25 +60,25 @@ func (p *placing) has(k motifs.Keeper, content motifs.Content) bool {
 	return err == nil
 }
 
-func (p *placing) add(k motifs.Keeper, source motifs.Source, worth int64) (motifs.Content, error) {
+func (p *placing) add(k keeping.Keeper, source object.Source, worth int64) (object.Content, error) {
 	if err := p.failed[k]; err != nil {
-		return motifs.Content{}, err
+		return object.Content{}, err
 	}
 	content, err := p.batch(k).Add(source, worth)
-	if errors.Is(err, motifs.ErrBatch) {
+	if errors.Is(err, object.ErrBatch) {
 		p.failed[k] = err
 	}
 	return content, err
 }
 
 // spread gives the source to each of the keepers. known is its content, if that is known.
-func spread[K motifs.Keeper](p *placing, keepers []K, every bool, source motifs.Source, known *motifs.Content) (placement, error) {
+func spread[K keeping.Keeper](p *placing, keepers []K, every bool, source object.Source, known *object.Content) (placement, error) {
 	result := placement{every: every}
 	var failure error
 	for _, k := range keepers {
 		if known == nil || !p.has(k, *known) {
 			content, err := p.add(k, source, 0)
-			if errors.Is(err, motifs.ErrBatch) && !every {
+			if errors.Is(err, object.ErrBatch) && !every {
 				failure = err
 				continue
 			} else if err != nil {
@@ -120,7 +121,7 @@ func (p *placing) abort() {
 
 // verdict says, after commit, why a placement proves nothing. It is nil if it does.
 func (p *placing) verdict(placed placement) error {
-	failed := slices.DeleteFunc(slices.Clone(placed.on), func(k motifs.Keeper) bool { return p.failed[k] == nil })
+	failed := slices.DeleteFunc(slices.Clone(placed.on), func(k keeping.Keeper) bool { return p.failed[k] == nil })
 	if len(failed) == 0 || !placed.every && len(failed) < len(placed.on) {
 		return nil
 	}
@@ -133,12 +134,12 @@ func refusal(id int64, err error) *wire.Refusal {
 		return refused.Refusal
 	}
 	r := &wire.Refusal{Item: id, Reason: wire.Reason_FAILED, Message: err.Error()}
-	switch unreachable, ok := errors.AsType[*motifs.Unreachable](err); {
+	switch unreachable, ok := errors.AsType[*keeping.Unreachable](err); {
 	case ok:
 		r.Reason, r.Message = wire.Reason_UNREACHABLE, unreachable.Message
 	case errors.Is(err, context.Canceled):
 		r.Reason, r.Message = wire.Reason_CHANGED, "the work on it was interrupted"
-	case errors.As(err, &motifs.NoGain{}):
+	case errors.As(err, &keeping.NoGain{}):
 		r.Reason = wire.Reason_NO_GAIN
 	case errors.Is(err, errStays), errors.Is(err, errPlaced):
 		r.Reason = wire.Reason_RULE

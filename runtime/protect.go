@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/shim"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 const readingSettings, makingParity = "reading the settings", "making parity"
@@ -21,7 +21,7 @@ const smallItem = 16 << 10
 var errNoRoom = errors.New("there is no room; raise the quota, free some disk, or set a lower level")
 
 // subjectOf names the parity of resident items.
-func subjectOf(content motifs.Content) string { return content.Hash.String() }
+func subjectOf(content object.Content) string { return content.Hash.String() }
 
 // eachResident visits, under mu, the resident items that are not empty. A database has none that can be looked at.
 func (v *volume) eachResident(visit func(*item)) {

@@ -9,8 +9,9 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // blockBytes bounds what an item is worth: blocks allocated past its end go without any motif.
@@ -73,7 +74,7 @@ type proving struct {
 
 // prove makes sure that keepers durably have each item's content. It fails if the store's own keeper does.
 func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*proving, error) {
-	p := &proving{placing: v.newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, motifs.Quick), noGain: map[uint64]*item{}, done: func() {}}
+	p := &proving{placing: v.newPlacing(ctx), nearBytes: nearBytes, checkers: v.checkers(ctx, object.Quick), noGain: map[uint64]*item{}, done: func() {}}
 	defer p.abort()
 	routes, err := v.routes(ctx, items)
 	if err == nil {
@@ -120,7 +121,7 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 		_, err := v.check(p.checkers, it.content)
 		return placement{content: it.content}, err
 	}
-	var known *motifs.Content
+	var known *object.Content
 	if it.is(proven) {
 		known = &it.content
 	}
@@ -128,14 +129,14 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 	far := len(targets) > 0 && (it.Bytes > p.nearBytes || it.noGain != 0 || it.is(proven) && !slices.ContainsFunc(targets, func(t *remote) bool { return !t.Holds(it.content) }))
 	if !far {
 		if it.is(proven) && p.has(v.local, it.content) {
-			return placement{content: it.content, on: []motifs.Keeper{v.local}}, nil
+			return placement{content: it.content, on: []keeping.Keeper{v.local}}, nil
 		}
 		content, err := v.compress(p, s, len(r.remotes) == 0 && !r.held)
-		if r.held && errors.As(err, &motifs.NoGain{}) {
+		if r.held && errors.As(err, &keeping.NoGain{}) {
 			return placement{}, errPlaced
 		}
-		if !errors.As(err, &motifs.NoGain{}) || len(r.remotes) == 0 {
-			return placement{content: content, on: []motifs.Keeper{v.local}}, err
+		if !errors.As(err, &keeping.NoGain{}) || len(r.remotes) == 0 {
+			return placement{content: content, on: []keeping.Keeper{v.local}}, err
 		}
 		if len(targets) == 0 {
 			return placement{}, unreachable
@@ -145,11 +146,11 @@ func (v *volume) place(p *proving, s *source, r route) (placement, error) {
 }
 
 // compress stores an item in the store itself, if it shrinks. If it is homebound, an equal item will do as well.
-func (v *volume) compress(p *proving, s *source, homebound bool) (content motifs.Content, err error) {
+func (v *volume) compress(p *proving, s *source, homebound bool) (content object.Content, err error) {
 	it := s.item
 	if it.noGain == 0 {
 		content, err = p.add(v.local, s, min(it.Bytes, (it.content.Size+blockBytes-1)&^(blockBytes-1)))
-		verdict, ok := errors.AsType[motifs.NoGain](err)
+		verdict, ok := errors.AsType[keeping.NoGain](err)
 		if !ok {
 			return content, err
 		}
@@ -157,7 +158,7 @@ func (v *volume) compress(p *proving, s *source, homebound bool) (content motifs
 	}
 	it.homebound, p.judged = homebound, append(p.judged, it)
 	if !homebound {
-		return content, motifs.NoGain{}
+		return content, keeping.NoGain{}
 	}
 	twin := p.noGain[it.noGain]
 	if twin == nil {
@@ -167,7 +168,7 @@ func (v *volume) compress(p *proving, s *source, homebound bool) (content motifs
 	}
 	if twin == nil || twin.ID == it.ID {
 		p.noGain[it.noGain] = it
-		return content, motifs.NoGain{}
+		return content, keeping.NoGain{}
 	}
 	it.noGain, p.twins = 0, append(p.twins, twin.ID)
 	return p.add(v.local, s, 0)

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 )
 
 // reclaimAfter lets garbage gather, unless space is short.
@@ -97,7 +97,7 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 		for _, r := range remotes {
 			if r.needsReclaim() {
 				failure := v.reclaimAt(ctx, r, all)
-				if _, r.dirty = errors.AsType[*motifs.Unreachable](failure); !r.dirty && failure != nil {
+				if _, r.dirty = errors.AsType[*keeping.Unreachable](failure); !r.dirty && failure != nil {
 					err = blame(r, failure)
 				}
 			}

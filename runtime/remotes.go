@@ -9,16 +9,16 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
 // remote is an open remote.
 type remote struct {
-	motifs.Remote
+	keeping.Remote
 	// settings are those that it was opened with. Its limits may have changed since.
 	settings config.Remote
 	stall    time.Duration
@@ -30,7 +30,7 @@ type remote struct {
 // unusable says why the remote cannot take copies now. It needs work.
 func (r *remote) unusable() error {
 	if r.leaving {
-		return &motifs.Unreachable{Message: r.Name() + " is being removed"}
+		return &keeping.Unreachable{Message: r.Name() + " is being removed"}
 	}
 	return r.Health().Writing
 }
@@ -38,12 +38,12 @@ func (r *remote) unusable() error {
 func (v *volume) remoteIndexes(name string) catalog.Table { return v.catalog.Table("remote:" + name) }
 
 // remoteOptions needs mu. A stall ends a little before a read does, so that the read fails with its cause known.
-func (v *volume) remoteOptions(settings config.Remote) motifs.RemoteOptions {
+func (v *volume) remoteOptions(settings config.Remote) keeping.RemoteOptions {
 	var backend objstore.Store
 	if device, lent := strings.CutPrefix(settings.URL, config.PeerScheme+"://"); lent {
 		backend = v.replication.Shelf(device)
 	}
-	return motifs.RemoteOptions{
+	return keeping.RemoteOptions{
 		Backend: backend, Store: string(v.store), Remote: settings, Stall: v.config.ReadTimeout * 8 / 10, Indexes: v.remoteIndexes(settings.Name),
 		Mirror: v.replication.Mirror(settings.Name), Changed: replica{v}.Reconsider,
 	}
@@ -57,9 +57,9 @@ func (v *volume) openRemotes() []*remote {
 }
 
 // keepers returns every keeper, the one most likely to answer soon first.
-func (v *volume) keepers() []motifs.Keeper {
-	keepers := []motifs.Keeper{v.local}
-	var failing []motifs.Keeper
+func (v *volume) keepers() []keeping.Keeper {
+	keepers := []keeping.Keeper{v.local}
+	var failing []keeping.Keeper
 	for _, r := range v.openRemotes() {
 		if r.Health().Reading == nil || v.isCloudlet(r) {
 			keepers = append(keepers, r)
@@ -79,7 +79,7 @@ func (v *volume) applySettings(reopen string) {
 	due := v.settingsChanged || reopen != ""
 	v.settingsChanged = false
 	places := v.config.Places()
-	old, wanted := v.remotes, make([]motifs.RemoteOptions, len(places))
+	old, wanted := v.remotes, make([]keeping.RemoteOptions, len(places))
 	for i, settings := range places {
 		wanted[i] = v.remoteOptions(settings)
 	}
@@ -90,7 +90,7 @@ func (v *volume) applySettings(reopen string) {
 	defer v.replication.Follow()
 	open := make([]*remote, len(wanted))
 	for _, r := range old {
-		i := slices.IndexFunc(wanted, func(o motifs.RemoteOptions) bool {
+		i := slices.IndexFunc(wanted, func(o keeping.RemoteOptions) bool {
 			return o.Remote.Name == r.settings.Name && o.Remote.URL == r.settings.URL && o.Remote.Encrypt == r.settings.Encrypt && o.Stall == r.stall
 		})
 		if i >= 0 && r.settings.Name != reopen {
@@ -123,7 +123,7 @@ func (v *volume) applySettings(reopen string) {
 	v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
 }
 
-func (v *volume) open(o motifs.RemoteOptions) (motifs.Remote, error) {
+func (v *volume) open(o keeping.RemoteOptions) (keeping.Remote, error) {
 	if o.Remote.Name == config.Peers {
 		return v.replication.OpenPeers(o)
 	}

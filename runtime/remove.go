@@ -9,9 +9,10 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/size"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
@@ -78,7 +79,7 @@ func (v *volume) evacuate(ctx context.Context, r *remote, persist bool) error {
 	// A pack that was missing for a while may be back, and would be purged with the rest.
 	unlisted := r.Relearn(ctx)
 	r.dirty = true
-	others := slices.DeleteFunc(v.checkers(ctx, motifs.Binding), func(c checker) bool { return c.keeper == holder(r) })
+	others := slices.DeleteFunc(v.checkers(ctx, object.Binding), func(c checker) bool { return c.keeper == holder(r) })
 	for round := 0; ; round++ {
 		items, err := v.dependants(ctx, r, others)
 		if err != nil || len(items) == 0 {
@@ -123,11 +124,11 @@ func (v *volume) evacuate(ctx context.Context, r *remote, persist bool) error {
 }
 
 // elsewhere picks other remotes if the rules allow, and otherwise the store itself.
-func (v *volume) elsewhere(it *item, r route) ([]motifs.Keeper, bool, error) {
+func (v *volume) elsewhere(it *item, r route) ([]keeping.Keeper, bool, error) {
 	if keepers, every, err := toRemotes(it, r); err == nil && len(keepers) > 0 {
 		return keepers, every, nil
 	}
-	return []motifs.Keeper{v.local}, true, nil
+	return []keeping.Keeper{v.local}, true, nil
 }
 
 // dependants returns the placeholders, now or after a power cut, of which only the remote may have a sound copy.

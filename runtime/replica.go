@@ -8,10 +8,10 @@ import (
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/replication"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // lendingFree is the disk that lending leaves free, whatever the quota allows.
@@ -45,7 +45,7 @@ func (v replica) Follow(ctx context.Context) {
 	}
 }
 
-func (v replica) Keeps(content motifs.Content) bool { return v.local.Holds(content) }
+func (v replica) Keeps(content object.Content) bool { return v.local.Holds(content) }
 
 func (v replica) Key() (*object.Key, error) { return v.ensureKey() }
 
@@ -56,7 +56,7 @@ func (v replica) Places() (places []replication.Place) {
 	return places
 }
 
-func (v replica) Source(ctx context.Context, content motifs.Content) motifs.Source {
+func (v replica) Source(ctx context.Context, content object.Content) object.Source {
 	return &copySource{ctx: ctx, read: v.read, content: content, buffer: make([]byte, min(content.Size, copyBuffer))}
 }
 
@@ -80,9 +80,9 @@ func (v replica) Missing(ctx context.Context) (items, stranded int, err error) {
 	all, err := v.census(ctx, true)
 	v.work.Unlock()
 	keepers, replicas, fellows := v.keepers(), v.replication.Replicas(), v.replication.Fellows()
-	absent := map[motifs.Content]int{}
+	absent := map[object.Content]int{}
 	for content := range contents(all.placeholders) {
-		if !slices.ContainsFunc(keepers, func(k motifs.Keeper) bool { return k.Holds(content) }) {
+		if !slices.ContainsFunc(keepers, func(k keeping.Keeper) bool { return k.Holds(content) }) {
 			absent[content]++
 		}
 	}
@@ -127,7 +127,7 @@ func (v replica) Visit(ctx context.Context, name string, key *object.Key, look f
 	return v.template.Visit(ctx, v.optionsUnder(r, key), look)
 }
 
-func (v *volume) optionsUnder(r *remote, key *object.Key) motifs.RemoteOptions {
+func (v *volume) optionsUnder(r *remote, key *object.Key) keeping.RemoteOptions {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	options := v.remoteOptions(r.settings)
@@ -148,7 +148,7 @@ func (v replica) Rekey(ctx context.Context, key *object.Key) error {
 	for i := 0; err == nil && i < len(remotes); i++ {
 		if r := remotes[i]; r.peers() != nil {
 			err = r.Purge(ctx)
-		} else if err = v.template.Enrol(ctx, v.optionsUnder(r, key), nil, motifs.Fresh); err != nil {
+		} else if err = v.template.Enrol(ctx, v.optionsUnder(r, key), nil, keeping.Fresh); err != nil {
 			err = fmt.Errorf("%s cannot be used: %w", r.Name(), err)
 		}
 	}
@@ -200,16 +200,16 @@ func (v *volume) hasKeeper(template string) bool {
 // reclaimAt frees what neither an item nor a backup needs at a remote. It needs work.
 func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
 	if peers := r.peers(); peers != nil {
-		others := slices.DeleteFunc(v.keepers(), func(k motifs.Keeper) bool { return k == motifs.Keeper(r) })
-		peers.Ground(func(yield func(motifs.Content, bool) bool) {
+		others := slices.DeleteFunc(v.keepers(), func(k keeping.Keeper) bool { return k == keeping.Keeper(r) })
+		peers.Ground(func(yield func(object.Content, bool) bool) {
 			for content := range contents(all.placeholders) {
-				if !yield(content, !slices.ContainsFunc(others, func(k motifs.Keeper) bool { return k.Holds(content) })) {
+				if !yield(content, !slices.ContainsFunc(others, func(k keeping.Keeper) bool { return k.Holds(content) })) {
 					return
 				}
 			}
 		})
 	}
-	var bound []motifs.Content
+	var bound []object.Content
 	if replicas := v.replication.Replicas(); replicas != nil {
 		bound = replicas.Bound(r.settings.Name)
 	}
@@ -221,8 +221,8 @@ func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
 	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp, slices.Values(bound)), false)
 }
 
-func contents(some []counted) iter.Seq[motifs.Content] {
-	return func(yield func(motifs.Content) bool) {
+func contents(some []counted) iter.Seq[object.Content] {
+	return func(yield func(object.Content) bool) {
 		for i := 0; i < len(some) && yield(some[i].content); i++ {
 		}
 	}

@@ -7,18 +7,19 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // restore gives a keeper anew what it has lost with a damaged pack, from other keepers and from resident items.
 // The reclaim that follows removes the pack.
-func (r *round) restore(k motifs.Keeper, damage error) {
+func (r *round) restore(k keeping.Keeper, damage error) {
 	var lost int
 	var failure error
 	for items := r.having(packsOf(k).(packs).Spoilt); len(items) > 0 && r.ctx.Err() == nil; {
-		sources := map[motifs.Content][]item{}
+		sources := map[object.Content][]item{}
 		batch, _ := nextBatch(items)
 		for _, it := range batch {
 			sources[it.content] = nil
@@ -50,7 +51,7 @@ func (r *round) restore(k motifs.Keeper, damage error) {
 }
 
 // restoreSome takes the items of each content, and counts the contents for which it finds no source.
-func (r *round) restoreSome(k motifs.Keeper, sources map[motifs.Content][]item) (lost int, err error) {
+func (r *round) restoreSome(k keeping.Keeper, sources map[object.Content][]item) (lost int, err error) {
 	r.work.Lock()
 	defer r.work.Unlock()
 	if !slices.Contains(r.keepers(), k) {
@@ -64,8 +65,8 @@ func (r *round) restoreSome(k motifs.Keeper, sources map[motifs.Content][]item) 
 	p, buffer := r.newPlacing(r.ctx), make([]byte, copyBuffer)
 	defer p.abort()
 	for _, content := range allowed {
-		give := func(source motifs.Source) error {
-			_, err := spread(p, []motifs.Keeper{k}, true, source, &content)
+		give := func(source object.Source) error {
+			_, err := spread(p, []keeping.Keeper{k}, true, source, &content)
 			return err
 		}
 		fromItem := func(it item) bool {

@@ -9,15 +9,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/apache/thrift/lib/go/thrift"
-
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
@@ -33,24 +32,17 @@ const lastWordPatience = 3 * time.Second
 type Options struct {
 	// Store is the absolute path of the store.
 	Store string
-	// OpenKeeper opens the template that applies to every item, given its directory, its table in the catalog, and
-	// what keeps its parity.
-	OpenKeeper func(dir string, indexes motifs.Indexes, guard motifs.Guard) (motifs.Keeper, error)
-	// Remotes is the template for the remotes in the settings.
-	Remotes motifs.Remotes
-	// Replicate opens the store's group and its backups.
-	Replicate func(replication.Options) replication.System
-	// Templates run in the runtime's own process, under these names. Programs has the others, and may be nil.
+	// Parts must have compress.Part(), remote.Part() and replicate.Part().
+	Parts []Part
+	// Templates run in the runtime's own process, under these names.
 	Templates map[string]motifs.Template
-	Programs  job.Finder
 	// Shared is the socket of a runtime whose budget the store shares, if any.
 	Shared string
-	// Dashboard serves a store's until ctx ends, to those who have the token. It may be nil.
-	Dashboard func(ctx context.Context, store string, listener net.Listener, token string) error
-	// Passive only answers calls. It contracts, expands and reclaims nothing of its own accord, and has no quota.
-	Passive bool
-	Log     *slog.Logger
+	Log    *slog.Logger
 }
+
+// A Part is something that a runtime is made of. A program only hands it on.
+type Part = part.Part
 
 // volume is the runtime's state for one store.
 type volume struct {
@@ -61,8 +53,8 @@ type volume struct {
 	shim    *rpc.Client[wire.Shim]
 	catalog *catalog.Catalog
 	// local keeps copies in the store itself.
-	local       motifs.Keeper
-	template    motifs.Remotes
+	local       keeping.Keeper
+	template    keeping.Remotes
 	templates   job.Catalog
 	replication replication.System
 	// wake makes the worker look again, and urge does so even while it is pausing.
@@ -125,7 +117,10 @@ type shimState struct {
 
 // Run serves the store's runtime socket until ctx ends.
 func Run(ctx context.Context, options Options) error {
-	s := store.Store(options.Store)
+	s, parts := store.Store(options.Store), part.Assemble(options.Parts...)
+	if parts.OpenKeeper == nil || parts.Remotes == nil || parts.Replicate == nil {
+		return errors.New("the runtime lacks a part; put compress.Part(), remote.Part() and replicate.Part() in Options.Parts")
+	}
 	if err := s.Check(); err != nil {
 		return err
 	}
@@ -135,8 +130,8 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer lock.Close()
 	v := &volume{
-		store: s, template: options.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: options.Programs},
-		passive: options.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
+		store: s, template: parts.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: parts.Programs},
+		passive: parts.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
 		loaded: make(chan struct{}), wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		upkeep: upkeep{trials: map[int64]time.Time{}}, reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}
@@ -146,11 +141,11 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer v.catalog.Close()
 	v.activity.load(v.catalog.Table("history"))
-	v.guard, v.dashboard.serve, v.healer.turn = v.openGuard(), options.Dashboard, make(chan struct{}, 1)
-	if v.local, err = options.OpenKeeper(s.Objects(), v.catalog.Table("pack"), v.guard); err != nil {
+	v.guard, v.dashboard.serve, v.healer.turn = v.openGuard(), parts.Dashboard, make(chan struct{}, 1)
+	if v.local, err = parts.OpenKeeper(s.Objects(), v.catalog.Table("pack"), v.guard); err != nil {
 		return err
 	}
-	v.replication = options.Replicate(replication.Options{Store: s, Volume: replica{v}, Shim: v.shim, Passive: v.passive, Log: v.log})
+	v.replication = parts.Replicate(replication.Options{Store: s, Volume: replica{v}, Shim: v.shim, Passive: v.passive, Log: v.log})
 	v.loadQuota()
 	v.loadShare(options.Shared)
 	v.items = newInventory(v.catalog)
@@ -181,10 +176,6 @@ func Run(ctx context.Context, options Options) error {
 	v.saveAtEnd(flushed)
 	return nil
 }
-
-// TuneThrift stops generated Thrift servers from starting a goroutine and a timer for every call, which doubles the
-// time of a short one. It is a setting of the whole process, to be made before any server starts.
-func TuneThrift() { thrift.ServerConnectivityCheckInterval = 0 }
 
 func signal(c chan struct{}) {
 	select {

@@ -12,18 +12,18 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/parity"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // packs is the part of object.Repo that every keeper has.
 type packs interface {
 	Packs() map[string]int64
 	Scrub(ctx context.Context, name string, share float64, pace objstore.Pace) (object.Verdict, error)
-	Spoilt(content motifs.Content) bool
+	Spoilt(content object.Content) bool
 }
 
 // A scrub goes through the packs of each keeper, and then the resident items, in an order that outlasts a restart.
@@ -118,9 +118,9 @@ func (s *scrub) end() {
 
 // findLost reports the contracted items that no keeper has whole.
 func (s *scrub) findLost() {
-	checkers := s.checkers(s.ctx, motifs.Quick)
+	checkers := s.checkers(s.ctx, object.Quick)
 	for _, it := range s.snapshot(s.strandedItems()...) {
-		if _, err := s.check(checkers, it.content); !errors.Is(err, motifs.ErrDamaged) {
+		if _, err := s.check(checkers, it.content); !errors.Is(err, object.ErrDamaged) {
 			s.problem(err) // a cloudlet's peers have it, or may
 		} else if !s.remake(it) {
 			s.find(it.ID, &wire.Finding{What: "it has no whole copy", Fate: wire.Fate_UNREPAIRED, Detail: s.remedy()})
@@ -156,7 +156,7 @@ func (s *scrub) scrubPack(stop string) {
 }
 
 // shareAt is the sample, or more where that would be next to nothing.
-func (s *scrub) shareAt(k motifs.Keeper) float64 {
+func (s *scrub) shareAt(k keeping.Keeper) float64 {
 	const leastSampled = 8 << 20
 	if s.sample == 0 {
 		return 0

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // A holder is a keeper, or the replicas of a volume that syncs.
@@ -33,7 +33,7 @@ func (v *volume) holders() []holder {
 // readers returns those of some holders and, before the replicas, the cloudlets of other members.
 func (v *volume) readers(holders []holder) (all []replication.Reader) {
 	for _, h := range holders {
-		if _, isKeeper := h.(motifs.Keeper); !isKeeper {
+		if _, isKeeper := h.(keeping.Keeper); !isKeeper {
 			if fellows := v.replication.Fellows(); fellows != nil {
 				all = append(all, fellows)
 			}
@@ -48,7 +48,7 @@ func (v *volume) readers(holders []holder) (all []replication.Reader) {
 func (v *volume) give(ctx context.Context, items []item, routes []route) (given map[int64]bool, done func()) {
 	replicas := v.replication.Replicas()
 	var offered []*item
-	var contents []motifs.Content
+	var contents []object.Content
 	for i := range items {
 		if it := &items[i]; replicas != nil && it.syncing != unshared && it.hashed && it.state != statePartial && routes[i].gives {
 			offered, contents = append(offered, it), append(contents, it.content)
@@ -84,7 +84,7 @@ func (v *volume) entrust(p *proving, items []item, routes []route) ([]item, []ro
 }
 
 // Owns waits for a reclaim, which may not have counted a placeholder that is new.
-func (v replica) Owns(content motifs.Content) bool {
+func (v replica) Owns(content object.Content) bool {
 	owns := func() bool {
 		return v.local.Holds(content) || slices.ContainsFunc(v.openRemotes(), func(r *remote) bool {
 			return r.Holds(content) && (r.peers() == nil || r.peers().Grounds(content))
@@ -98,7 +98,7 @@ func (v replica) Owns(content motifs.Content) bool {
 	return owns()
 }
 
-func (v replica) ReadOwn(ctx context.Context, reads []*motifs.Read) {
+func (v replica) ReadOwn(ctx context.Context, reads []*object.Read) {
 	v.readOnce(ctx, v.readers(v.ownHolders()), reads, time.Now().Add(v.readTimeout()/2))
 }
 
@@ -111,13 +111,13 @@ func (v replica) Node(hash object.Hash) (node []byte) {
 	return node
 }
 
-func (v replica) Own(ctx context.Context, wanted func(motifs.Content) bool, cellar bool) (failure error) {
+func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cellar bool) (failure error) {
 	v.work.Lock()
 	defer v.work.Unlock()
 	if err := v.flush(ctx, true); err != nil {
 		return err
 	}
-	ids, _ := v.away(func(content motifs.Content) bool { return wanted(content) && !v.Owns(content) })
+	ids, _ := v.away(func(content object.Content) bool { return wanted(content) && !v.Owns(content) })
 	for len(ids) > 0 && failure == nil {
 		var batch []item
 		batch, ids = v.nextPlaceholders(ids)

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Status implements wire.Runtime.
@@ -81,7 +81,7 @@ func (v *volume) attention(remotes []*wire.RemoteStatus) []string {
 	for _, kind := range slices.Sorted(maps.Keys(v.troubles)) {
 		lines = append(lines, fmt.Sprintf("%s failed: %v", kind, v.troubles[kind]))
 	}
-	keepers := []motifs.Keeper{v.local}
+	keepers := []keeping.Keeper{v.local}
 	for _, r := range v.remotes {
 		keepers = append(keepers, r)
 	}

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/internal/object"
 )
 
 // stranded is how many contracted items no keeper has whole, and what to do about it. It is under volume.mu.
@@ -35,7 +35,7 @@ func (v *volume) countStranded() {
 
 func (v *volume) strandedItems() []int64 {
 	keepers := v.holders()
-	items, _ := v.away(func(content motifs.Content) bool {
+	items, _ := v.away(func(content object.Content) bool {
 		return !slices.ContainsFunc(keepers, func(k holder) bool {
 			r, isRemote := k.(*remote)
 			return k.Holds(content) || isRemote && r.Health().Writing != nil && r.Knows(content)

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/login"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs/remote"
 )
 
 func offerCommand() *cobra.Command {
@@ -69,7 +69,7 @@ HARMONIUM_NAME set. The start command also gets HARMONIUM_TOKEN and HARMONIUM_LE
 			settings[config.Latency] += latency + "\n"
 		}
 		if u, failure := config.ParseURL(o.URL); failure == nil {
-			environment = remote.Environment(u)
+			environment = login.Environment(u)
 		}
 		if err == nil {
 			settings[config.Attributes], err = joinAttributes(*attributes)

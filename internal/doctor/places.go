@@ -7,11 +7,12 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/motifs/remote"
 )
 
@@ -24,8 +25,8 @@ func (s subject) visit(ctx context.Context, r config.Remote) error {
 		return nil
 	}
 	_, err := bounded(ctx, func(ctx context.Context) (any, error) {
-		options := motifs.RemoteOptions{Store: string(s.Store), Remote: r, Stall: 2 * patience}
-		return nil, remote.Template{}.Visit(ctx, options, func(objstore.Store, string) error { return nil })
+		options := keeping.RemoteOptions{Store: string(s.Store), Remote: r, Stall: 2 * patience}
+		return nil, part.Assemble(remote.Part()).Remotes.Visit(ctx, options, func(objstore.Store, string) error { return nil })
 	})
 	return err
 }

@@ -7,12 +7,12 @@ import (
 	"log/slog"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Options are what a system works with.
@@ -28,7 +28,7 @@ type Options struct {
 // A Place is an open remote, or the peers.
 type Place struct {
 	Name string
-	motifs.Remote
+	keeping.Remote
 	PolicyOnly bool
 }
 
@@ -40,12 +40,12 @@ type Volume interface {
 	// Follow returns when the settings file, as it is now, is in force.
 	Follow(ctx context.Context)
 	// Keeps reports whether the store itself has a copy.
-	Keeps(content motifs.Content) bool
+	Keeps(content object.Content) bool
 	// Key makes the volume's key if it has none.
 	Key() (*object.Key, error)
 	Places() []Place
 	// Source reads content from the keepers.
-	Source(ctx context.Context, content motifs.Content) motifs.Source
+	Source(ctx context.Context, content object.Content) object.Source
 	// Room returns how much more the store can take within its quota once all else is contracted, how much it can take
 	// at all, and the size and free space of its disk.
 	Room() (lendable, most, total, free int64)
@@ -70,12 +70,12 @@ type Volume interface {
 	// The rest is for sync. Own keepers are all but Replicas.
 
 	// Owns reports whether an own keeper has a placeholder's content, in a way that grounds it.
-	Owns(content motifs.Content) bool
-	// ReadOwn is motifs.Keeper.Read for those, and Node returns a node that one of them has, or nil.
-	ReadOwn(ctx context.Context, reads []*motifs.Read)
+	Owns(content object.Content) bool
+	// ReadOwn is keeping.Keeper.Read for those, and Node returns a node that one of them has, or nil.
+	ReadOwn(ctx context.Context, reads []*object.Read)
 	Node(hash object.Hash) []byte
 	// Own gives an own keeper the wanted content of placeholders. With cellar, that includes those that are only there.
-	Own(ctx context.Context, wanted func(motifs.Content) bool, cellar bool) error
+	Own(ctx context.Context, wanted func(object.Content) bool, cellar bool) error
 	// Prefetch expands items in the background, as far as the quota allows, and Prefetched waits for that.
 	Prefetch(ctx context.Context, items []int64)
 	Prefetched(ctx context.Context)
@@ -90,16 +90,16 @@ type Keeping interface {
 	// Capacity is how much the store could keep for policies, given how much of their content it has.
 	Capacity(have int64) int64
 	// Keep gives a place a checked copy of each content, which some shared file must have.
-	Keep(ctx context.Context, place string, contents []motifs.Content) error
+	Keep(ctx context.Context, place string, contents []object.Content) error
 	// Evict takes contents from a place, as far as nothing needs them there. With force, it first sees to it that no
 	// item does.
-	Evict(ctx context.Context, place string, contents []motifs.Content, force bool) error
+	Evict(ctx context.Context, place string, contents []object.Content, force bool) error
 	// Enforce evicts what vetoes forbid at a remote, unless a policy holds it there. anew says that they have changed.
 	Enforce(ctx context.Context, anew bool) error
 	// Reroute says that promises or vetoes have changed.
 	Reroute()
 	// Salvage gives the store what a lost device has left of some contents at a remote.
-	Salvage(ctx context.Context, theirs motifs.RemoteOptions, contents []motifs.Content) error
+	Salvage(ctx context.Context, theirs keeping.RemoteOptions, contents []object.Content) error
 	AddRemote(ctx context.Context, name string, settings, environment map[string]string) error
 	RemoveRemote(ctx context.Context, name string, force bool) ([]string, error)
 }
@@ -121,32 +121,32 @@ type Vetoes interface {
 type Replicas interface {
 	Holder
 	// Give asks for holds that let the store's own copies go. Those must be gone, or stay, by done.
-	Give(ctx context.Context, contents []motifs.Content) (given func(motifs.Content) bool, done func())
+	Give(ctx context.Context, contents []object.Content) (given func(object.Content) bool, done func())
 	// Held reports whether another replica has granted a hold on some content, and whether such a one is up.
-	Held(content motifs.Content) (held, up bool)
+	Held(content object.Content) (held, up bool)
 	// Binds reports whether a policy has placed some content at a place, and Bound lists those.
-	Binds(place string, content motifs.Content) bool
-	Bound(place string) []motifs.Content
+	Binds(place string, content object.Content) bool
+	Bound(place string) []object.Content
 }
 
-// Reader is the part of motifs.Keeper that only reads.
+// Reader is the part of keeping.Keeper that only reads.
 type Reader interface {
 	Name() string
-	Read(ctx context.Context, reads []*motifs.Read)
-	Knows(content motifs.Content) bool
+	Read(ctx context.Context, reads []*object.Read)
+	Knows(content object.Content) bool
 }
 
 // Holder is the part that stores nothing.
 type Holder interface {
 	Reader
-	Holds(content motifs.Content) bool
-	NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker
+	Holds(content object.Content) bool
+	NewChecker(ctx context.Context, rigour object.Rigour) keeping.Checker
 }
 
 // System is the group and the backups of one store.
 type System interface {
-	// OpenPeers is motifs.Remotes.Open for config.Peers.
-	OpenPeers(options motifs.RemoteOptions) (Peers, error)
+	// OpenPeers is keeping.Remotes.Open for config.Peers.
+	OpenPeers(options keeping.RemoteOptions) (Peers, error)
 	// Run serves the store's devices socket, and does the background work, until ctx ends.
 	Run(ctx context.Context) error
 	// Follow says that the settings have changed.
@@ -155,7 +155,7 @@ type System interface {
 	Pause() (resume func())
 	// Spare returns what the backups need at a place. Until done, they come to need no more. If it is not ok, nothing
 	// may be reclaimed there, and Volume.Released is called later.
-	Spare(place string) (needed iter.Seq[motifs.Content], done func(), ok bool)
+	Spare(place string) (needed iter.Seq[object.Content], done func(), ok bool)
 	// Replicas returns nil while the volume does not sync.
 	Replicas() Replicas
 	// Vetoes returns nil if there are none.
@@ -174,11 +174,11 @@ type System interface {
 
 // Peers is the other devices as a keeper. What a batch commits, or a binding checker passes, has a hold.
 type Peers interface {
-	motifs.Remote
+	keeping.Remote
 	// Ground comes before each reclaim, with the content of the placeholders, and whether no other keeper has it.
-	Ground(placeholders motifs.Live)
+	Ground(placeholders object.Live)
 	// Grounds reports whether all of some content has a hold.
-	Grounds(content motifs.Content) bool
+	Grounds(content object.Content) bool
 	// Away names the members that are out of reach.
 	Away() []string
 }

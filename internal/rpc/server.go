@@ -15,6 +15,10 @@ import (
 // mostOfOthers bounds the connections of each user but the server's own.
 const mostOfOthers = 128
 
+// TuneThrift stops generated Thrift servers from starting a goroutine and a timer for every call, which doubles the
+// time of a short one. It is a setting of the whole process, to be made before any server starts.
+func TuneThrift() { thrift.ServerConnectivityCheckInterval = 0 }
+
 // Server answers calls on one socket.
 type Server struct {
 	path     string

@@ -25,6 +25,9 @@ const (
 	canary = "user.harmonium.canary"
 )
 
+// RecordAttribute is the extended attribute in which a file in a store keeps its record.
+const RecordAttribute = "user.harm"
+
 // ErrAbsent says that there is no store at a path, and that one could be made there.
 var ErrAbsent = errors.New("no volume is stored there")
 

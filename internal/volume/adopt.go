@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/harmonium-fs/harmonium/harmfs"
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 func (v Volume) checkAdoption(entries []fs.DirEntry) error {
@@ -48,7 +48,7 @@ func (v Volume) checkAdoption(entries []fs.DirEntry) error {
 		return fmt.Errorf("a part of %s is also mounted at %s; unmount that, then retry", v.Dir, at)
 	}
 	return filepath.WalkDir(v.Dir, func(path string, _ fs.DirEntry, _ error) error {
-		if _, err := unix.Lgetxattr(path, harmfs.RecordAttribute, nil); err == nil {
+		if _, err := unix.Lgetxattr(path, store.RecordAttribute, nil); err == nil {
 			return fmt.Errorf("%s belongs to the store of another volume; move that store out, then retry", path)
 		}
 		return nil

@@ -93,7 +93,7 @@ func (v Volume) CheckExists() error {
 }
 
 func (v Volume) openLocked() (*Conn, error) {
-	runtime.TuneThrift()
+	rpc.TuneThrift()
 	log := slog.New(slog.DiscardHandler) // whatever matters comes back from a call
 	shim, err := harmfs.Open(string(v.Store), log)
 	if err != nil {
@@ -103,9 +103,7 @@ func (v Volume) openLocked() (*Conn, error) {
 	ended := make(chan error, 1)
 	go func() {
 		defer close(ended)
-		options := runtimeOptions(string(v.Store), log)
-		options.Passive = true
-		ended <- runtime.Run(ctx, options)
+		ended <- runtime.Run(ctx, runtimeOptions(string(v.Store), log, nil, true))
 	}()
 	c := v.Connect()
 	c.local, c.release = shim, func() error {

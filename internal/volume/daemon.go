@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmfs"
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	shims "github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
@@ -47,7 +47,7 @@ func self(args ...string) *exec.Cmd {
 // becomeDaemon gives a process started by self its name, and returns its log.
 func becomeDaemon(role string) *slog.Logger {
 	_ = os.WriteFile("/proc/self/comm", []byte("harmonium"), 0)
-	runtime.TuneThrift()
+	rpc.TuneThrift()
 	// The shim's nodes take longer to mark than the runtime's items, and programs wait meanwhile.
 	tuneCollector(map[string]int64{"runtime": 10, "shim": 33}[role])
 	return store.NewLogger(os.Stderr).With("daemon", role)
@@ -176,12 +176,9 @@ func awaitRuntime(ctx context.Context, shim *harmfs.Shim, failed <-chan error) e
 	return nil
 }
 
-// A Dashboard is what runtime.Options calls that.
-type Dashboard = func(ctx context.Context, store string, listener net.Listener, token string) error
-
 // ServeRuntime is the process that a shim supervises. It ends when its standard input does, and so with the shim.
 // Why it failed goes to standard output, for the shim to pass on.
-func ServeRuntime(path, socket string, dashboard Dashboard) error {
+func ServeRuntime(path, socket string, dashboard part.Dashboard) error {
 	log := becomeDaemon("runtime")
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT, unix.SIGTERM)
 	defer stop()
@@ -189,8 +186,8 @@ func ServeRuntime(path, socket string, dashboard Dashboard) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		stop()
 	}()
-	options := runtimeOptions(path, log)
-	if options.Dashboard = dashboard; socket != noSocket {
+	options := runtimeOptions(path, log, dashboard, false)
+	if socket != noSocket {
 		options.Shared = socket
 	}
 	err := runtime.Run(ctx, options)

@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/login"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs/remote"
 )
 
 // AddRemote adds a remote, with the credentials of this process's environment.
@@ -24,7 +24,7 @@ func (c *Conn) AddRemote(ctx context.Context, name string, settings map[string]s
 			return fmt.Errorf("%s is inside a volume or its store; a remote must be outside, and best on another disk", u.Path)
 		}
 	}
-	_, err = Ask(ctx, c, func(r wire.Runtime) (any, error) { return nil, r.AddRemote(ctx, name, settings, remote.Environment(u)) })
+	_, err = Ask(ctx, c, func(r wire.Runtime) (any, error) { return nil, r.AddRemote(ctx, name, settings, login.Environment(u)) })
 	return err
 }
 

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -16,7 +17,7 @@ import (
 )
 
 // ServeShared is a runtime on a socket, until the process is told to end.
-func ServeShared(ctx context.Context, socket, budget string, dashboard Dashboard) error {
+func ServeShared(ctx context.Context, socket, budget string, dashboard part.Dashboard) error {
 	log := becomeDaemon("runtime")
 	ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM)
 	defer stop()
@@ -25,9 +26,7 @@ func ServeShared(ctx context.Context, socket, budget string, dashboard Dashboard
 		return err
 	}
 	return runtime.Serve(ctx, socket, budget, func(store string) runtime.Options {
-		options := runtimeOptions(store, log.With("store", store))
-		options.Dashboard = dashboard
-		return options
+		return runtimeOptions(store, log.With("store", store), dashboard, false)
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/program"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs"
@@ -34,19 +35,23 @@ func Programs() *program.Programs {
 	return p
 }
 
-func runtimeOptions(store string, log *slog.Logger) runtime.Options {
+func runtimeOptions(store string, log *slog.Logger, dashboard part.Dashboard, passive bool) runtime.Options {
+	own := part.New(func(s *part.Set) { s.Programs, s.Dashboard, s.Passive = Programs(), dashboard, passive })
 	return runtime.Options{
-		Store: store, OpenKeeper: compress.Open, Remotes: remote.Template{}, Replicate: replicate.Open, Programs: Programs(), Log: log,
-		Templates: map[string]motifs.Template{"url": url.New(), "gzip": gzip.Compress{}, "gunzip": gzip.Decompress{}},
+		Store: store, Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part(), own}, Log: log,
+		Templates: inProcess(),
 	}
+}
+
+func inProcess() map[string]motifs.Template {
+	return map[string]motifs.Template{"url": url.New(), "gzip": gzip.Compress{}, "gunzip": gzip.Decompress{}}
 }
 
 // Templates lists those of the volume that this process is in or, outside any, those that a new one would have.
 func Templates(ctx context.Context) ([]*wire.Traits, error) {
 	v, _, err := Find(".")
 	if err != nil {
-		options := runtimeOptions("", nil)
-		return job.Catalog{InProcess: options.Templates, Programs: options.Programs}.List(ctx, &wire.Account{UID: int32(os.Geteuid())}), nil
+		return job.Catalog{InProcess: inProcess(), Programs: Programs()}.List(ctx, &wire.Account{UID: int32(os.Geteuid())}), nil
 	}
 	c := v.ConnectForMotifs()
 	defer c.Close()

@@ -7,9 +7,10 @@ import (
 	"os"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore/directory"
-	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/internal/part"
 )
 
 // samples is how many chunks, evenly spread, decide whether an item shrinks.
@@ -17,8 +18,10 @@ const samples = 16
 
 type keeper struct{ *object.Repo }
 
-// Open returns the keeper whose packs are in dir. guard may be nil.
-func Open(dir string, indexes motifs.Indexes, guard motifs.Guard) (motifs.Keeper, error) {
+// Part is for runtime.Options.Parts.
+func Part() part.Part { return part.New(func(s *part.Set) { s.OpenKeeper = open }) }
+
+func open(dir string, indexes object.Indexes, guard object.Guard) (keeping.Keeper, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
@@ -35,19 +38,19 @@ func Open(dir string, indexes motifs.Indexes, guard motifs.Guard) (motifs.Keeper
 
 func (keeper) Name() string { return "compress" }
 
-func (k keeper) Begin(ctx context.Context) motifs.Batch { return batch{k.NewWriter(ctx)} }
+func (k keeper) Begin(ctx context.Context) keeping.Batch { return batch{k.NewWriter(ctx)} }
 
-func (k keeper) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+func (k keeper) NewChecker(ctx context.Context, rigour object.Rigour) keeping.Checker {
 	return k.Repo.NewChecker(ctx, rigour)
 }
 
 type batch struct{ *object.Writer }
 
-func (b batch) Add(source motifs.Source, worth int64) (motifs.Content, error) {
+func (b batch) Add(source object.Source, worth int64) (object.Content, error) {
 	// An item that takes far more disk than it has bytes gains by being packed, whatever the bytes are.
 	if worth > 0 && !gains(source.Size(), worth) {
 		if err := b.judge(source, worth); err != nil {
-			return motifs.Content{}, err
+			return object.Content{}, err
 		}
 	}
 	return b.Writer.Add(source)
@@ -56,7 +59,7 @@ func (b batch) Add(source motifs.Source, worth int64) (motifs.Content, error) {
 func gains(stored, worth int64) bool { return stored < worth-worth/32 }
 
 // judge returns NoGain if the samples say that the source would take about worth bytes.
-func (b batch) judge(source motifs.Source, worth int64) error {
+func (b batch) judge(source object.Source, worth int64) error {
 	size := source.Size()
 	chunks := object.Chunks(size)
 	count := min(samples, chunks)
@@ -89,5 +92,5 @@ func (b batch) judge(source motifs.Source, worth int64) error {
 		return nil
 	}
 	hash := object.Sum(fingerprint)
-	return motifs.NoGain{Fingerprint: binary.LittleEndian.Uint64(hash[:])}
+	return keeping.NoGain{Fingerprint: binary.LittleEndian.Uint64(hash[:])}
 }

@@ -7,20 +7,20 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 )
 
-func (l *line) health() motifs.Health {
+func (l *line) health() keeping.Health {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	var h motifs.Health
+	var h keeping.Health
 	if l.down != nil {
 		h.Reading = l.down
 	}
 	h.Connecting = !l.ready && l.down == nil && l.unready == nil
 	switch {
 	case h.Connecting:
-		h.Writing = &motifs.Unreachable{Message: fmt.Sprintf("remote %q has not answered yet", l.name), Until: time.Now().Add(l.stall)}
+		h.Writing = &keeping.Unreachable{Message: fmt.Sprintf("remote %q has not answered yet", l.name), Until: time.Now().Add(l.stall)}
 	case l.down != nil || !l.ready:
 		h.Writing = cmp.Or(h.Reading, l.unready)
 	case time.Now().Before(l.refusalEnds):
@@ -43,7 +43,7 @@ func (l *line) markSynced() {
 
 // unsynced is the error for content that the remote may have, but has not told of yet.
 func (l *line) unsynced() error {
-	return cmp.Or[error](l.health().Writing, &motifs.Unreachable{Message: fmt.Sprintf("remote %q has only just answered", l.name), Until: time.Now().Add(l.stall)})
+	return cmp.Or[error](l.health().Writing, &keeping.Unreachable{Message: fmt.Sprintf("remote %q has only just answered", l.name), Until: time.Now().Add(l.stall)})
 }
 
 // doubt asks for the site to be listed again.
@@ -70,8 +70,8 @@ func (l *line) beginRound(maySync bool) (round chan struct{}, doubted bool) {
 func (l *line) endRound(round chan struct{}, err error, doubted bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if _, worded := errors.AsType[*motifs.Unreachable](err); err != nil && !worded {
-		err = &motifs.Unreachable{Message: fmt.Sprintf("remote %q cannot be written to: %v", l.name, err)}
+	if _, worded := errors.AsType[*keeping.Unreachable](err); err != nil && !worded {
+		err = &keeping.Unreachable{Message: fmt.Sprintf("remote %q cannot be written to: %v", l.name, err)}
 	}
 	l.ready, l.unready, l.doubted = err == nil, err, l.doubted || doubted && err != nil
 	close(round)

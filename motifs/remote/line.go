@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 const (
@@ -31,7 +31,7 @@ type line struct {
 	asked chan struct{}
 
 	mu        sync.Mutex
-	down      *motifs.Unreachable
+	down      *keeping.Unreachable
 	downSince time.Time
 	// refusal is the last write that was refused, until refusalEnds.
 	refusal     error
@@ -46,10 +46,10 @@ type line struct {
 }
 
 // newLine returns a line that is down for good if broken is not nil.
-func newLine(o motifs.RemoteOptions, backend *patient.Store, s site, broken error) *line {
+func newLine(o keeping.RemoteOptions, backend *patient.Store, s site, broken error) *line {
 	l := &line{name: o.Remote.Name, stall: o.Stall, backend: backend, site: s, asked: make(chan struct{}, 1), nextRound: make(chan struct{})}
 	if broken != nil {
-		l.down = &motifs.Unreachable{Message: fmt.Sprintf("remote %q cannot be used: %v", l.name, broken)}
+		l.down = &keeping.Unreachable{Message: fmt.Sprintf("remote %q cannot be used: %v", l.name, broken)}
 		close(l.nextRound)
 	}
 	return l
@@ -71,7 +71,7 @@ func (l *line) fail(cause error, began time.Time) error {
 			cause = errors.New("at its download_limit it is too slow for read_timeout")
 		}
 	}
-	failure := &motifs.Unreachable{Message: fmt.Sprintf("remote %q is unreachable (%v); check it, then retry", l.name, cause)}
+	failure := &keeping.Unreachable{Message: fmt.Sprintf("remote %q is unreachable (%v); check it, then retry", l.name, cause)}
 	if l.down == nil {
 		l.downSince = began
 		l.ask()
@@ -125,7 +125,7 @@ func (l *line) call(ctx context.Context, writing bool, request func() error) err
 	case writing && errors.Is(err, objstore.ErrRefused):
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.refusal = &motifs.Unreachable{Message: fmt.Sprintf("remote %q refuses writes (%v); check its space and permissions", l.name, err)}
+		l.refusal = &keeping.Unreachable{Message: fmt.Sprintf("remote %q refuses writes (%v); check its space and permissions", l.name, err)}
 		l.refusalEnds = time.Now().Add(refusalLasts)
 		return l.refusal
 	}

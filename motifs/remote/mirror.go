@@ -5,15 +5,16 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/harmonium-fs/harmonium/motifs"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 )
 
 func (k *keeper) mirrored() bool { return k.Mirror != nil && k.Mirror.On() }
 
 // readAgain gives a line that is down its moment to come up, for the reads that the mirror has not served.
-func (k *keeper) readAgain(ctx context.Context, reads []*motifs.Read) {
-	failed := slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool {
-		_, unreachable := errors.AsType[*motifs.Unreachable](read.Err)
+func (k *keeper) readAgain(ctx context.Context, reads []*object.Read) {
+	failed := slices.DeleteFunc(slices.Clone(reads), func(read *object.Read) bool {
+		_, unreachable := errors.AsType[*keeping.Unreachable](read.Err)
 		return !unreachable
 	})
 	if len(failed) == 0 {

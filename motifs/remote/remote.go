@@ -11,29 +11,33 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/login"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
+	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/store"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
-// Template implements motifs.Remotes.
-type Template struct{}
+// Part is for runtime.Options.Parts.
+func Part() part.Part { return part.New(func(s *part.Set) { s.Remotes = template{} }) }
 
-// Enrol implements motifs.Remotes.
-func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment map[string]string, kind motifs.Enrolment) error {
+// template implements keeping.Remotes.
+type template struct{}
+
+func (template) Enrol(ctx context.Context, o keeping.RemoteOptions, environment map[string]string, kind keeping.Enrolment) error {
 	st, backend, place, err := approach(o, environment)
 	if err != nil {
 		return err
 	}
 	defer backend.Close()
-	if kind == motifs.Fresh {
+	if kind == keeping.Fresh {
 		err = place.create(ctx, backend)
 	} else {
 		err = place.checkMarker(ctx, backend)
 	}
-	if err == nil && kind == motifs.Moved {
+	if err == nil && kind == keeping.Moved {
 		var lacking, of int
 		if lacking, of, err = object.Lacking(ctx, backend, place.dir, o.Indexes); lacking > 0 {
 			err = fmt.Errorf("%d of the %d packs in %s are missing or cut short there", lacking, of, place.dir)
@@ -47,7 +51,7 @@ func (Template) Enrol(ctx context.Context, o motifs.RemoteOptions, environment m
 }
 
 // approach opens a remote for one visit.
-func approach(o motifs.RemoteOptions, environment map[string]string) (st state, backend *patient.Store, place site, err error) {
+func approach(o keeping.RemoteOptions, environment map[string]string) (st state, backend *patient.Store, place site, err error) {
 	if o.Key == nil {
 		o.Key, err = store.Store(o.Store).Key()
 	}
@@ -60,13 +64,12 @@ func approach(o motifs.RemoteOptions, environment map[string]string) (st state, 
 	if environment != nil {
 		st.Environment = environment
 	}
-	backend, err = openBackend(o, st.Environment, environment == nil)
+	backend, err = login.Open(o, st.Environment, environment == nil)
 	o.Remote.Name = cmp.Or(o.Site, o.Remote.Name)
 	return st, backend, newSite(o.Key, o.Remote), err
 }
 
-// Visit implements motifs.Remotes.
-func (Template) Visit(ctx context.Context, o motifs.RemoteOptions, look func(objstore.Store, string) error) error {
+func (template) Visit(ctx context.Context, o keeping.RemoteOptions, look func(objstore.Store, string) error) error {
 	_, backend, place, err := approach(o, nil)
 	if err != nil {
 		return err
@@ -80,8 +83,7 @@ func (Template) Visit(ctx context.Context, o motifs.RemoteOptions, look func(obj
 	return look(backend, place.dir)
 }
 
-// Enrolled implements motifs.Remotes.
-func (Template) Enrolled(path string) map[string]string {
+func (template) Enrolled(path string) map[string]string {
 	urls := map[string]string{}
 	entries, _ := os.ReadDir(store.Store(path).Remotes())
 	for _, entry := range entries {
@@ -93,10 +95,10 @@ func (Template) Enrolled(path string) map[string]string {
 	return urls
 }
 
-// keeper implements motifs.Remote.
+// keeper implements keeping.Remote.
 type keeper struct {
 	*object.Repo
-	options motifs.RemoteOptions
+	options keeping.RemoteOptions
 	site    site
 	line    *line
 	// backend is nil if the remote cannot be used.
@@ -116,8 +118,7 @@ type keeper struct {
 	stateSaved bool
 }
 
-// Open implements motifs.Remotes.
-func (Template) Open(o motifs.RemoteOptions) (motifs.Remote, error) {
+func (template) Open(o keeping.RemoteOptions) (keeping.Remote, error) {
 	k := &keeper{options: o, claim: claim{}}
 	key, broken := store.Store(o.Store).Key()
 	if broken == nil {
@@ -125,7 +126,7 @@ func (Template) Open(o motifs.RemoteOptions) (motifs.Remote, error) {
 		k.state, k.stateSaved, broken = loadState(store.Store(o.Store), o.Remote.Name)
 	}
 	if broken == nil {
-		k.backend, broken = openBackend(o, k.state.Environment, true)
+		k.backend, broken = login.Open(o, k.state.Environment, true)
 	}
 	if !o.Remote.Encrypt {
 		key = nil
@@ -158,11 +159,11 @@ func (k *keeper) Close(forget bool) {
 }
 
 // Knows is true of anything until the first contact, because the catalog may have lost indexes.
-func (k *keeper) Knows(content motifs.Content) bool {
+func (k *keeper) Knows(content object.Content) bool {
 	return k.Repo.Knows(content) || !k.line.isSynced()
 }
 
-func (k *keeper) Read(ctx context.Context, reads []*motifs.Read) {
+func (k *keeper) Read(ctx context.Context, reads []*object.Read) {
 	if !k.mirrored() {
 		k.line.awaitRecovery(ctx)
 	}
@@ -201,7 +202,7 @@ func (k *keeper) Directory() string { return k.site.dir }
 
 func (k *keeper) Objects() objstore.Store { return k.line }
 
-func (k *keeper) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+func (k *keeper) NewChecker(ctx context.Context, rigour object.Rigour) keeping.Checker {
 	return checker{k.Repo.NewChecker(ctx, rigour), k.line}
 }
 
@@ -210,7 +211,7 @@ type checker struct {
 	line *line
 }
 
-func (c checker) Check(content motifs.Content) ([]string, error) {
+func (c checker) Check(content object.Content) ([]string, error) {
 	copies, err := c.Checker.Check(content)
 	if errors.Is(err, object.ErrAbsent) && !c.line.isSynced() {
 		return nil, c.line.unsynced()
@@ -220,17 +221,17 @@ func (c checker) Check(content motifs.Content) ([]string, error) {
 	return copies, err
 }
 
-func (k *keeper) Begin(ctx context.Context) motifs.Batch { return batch{k.NewWriter(ctx)} }
+func (k *keeper) Begin(ctx context.Context) keeping.Batch { return batch{k.NewWriter(ctx)} }
 
 type batch struct{ *object.Writer }
 
-func (b batch) Add(source motifs.Source, _ int64) (motifs.Content, error) {
+func (b batch) Add(source object.Source, _ int64) (object.Content, error) {
 	return b.Writer.Add(source)
 }
 
-func (k *keeper) Reclaim(ctx context.Context, live motifs.Live, eager bool) error {
+func (k *keeper) Reclaim(ctx context.Context, live object.Live, eager bool) error {
 	anyNeeded := false
-	err := k.Repo.Reclaim(ctx, func(yield func(motifs.Content, bool) bool) {
+	err := k.Repo.Reclaim(ctx, func(yield func(object.Content, bool) bool) {
 		for content, needed := range live {
 			if anyNeeded = anyNeeded || needed; !yield(content, needed) {
 				return
@@ -252,6 +253,6 @@ func (k *keeper) Repair(ctx context.Context) ([]string, error) {
 	return done, k.renewClaim(ctx, false)
 }
 
-func (k *keeper) Health() motifs.Health { return k.line.health() }
+func (k *keeper) Health() keeping.Health { return k.line.health() }
 
 func (k *keeper) Probe(ctx context.Context) { k.line.probe(ctx) }

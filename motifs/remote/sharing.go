@@ -10,7 +10,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/store"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // A store and its copies have one key, and so one site. Each is an instance, whose name starts those of its packs.
@@ -163,7 +162,7 @@ func (k *keeper) Purge(ctx context.Context) error {
 	}
 	k.stop() // it would write the claim again
 	k.running.Wait()
-	if err := k.Repo.Reclaim(ctx, maps.All(map[motifs.Content]bool{}), false); err != nil {
+	if err := k.Repo.Reclaim(ctx, maps.All(map[object.Content]bool{}), false); err != nil {
 		return err
 	}
 	others, err := k.site.others(ctx, k.line, k.state.Instance)

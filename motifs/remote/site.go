@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
@@ -48,7 +49,7 @@ func (s site) markerText() string {
 	return "harmonium remote format 1, not encrypted\n"
 }
 
-func (s site) claims() string               { return s.dir + "/claims" }
+func (s site) claims() string               { return s.dir + "/" + keeping.Claims }
 func (s site) claim(instance string) string { return s.claims() + "/" + instance + claimSuffix }
 
 func readWhole(ctx context.Context, store objstore.Store, name string) (string, error) {

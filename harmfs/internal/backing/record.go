@@ -8,11 +8,13 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 // RecordName is the extended attribute that holds a file's record. The name and the value together just fit in a
 // 256-byte ext4 inode, so a placeholder takes no block.
-const RecordName = "user.harm"
+const RecordName = store.RecordAttribute
 
 const (
 	recordVersion = 1

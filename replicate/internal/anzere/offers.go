@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
-	"github.com/harmonium-fs/harmonium/motifs/remote"
+	"github.com/harmonium-fs/harmonium/internal/login"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/notes"
@@ -112,7 +112,7 @@ func (p *Planner) SetOffer(ctx context.Context, name string, settings, environme
 	if url := settings[config.URL]; url != "" {
 		patience, cancel := context.WithTimeout(ctx, link.Stall)
 		defer cancel()
-		if _, err := (remote.Bucket{URL: bucketURL(url, "unmade"), Environment: environment}).Exists(patience); err != nil {
+		if _, err := (login.Bucket{URL: bucketURL(url, "unmade"), Environment: environment}).Exists(patience); err != nil {
 			return fmt.Errorf("the offer's server cannot be used: %w", err)
 		}
 	}
@@ -146,7 +146,7 @@ func (p *Planner) probeOffer(ctx context.Context, name string, acquired map[stri
 	for _, o := range p.offers(acquired) {
 		if o.Name == name && o.URL != "" {
 			return func() error {
-				_, err := remote.Bucket{URL: bucketURL(o.URL, "unmade"), Environment: logins[name]}.Exists(ctx)
+				_, err := login.Bucket{URL: bucketURL(o.URL, "unmade"), Environment: logins[name]}.Exists(ctx)
 				return err
 			}
 		}
@@ -177,7 +177,7 @@ func (r *replica) acquire(ctx context.Context, name string) (_ string, err error
 	if a.Bucket != "" {
 		patience, cancel := context.WithTimeout(ctx, link.Stall)
 		defer cancel()
-		err = remote.Bucket{URL: a.Bucket, Environment: a.Environment}.Make(patience)
+		err = login.Bucket{URL: a.Bucket, Environment: a.Environment}.Make(patience)
 	} else {
 		settings[config.URL], err = r.startDevice(ctx, a, begun)
 	}
@@ -276,7 +276,7 @@ func (r *replica) release(ctx context.Context, name string) error {
 	if a.Bucket != "" {
 		patience, cancel := context.WithTimeout(ctx, link.Stall)
 		defer cancel()
-		err = remote.Bucket{URL: a.Bucket, Environment: a.Environment}.Remove(patience, a.Leftovers)
+		err = login.Bucket{URL: a.Bucket, Environment: a.Environment}.Remove(patience, a.Leftovers)
 	} else if id := r.acquiredDevice(a); id != "" {
 		if err = r.g.Remove(id, true); err == nil {
 			r.g.Announce(ctx)

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 )
@@ -65,8 +65,8 @@ func (r *replica) salvage(ctx context.Context, v *view, missing []uint64, s *sch
 }
 
 // approach finds the way to a lost replica's remote: through the lender, or through a remote of this device's at that place.
-func (r *replica) approach(ctx context.Context, lost source) (motifs.RemoteOptions, error) {
-	o := motifs.RemoteOptions{Site: lost.Remote, Key: r.g.FindKey(ctx, lost.steward), Remote: config.Remote{Name: config.Peers, URL: lenderPrefix + lost.Device}}
+func (r *replica) approach(ctx context.Context, lost source) (keeping.RemoteOptions, error) {
+	o := keeping.RemoteOptions{Site: lost.Remote, Key: r.g.FindKey(ctx, lost.steward), Remote: config.Remote{Name: config.Peers, URL: lenderPrefix + lost.Device}}
 	if o.Key == nil {
 		return o, errors.New("no full member within reach has its key")
 	}

@@ -11,9 +11,9 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/holds"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 )
@@ -111,7 +111,7 @@ func (r *replica) survey(ctx context.Context, sense bool) (*peerwire.Survey, err
 	return s, nil
 }
 
-func (r *replica) open(name string) motifs.Remote {
+func (r *replica) open(name string) keeping.Remote {
 	for _, p := range r.Volume.Places() {
 		if p.Name == name {
 			return p.Remote

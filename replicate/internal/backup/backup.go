@@ -14,10 +14,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
 	"github.com/harmonium-fs/harmonium/replicate/internal/notes"
 )
@@ -172,7 +172,7 @@ func (b *Backups) Stir() {
 }
 
 // Spare implements replication.System.
-func (b *Backups) Spare(place string) (needed iter.Seq[motifs.Content], done func(), ok bool) {
+func (b *Backups) Spare(place string) (needed iter.Seq[object.Content], done func(), ok bool) {
 	patience, cancel := context.WithTimeout(context.Background(), 50*time.Millisecond)
 	defer cancel()
 	_, done, err := b.take(patience, patience)

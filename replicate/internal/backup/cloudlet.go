@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // A cloudlet's remote has a backup whether or not backups are on. That is how each file comes to have its master copy.
@@ -16,7 +16,7 @@ import (
 // Fellows are the cloudlets of other members at the same place.
 type Fellows interface {
 	// Leave reports whether a file is left to one of them.
-	Leave(name string, content motifs.Content) bool
+	Leave(name string, content object.Content) bool
 	// Edition changes when that may have.
 	Edition() int64
 }

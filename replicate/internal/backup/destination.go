@@ -11,7 +11,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
 )
 
@@ -71,7 +70,7 @@ type kept struct {
 }
 
 type need struct {
-	content  motifs.Content
+	content  object.Content
 	priority config.Priority
 	// list says that it is part of the manifest.
 	list bool
@@ -79,7 +78,7 @@ type need struct {
 
 // A sighting is the content that a file has for as long as its size and its times stay.
 type sighting struct {
-	content      motifs.Content
+	content      object.Content
 	mtime, ctime int64
 }
 
@@ -113,7 +112,7 @@ func (d *destination) newest() *kept {
 	return nil
 }
 
-func (d *destination) needed(yield func(motifs.Content) bool) {
+func (d *destination) needed(yield func(object.Content) bool) {
 	for _, k := range append(slices.Clip(d.kept), &kept{needs: d.partial}) {
 		for _, n := range k.needs {
 			if !yield(n.content) {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 const (
@@ -26,8 +25,8 @@ const (
 	readsAtOnce = 64
 )
 
-func contentOf(hash []byte, size int64) motifs.Content {
-	c := motifs.Content{Size: size}
+func contentOf(hash []byte, size int64) object.Content {
+	c := object.Content{Size: size}
 	copy(c.Hash[:], hash)
 	return c
 }
@@ -48,7 +47,7 @@ func isKept(node *wire.Node) bool {
 type manifest struct {
 	pages [][]byte
 	// parts is the content of the pages and of their list.
-	parts []motifs.Content
+	parts []object.Content
 }
 
 // nodes decodes the pages anew each time, which keeps a large manifest small.
@@ -96,7 +95,7 @@ func readManifest(ctx context.Context, from *destination, h *wire.Head) (*manife
 }
 
 func (m *manifest) read(ctx context.Context, from *destination, parts []*wire.Part, magic string) (all [][]byte, err error) {
-	var reads []*motifs.Read
+	var reads []*object.Read
 	for _, part := range parts {
 		if part.Size <= 0 || part.Size > mostPart {
 			return nil, errManifest
@@ -104,7 +103,7 @@ func (m *manifest) read(ctx context.Context, from *destination, parts []*wire.Pa
 		content, data := contentOf(part.Hash, part.Size), make([]byte, part.Size)
 		for offset := int64(0); offset < part.Size; offset += object.ChunkSize {
 			length := content.ChunkLength(offset)
-			reads = append(reads, &motifs.Read{Content: content, Offset: offset, Dst: data[offset:][:length:length]})
+			reads = append(reads, &object.Read{Content: content, Offset: offset, Dst: data[offset:][:length:length]})
 		}
 		all, m.parts = append(all, data), append(m.parts, content)
 	}
@@ -124,7 +123,7 @@ func (m *manifest) read(ctx context.Context, from *destination, parts []*wire.Pa
 
 // A lister writes a manifest.
 type lister struct {
-	store func(data []byte) (motifs.Content, error)
+	store func(data []byte) (object.Content, error)
 	page  wire.Page
 	bytes int
 	list  wire.Manifest
@@ -167,7 +166,7 @@ func (l *lister) finish() (*wire.Part, error) {
 	return &wire.Part{Hash: content.Hash[:], Size: content.Size}, err
 }
 
-// inMemory implements motifs.Source.
+// inMemory implements object.Source.
 type inMemory []byte
 
 func (m inMemory) Size() int64 { return int64(len(m)) }
@@ -176,7 +175,7 @@ func (m inMemory) Chunk(offset int64) ([]byte, int64, error) {
 	return m[offset:min(m.Size(), offset+object.ChunkSize)], 0, nil
 }
 
-func (m inMemory) content() motifs.Content {
+func (m inMemory) content() object.Content {
 	var hasher object.Hasher
 	_, _ = hasher.Write(m)
 	content, _ := hasher.Finish()

@@ -11,10 +11,10 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 )
 
@@ -66,7 +66,7 @@ func (r *round) isBarred(node *wire.Node) bool {
 	if !node.GetRetained() && !slices.Contains(r.barring.Barred(r.ctx, node.Item, names, node.Size), r.d.Name) {
 		return false
 	}
-	if packs, ok := r.d.Remote.(interface{ Shun(motifs.Content) }); ok && r.last != nil {
+	if packs, ok := r.d.Remote.(interface{ Shun(object.Content) }); ok && r.last != nil {
 		if seen, backedUp := r.last.sightings[node.Item]; backedUp {
 			packs.Shun(seen.content)
 		}
@@ -118,7 +118,7 @@ func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 		failure := r.store(node, priority, generation)
 		if failure == nil {
 			return node, nil
-		} else if errors.Is(failure, motifs.ErrBatch) || errors.Is(failure, device.ErrExhausted) || r.ctx.Err() != nil {
+		} else if errors.Is(failure, object.ErrBatch) || errors.Is(failure, device.ErrExhausted) || r.ctx.Err() != nil {
 			return nil, failure
 		}
 		now, err := r.shim.Recapture(r.ctx, node.Name)
@@ -187,7 +187,7 @@ func (r *round) store(node *wire.Node, priority config.Priority, generation *int
 	if node.Hash != nil && r.has(content, priority) {
 		return nil
 	}
-	var source motifs.Source = &captured{round: r, node: node}
+	var source object.Source = &captured{round: r, node: node}
 	if node.GetAbsent() {
 		source = r.Volume.Source(r.ctx, content)
 	}
@@ -218,7 +218,7 @@ func (r *round) vouch() {
 	r.hashed = nil
 }
 
-// captured implements motifs.Source.
+// captured implements object.Source.
 type captured struct {
 	round *round
 	node  *wire.Node

@@ -14,7 +14,6 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
@@ -248,7 +247,7 @@ func (b *Backups) report(ctx context.Context) (*wire.Recovery, error) {
 }
 
 // canGive reports whether a destination has all of some content within reach.
-func (d *destination) canGive(content motifs.Content) bool {
+func (d *destination) canGive(content object.Content) bool {
 	if d.peers == nil {
 		return d.Holds(content) && d.Health().Reading == nil
 	}

@@ -10,9 +10,10 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 )
 
@@ -40,8 +41,8 @@ type round struct {
 	window    []byte
 
 	// batches keep the priorities in packs of their own, since all of a pack has the same copies.
-	batches map[config.Priority]motifs.Batch
-	checker motifs.Checker
+	batches map[config.Priority]keeping.Batch
+	checker keeping.Checker
 	// sound caches whether a pack on the peers will do, by how many copies it is to have.
 	sound map[soundness]bool
 
@@ -55,7 +56,7 @@ type round struct {
 	// leaning are the items that are only motifs, and nowhere those that the rules keep from every place.
 	leaning        []*wire.Node
 	nowhere        map[int64]bool
-	nowhereContent map[motifs.Content]bool
+	nowhereContent map[object.Content]bool
 }
 
 type soundness struct {
@@ -66,7 +67,7 @@ type soundness struct {
 func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	began, settings := time.Now(), b.Volume.Settings()
 	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, shared: isShared(settings, d), rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
-	r.nowhere, r.nowhereContent = map[int64]bool{}, map[motifs.Content]bool{}
+	r.nowhere, r.nowhereContent = map[int64]bool{}, map[object.Content]bool{}
 	r.made = &kept{head: &wire.Head{TakenAt: began.UnixNano(), Database: b.Store.IsDatabase()}, sightings: map[int64]sighting{}}
 	edition, err := b.edition(ctx)
 	reached := b.levelOf(d, edition, settings)
@@ -105,8 +106,8 @@ func (r *round) run() (err error) {
 	} else if err := d.Health().Writing; err != nil && (d.peers == nil || !d.peers.AnyLender()) {
 		return err
 	}
-	if r.last, r.batches = d.newest(), map[config.Priority]motifs.Batch{}; d.peers == nil && r.asked {
-		r.checker = d.NewChecker(ctx, motifs.Quick)
+	if r.last, r.batches = d.newest(), map[config.Priority]keeping.Batch{}; d.peers == nil && r.asked {
+		r.checker = d.NewChecker(ctx, object.Quick)
 	}
 	defer func() {
 		for _, batch := range r.batches {
@@ -134,7 +135,7 @@ func (r *round) run() (err error) {
 			err = batch.Commit()
 		}
 	}
-	if unreachable, ok := errors.AsType[*motifs.Unreachable](err); ok {
+	if unreachable, ok := errors.AsType[*keeping.Unreachable](err); ok {
 		return unreachable
 	} else if err != nil {
 		return err
@@ -143,7 +144,7 @@ func (r *round) run() (err error) {
 	return r.putHead()
 }
 
-func (r *round) add(source motifs.Source, priority config.Priority) (motifs.Content, error) {
+func (r *round) add(source object.Source, priority config.Priority) (object.Content, error) {
 	if r.d.peers == nil {
 		priority = config.Normal
 	}
@@ -231,7 +232,7 @@ func (r *round) isSound(name string, want int) bool {
 	return sound
 }
 
-func (r *round) has(content motifs.Content, priority config.Priority) bool {
+func (r *round) has(content object.Content, priority config.Priority) bool {
 	if r.checker != nil {
 		_, err := r.checker.Check(content)
 		return r.d.Holds(content) && err == nil
@@ -242,12 +243,12 @@ func (r *round) has(content motifs.Content, priority config.Priority) bool {
 }
 
 // hasEach reports whether each blob of some content is in a pack, on the peers, that will do.
-func (d *destination) hasEach(content motifs.Content, will func(pack string) bool) bool {
+func (d *destination) hasEach(content object.Content, will func(pack string) bool) bool {
 	whole := true
 	return d.peers.Trace(content, func(packs []string) { whole = whole && slices.ContainsFunc(packs, will) }) && whole
 }
 
-func (r *round) storePart(data []byte) (content motifs.Content, err error) {
+func (r *round) storePart(data []byte) (content object.Content, err error) {
 	priority := config.Normal
 	if slices.ContainsFunc(r.rules, func(r config.Rule) bool { return r.Priority != nil && *r.Priority == config.High }) {
 		priority = config.High

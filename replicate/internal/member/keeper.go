@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/pool"
 )
@@ -17,7 +17,7 @@ import (
 // refusalLasts is how long the members are not offered another copy after none has taken one.
 const refusalLasts = 10 * time.Second
 
-// The methods from here to Objects are those of motifs.Remote that mean little for peers.
+// The methods from here to Objects are those of keeping.Remote that mean little for peers.
 
 func (*Member) Name() string                   { return "the peers" }
 func (*Member) Limit(_, _ int64)               {}
@@ -27,33 +27,33 @@ func (*Member) TakeOver(context.Context) error { return nil }
 
 func (m *Member) Objects() objstore.Store { return m.Device.Pool }
 
-// Purge implements motifs.Remote.
+// Purge implements keeping.Remote.
 func (m *Member) Purge(ctx context.Context) error {
 	m.Probe(ctx)
 	return m.Device.Pool.Purge(ctx)
 }
 
 // Knows is true of anything until the first contact, because the catalog may have lost indexes.
-func (m *Member) Knows(content motifs.Content) bool { return m.Repo.Knows(content) || !m.synced.Load() }
+func (m *Member) Knows(content object.Content) bool { return m.Repo.Knows(content) || !m.synced.Load() }
 
 func (m *Member) unsynced() error {
-	return &motifs.Unreachable{Message: "the peers have not answered yet", Until: time.Now().Add(m.options.Place.Stall)}
+	return &keeping.Unreachable{Message: "the peers have not answered yet", Until: time.Now().Add(m.options.Place.Stall)}
 }
 
-// Health implements motifs.Remote. Reading is left to each read, since some members may be up and others not.
-func (m *Member) Health() motifs.Health {
+// Health implements keeping.Remote. Reading is left to each read, since some members may be up and others not.
+func (m *Member) Health() keeping.Health {
 	if !m.synced.Load() {
-		return motifs.Health{Connecting: true, Writing: m.unsynced()}
+		return keeping.Health{Connecting: true, Writing: m.unsynced()}
 	}
 	if !m.AnyLender() {
-		return motifs.Health{Writing: m.Device.Pool.NoTaker(nil)}
+		return keeping.Health{Writing: m.Device.Pool.NoTaker(nil)}
 	}
 	m.rounds.Lock()
 	defer m.rounds.Unlock()
 	if time.Now().Before(m.refusalEnds) {
-		return motifs.Health{Writing: m.refusal}
+		return keeping.Health{Writing: m.refusal}
 	}
-	return motifs.Health{}
+	return keeping.Health{}
 }
 
 // AnyLender reports whether a member that lends is up.
@@ -63,7 +63,7 @@ func (m *Member) AnyLender() bool {
 }
 
 func (m *Member) noteRefusal(err error) error {
-	if refusal, ok := errors.AsType[*motifs.Unreachable](err); ok {
+	if refusal, ok := errors.AsType[*keeping.Unreachable](err); ok {
 		m.rounds.Lock()
 		defer m.rounds.Unlock()
 		m.refusal, m.refusalEnds = refusal, time.Now().Add(refusalLasts)
@@ -71,8 +71,8 @@ func (m *Member) noteRefusal(err error) error {
 	return err
 }
 
-// Read implements motifs.Keeper.
-func (m *Member) Read(ctx context.Context, reads []*motifs.Read) {
+// Read implements keeping.Keeper.
+func (m *Member) Read(ctx context.Context, reads []*object.Read) {
 	synced := m.synced.Load()
 	m.Repo.Read(ctx, reads)
 	for _, read := range reads {
@@ -82,9 +82,9 @@ func (m *Member) Read(ctx context.Context, reads []*motifs.Read) {
 	}
 }
 
-// NewChecker implements motifs.Keeper.
-func (m *Member) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
-	return checker{m.Repo.NewChecker(ctx, rigour), ctx, m, rigour == motifs.Binding, map[string]bool{}}
+// NewChecker implements keeping.Keeper.
+func (m *Member) NewChecker(ctx context.Context, rigour object.Rigour) keeping.Checker {
+	return checker{m.Repo.NewChecker(ctx, rigour), ctx, m, rigour == object.Binding, map[string]bool{}}
 }
 
 type checker struct {
@@ -96,7 +96,7 @@ type checker struct {
 }
 
 // Check names the devices that have the content, and how.
-func (c checker) Check(content motifs.Content) ([]string, error) {
+func (c checker) Check(content object.Content) ([]string, error) {
 	m := c.member
 	packs, err := c.Checker.Check(content)
 	if errors.Is(err, object.ErrAbsent) && !m.synced.Load() {
@@ -115,13 +115,13 @@ func (c checker) Check(content motifs.Content) ([]string, error) {
 	return m.Device.Pool.Whereabouts(packs), nil
 }
 
-// Begin implements motifs.Keeper.
-func (m *Member) Begin(ctx context.Context) motifs.Batch {
+// Begin implements keeping.Keeper.
+func (m *Member) Begin(ctx context.Context) keeping.Batch {
 	return &batch{Writer: m.NewWriter(pool.WithHolds(ctx)), ctx: ctx, member: m, holds: true}
 }
 
 // Lease is Begin for a backup, whose batch grounds nothing.
-func (m *Member) Lease(ctx context.Context) motifs.Batch {
+func (m *Member) Lease(ctx context.Context) keeping.Batch {
 	return &batch{Writer: m.NewWriter(ctx), ctx: ctx, member: m}
 }
 
@@ -131,10 +131,10 @@ type batch struct {
 	member *Member
 	holds  bool
 	// passed is the content that is to have a hold, although its packs may have been there, as leases.
-	passed []motifs.Content
+	passed []object.Content
 }
 
-func (b *batch) Add(source motifs.Source, _ int64) (motifs.Content, error) {
+func (b *batch) Add(source object.Source, _ int64) (object.Content, error) {
 	content, err := b.Writer.Add(source)
 	if err == nil && b.holds {
 		b.passed = append(b.passed, content)
@@ -144,7 +144,7 @@ func (b *batch) Add(source motifs.Source, _ int64) (motifs.Content, error) {
 	return content, err
 }
 
-func (b *batch) Check(content motifs.Content) ([]string, error) {
+func (b *batch) Check(content object.Content) ([]string, error) {
 	packs, err := b.Writer.Check(content)
 	if err == nil {
 		b.passed = append(b.passed, content)
@@ -172,7 +172,7 @@ func (b *batch) Commit() error {
 }
 
 // Ground implements replication.Peers.
-func (m *Member) Ground(placeholders motifs.Live) {
+func (m *Member) Ground(placeholders object.Live) {
 	ground, sole := map[string]bool{}, map[string]bool{}
 	for content, onlyHere := range placeholders {
 		m.Trace(content, func(packs []string) {
@@ -191,13 +191,13 @@ func (m *Member) Ground(placeholders motifs.Live) {
 }
 
 // Grounds implements replication.Peers.
-func (m *Member) Grounds(content motifs.Content) bool {
+func (m *Member) Grounds(content object.Content) bool {
 	held := true
 	return m.Trace(content, func(packs []string) { held = held && slices.ContainsFunc(packs, m.Device.Pool.Held) }) && held
 }
 
-// Reclaim implements motifs.Keeper.
-func (m *Member) Reclaim(ctx context.Context, live motifs.Live, eager bool) error {
+// Reclaim implements keeping.Keeper.
+func (m *Member) Reclaim(ctx context.Context, live object.Live, eager bool) error {
 	defer m.Device.Pool.Release(ctx)
 	return m.Repo.Reclaim(ctx, live, eager)
 }

@@ -17,10 +17,10 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/p2p"
 	"github.com/harmonium-fs/harmonium/internal/replication"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 	"github.com/harmonium-fs/harmonium/replicate/internal/flashback"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
@@ -42,7 +42,7 @@ const (
 // Options are what a member works with.
 type Options struct {
 	replication.Options
-	Place motifs.RemoteOptions
+	Place keeping.RemoteOptions
 	// Leave is device.Options.Leave.
 	Leave func(first bool) error
 	// Syncer is device.Options.Syncer.
@@ -219,7 +219,7 @@ func (m *Member) planning() flashback.Settings {
 	return s
 }
 
-// Close implements motifs.Remote. With forget, the device leaves its group for good.
+// Close implements keeping.Remote. With forget, the device leaves its group for good.
 func (m *Member) Close(forget bool) {
 	m.closed.Do(func() {
 		d := m.Device

@@ -80,7 +80,7 @@ func (m *Member) poolChanged() {
 	signal(m.stirred)
 }
 
-// Probe implements motifs.Remote.
+// Probe implements keeping.Remote.
 func (m *Member) Probe(ctx context.Context) {
 	m.asking.Store(true)
 	m.Settle(ctx)
@@ -100,13 +100,13 @@ func (m *Member) Settle(ctx context.Context) bool {
 	}
 }
 
-// RelearnSoon implements motifs.Remote.
+// RelearnSoon implements keeping.Remote.
 func (m *Member) RelearnSoon() {
 	m.asking.Store(true)
 	signal(m.stirred)
 }
 
-// Relearn implements motifs.Remote.
+// Relearn implements keeping.Remote.
 func (m *Member) Relearn(ctx context.Context) error {
 	m.Device.Pool.ListAll(ctx)
 	m.Settle(ctx)

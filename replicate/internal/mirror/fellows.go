@@ -11,9 +11,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 )
@@ -43,7 +43,7 @@ type fellows struct {
 
 	waiting sync.Mutex
 	// awaited has until when each content is left to a fellow that has not uploaded it yet.
-	awaited map[motifs.Content]time.Time
+	awaited map[object.Content]time.Time
 	// dueAt is the first of those that is still to come.
 	dueAt time.Time
 }
@@ -68,7 +68,7 @@ func (f *fellows) all() []*view {
 
 func (*fellows) Name() string { return "the other members' cloudlets" }
 
-func (f *fellows) Knows(content motifs.Content) bool {
+func (f *fellows) Knows(content object.Content) bool {
 	if slices.ContainsFunc(f.all(), func(v *view) bool { return v.Knows(content) }) {
 		return true
 	}
@@ -80,44 +80,44 @@ func (f *fellows) Knows(content motifs.Content) bool {
 }
 
 // Holds is never so, since a fellow has promised nothing.
-func (*fellows) Holds(motifs.Content) bool { return false }
+func (*fellows) Holds(object.Content) bool { return false }
 
-func (f *fellows) NewChecker(ctx context.Context, rigour motifs.Rigour) motifs.Checker {
+func (f *fellows) NewChecker(ctx context.Context, rigour object.Rigour) keeping.Checker {
 	return checker{ctx, f, rigour}
 }
 
 type checker struct {
 	ctx     context.Context
 	fellows *fellows
-	rigour  motifs.Rigour
+	rigour  object.Rigour
 }
 
-func (c checker) Check(content motifs.Content) (copies []string, err error) {
-	if c.rigour == motifs.Binding {
-		return nil, motifs.ErrAbsent
+func (c checker) Check(content object.Content) (copies []string, err error) {
+	if c.rigour == object.Binding {
+		return nil, object.ErrAbsent
 	}
 	end := int64(1)
-	if c.rigour == motifs.Deep {
+	if c.rigour == object.Deep {
 		end = content.Size
 	}
 	return []string{c.fellows.Name()}, object.ReadUpTo(c.ctx, c.fellows.Read, content, end)
 }
 
 // have reports whether a fellow that is still a member, with its cloudlet on, has some content.
-func (f *fellows) have(content motifs.Content) bool {
+func (f *fellows) have(content object.Content) bool {
 	return slices.ContainsFunc(f.all(), func(v *view) bool { return v.standing.Load() && v.Holds(content) })
 }
 
-func (f *fellows) Read(ctx context.Context, reads []*motifs.Read) {
+func (f *fellows) Read(ctx context.Context, reads []*object.Read) {
 	for _, read := range reads {
-		read.Err = motifs.ErrAbsent
+		read.Err = object.ErrAbsent
 	}
 	for _, v := range f.all() {
-		v.Read(ctx, slices.DeleteFunc(slices.Clone(reads), func(read *motifs.Read) bool { return read.Err == nil || !v.Knows(read.Content) }))
+		v.Read(ctx, slices.DeleteFunc(slices.Clone(reads), func(read *object.Read) bool { return read.Err == nil || !v.Knows(read.Content) }))
 	}
 }
 
-func (f *fellows) Leave(name string, content motifs.Content) bool {
+func (f *fellows) Leave(name string, content object.Content) bool {
 	folder, o := f.mirror.Folder(), f.mirror.owner()
 	if folder == nil || o == nil {
 		return false
@@ -140,11 +140,11 @@ func (f *fellows) Leave(name string, content motifs.Content) bool {
 }
 
 // await reports whether the grace for some content, which begins with the first call, still lasts.
-func (f *fellows) await(content motifs.Content, grace time.Duration) bool {
+func (f *fellows) await(content object.Content, grace time.Duration) bool {
 	f.waiting.Lock()
 	defer f.waiting.Unlock()
 	if f.awaited == nil {
-		f.awaited = map[motifs.Content]time.Time{}
+		f.awaited = map[object.Content]time.Time{}
 	}
 	until, known := f.awaited[content]
 	if !known {
@@ -172,7 +172,7 @@ func (f *fellows) extend(o *owner) {
 	down := !o.reachable()
 	f.waiting.Lock()
 	defer f.waiting.Unlock()
-	maps.DeleteFunc(f.awaited, func(content motifs.Content, until time.Time) bool {
+	maps.DeleteFunc(f.awaited, func(content object.Content, until time.Time) bool {
 		return down || time.Since(until) > 24*time.Hour || o.remote.Holds(content) || f.have(content)
 	})
 }

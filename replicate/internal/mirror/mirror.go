@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
@@ -131,7 +131,7 @@ func (m *Mirror) RepairLimit() int64 {
 
 // packs is the part of object.Repo that a cloudlet needs of its remote.
 type packs interface {
-	motifs.Remote
+	keeping.Remote
 	Packs() map[string]int64
 	Size(pack string) int64
 	Sync(ctx context.Context, o object.SyncOptions) error

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 )
 
@@ -89,7 +89,7 @@ func (o *owner) work(ctx context.Context, audit bool) (listing error) {
 
 // report leaves an outage to the remote's own health.
 func (o *owner) report(kind string, err error) {
-	if _, outage := errors.AsType[*motifs.Unreachable](err); outage {
+	if _, outage := errors.AsType[*keeping.Unreachable](err); outage {
 		err = nil
 	}
 	o.trouble(kind, err)

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
@@ -112,11 +112,11 @@ func (p *Pool) NoTaker(cause error) error {
 	}
 	switch {
 	case cause != nil:
-		return &motifs.Unreachable{Message: fmt.Sprintf("no further peer takes a copy: %v; see harmonium peer list", cause)}
+		return &keeping.Unreachable{Message: fmt.Sprintf("no further peer takes a copy: %v; see harmonium peer list", cause)}
 	case lends:
-		return &motifs.Unreachable{Message: "no further peer has room for a copy; invite another, or have one lend more with harmonium peer start --lend"}
+		return &keeping.Unreachable{Message: "no further peer has room for a copy; invite another, or have one lend more with harmonium peer start --lend"}
 	}
-	return &motifs.Unreachable{Message: "no peer lends disk; invite one, and run harmonium peer start --lend there"}
+	return &keeping.Unreachable{Message: "no peer lends disk; invite one, and run harmonium peer start --lend there"}
 }
 
 // Hold returns when each object has a hold that its holder has just confirmed.

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
 )
@@ -156,7 +156,7 @@ func (p *Pool) unreadable(name string, damage error) error {
 
 // Unreachable is the error for members that are down.
 func (p *Pool) Unreachable(down []group.ID) error {
-	u := &motifs.Unreachable{}
+	u := &keeping.Unreachable{}
 	var causes []string
 	for _, id := range down {
 		s := p.Group.Standing(id)

@@ -31,7 +31,7 @@ type blob struct {
 	node bool
 }
 
-// Read implements motifs.Keeper. It turns first to the device's own files, and to the version that an edit has replaced.
+// Read implements keeping.Keeper. It turns first to the device's own files, and to the version that an edit has replaced.
 func (s *Supply) Read(ctx context.Context, reads []*object.Read) {
 	var wanted []blob
 	failed := map[object.Content]error{}

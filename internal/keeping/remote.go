@@ -1,4 +1,4 @@
-package motifs
+package keeping
 
 import (
 	"context"
@@ -9,6 +9,9 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
+// Claims is the one directory inside a volume's at a remote.
+const Claims = "claims"
+
 // RemoteOptions say which remote to open, and for whom.
 type RemoteOptions struct {
 	// Store is the absolute path of the store, which has the key and what is remembered of each remote.
@@ -16,7 +19,7 @@ type RemoteOptions struct {
 	Remote config.Remote
 	// Stall is how long a request may go without progress.
 	Stall   time.Duration
-	Indexes Indexes
+	Indexes object.Indexes
 	// Key, if set, takes the place of the store's, for Enrol and Visit.
 	Key *object.Key
 	// Site, if set, takes the place of the remote's name in that of the volume's directory there, for Visit.

@@ -1,4 +1,5 @@
-package remote
+// Package login opens the object store at a remote's URL, with the credentials that an environment names.
+package login
 
 import (
 	"cmp"
@@ -12,12 +13,12 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/objstore/directory"
 	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
 	"github.com/harmonium-fs/harmonium/internal/objstore/s3"
 	"github.com/harmonium-fs/harmonium/internal/objstore/sftp"
-	"github.com/harmonium-fs/harmonium/motifs"
 )
 
 // Environment returns those of this process's variables that tell how to log in at a URL.
@@ -40,9 +41,9 @@ func Environment(u *url.URL) map[string]string {
 	return environment
 }
 
-// openBackend logs in as the environment says. With fallback it then tries the daemon's own, which is that of the
+// Open logs in as the environment says. With fallback it then tries the daemon's own, which is that of the
 // last mount and so may be newer.
-func openBackend(o motifs.RemoteOptions, environment map[string]string, fallback bool) (*patient.Store, error) {
+func Open(o keeping.RemoteOptions, environment map[string]string, fallback bool) (*patient.Store, error) {
 	u, err := config.ParseURL(o.Remote.URL)
 	if err != nil {
 		return nil, err

@@ -1,9 +1,10 @@
-package remote
+package login
 
 import (
 	"context"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore/s3"
 )
 
@@ -47,7 +48,7 @@ func (b Bucket) Remove(ctx context.Context, dir string) error {
 			return err
 		}
 		for i := 0; dir != "" && i < 2; i++ {
-			below := []string{dir, site{dir: dir}.claims()}[i]
+			below := []string{dir, dir + "/" + keeping.Claims}[i]
 			infos, err := store.List(ctx, below)
 			for n := 0; err == nil && n < len(infos); n++ {
 				err = store.Delete(ctx, below+"/"+infos[n].Name)
