@@ -19,11 +19,13 @@ func TestTheAPIKeepsItsPromises(t *testing.T) {
 		}
 		return surface.IDL(string(text))
 	}
+	root := rootCommand()
+	root.InitDefaultCompletionCmd()
 	for name, list := range map[string]func() ([]string, error){
 		"go":          func() ([]string, error) { return surface.GoAPI(top) },
 		"runtime-idl": func() ([]string, error) { return idl("runtime/harmonium.thrift") },
 		"peer-idl":    func() ([]string, error) { return idl("replicate/peer.thrift") },
-		"commands":    func() ([]string, error) { return surface.Commands(rootCommand()), nil },
+		"commands":    func() ([]string, error) { return surface.Commands(root), nil },
 		"settings":    surface.Settings,
 		"dashboard":   func() ([]string, error) { return surface.Dashboard(top + "internal/dashboard") },
 	} {
