@@ -97,7 +97,7 @@ func TestStoresOfFormat1Open(t *testing.T) {
 			f.keepIdentity("laptop", "nas")
 			decay(t, f.path(".laptop.harmonium/files/guarded"), 3)
 			for _, pack := range (&vol{store: f.path(".laptop.harmonium")}).packs() {
-				spoil(t, pack)
+				spoilAt(t, pack, 0.15) // in a frame: the catalog has a copy of the index
 			}
 			f.mount("nas", flags)
 			laptop := f.mount("laptop", flags)
