@@ -116,7 +116,7 @@ func (db *DB) compactionDue() bool {
 	case budget.Hard() && budget.Waiting():
 		return worthwhile || released
 	case f.bytes <= room-room/12:
-		f.asked, f.lowered = false, false
+		f.asked, f.lowered = false, f.lowered && !budget.Limited() // the runtime may have yet to give the quota
 		return free > f.bytes/4
 	case f.bytes > room && (f.lowered || released):
 		return true

@@ -21,7 +21,7 @@ func (db *DB) keepUp(quota int64) {
 	var restUntil time.Time
 	for shim.Sleep(db.ctx, upkeepEvery) {
 		db.items.catchUp()
-		limited := budget.Room() < 1<<60
+		limited := budget.Limited()
 		if limited {
 			db.items.needSurvey()
 		}

@@ -27,7 +27,7 @@ func (v *volume) layout() layout {
 	if all := v.items.states[wire.State_RESIDENT].DiskBytes; all > live && live > 0 {
 		l.density = float64(live) / float64(all) // a database compresses its values
 	}
-	l.fixed = v.otherBytes + max(0, live-int64(l.density*float64(l.resident)))
+	l.fixed = v.overhead() + max(0, live-int64(l.density*float64(l.resident)))
 	return l
 }
 

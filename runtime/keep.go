@@ -21,7 +21,7 @@ func (v replica) Capacity(have int64) int64 {
 	defer v.mu.Unlock()
 	v.measureFree()
 	_, low := v.marks()
-	return max(0, min(low-v.otherBytes-v.replication.LentBytes(), v.diskFree-lendingFree+have))
+	return max(0, min(low-v.overhead()-v.replication.LentBytes(), v.diskFree-lendingFree+have))
 }
 
 func setOf(contents []object.Content) map[object.Content]bool {

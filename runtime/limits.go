@@ -24,7 +24,7 @@ type limits struct {
 	configFile os.FileInfo
 	// settingsChanged is set until the remotes have followed config.
 	settingsChanged bool
-	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files, its packs, its parity and what it has lent.
+	// diskBytes and diskFree are the file system's. otherBytes is the store apart from its files, its packs, its parity, its reserve and what it has lent.
 	diskBytes, diskFree, otherBytes int64
 	// reachable is the footprint at which the free space would be min_free, as last measured.
 	reachable int64
@@ -36,7 +36,10 @@ type limits struct {
 
 // measure looks at the disk.
 func (v *volume) measure() {
-	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Cellar(), v.store.Objects(), v.store.Lent(), v.store.Parity())
+	other := disk.Usage(string(v.store), v.store.Files(), v.store.Retained(), v.store.Cellar(), v.store.Objects(), v.store.Lent(), v.store.Parity(), v.reserve.path)
+	v.reserve.mu.Lock()
+	v.reserve.measure()
+	v.reserve.mu.Unlock()
 	for _, dir := range []string{v.store.Objects(), v.store.Parity()} {
 		if info, err := os.Stat(dir); err == nil {
 			other += disk.Allocated(info)
@@ -58,8 +61,11 @@ func (v *volume) measureFree() {
 
 // The rest of this file's methods need mu.
 
+// overhead is what the store takes for its own bookkeeping.
+func (v *volume) overhead() int64 { return v.otherBytes + v.reserve.bytes.Load() }
+
 func (v *volume) footprint() int64 {
-	return v.shimBytes + v.otherBytes + v.local.Bytes() + v.guard.shelf.Bytes() + v.replication.LentBytes()
+	return v.shimBytes + v.overhead() + v.local.Bytes() + v.guard.shelf.Bytes() + v.replication.LentBytes()
 }
 
 func (v *volume) quota() int64 {
@@ -110,9 +116,15 @@ func (v *volume) heldByShim() bool {
 	return v.garbage > 0 && !v.busy && v.footprint() > v.ceiling() && v.footprint()-v.garbage <= v.ceiling()
 }
 
+// mostResident is what the reserve is sized for.
+func (v *volume) mostResident() int64 { return max(v.items.held[0].DiskBytes, v.allowance()) }
+
 func (v *volume) budget() *wire.Budget {
-	spare := v.items.held[0].DiskBytes
-	room, floor := v.ceiling()-(v.footprint()-v.shimBytes), v.shimBytes-spare
+	spare, owed := v.items.held[0].DiskBytes, int64(0)
+	if v.config.Hard { // writers must not take the room of a reserve that is yet to be made
+		owed = max(0, v.reserve.change(v.mostResident(), v.diskFree))
+	}
+	room, floor := v.ceiling()-owed-(v.footprint()-v.shimBytes), v.shimBytes-spare
 	usual := room - v.margin()
 	b := &wire.Budget{
 		Room: usual, Limit: usual, Largest: usual - floor, Hard: v.config.Hard && !v.passive, Exhausted: v.exhausted(),

@@ -3,6 +3,7 @@ package runtime
 import (
 	"os"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -17,21 +18,41 @@ const (
 // reserve is a file that is given up when the disk is full, because contraction needs a little space to make space.
 type reserve struct {
 	path string
-	mu   sync.Mutex
+	// bytes is what it takes, and changes under mu.
+	bytes atomic.Int64
+	mu    sync.Mutex
 }
 
-// keep sizes the reserve for a volume that has, or may come to have, so many resident bytes.
+// measure needs mu.
+func (r *reserve) measure() {
+	var bytes int64
+	if info, err := os.Stat(r.path); err == nil {
+		bytes = disk.Allocated(info)
+	}
+	r.bytes.Store(bytes)
+}
+
+// change is by how much the reserve is to grow, for a volume that has, or may come to have, so many resident bytes.
 // It takes nothing from a disk that is nearly full.
-func (r *reserve) keep(resident, free int64) {
+func (r *reserve) change(resident, free int64) int64 {
+	want, have := min(max(resident/8, leastReserve), mostReserve), r.bytes.Load()
+	if have > want/2 && have < 2*want || have < want && free < 2*want {
+		return 0
+	}
+	return want - have
+}
+
+// keep makes that change, if it is no more than room.
+func (r *reserve) keep(resident, free, room int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	want, have := min(max(resident/8, leastReserve), mostReserve), int64(0)
-	if info, err := os.Stat(r.path); err == nil {
-		have = disk.Allocated(info)
-	}
-	if have > want/2 && have < 2*want || have < want && free < 2*want {
+	r.measure()
+	change := r.change(resident, free)
+	if change == 0 || change > max(room, 0) {
 		return
 	}
+	defer r.measure()
+	want := r.bytes.Load() + change
 	f, err := os.OpenFile(r.path, os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return
@@ -51,6 +72,7 @@ func (r *reserve) release() bool {
 		return false
 	}
 	defer f.Close()
+	defer r.measure()
 	info, err := f.Stat()
 	// A journal lets freed blocks be used again only once it has committed.
 	return err == nil && disk.Allocated(info) > 0 && f.Truncate(0) == nil && f.Sync() == nil

@@ -94,13 +94,16 @@ func (v *volume) step(ctx context.Context) bool {
 	complete, footprint := v.complete && v.sharing.known(), v.footprint()-v.garbage
 	high, low := v.marks()
 	nearBytes := v.localShare() / 2
-	resident, free := max(v.items.held[0].DiskBytes, v.allowance()), v.diskFree
+	resident, free, room := v.mostResident(), v.diskFree, int64(unlimited)
+	if v.config.Hard {
+		room = v.ceiling() - v.footprint()
+	}
 	v.mu.Unlock()
 	if !complete || v.awaitingRemotes() {
 		return false
 	}
 	if v.upkeep.pressed = footprint > high || v.upkeep.pressed && footprint > low; !v.upkeep.pressed {
-		v.reserve.keep(resident, free)
+		v.reserve.keep(resident, free, room)
 	}
 	v.noteQuota()
 	if v.reclaimIfDue(ctx) || v.expandPinned(ctx) || v.fetchAhead(ctx) {
@@ -126,7 +129,7 @@ func (v *volume) step(ctx context.Context) bool {
 		}
 		return more && err == nil
 	}
-	v.reserve.keep(resident, free)
+	v.reserve.keep(resident, free, room)
 	v.upkeep.pressed = false
 	if footprint > high {
 		v.squeeze(ctx)

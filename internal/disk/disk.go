@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -96,10 +97,11 @@ func Usage(root string, except ...string) int64 {
 		if err != nil {
 			return fs.SkipDir
 		}
-		for _, skipped := range except {
-			if path == skipped {
+		if slices.Contains(except, path) {
+			if entry.IsDir() {
 				return fs.SkipDir
 			}
+			return nil
 		}
 		if info, err := entry.Info(); err == nil {
 			total += Allocated(info)

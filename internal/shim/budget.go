@@ -46,6 +46,9 @@ func (b *Budget) Bytes() int64 { return b.bytes.Load() }
 // Room is what fits in the quota.
 func (b *Budget) Room() int64 { return b.room.Load() }
 
+// Limited reports whether there is any bound to that.
+func (b *Budget) Limited() bool { return b.Room() < 1<<60 }
+
 // Quota is that of wire.Budget.
 func (b *Budget) Quota() int64 { return b.quota.Load() }
 
