@@ -231,7 +231,7 @@ func parseWeight(text string) (float64, error) {
 func parseBool(text string) (bool, error) {
 	value, err := strconv.ParseBool(text)
 	if err != nil {
-		return false, fmt.Errorf("%q is neither true nor false", text)
+		return false, fmt.Errorf("%.40q is neither true nor false", text)
 	}
 	return value, nil
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -24,7 +25,10 @@ func (e Edit) Preview(path string) (string, error) {
 	} else if err != nil {
 		return "", err
 	}
-	lines, err := e(path, strings.Split(strings.TrimSuffix(text, "\n"), "\n"))
+	lines, err := splitLines(path, strings.TrimSuffix(text, "\n"))
+	if err == nil {
+		lines, err = e(path, lines)
+	}
 	if err != nil {
 		return "", err
 	}
@@ -49,23 +53,28 @@ func Set(changes map[string]any) Edit {
 	}
 }
 
+// checkEditable fails if a table, whose header is given, is written as a value of the top.
+func checkEditable(path string, lines []string, header string) error {
+	name, top := strings.Trim(header, "[]"), findSection(path, lines, "", 0)
+	if top.find(name) >= 0 {
+		return top.fail(name, fmt.Errorf("write it below a line %s, so that it can be edited", header))
+	}
+	return nil
+}
+
 // onRemote gives change the table of a remote, which it first adds if there is none.
 func onRemote(name string, change func(section) []string) Edit {
 	return func(path string, lines []string) ([]string, error) {
 		// Rules are left out, because the edit may be what makes them valid.
 		c, err := parse(path, strings.Join(lines, "\n"), false)
-		if err != nil {
+		if err = cmp.Or(err, checkEditable(path, lines, "[[remote]]")); err != nil {
 			return nil, err
 		}
 		n := slices.IndexFunc(c.Remotes, func(r Remote) bool { return r.Name == name })
 		if n < 0 {
 			n, lines = len(c.Remotes), append(lines, "", "[[remote]]", fmt.Sprintf("name = %q", name))
 		}
-		s := findSection(path, lines, "remote", n)
-		if s.start == s.end {
-			return nil, fmt.Errorf("%s: write each remote as a [[remote]] table, so that it can be edited", path)
-		}
-		return change(s), nil
+		return change(findSection(path, lines, "remote", n)), nil
 	}
 }
 
@@ -85,7 +94,9 @@ func RemoveRemote(name string) Edit {
 // SetTable changes settings of [peer], [backup], [sync] or [cloudlet], which it first adds if there is none.
 func SetTable(name string, changes map[string]any) Edit {
 	return func(path string, lines []string) ([]string, error) {
-		if s := findSection(path, lines, name, 0); s.start == s.end {
+		if err := checkEditable(path, lines, "["+name+"]"); err != nil {
+			return nil, err
+		} else if s := findSection(path, lines, name, 0); s.start == s.end {
 			lines = append(lines, "", "["+name+"]")
 		}
 		return findSection(path, lines, name, 0).set(changes), nil
@@ -95,6 +106,9 @@ func SetTable(name string, changes map[string]any) Edit {
 // RemoveTable takes one of those out.
 func RemoveTable(name string) Edit {
 	return func(path string, lines []string) ([]string, error) {
+		if err := checkEditable(path, lines, "["+name+"]"); err != nil {
+			return nil, err
+		}
 		return findSection(path, lines, name, 0).remove(), nil
 	}
 }
@@ -118,7 +132,7 @@ func Typed(settings map[string]string) map[string]any {
 func KeepAtHome() Edit {
 	return func(path string, lines []string) ([]string, error) {
 		before := len(lines)
-		for s := findSection(path, lines, "rule", 0); s.start < s.end; s = findSection(path, lines, "rule", 0) {
+		for _, s := range slices.Backward(findSections(path, lines, "rule")) {
 			lines = slices.Delete(lines, s.start, s.end)
 		}
 		if len(lines) < before {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -112,6 +113,7 @@ func CapacityOf(attributes []string) int64 {
 func SetOffer(name string, settings map[string]any) Edit {
 	return func(path string, lines []string) ([]string, error) {
 		c, err := parse(path, strings.Join(lines, "\n"), false)
+		err = cmp.Or(err, checkEditable(path, lines, "[[offer]]"))
 		n := slices.IndexFunc(c.Offers, func(o Offer) bool { return o.Name == name })
 		if n >= 0 {
 			lines, c.Offers = findSection(path, lines, "offer", n).remove(), c.Offers[1:]

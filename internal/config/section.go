@@ -14,9 +14,8 @@ import (
 )
 
 var (
-	// assignment splits a line into its key and its trailing comment.
-	assignment = regexp.MustCompile(`^\s*["']?([\w-]+)["']?\s*[=.](?:"(?:[^"\\]|\\.)*"|'[^']*'|[^#"'])*?(\s*#.*)?\s*$`)
-	header     = regexp.MustCompile(`^\s*\[+\s*([\w-]+)[^,"']*\]+\s*(#.*)?$`)
+	assignment = regexp.MustCompile(`^\s*["']?([\w-]+)["']?\s*[=.]`)
+	header     = regexp.MustCompile(`^\s*\[+\s*["']?([\w-]+)`)
 )
 
 // A section is the top of the file, or one of its tables, and the lines that it is written on.
@@ -30,40 +29,52 @@ type section struct {
 // canonical lets a key be spelled as its flag is, and in any letter case.
 func canonical(key string) string { return strings.ReplaceAll(strings.ToLower(key), "-", "_") }
 
-// findSection returns the nth table of a name or, for the name "", the top. One that is not written as a table of its
-// own has no lines.
-func findSection(path string, lines []string, name string, n int) section {
-	s := section{path: path, lines: lines, end: len(lines)}
-	found := name == ""
+// findSections returns the tables of a name or, for the name "", the top.
+func findSections(path string, lines []string, name string) (all []section) {
+	open := name == ""
+	if open {
+		all = append(all, section{path: path, lines: lines, end: len(lines)})
+	}
 	for i, line := range lines {
 		match := header.FindStringSubmatch(line)
-		if match != nil && found {
-			s.end = i
-			return s
+		if match == nil {
+			continue
+		} else if open {
+			all[len(all)-1].end = i
 		}
-		if match != nil && canonical(match[1]) == name {
-			s.start, found, n = i, n == 0, n-1
+		if open = canonical(match[1]) == name; open {
+			all = append(all, section{path: path, lines: lines, start: i, end: len(lines)})
 		}
 	}
-	if !found {
-		s.start = s.end
+	return all
+}
+
+// findSection returns the nth of those. One that is not written as a table of its own has no lines.
+func findSection(path string, lines []string, name string, n int) section {
+	if all := findSections(path, lines, name); n < len(all) {
+		return all[n]
 	}
-	return s
+	return section{path: path, lines: lines, start: len(lines), end: len(lines)}
 }
 
 // decode returns the top of a file. like is a line that shows the form.
 func decode(path, text, like string) (section, error) {
-	top := findSection(path, strings.Split(text, "\n"), "", 0)
-	err := toml.Unmarshal([]byte(text), &top.values)
+	lines, err := splitLines(path, text)
+	if err != nil {
+		return section{}, err
+	}
+	top := findSection(path, lines, "", 0)
+	err = toml.Unmarshal([]byte(text), &top.values)
 	if err == nil {
 		return top, nil
 	} else if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := decode.Position()
-		if path += ":" + strconv.Itoa(line); line >= 1 && line <= len(top.lines) && strings.ContainsAny(top.lines[line-1], "\u00a0“”‘’") {
+		path, lines = path+":"+strconv.Itoa(line), strings.Split(text, "\n")
+		if line >= 1 && line <= len(lines) && strings.ContainsAny(lines[line-1], "\u00a0“”‘’") {
 			err = errors.New("it has a no-break space or a curly quote, as text from a web page or a word processor may")
 		}
 	}
-	return top, fmt.Errorf("%s: %s; correct the line, in the form %s", path, strings.TrimPrefix(err.Error(), "toml: "), like)
+	return top, fmt.Errorf("%s: %.200s; correct the line, in the form %s", path, strings.TrimPrefix(err.Error(), "toml: "), like)
 }
 
 // table returns the one [table] that is a value of the top.
@@ -78,14 +89,17 @@ func (s section) table(key string, value any) ([]section, error) {
 // tables is the same for [[tables]].
 func (s section) tables(key string, value any) (all []section, err error) {
 	list, ok := value.([]any)
+	all = findSections(s.path, s.lines, key)
+	for len(all) < len(list) {
+		all = append(all, section{path: s.path, lines: s.lines, start: len(s.lines), end: len(s.lines)})
+	}
 	for n := 0; ok && n < len(list); n++ {
-		all = append(all, findSection(s.path, s.lines, key, n))
 		all[n].values, ok = list[n].(map[string]any)
 	}
 	if !ok {
 		return nil, fmt.Errorf("start each with the line [[%s]]", key)
 	}
-	return all, nil
+	return all[:len(list)], nil
 }
 
 // find returns the line of a key, or -1.
@@ -102,14 +116,14 @@ func (s section) find(key string) int {
 func (s section) fail(key string, err error) error {
 	line := s.find(canonical(key))
 	if key != "" {
-		err = fmt.Errorf("%s: %w", key, err)
+		err = fmt.Errorf("%.40s: %w", key, err)
 	}
 	if table := findSection(s.path, s.lines, canonical(key), 0); line < 0 && key != "" && table.start < table.end {
 		line = table.start
 	} else if line < 0 {
 		line = min(s.start, len(s.lines)-1)
 	}
-	return fmt.Errorf("%s:%d: %w", s.path, line+1, err)
+	return fmt.Errorf("%s:%d: %w", s.path, line+1+strings.Count(strings.Join(s.lines[:line], ""), "\n"), err)
 }
 
 func (s section) apply(set func(key string, value any) error) error {
@@ -151,7 +165,7 @@ func (s section) set(changes map[string]any) []string {
 		_ = encoder.Encode(changes[key])
 		line := key + " = " + strings.TrimSpace(value.String())
 		if i := s.find(key); i >= 0 {
-			s.lines[i] = line + assignment.FindStringSubmatch(s.lines[i])[2]
+			s.lines[i] = line + commentOf(s.lines[i])
 		} else {
 			s.lines = slices.Insert(s.lines, s.contentEnd(), line)
 			s.end++
