@@ -3,6 +3,7 @@ package wire
 import (
 	"bytes"
 	"context"
+	"errors"
 
 	"github.com/apache/thrift/lib/go/thrift"
 )
@@ -17,5 +18,41 @@ func Encode(prefix string, value thrift.TStruct) []byte {
 // Decode undoes Encode, for data without the prefix.
 func Decode(data []byte, value thrift.TStruct) error {
 	limits := &thrift.TConfiguration{MaxMessageSize: int32(min(len(data)+1, 1<<30))}
-	return value.Read(context.Background(), thrift.NewTCompactProtocolConf(&thrift.TMemoryBuffer{Buffer: bytes.NewBuffer(data)}, limits))
+	protocol := NewCompact(&thrift.TMemoryBuffer{Buffer: bytes.NewBuffer(data)}, limits)
+	protocol.allow(uint64(len(data)))
+	return value.Read(context.Background(), protocol)
+}
+
+// A message may have freeStructs, and one more for each bytesPerStruct. Those of which there can be more take over 20.
+const freeStructs, bytesPerStruct = 1 << 15, 16
+
+var errTooDense = errors.New("it has too many structs for its length")
+
+// Compact is the compact protocol, with a bound on what a message takes in memory: an empty struct is one byte, and
+// may be decoded to hundreds.
+type Compact struct {
+	*thrift.TCompactProtocol
+	structs uint64
+}
+
+// NewCompact takes a transport whose remaining bytes are those of one message.
+func NewCompact(transport thrift.TTransport, limits *thrift.TConfiguration) *Compact {
+	return &Compact{TCompactProtocol: thrift.NewTCompactProtocolConf(transport, limits)}
+}
+
+func (c *Compact) allow(bytes uint64) { c.structs = freeStructs + bytes/bytesPerStruct }
+
+// ReadMessageBegin implements thrift.TProtocol.
+func (c *Compact) ReadMessageBegin(ctx context.Context) (string, thrift.TMessageType, int32, error) {
+	c.allow(c.Transport().RemainingBytes())
+	return c.TCompactProtocol.ReadMessageBegin(ctx)
+}
+
+// ReadStructBegin implements thrift.TProtocol.
+func (c *Compact) ReadStructBegin(ctx context.Context) (string, error) {
+	if c.structs == 0 {
+		return "", errTooDense
+	}
+	c.structs--
+	return c.TCompactProtocol.ReadStructBegin(ctx)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/apache/thrift/lib/go/thrift"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // MaxMessage bounds a message without its attachment.
@@ -47,7 +48,7 @@ type conn struct {
 
 func newConn(stream Stream, count func(int)) (*conn, thrift.TProtocol) {
 	c := &conn{stream: stream, reader: bufio.NewReaderSize(stream, 512), count: count}
-	return c, thrift.NewTCompactProtocolConf(c, &thrift.TConfiguration{MaxMessageSize: MaxMessage})
+	return c, wire.NewCompact(c, &thrift.TConfiguration{MaxMessageSize: MaxMessage})
 }
 
 func (c *conn) note(err error) error {
