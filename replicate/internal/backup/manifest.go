@@ -95,29 +95,32 @@ func readManifest(ctx context.Context, from *destination, h *wire.Head) (*manife
 	return m, nil
 }
 
+// read takes memory for a few parts at a time, since only reading shows that they have the sizes that they claim.
 func (m *manifest) read(ctx context.Context, from *destination, parts []*wire.Part, magic string) (all [][]byte, err error) {
-	var reads []*motifs.Read
-	for _, part := range parts {
-		if part.Size <= 0 || part.Size > mostPart {
-			return nil, errManifest
+	for len(all) < len(parts) {
+		var reads []*motifs.Read
+		first := len(all)
+		for len(all) < len(parts) && len(reads) < readsAtOnce {
+			part := parts[len(all)]
+			if part.Size <= 0 || part.Size > mostPart {
+				return nil, errManifest
+			}
+			content, data := contentOf(part.Hash, part.Size), make([]byte, part.Size)
+			for offset := int64(0); offset < part.Size; offset += object.ChunkSize {
+				length := content.ChunkLength(offset)
+				reads = append(reads, &motifs.Read{Content: content, Offset: offset, Dst: data[offset:][:length:length]})
+			}
+			all, m.parts = append(all, data), append(m.parts, content)
 		}
-		content, data := contentOf(part.Hash, part.Size), make([]byte, part.Size)
-		for offset := int64(0); offset < part.Size; offset += object.ChunkSize {
-			length := content.ChunkLength(offset)
-			reads = append(reads, &motifs.Read{Content: content, Offset: offset, Dst: data[offset:][:length:length]})
-		}
-		all, m.parts = append(all, data), append(m.parts, content)
-	}
-	for some := range slices.Chunk(reads, readsAtOnce) {
-		from.Read(ctx, some)
-		for _, read := range some {
-			if read.Err != nil {
-				return nil, read.Err
+		for some := range slices.Chunk(reads, readsAtOnce) {
+			from.Read(ctx, some)
+			if i := slices.IndexFunc(some, func(read *motifs.Read) bool { return read.Err != nil }); i >= 0 {
+				return nil, some[i].Err
 			}
 		}
-	}
-	if slices.ContainsFunc(all, func(data []byte) bool { return !bytes.HasPrefix(data, []byte(magic)) }) {
-		return nil, errManifest
+		if slices.ContainsFunc(all[first:], func(data []byte) bool { return !bytes.HasPrefix(data, []byte(magic)) }) {
+			return nil, errManifest
+		}
 	}
 	return all, nil
 }
