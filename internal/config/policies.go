@@ -60,11 +60,6 @@ func ParsePolicies(path, text string) (*Policies, error) {
 	if len(text) > MostPolicyBytes {
 		return nil, fmt.Errorf("%s is larger than the limit of %s; shorten it", path, size.Format(MostPolicyBytes))
 	}
-	for n, line := range strings.Split(text, "\n") {
-		if before, _, odd := strings.Cut(line, "\ufffd"); odd && (!strings.Contains(before, "#") || strings.Count(before, `"`)%2+strings.Count(before, "'")%2 > 0 && !strings.HasPrefix(strings.TrimSpace(before), "#")) {
-			return nil, fmt.Errorf("%s:%d: it has a letter of another encoding; save the file as UTF-8", path, n+1)
-		}
-	}
 	top, err := decode(path, text, `copies = ">= 2"`)
 	if err != nil {
 		return nil, err

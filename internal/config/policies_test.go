@@ -43,7 +43,7 @@ func TestFaultsInPoliciesNameTheirLines(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"[[policy]]\ncopies = 'some'":                                              `p:2: copies: "some" is no count`,
-		"# caf\ufffd\n[[policy]]\nname = '#1 caf\ufffd'":                           "p:3: it has a letter of another encoding",
+		"# caf\ufffd\n[[policy]]\nname = '#1 caf\ufffd'":                           "p:3: name: it has a letter of another encoding",
 		"[[policy]]\ncopies\u00a0= 1":                                              "p:2: it has a no-break space",
 		"[[policy]]\ncopies = 0":                                                   `p:2: copies: at least 0`,
 		"[[policy]]\nname = 'a'":                                                   "p:1: a policy needs just one",

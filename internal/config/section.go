@@ -72,6 +72,8 @@ func decode(path, text, like string) (section, error) {
 		path, lines = path+":"+strconv.Itoa(line), strings.Split(text, "\n")
 		if line >= 1 && line <= len(lines) && strings.ContainsAny(lines[line-1], "\u00a0“”‘’") {
 			err = errors.New("it has a no-break space or a curly quote, as text from a web page or a word processor may")
+		} else if line >= 1 && line <= len(lines) && isGarbled(lines[line-1]) {
+			err = errors.New("it has a letter of another encoding than UTF-8")
 		}
 	}
 	return top, fmt.Errorf("%s: %.200s; correct the line, in the form %s", path, strings.TrimPrefix(err.Error(), "toml: "), like)
@@ -133,6 +135,9 @@ func (s section) apply(set func(key string, value any) error) error {
 			return s.fail(key, errors.New("it is set twice; remove one of the lines"))
 		}
 		seen[canonical(key)] = true
+		if isGarbled(s.values[key]) {
+			return s.fail(key, errors.New("it has a letter of another encoding; save the file as UTF-8"))
+		}
 		err := set(canonical(key), s.values[key])
 		if errors.Is(err, errUnknown) && !errors.Is(new(Config).Set(canonical(key), ""), errUnknown) {
 			err = errors.New("that is a setting of the whole volume; move its line above the first [[table]]")
@@ -142,6 +147,13 @@ func (s section) apply(set func(key string, value any) error) error {
 		}
 	}
 	return nil
+}
+
+// isGarbled reports whether a text, or one in a list, has what ReadText gives for a byte of a legacy code page.
+func isGarbled(value any) bool {
+	text, _ := value.(string)
+	list, _ := value.([]any)
+	return strings.ContainsRune(text, '\ufffd') || slices.ContainsFunc(list, isGarbled)
 }
 
 // contentEnd is the section's end, before the blank lines and the comments that lead to the next.

@@ -29,8 +29,8 @@ func ReadText(path string) (string, error) {
 		return "", fmt.Errorf("%s is larger than the limit of 1 MiB; shorten it", path)
 	}
 	text, _, err := transform.String(decoder(raw, unicode.UTF8.NewDecoder()), string(raw))
-	if err != nil {
-		return "", fmt.Errorf("%s is not text (%w); save it as UTF-8", path, err)
+	if err != nil || strings.ContainsRune(text, 0) {
+		return "", fmt.Errorf("%s is not text in UTF-8 or UTF-16; save it as UTF-8", path)
 	}
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), nil
 }
