@@ -49,11 +49,11 @@ func (c *Config) addSync(s section) error {
 
 // Pattern checks one of names to ignore.
 func Pattern(text string) (string, error) {
-	if len(text) > mostPattern || strings.Trim(text, "/ ") == "" || strings.HasPrefix(text, "!") || strings.Count(text, "*")+strings.Count(text, "{") > mostStars ||
-		strings.ContainsRune(text, '\ufffd') || !doublestar.ValidatePattern(text) {
+	if text = strings.TrimSpace(text); len(text) > mostPattern || strings.Trim(text, "/ ") == "" || strings.HasPrefix(text, "!") || strings.Count(text, "*")+strings.Count(text, "{") > mostStars ||
+		strings.ContainsRune(text, '\ufffd') || !doublestar.ValidatePattern(strings.TrimSuffix(text, "/")) {
 		return "", fmt.Errorf("%.40q is no pattern; write it like *.tmp, node_modules/ or /build/**/*.o, in up to %d bytes with up to %d stars and braces", text, mostPattern, mostStars)
 	}
-	return strings.TrimSpace(text), nil
+	return text, nil
 }
 
 // Ignores reports whether a pattern selects a name, or a directory above it. As in git, one with a slash before its end
