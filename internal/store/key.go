@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"crypto/rand"
 	"encoding/base32"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"regexp"
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
@@ -38,17 +38,21 @@ func (s Store) Key() (*object.Key, error) {
 	return key, err
 }
 
-// ReadKey reads a file that has a key, as key export prints it with or without --json.
+var spelledKey = regexp.MustCompile(`(?i)` + keyPrefix + `[a-z0-9]+`)
+
+// ReadKey reads a file that is a key, or has just one among other text, as that of key export --json does.
 func ReadKey(path string) (*object.Key, error) {
 	text, err := config.ReadText(path)
 	if err != nil {
 		return nil, err
 	}
-	var exported struct{ Key string }
-	if json.Unmarshal([]byte(text), &exported) == nil {
-		text = exported.Key
-	}
 	if key := ParseKey(text); key != nil {
+		return key, nil
+	}
+	found := spelledKey.FindAllString(text, 2)
+	if len(found) > 1 {
+		return nil, fmt.Errorf("%s has several keys; leave only this volume's in it", path)
+	} else if key := ParseKey(strings.Join(found, "")); key != nil {
 		return key, nil
 	}
 	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", path)
