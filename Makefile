@@ -4,6 +4,9 @@ QUOTA ?= 1G
 # Extra flags for go test and for the benchmark.
 TESTFLAGS ?=
 BENCHFLAGS ?=
+# How long `make fuzz` tries each parser, and a pattern for the packages or names to try.
+FUZZTIME ?= 20s
+FUZZ ?= .
 # Where `make install` puts things. mount(8) looks for its helpers only in /sbin.
 PREFIX ?= /usr/local
 DESTDIR ?=
@@ -14,7 +17,7 @@ DIST ?= dist
 
 export PATH := $(CURDIR)/bin:$(CURDIR)/.tools:$(PATH):/usr/local/go/bin
 
-.PHONY: build install uninstall dist run demo test lint bench simulate generate clean
+.PHONY: build install uninstall dist run demo test lint fuzz bench simulate generate clean
 
 build:
 	@scripts/setup run
@@ -44,6 +47,10 @@ lint:
 	@scripts/setup lint
 	golangci-lint run ./...
 	go vet ./...
+
+fuzz:
+	@scripts/setup run
+	@scripts/fuzz "$(FUZZTIME)" "$(FUZZ)" $(TESTFLAGS)
 
 bench: build
 	@scripts/setup bench

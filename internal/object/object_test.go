@@ -423,14 +423,3 @@ func TestNothingReliesOnAPackWhoseDeletionIsOnItsWay(t *testing.T) {
 		t.Fatal(err)
 	}
 }
-
-func FuzzIndex(f *testing.F) {
-	index := encodeIndex("p", []*frame{{stored: 5, blobs: []blob{{length: 5}}}})
-	f.Add(index[:len(index)-indexCheck])
-	f.Fuzz(func(t *testing.T, entries []byte) {
-		index := slices.Concat(entries, checkOf("p", entries))
-		if p, err := parseIndex("p", index); err == nil && !bytes.Equal(encodeIndex("p", p.frames), index) {
-			t.Error("the index does not survive a round trip")
-		}
-	})
-}

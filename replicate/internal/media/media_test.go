@@ -28,7 +28,7 @@ func pack(parts ...any) (data []byte) {
 }
 
 // photo has EXIF with a camera and a date, and XMP with a rating and keywords.
-func photo(t *testing.T) []byte {
+func photo(t testing.TB) []byte {
 	var plain bytes.Buffer
 	if err := jpeg.Encode(&plain, image.NewGray(image.Rect(0, 0, 40, 30)), nil); err != nil {
 		t.Fatal(err)
