@@ -37,6 +37,7 @@ func TestTheExampleReadsAlikeHoweverItIsSaved(t *testing.T) {
 }
 
 func TestFaultsInPoliciesNameTheirLines(t *testing.T) {
+	long := "[predicates]\np = '" + strings.Repeat("a||", 1300) + "a'\n"
 	doubling := "[predicates]\np0 = 'size > 1'\n"
 	for i := range 40 {
 		doubling += fmt.Sprintf("p%d = 'p%d && p%[2]d'\n", i+1, i)
@@ -59,6 +60,7 @@ func TestFaultsInPoliciesNameTheirLines(t *testing.T) {
 		"[[consistency]]\nitems = 'size > 1'\nlevel = 'sequential'":                "p:2: items: a level is needed before",
 		"[[consistency]]\nitems = '*'\nlevel = 'bounded'":                          `p:3: level: "bounded" needs conit`,
 		doubling + "[[policy]]\ncopies = 1\nitems = 'p40'":                         "used over 256 times",
+		long + "[[policy]]\ncopies = 1\nitems = 'p||p||p||p||p'":                   "over 16384 characters",
 		strings.Repeat("[[policy]]\ncopies = 1\n", MostPolicies+1):                 "at most 63 policies",
 		strings.Repeat("#", MostPolicyBytes+1):                                     "larger than the limit",
 		"[[policy]]\nname = 'a'\ncopies = 1\n[[policy]]\nname = 'a'\ncopies = 2\n": "p:5: name: another policy",

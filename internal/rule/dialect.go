@@ -14,8 +14,9 @@ import (
 // The attributes that only policies have. Latency has a member for each device.
 const Age, Latency, Free = "age_days", "latency_ms", "free"
 
-// mostExpansions bounds the uses of named predicates in one expression, those inside others included.
-const mostExpansions = 256
+// mostExpansions bounds the uses of named predicates in one expression, those inside others included, and mostExpanded
+// the characters that those add up to.
+const mostExpansions, mostExpanded = 256, 16 << 10
 
 // A Dialect is what a policy's expressions have beyond a filter's.
 type Dialect struct {
@@ -67,6 +68,8 @@ func (f *Filter) expand(node *ast.Node, n *ast.IdentifierNode, text string) erro
 	tree, err := parser.Parse(text)
 	if f.expansions++; err != nil || f.expansions > mostExpansions {
 		return problemAt(n, "the predicates are malformed, or are used over %d times", mostExpansions)
+	} else if f.expanded += len(text); f.expanded > mostExpanded {
+		return problemAt(n, "the uses of predicates add up to over %d characters", mostExpanded)
 	}
 	ast.Walk(&tree.Node, relocation{n.Location()})
 	ast.Walk(&tree.Node, extensions{})

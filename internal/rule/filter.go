@@ -31,6 +31,7 @@ type Filter struct {
 	dialect    *Dialect
 	expanding  []string
 	expansions int
+	expanded   int
 }
 
 // CompileFilter takes any name that is no attribute for a tag's. The empty filter, like "*", selects everything.
