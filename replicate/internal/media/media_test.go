@@ -57,6 +57,12 @@ func song() []byte {
 	return pack("ID3\x03\x00\x00", uint32(len(frames)), frames, make([]byte, 200))
 }
 
+// flac has a picture of one byte that claims some length, and then a title.
+func flac(claimed uint32) []byte {
+	const comment = "\x00\x00\x00\x00\x01\x00\x00\x00\x07\x00\x00\x00TITLE=a"
+	return pack("fLaC\x06\x00\x00\x2a", uint32(3), uint32(9), "image/png", [5]uint32{}, claimed, "x", "\x84\x00", uint16(len(comment)), comment)
+}
+
 func TestFactsAreFound(t *testing.T) {
 	const ofPhoto = "[{camera Acme Z 100} {height 30} {keywords sea,dog} {mime image/jpeg} {rating 4} {taken 2024-05-01 12:30:00} {width 40} {year 2024}]"
 	for _, c := range []struct {
@@ -67,6 +73,8 @@ func TestFactsAreFound(t *testing.T) {
 		{"a.JPG", photo(t), ofPhoto},
 		{"no extension", photo(t), ofPhoto},
 		{"a.mp3", song(), "[{album Bellows} {artist The Reeds} {mime audio/mpeg} {title Café} {track 3} {year 1999}]"},
+		{"a.flac", flac(1), "[{mime audio/flac} {title a}]"},
+		{"damaged.flac", flac(1 << 31), "[{mime audio/flac} {title a}]"},
 		{"main.go", []byte("package main\n"), "[{mime text/plain}]"},
 		{"empty.jpg", nil, "[{mime image/jpeg}]"},
 	} {
