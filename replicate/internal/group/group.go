@@ -5,6 +5,7 @@ package group
 import (
 	"context"
 	"crypto/ed25519"
+	"fmt"
 	"io"
 	"maps"
 	"slices"
@@ -97,11 +98,14 @@ func Open(o Options) (*Group, error) {
 	r := roster.Empty(g.memory.Group).Merge(g.memory.Statements, true)
 	g.roster.Store(r)
 	if len(g.memory.Seed) == ed25519.SeedSize {
-		if g.become(g.memory.Seed); g.memory.Birthmark == o.Birthmark {
-			return g, nil
-		}
+		g.become(g.memory.Seed)
 	}
 	former, formerKey, seed := r.Device(g.Self), g.key, make([]byte, ed25519.SeedSize)
+	if former == nil && (g.memory.Seed != nil || g.memory.Statements != nil) {
+		return nil, fmt.Errorf("%s/%s.json is damaged, since its roster lacks this device; restore it from a backup, or move it away and join the group again", o.Notes.Where, noteName)
+	} else if former != nil && g.memory.Birthmark == o.Birthmark {
+		return g, nil
+	}
 	if _, err := io.ReadFull(o.Random, seed); err != nil {
 		return nil, err
 	}
