@@ -14,7 +14,7 @@ func FuzzFacts(f *testing.F) {
 	names := []string{"a.jpg", "a.tiff", "a.mp3", "a.flac", "a.m4a", "a.png", "a.webp", "a.heic", "a.dng", "a"}
 	for i, data := range [][]byte{
 		photo(f), photo(f)[12:], song(),
-		flac(1<<31),
+		flac(1 << 31),
 		pack(uint32(16), "ftypM4A ", uint32(0), uint32(33), "moov", uint32(25), "\xa9nam", uint32(17), "data", uint32(1), uint32(0), "a"),
 		pack("\x89PNG\r\n\x1a\n", uint32(13), "IHDR", uint32(40), uint32(30), [9]byte{}),
 		pack("RIFF\x16\x00\x00\x00WEBPVP8X\x0a\x00\x00\x00\x0c", [9]byte{}),

@@ -3,7 +3,9 @@ package sim
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -14,6 +16,7 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
+	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
 // FuzzCalls has a storage-only member, or a stranger, send anything to a lender that holds an object for a third device.
@@ -68,21 +71,24 @@ func FuzzCalls(f *testing.F) {
 	})
 }
 
+// outOfStep returns two replicas that have synced, and whose source has changed since.
+func outOfStep(t testing.TB) (source, target *Replica) {
+	t.Helper()
+	c, err := NewCollection(1, "*", `name != "b"`)
+	if err != nil {
+		t.Fatal(err)
+	}
+	source, target = c.Replicas[0], c.Replicas[1]
+	link := func(to string) cim.State { return cim.State{Form: cim.Link, Body: to} }
+	if err := errors.Join(source.Edit("a", link("1")), source.Edit("b", link("1")), target.Pull(source), source.Edit("a", link("2")), source.Edit("b", link("2"))); err != nil {
+		t.Fatal(err)
+	}
+	return source, target
+}
+
 // FuzzSync changes the request and the answer of one exchange. Each replica must still start from what it then stores.
 func FuzzSync(f *testing.F) {
-	begin := func(t testing.TB) (source, target *Replica) {
-		c, err := NewCollection(1, "*", `name != "b"`)
-		if err != nil {
-			t.Fatal(err)
-		}
-		source, target = c.Replicas[0], c.Replicas[1]
-		link := func(to string) cim.State { return cim.State{Form: cim.Link, Body: to} }
-		if err := errors.Join(source.Edit("a", link("1")), source.Edit("b", link("1")), target.Pull(source), source.Edit("a", link("2")), source.Edit("b", link("2"))); err != nil {
-			t.Fatal(err)
-		}
-		return source, target
-	}
-	source, target := begin(f)
+	source, target := outOfStep(f)
 	request := target.Request(source.ID())
 	answer, err := source.Answer(target.ID(), request, cim.PageVersions)
 	if err != nil {
@@ -90,7 +96,7 @@ func FuzzSync(f *testing.F) {
 	}
 	f.Add(wire.Encode("", request), wire.Encode("", answer))
 	f.Fuzz(func(t *testing.T, asked, answered []byte) {
-		source, target := begin(t)
+		source, target := outOfStep(t)
 		if request := new(peerwire.Request); wire.Decode(asked, request) == nil {
 			if answer, err := source.Answer(target.ID(), request, cim.PageVersions); err == nil {
 				if _, err := cim.Check(target.Node.Group.Roster(), source.ID(), answer, inTurn); err != nil {
@@ -107,6 +113,57 @@ func FuzzSync(f *testing.F) {
 		target.Save()
 		if err := errors.Join(source.Restart(), target.Restart(), target.Edit("c", cim.State{Form: cim.Directory})); err != nil || !slices.Equal(source.Names(), []string{"a", "b"}) {
 			t.Errorf("the source shows %q: %v", source.Names(), err)
+		}
+	})
+}
+
+// FuzzJournal replaces one entry of a replica's. It must then refuse to start, or be able to write and to ask.
+func FuzzJournal(f *testing.F) {
+	_, target := outOfStep(f)
+	keys := slices.Sorted(maps.Keys(target.Disk))
+	for i, key := range keys {
+		f.Add(uint8(i), target.Disk[key])
+	}
+	f.Fuzz(func(t *testing.T, key uint8, value []byte) {
+		source, target := outOfStep(t)
+		if target.Disk[keys[int(key)%len(keys)]] = value; target.Restart() != nil {
+			return
+		}
+		if err := target.Edit("c", cim.State{Form: cim.Directory}); err != nil {
+			t.Error("it cannot write:", err)
+		} else if _, err := target.Ask(source); err != nil {
+			t.Error("it cannot ask:", err)
+		}
+	})
+}
+
+// FuzzNotes replaces one of a device's notes, and an entry of its ledger. It must then name the damage, or take a step.
+func FuzzNotes(f *testing.F) {
+	begin := func(t testing.TB) *Node {
+		w := New(1)
+		n, errFirst := w.Add(&Node{Lends: 1 << 20})
+		other, errOther := w.Add(&Node{})
+		if err := errors.Join(errFirst, errOther); err != nil {
+			t.Fatal(err)
+		} else if err := n.Lender.Put(context.Background(), other.Group.Self, other.Group.Self, "a.pack", make([]byte, 20), time.Hour); err != nil {
+			t.Fatal(err)
+		}
+		return n
+	}
+	n := begin(f)
+	names := slices.Sorted(maps.Keys(n.Notes["."]))
+	for i, name := range names {
+		f.Add(uint8(i), n.Notes["."][name], append([]byte(roster.KeyOf(n.Group.Self)), 20, 0, 0, 0, 1))
+	}
+	f.Fuzz(func(t *testing.T, which uint8, note, copies []byte) {
+		n, name := begin(t), names[int(which)%len(names)]
+		n.Notes["."][name], n.Ledger["b.pack"] = append([]byte{}, note...), copies
+		if err := n.Start(); err == nil {
+			if _, _ = n.Step(t.Context()); n.Group.Roster().Device(n.Group.Self) == nil {
+				t.Error("it is not in its own roster")
+			}
+		} else if !strings.Contains(err.Error(), "damaged") {
+			t.Errorf("%s: %v", name, err)
 		}
 	})
 }
