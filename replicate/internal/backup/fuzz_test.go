@@ -7,11 +7,11 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rig"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
@@ -35,8 +35,8 @@ func FuzzHead(f *testing.F) {
 
 // parts is a remote that has some content.
 type parts struct {
-	motifs.Remote
-	stored map[motifs.Content][]byte
+	keeping.Remote
+	stored map[object.Content][]byte
 }
 
 func (p parts) add(data []byte) *wire.Part {
@@ -45,7 +45,7 @@ func (p parts) add(data []byte) *wire.Part {
 	return &wire.Part{Hash: content.Hash[:], Size: content.Size}
 }
 
-func (p parts) Read(_ context.Context, reads []*motifs.Read) {
+func (p parts) Read(_ context.Context, reads []*object.Read) {
 	for _, read := range reads {
 		if data := p.stored[read.Content]; data == nil {
 			read.Err = object.ErrAbsent
@@ -60,7 +60,7 @@ func FuzzManifest(f *testing.F) {
 	f.Add(page, wire.Encode("", &wire.Manifest{}))
 	f.Add(page, wire.Encode("", &wire.Manifest{Pages: slices.Repeat([]*wire.Part{{Size: mostPart}}, 8)}))
 	f.Fuzz(func(t *testing.T, page, list []byte) {
-		remote := parts{stored: map[motifs.Content][]byte{}}
+		remote := parts{stored: map[object.Content][]byte{}}
 		for _, list := range [][]byte{list, wire.Encode("", &wire.Manifest{Pages: []*wire.Part{remote.add(page)}})} {
 			var m *manifest
 			var err error
