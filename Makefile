@@ -6,6 +6,9 @@ TESTFLAGS ?=
 BENCHFLAGS ?=
 # The end-to-end tests that `make race` runs: those in which most happens at once. A dot is all of them.
 RACED ?= Soak|Model|Random|Killing|Crashes|Linearizable|SpaceMoves|DashboardShowsTheGroup
+# How long `make fuzz` tries each parser, and a pattern for the packages or names to try.
+FUZZTIME ?= 20s
+FUZZ ?= .
 # Where `make install` puts things. mount(8) looks for its helpers only in /sbin.
 PREFIX ?= /usr/local
 DESTDIR ?=
@@ -16,7 +19,7 @@ DIST ?= dist
 
 export PATH := $(CURDIR)/bin:$(CURDIR)/.tools:$(PATH):/usr/local/go/bin
 
-.PHONY: build install uninstall dist run demo test soak race lint bench simulate generate clean
+.PHONY: build install uninstall dist run demo test soak race fuzz lint bench simulate generate clean
 
 build:
 	@scripts/setup run
@@ -56,6 +59,10 @@ lint:
 	@scripts/setup lint
 	golangci-lint run ./...
 	go vet ./...
+
+fuzz:
+	@scripts/setup run
+	@scripts/fuzz "$(FUZZTIME)" "$(FUZZ)" $(TESTFLAGS)
 
 bench: build
 	@scripts/setup bench
