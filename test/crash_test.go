@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -399,4 +400,40 @@ func TestAFullDisk(t *testing.T) {
 	v.remount()
 	check()
 	harmonium(t, "fsck", "--deep", v.dir)
+}
+
+// A reader has pages locked, and the shim is killed while it waits for those in the kernel. No signal ends that wait.
+func TestAShimThatCannotDieIsCleared(t *testing.T) {
+	test := func(t *testing.T, flags ...string) {
+		v := mounted(t, flags...)
+		v.write("f", text(1, 4*mib))
+		v.contract("f")
+		v.remount("--hard", "--quota", "0")
+		must(t, unix.Kill(v.runtimePID, unix.SIGSTOP))
+		reader := boundedCommand(t, hangAfter, "cat", v.path("f"))
+		must(t, reader.Start())
+		waits := func(pid int, place string) func() bool {
+			return func() bool {
+				output, _ := run(t, "sh", "-c", fmt.Sprintf("cat /proc/%d/task/*/wchan", pid))
+				return strings.Contains(output, place)
+			}
+		}
+		eventually(t, "the reader waits", waits(reader.Process.Pid, "folio_wait"))
+		if err := writeSynced(v.path("f"), 0, []byte("x"), 3*mib, unix.Fsync); err == nil {
+			t.Fatal("the write has room")
+		}
+		eventually(t, "the shim waits", waits(v.shimPID, "folio_wait"))
+		must(t, unix.Kill(v.shimPID, unix.SIGKILL), unix.Kill(v.runtimePID, unix.SIGKILL))
+		v.ended()
+		v.mount()
+		if reader.Wait() == nil {
+			t.Error("the reader has had no error")
+		}
+		v.expect("f", text(1, 4*mib))
+	}
+	inEveryMode(t, test)
+	t.Run("without fusectl", func(t *testing.T) {
+		cover(t, "/sys/fs/fuse/connections", "-t", "tmpfs", "none")
+		test(t)
+	})
 }

@@ -367,10 +367,14 @@ func TestARefusedWriteDoesNotShow(t *testing.T) {
 				written, err = f.WriteAt(data, int64(offset))
 				copy(want[offset:], data[:written])
 			}
-			got := make([]byte, len(want))
-			if _, failure := f.ReadAt(got, 0); !errors.Is(err, cause) || failure != nil || !bytes.Equal(got, want) {
-				t.Fatalf("after %v the open file has %s (%v), and not %s", err, digest(got), failure, digest(want))
+			if !errors.Is(err, cause) {
+				t.Fatal(err)
 			}
+			eventually(t, "the open file has only what was written", func() bool {
+				got := make([]byte, len(want))
+				_, err := f.ReadAt(got, 0)
+				return err == nil && bytes.Equal(got, want)
+			})
 			v.expect("f", want)
 		})
 	}

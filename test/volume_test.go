@@ -197,7 +197,7 @@ func (v *vol) remount(flags ...string) {
 func (v *vol) crash() {
 	_ = unix.Kill(v.shimPID, unix.SIGKILL)
 	v.ended()
-	eventually(v.t, "the mount is dead", func() bool { return unix.Statfs(v.dir, new(unix.Statfs_t)) != nil })
+	eventually(v.t, "the mount is dead", volume.Volume{Dir: v.dir}.HasDeadMount)
 }
 
 func (v *vol) path(name string) string { return filepath.Join(v.dir, name) }

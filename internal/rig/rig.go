@@ -20,11 +20,11 @@ func AsNobody(command *exec.Cmd) *exec.Cmd {
 	return command
 }
 
-// ShareFUSEDevice gives the caller's private mount namespace a /dev/fuse that all may open, as udev does on a
-// desktop. It keeps that device under scratch.
+// ShareFUSEDevice gives the caller's private mount namespace a /dev/fuse that all may open, and fusectl, as a
+// desktop has. It keeps that device under scratch.
 func ShareFUSEDevice(scratch string) error {
 	const script = `mkdir -p "$0/dev" && mount -t tmpfs none "$0/dev" && cp -a /dev/fuse "$0/dev" && chmod 666 "$0/dev/fuse" &&
-		mount --bind "$0/dev/fuse" /dev/fuse`
+		mount --bind "$0/dev/fuse" /dev/fuse && { mountpoint -q /sys/fs/fuse/connections || mount -t fusectl none /sys/fs/fuse/connections; }`
 	if output, err := exec.Command("sh", "-c", script, scratch).CombinedOutput(); err != nil {
 		return fmt.Errorf("preparing /dev/fuse: %w: %s", err, output)
 	}

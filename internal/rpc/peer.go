@@ -20,19 +20,41 @@ func Peer(ctx context.Context) (*wire.Account, error) {
 	return peerOf(conn.UnixConn)
 }
 
-func peerOf(conn *net.UnixConn) (account *wire.Account, failure error) {
+func peerOf(conn *net.UnixConn) (account *wire.Account, err error) {
+	err = withCredentials(conn, func(fd uintptr, credentials *unix.Ucred) (err error) {
+		account = &wire.Account{UID: int32(credentials.Uid), Gid: int32(credentials.Gid)}
+		account.Groups, err = peerGroups(fd, 64)
+		return err
+	})
+	return account, err
+}
+
+// Listener returns the process that listens on a socket, which need not answer.
+func Listener(path string) (pid int, err error) {
+	conn, err := withAddress(path, func(address *net.UnixAddr) (*net.UnixConn, error) { return net.DialUnix("unix", nil, address) })
+	if err != nil {
+		return 0, err
+	}
+	defer conn.Close()
+	err = withCredentials(conn, func(_ uintptr, credentials *unix.Ucred) error {
+		pid = int(credentials.Pid)
+		return nil
+	})
+	return pid, err
+}
+
+func withCredentials(conn *net.UnixConn, use func(fd uintptr, peer *unix.Ucred) error) (failure error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	err = raw.Control(func(fd uintptr) {
 		var credentials *unix.Ucred
 		if credentials, failure = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); failure == nil {
-			account = &wire.Account{UID: int32(credentials.Uid), Gid: int32(credentials.Gid)}
-			account.Groups, failure = peerGroups(fd, 64)
+			failure = use(fd, credentials)
 		}
 	})
-	return account, errors.Join(err, failure)
+	return errors.Join(err, failure)
 }
 
 func peerGroups(fd uintptr, room uint32) ([]int32, error) {

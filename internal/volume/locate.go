@@ -115,18 +115,6 @@ func resolveLinks(path string, hops int) string {
 	return resolveLinks(target, hops-1)
 }
 
-// dead reports whether the daemon of the mount at dir has ended.
-func dead(dir string) bool {
-	err := unix.Statfs(dir, new(unix.Statfs_t))
-	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
-}
-
-// HasDeadMount reports whether a daemon has ended without unmounting the volume.
-func (v Volume) HasDeadMount() bool {
-	m, err := mountOf(v.Dir)
-	return err == nil && m.isVolume() && m.dir == v.Dir && dead(v.Dir)
-}
-
 // Ground returns the store, or the nearest directory above it that exists, and the type of its file system.
 func (v Volume) Ground() (dir, kind string) {
 	dir = existingAncestor(string(v.Store))
@@ -146,7 +134,7 @@ func Find(path string) (Volume, string, error) {
 		return Volume{}, "", err
 	case !m.isVolume():
 		return Volume{}, "", fmt.Errorf("%s %w; mount one with harmonium mount", path, ErrNotMounted)
-	case dead(m.dir):
+	case m.dead():
 		return Volume{}, "", fmt.Errorf("%s %w: the daemon of %s has ended; run harmonium mount on it again", path, ErrNotMounted, m.dir)
 	}
 	name, err := filepath.Rel("/", filepath.Join(m.root, strings.TrimPrefix(resolved, m.dir)))
@@ -168,15 +156,14 @@ func Locate(dir, storePath string) (v Volume, mounted bool, err error) {
 	if err != nil {
 		return v, false, err
 	}
-	if db, ok := database(v.Dir); ok && storePath == "" && (!m.isVolume() || m.dir != v.Dir) {
-		return db, false, nil
-	}
 	if m.isVolume() && m.dir == v.Dir {
-		if mounted = !dead(v.Dir); mounted && storePath != "" && storePath != m.source {
+		if mounted = !m.dead(); mounted && storePath != "" && storePath != m.source {
 			return v, false, fmt.Errorf("%s is already mounted, from store %s; unmount it first, or leave out --store", dir, m.source)
 		} else if storePath == "" {
 			storePath = m.source
 		}
+	} else if db, ok := database(v.Dir); ok && storePath == "" {
+		return db, false, nil
 	}
 	if storePath == "" {
 		storePath, err = v.rememberedStore()

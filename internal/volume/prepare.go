@@ -121,7 +121,7 @@ func (v Volume) lock() (*os.File, error) {
 func (v Volume) checkUnmounted() error {
 	all, err := mounts()
 	for _, m := range all {
-		if m.isVolume() && m.source == string(v.Store) && !dead(m.dir) {
+		if m.isVolume() && m.source == string(v.Store) && !m.dead() {
 			return fmt.Errorf("store %s is already mounted at %s; use it there, or unmount that first", v.Store, m.dir)
 		}
 	}

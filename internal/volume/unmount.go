@@ -61,7 +61,7 @@ func Unmount(dir string) error {
 	if err != nil {
 		return err
 	}
-	if dead(v.Dir) {
+	if v.HasDeadMount() {
 		err = v.clearDead()
 	} else {
 		err = v.detachWhenIdle()

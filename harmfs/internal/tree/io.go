@@ -2,7 +2,6 @@ package tree
 
 import (
 	"errors"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -14,8 +13,6 @@ import (
 
 // copyStep bounds one copy_file_range, so that a long copy meets the quota on the way.
 const copyStep = 16 << 20
-
-const dropPatience = 100 * time.Millisecond
 
 // Read returns a descriptor that has the bytes for dst at offset or, if fd is negative, puts them in dst.
 // length is how many there are.
@@ -131,24 +128,11 @@ func (t *Tree) Write(caller Caller, n *Node, data []byte, offset int64, clearSet
 		n.mu.Unlock()
 	}
 	if written < len(data) && !caller.Writeback {
-		t.dropUnwritten(n)
+		// Linux 7.3 keeps a failed write in its cache. One page may stay locked until the write is answered.
+		n.cached.Store(false)
+		go t.kernel.Replaced(n.id)
 	}
 	return written, err
-}
-
-// dropUnwritten takes a failed write out of the kernel's cache, where Linux 7.3 leaves it. The write may have one page
-// locked until it is answered, so the wait has an end.
-func (t *Tree) dropUnwritten(n *Node) {
-	n.cached.Store(false)
-	dropped := make(chan struct{})
-	go func() {
-		defer close(dropped)
-		t.kernel.Replaced(n.id)
-	}()
-	select {
-	case <-dropped:
-	case <-time.After(dropPatience):
-	}
 }
 
 // Allocate is fallocate.

@@ -1,0 +1,55 @@
+package volume
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"regexp"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/rpc"
+)
+
+// HasDeadMount reports whether a daemon has ended without unmounting the volume.
+func (v Volume) HasDeadMount() bool {
+	m, err := mountOf(v.Dir)
+	return err == nil && m.isVolume() && m.dir == v.Dir && m.dead()
+}
+
+// dead reports whether the mount's shim has ended. One that is killed while it tells the kernel of a change may be unable to:
+// that call waits, beyond any signal, for a lock that an unanswered request has, and keeps the connection open. dead ends that.
+func (m mount) dead() bool {
+	answer := make(chan error, 1)
+	go func() { answer <- unix.Statfs(m.dir, new(unix.Statfs_t)) }()
+	for {
+		select {
+		case err := <-answer:
+			return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+		case <-time.After(200 * time.Millisecond):
+		}
+		if pid, err := rpc.Listener(m.volume().Store.ShimSocket()); err == nil && isDying(pid) {
+			m.abort()
+			return true
+		}
+	}
+}
+
+// dying matches the status of a process whose first thread has ended, or has SIGKILL pending.
+var dying = regexp.MustCompile(`(?m)^State:\tZ|^(Sig|Shd)Pnd:\t\w*[13579bdf]\w\w$`)
+
+func isDying(pid int) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	return dying.Match(status)
+}
+
+// abort fails every request of the mount. The first way is open to whoever mounted it, where fusectl is mounted, and the
+// second to root.
+func (m mount) abort() {
+	_, connection, _ := strings.Cut(m.device, ":")
+	if os.WriteFile("/sys/fs/fuse/connections/"+connection+"/abort", []byte("1"), 0) != nil {
+		_ = unix.Unmount(m.dir, unix.MNT_FORCE) // it aborts although the mount is busy
+	}
+}
