@@ -113,13 +113,15 @@ func (l *soakLedger) newBook(st *station, dir string) *book {
 
 func (st *station) sees(p *leaf) bool { return filepath.Ext(p.name) != st.hidden }
 
+// most is about how large the file may be. The policies tie some files to the devices, which have little room.
+func (p *leaf) most() int {
+	return cmp.Or(map[string]int{".key": 100 * kib, ".jpg": 200 * kib}[filepath.Ext(p.name)], 2*mib)
+}
+
 func contentFor(r *rand.Rand, p *leaf) []byte {
-	length := 1 + r.IntN(1<<[]int{10, 15, 18, 20, 21}[r.IntN(5)])
-	switch filepath.Ext(p.name) {
-	case ".txt":
+	length := 1 + r.IntN(min(p.most(), 1<<[]int{10, 15, 20, 21, 21}[r.IntN(5)]))
+	if filepath.Ext(p.name) == ".txt" {
 		return text(r.Uint64(), length)
-	case ".key":
-		length = min(length, 100*kib) // the policy leaves it little room
 	}
 	return noise(r.Uint64(), length)
 }
@@ -165,7 +167,7 @@ func (l *soakLedger) act(r *rand.Rand, b *book) {
 			err = os.Rename(draft, path)
 		}
 	case choice < 4:
-		offset := r.IntN(min(len(p.durable), mib) + 1)
+		offset := r.IntN(min(len(p.durable), p.most()) + 1)
 		data = data[:min(len(data), 64*kib)]
 		intend(p, "overwritten", slices.Concat(p.durable[:offset], data, p.durable[min(len(p.durable), offset+len(data)):]))
 		p.torn = true
@@ -176,7 +178,7 @@ func (l *soakLedger) act(r *rand.Rand, b *book) {
 	case choice < 6 && p != b.leaves[0]:
 		intend(p, "deleted", nil)
 		err = os.Remove(path)
-	case choice < 8 && p != b.leaves[0] && p != to && !to.unsure && st.sees(to) && filepath.Ext(to.name) != ".key":
+	case choice < 8 && p != b.leaves[0] && p != to && !to.unsure && st.sees(to) && len(p.durable) <= to.most():
 		intend(to, "renamed over", p.durable)
 		intend(p, "renamed", nil)
 		p.heir, changed = to, append(changed, to)
@@ -246,15 +248,20 @@ func (l *soakLedger) checkDerived(st *station, name string) error {
 
 // glance reads a file that another device may be writing. Any version will do, but no mixture.
 func (l *soakLedger) glance(r *rand.Rand, st *station, b *book) {
-	name := b.leaves[r.IntN(len(b.leaves))].name
-	if got, err := contentOf(st.path(name)); err != nil {
+	if err := l.see(st, b.leaves[r.IntN(len(b.leaves))].name); err != nil {
 		l.excuse(st, err)
-	} else if got != nil {
+	}
+}
+
+func (l *soakLedger) see(st *station, name string) error {
+	got, err := contentOf(st.path(name))
+	if err == nil && got != nil {
 		l.count("glanced")
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.seen[digest(got)] = name + " on " + st.name
 	}
+	return err
 }
 
 // auditGlances comes after the audits, which tell what torn writes have left.
@@ -310,6 +317,9 @@ func (l *soakLedger) audit(b *book, stations []*station, insist func(func() erro
 		if inside, _ := filepath.Rel(b.dir, name); !filepath.IsLocal(inside) || l.derived[b.writer][name] != nil ||
 			slices.ContainsFunc(b.leaves, func(p *leaf) bool { return p.name == name }) {
 			continue
+		} else if strings.Contains(name, ".conflict-") && filepath.Ext(name) != ".draft" { // a crash may leave sync in doubt, and then it keeps both
+			l.count("conflicts")
+			insist(func() error { return l.see(b.writer, name) })
 		} else if filepath.Ext(name) != ".draft" {
 			l.t.Errorf("seed %d: nobody wrote %s on %s", *seed, name, b.writer.name)
 		}

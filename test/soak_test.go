@@ -223,12 +223,10 @@ func (s *soak) auditQuota(st *station) {
 }
 
 func (s *soak) audit() {
-	began := time.Now()
 	for _, st := range s.stations {
 		st.watchdog.Reset(3 * hangAfter)
 	}
 	s.level()
-	levelled := time.Now()
 	for _, b := range s.shared {
 		s.ledger.audit(b, s.stations, s.insist)
 	}
@@ -239,7 +237,6 @@ func (s *soak) audit() {
 	if s.ledger.auditGlances(); s.t.Failed() {
 		s.t.FailNow()
 	}
-	read := time.Now()
 	for _, st := range s.stations {
 		s.auditQuota(st)
 		s.insist(func() error { return st.try("fsck", "--deep", st.dir) })
@@ -249,7 +246,7 @@ func (s *soak) audit() {
 	for _, st := range s.stations {
 		succeed(s.t, "sync", "--file-system", st.disk.dir) // what sync has brought is no promise until then
 	}
-	s.t.Logf("level in %v, read in %v, within quota and checked in %v", levelled.Sub(began), read.Sub(levelled), time.Since(read))
+	s.t.Log(time.Now().Format("15:04:05.000"), "audited")
 }
 
 // replace loses a device for good. All that only it had must come back from its backup.

@@ -391,3 +391,20 @@ func TestADeleteThatACrashFollowsStaysADelete(t *testing.T) {
 	a.expectNames("there")
 	b.expectNames("there")
 }
+
+// A filtered replica hands its deletes to its parent, and keeps none.
+func TestANameThatIsMadeAnewIsNoConflictWithItsPast(t *testing.T) {
+	all := replicas(t, nil, "*", "*", `ext != "iso"`)
+	parent, away, writer := all[0], all[1], all[2]
+	shell(t, writer.dir, `echo old | tee mine >theirs`)
+	level(writer, away)
+	away.unmount()
+	must(t, os.Remove(writer.path("mine")), os.Remove(parent.path("theirs")))
+	level(writer, parent, writer)
+	parent.unmount()
+	shell(t, writer.dir, `echo new | tee mine >theirs`)
+	away.mount()
+	level(writer, away)
+	away.expectNames("mine theirs")
+	away.expect("mine", []byte("new\n"))
+}

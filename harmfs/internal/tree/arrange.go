@@ -283,17 +283,23 @@ func (t *Tree) adjust(n *Node, node, was *wire.Node) error {
 	if !t.isAsLooked(n, was) {
 		return errChanged
 	}
+	const setID = unix.S_ISUID | unix.S_ISGID
+	newTags := !slices.EqualFunc(was.Inode.Attributes, node.Inode.Attributes, (*wire.Attribute).Equals)
+	newMode := n.kind != unix.S_IFLNK && was.Inode.Mode&^setID != node.Inode.Mode
+	newTime := n.dir == nil && mtimeOf(was.Inode) != mtimeOf(node.Inode)
+	if !newTags && !newMode && !newTime {
+		return nil // its ctime stays too
+	}
 	defer t.restat(n)
 	defer t.touched(n)
 	return t.at(n, func(r backing.Ref) (err error) {
-		if !slices.EqualFunc(was.Inode.Attributes, node.Inode.Attributes, (*wire.Attribute).Equals) {
+		if newTags {
 			err = t.modes.Widened(r, func() error { return retag(r, was.Inode.Attributes, node.Inode.Attributes) })
 		}
-		const setID = unix.S_ISUID | unix.S_ISGID
-		if err == nil && n.kind != unix.S_IFLNK && was.Inode.Mode&^setID != node.Inode.Mode {
+		if err == nil && newMode {
 			err = r.Chmod(uint32(node.Inode.Mode) & 0o7777)
 		}
-		if err == nil && n.dir == nil && mtimeOf(was.Inode) != mtimeOf(node.Inode) {
+		if err == nil && newTime {
 			err = t.setTimes(n, r, Change{Mtime: &unix.Timespec{Sec: node.Inode.MtimeSeconds, Nsec: int64(node.Inode.MtimeNanoseconds)}})
 		}
 		return err

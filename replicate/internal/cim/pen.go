@@ -123,7 +123,8 @@ func (r *Replica) Write(name string, state State, base *Version) (*Version, erro
 			}
 		}
 	}
-	return r.write(name, state, lineageOf(bases), origins)
+	defer delete(r.deleted, ItemOf(name))
+	return r.write(name, state, lineageOf(bases).Union(r.deleted[ItemOf(name)]), origins)
 }
 
 func lineageOf(bases []*Version) dots.Set {

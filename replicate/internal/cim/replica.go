@@ -95,6 +95,10 @@ type Replica struct {
 	// left are versions that went only because their items left the filter. It is a hint for the replicas below.
 	left dots.Set
 
+	// deleted has the lineages of deletes that are no longer stored, for a name that is made anew. Without one, a replica that
+	// has missed the delete may see a conflict, which loses nothing. So they are only in memory.
+	deleted map[Item]dots.Set
+
 	// inRun says that this process has written a version.
 	inRun bool
 	offer offer
@@ -106,7 +110,7 @@ type Replica struct {
 func Open(o Options) (*Replica, error) {
 	r := &Replica{
 		Options: o, self: roster.IDOf(o.Key.Public().(ed25519.PublicKey)), items: map[Item][]*Version{}, versions: map[dots.Dot]*Version{},
-		stored: dots.Set{}, pushOut: dots.Set{}, left: dots.Set{}, filters: map[string]*rule.Filter{}, header: header{Partners: map[roster.ID]*Partner{}},
+		stored: dots.Set{}, pushOut: dots.Set{}, left: dots.Set{}, deleted: map[Item]dots.Set{}, filters: map[string]*rule.Filter{}, header: header{Partners: map[roster.ID]*Partner{}},
 	}
 	var sets dots.Decoder
 	var err error
@@ -219,9 +223,19 @@ func (r *Replica) drop(v *Version, fate Fate) {
 	if fate == Left && !r.filter.All() {
 		r.left.Add(v.Dot)
 	}
-	r.learnObsolete(v.Item, v.ancestry())
+	if r.learnObsolete(v.Item, v.ancestry()); v.Form == Deleted {
+		r.noteDeleted(v.Item, v.ancestry())
+	}
 	r.Journal.Put(versionKey(v.Dot), nil)
 	r.Dropped(v, fate)
+}
+
+func (r *Replica) noteDeleted(item Item, lineage dots.Set) {
+	const most = 1 << 14
+	if len(r.deleted) == most {
+		clear(r.deleted)
+	}
+	r.deleted[item] = lineage.Union(r.deleted[item])
 }
 
 func (r *Replica) learnObsolete(item Item, lineage dots.Set) {

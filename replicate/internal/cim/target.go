@@ -140,7 +140,9 @@ func (r *Replica) moveOut(m *peerwire.MoveOut, lineage dots.Set) {
 	r.learnObsolete(Item(m.Item), lineage)
 	for _, old := range r.items[Item(m.Item)] {
 		if lineage.Has(old.Dot) {
-			r.drop(old, fateAfter(old, m.Body))
+			if r.drop(old, fateAfter(old, m.Body)); m.Body == (&State{Form: Deleted}).bodyMark() {
+				r.noteDeleted(Item(m.Item), lineage)
+			}
 		}
 	}
 }
