@@ -12,6 +12,9 @@ import (
 // fresh marks a workload that runs first thing on a new mount, when the kernel has cached nothing of it.
 const fresh = ", fresh mount"
 
+// replicated syncs with a second device, which also keeps its backup and shares the machine.
+const replicated = "HarmFS, sync and backup"
+
 const meanRow = "geometric mean of the first nine"
 
 func residentSuite(o options) error {
@@ -23,6 +26,7 @@ func residentSuite(o options) error {
 		&target{name: "loopback", daemon: loopback},
 		&target{name: "rclone", daemon: []string{"rclone", "mount", "data", "mnt", "--vfs-cache-mode", "full", "--cache-dir", "cache", "--config", "/dev/null"}},
 		harmfs("HarmFS"),
+		harmfs(replicated),
 		harmfs("HarmFS, no passthrough", "--no-passthrough"),
 		&target{name: "loopback, user", daemon: loopback, user: true},
 		harmfsUser,
@@ -36,7 +40,11 @@ func residentSuite(o options) error {
 			return err
 		}
 		defer func() { err = errors.Join(err, t.unmount(), os.RemoveAll(t.home)) }()
-		err = t.mount()
+		if err = t.mount(); err == nil && t.name == replicated {
+			g := &devices{scratch: o.scratch}
+			defer func() { err = errors.Join(err, g.close()) }()
+			err = g.replicate(t)
+		}
 		for i := 0; err == nil && i < len(order); i++ {
 			name, remount := strings.CutSuffix(order[i], fresh)
 			if remount {
@@ -58,7 +66,7 @@ func residentSuite(o options) error {
 	})
 	var pairs []string
 	for _, pair := range [][2]string{
-		{"HarmFS", "loopback"}, {"HarmFS", "disk"}, {"HarmFS, no passthrough", "loopback"}, {"HarmFS, user", "loopback, user"}, {"HarmFS, user", "rclone"},
+		{"HarmFS", "loopback"}, {"HarmFS", "disk"}, {replicated, "HarmFS"}, {"HarmFS, no passthrough", "loopback"}, {"HarmFS, user", "loopback, user"}, {"HarmFS, user", "rclone"},
 	} {
 		if slices.Contains(columns, pair[0]) && slices.Contains(columns, pair[1]) {
 			pairs = append(pairs, pair[0]+" ÷ "+pair[1])
@@ -76,4 +84,16 @@ func residentSuite(o options) error {
 		return fmt.Sprintf("%.2f", math.Pow(product, 1/float64(len(rows))))
 	})
 	return nil
+}
+
+func (g *devices) replicate(t *target) error {
+	other, err := g.add("other", "10G")
+	if err == nil {
+		err = other.run("harmonium", "sync", "start", "mnt")
+	}
+	if err != nil {
+		return err
+	}
+	return t.run("sh", "-ec", `harmonium peer start mnt --name measured --listen 127.0.0.1:0; harmonium peer join mnt "$(harmonium peer invite "$0")"
+		harmonium sync start mnt; harmonium backup start mnt`, other.dir())
 }
