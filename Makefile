@@ -41,10 +41,10 @@ run: build
 demo: build
 	@scripts/demo
 
-# These are built as a release is, which also shares the compilation with it.
+# These are built as a release is, and share its compilation. ./test takes longest, and so goes first.
 test: build
 	@scripts/setup test
-	CGO_ENABLED=0 go test -trimpath -count=1 -timeout 45m $(TESTFLAGS) ./...
+	CGO_ENABLED=0 go test -trimpath -count=1 -timeout 45m $(TESTFLAGS) ./test ./...
 
 soak:
 	@scripts/setup test

@@ -194,12 +194,12 @@ func (v *volume) Scrub(ctx context.Context, given map[string]string) (*wire.Scru
 	_, end := v.begin(ctx, false) // for the remotes' first contact
 	end()
 	for complete := false; !complete; shim.Sleep(ctx, 20*time.Millisecond) {
-		if err := v.flush(ctx, true); err != nil {
-			return nil, rpc.Fail(err)
-		}
 		v.mu.Lock()
 		complete = v.complete
 		v.mu.Unlock()
+		if err := v.flush(ctx, complete); err != nil { // only the last need be durable
+			return nil, rpc.Fail(err)
+		}
 	}
 	s := v.newScrub(settings.Healing, nil, "")
 	for s.asked = true; s.report.EndedAt == 0; {

@@ -85,8 +85,8 @@ func shell(t testing.TB, dir, script string) string {
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for began := time.Now(); !holds(); time.Sleep(20*time.Millisecond + min(time.Since(began)/8, 200*time.Millisecond)) {
+		if time.Since(began) > time.Minute {
 			t.Fatalf("it never came about that %s", what)
 		}
 	}
