@@ -41,14 +41,17 @@ run: build
 demo: build
 	@scripts/demo
 
-# These are built as a release is, and share its compilation. ./test takes longest, and so goes first.
+# Tests, and what they build, are compiled as a release is, and share that work.
+AS_RELEASED = CGO_ENABLED=0 GOFLAGS="-trimpath $$(go env GOFLAGS)"
+
+# ./test takes longest, and so goes first.
 test: build
 	@scripts/setup test
-	CGO_ENABLED=0 go test -trimpath -count=1 -timeout 45m $(TESTFLAGS) ./test ./...
+	$(AS_RELEASED) go test -count=1 -timeout 45m $(TESTFLAGS) ./test ./...
 
 soak:
 	@scripts/setup test
-	CGO_ENABLED=0 go test -trimpath -count=1 -timeout 3h -v ./test -run TestSoak -faults 1000 $(TESTFLAGS)
+	$(AS_RELEASED) go test -count=1 -timeout 3h -v ./test -run TestSoak -faults 1000 $(TESTFLAGS)
 
 race:
 	@scripts/setup test

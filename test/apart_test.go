@@ -23,12 +23,11 @@ import (
 var jobs = flag.Int("jobs", 0, "how many tests run at once; by default two for each processor, or with -race one")
 
 // longTests begin first, so that none of them is left to run alone at the end.
-var longTests = regexp.MustCompile(`InstallingFromAClone|Soak|ManualsCommands|Random|Crashes|Scenario`)
+var longTests = regexp.MustCompile(`Installing|Soak|ManualsCommands|Random|Crashes|Linearizable|ManyFiles|WrongBit|Outage`)
 
-// builtWith reports whether the tests were built with a flag. The binary under test is built likewise.
-func builtWith(flag string) bool {
+func racing() bool {
 	info, _ := debug.ReadBuildInfo()
-	return slices.Contains(info.Settings, debug.BuildSetting{Key: flag, Value: "true"})
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // runEachApart builds the binary, and runs each test in a process of its own. As root that has a mount namespace, so no mount
@@ -49,7 +48,7 @@ func runEachApart() error {
 	}
 	defer os.RemoveAll(bin)
 	for _, step := range [][]string{
-		{"go", "build", fmt.Sprint("-race=", builtWith("-race")), fmt.Sprint("-trimpath=", builtWith("-trimpath")), "-o", filepath.Join(bin, "harmonium"), "../cmd/harmonium"},
+		{"go", "build", fmt.Sprint("-race=", racing()), "-o", filepath.Join(bin, "harmonium"), "../cmd/harmonium"},
 		{"cp", os.Args[0], filepath.Join(bin, "tests")}, {"chmod", "-R", "a+rX", bin},
 	} {
 		if output, err := exec.Command(step[0], step[1:]...).CombinedOutput(); err != nil {
@@ -60,7 +59,7 @@ func runEachApart() error {
 	switch {
 	case *jobs > 0:
 		running.SetLimit(*jobs)
-	case builtWith("-race"):
+	case racing():
 		running.SetLimit(runtime.NumCPU())
 	default:
 		running.SetLimit(2 * runtime.NumCPU())

@@ -221,11 +221,12 @@ func contentOf(path string) ([]byte, error) {
 // check fails the test if a device shows anything but what was written. It returns an error if it could not tell.
 func (l *soakLedger) check(st *station, p *leaf) error {
 	got, err := contentOf(st.path(p.name))
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	} else if !p.allows(got) {
+	case !p.allows(got):
 		l.t.Errorf("seed %d: %s on %s has %s, and not %s %s", *seed, p.name, st.name, digest(got), digest(p.durable), p.past)
-	} else if got != nil {
+	case got != nil:
 		now, err := lookAt(st.path(p.name))
 		if err != nil {
 			return err
