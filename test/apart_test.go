@@ -20,7 +20,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-var jobs = flag.Int("jobs", 0, "how many tests run at once; by default two for each processor, or with -race one")
+var jobs = flag.Int("jobs", 0, "how many tests run at once; by default two for each processor, or with -race one for every two")
 
 // longTests begin first, so that none of them is left to run alone at the end.
 var longTests = regexp.MustCompile(`Installing|Soak|ManualsCommands|Random|Crashes|Linearizable|ManyFiles|WrongBit|Outage`)
@@ -60,7 +60,7 @@ func runEachApart() error {
 	case *jobs > 0:
 		running.SetLimit(*jobs)
 	case racing():
-		running.SetLimit(runtime.NumCPU())
+		running.SetLimit(max(1, runtime.NumCPU()/2))
 	default:
 		running.SetLimit(2 * runtime.NumCPU())
 	}

@@ -79,10 +79,12 @@ func newSoak(t *testing.T) *soak {
 		if name == "a" || name == "c" {
 			harmonium(t, "cloudlet", "start", st.dir, "--remote", "cloud", "--availability", twoCopies, "--heartbeat", "1s", "--delay", "2s")
 		}
-		s.shared = append(s.shared, s.ledger.newBook(st, "shared-"+name))
-		st.own = s.ledger.newBook(st, "own")
 	}
-	s.stations[0].apply(policy("photos twice", `ext == "jpg"`, "fixed || cloud", `copies = ">= 2"`), policy("private", `ext == "key"`, "cloud", `copies = "none"`))
+	policies := policyFile(t, policy("photos twice", `ext == "jpg"`, "fixed || cloud", `copies = ">= 2"`), policy("private", `ext == "key"`, "cloud", `copies = "none"`))
+	s.insist(func() error { return s.stations[0].try("policy", "apply", s.stations[0].dir, policies, "--wait") })
+	for _, st := range s.stations {
+		s.shared, st.own = append(s.shared, s.ledger.newBook(st, "shared-"+st.name)), s.ledger.newBook(st, "own")
+	}
 	s.level()
 	for _, st := range s.stations {
 		s.ledger.derive(st, "own/local.b64", st.own)
