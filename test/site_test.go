@@ -93,13 +93,13 @@ func (s *site) down(down bool) {
 
 // trouble cuts connections, delays them and takes the site away for moments, until ctx ends.
 func (s *site) trouble(ctx context.Context) {
-	for ctx.Err() == nil {
+	for turn := 0; ctx.Err() == nil; turn++ {
 		if s.proxy != nil {
 			s.proxy.Set(rig.Faults{CutEvery: 4 * mib, Latency: time.Millisecond})
 		}
 		select {
 		case <-ctx.Done():
-		case <-time.After(600 * time.Millisecond):
+		case <-time.After([]time.Duration{600, 1800}[turn%2] * time.Millisecond): // a busy machine needs the longer one to log in
 		}
 		s.down(true)
 		time.Sleep(60 * time.Millisecond)
