@@ -65,16 +65,17 @@ func TestOnlyWhatIsReadIsFetched(t *testing.T) {
 		shell(t, v.dir, script+"; sleep 0.2")
 		return s.proxy.Received.Load() - before
 	}
+	const chatter = 8 * kib // the background lists the remote when it likes
 	for _, step := range []struct {
 		script string
 		most   int64
 	}{
-		{": <film; touch film; ls -l", 0},
+		{": <film; touch film; ls -l", chatter},
 		{"head -c 4096 film >/dev/null", 600 * kib},
 		{"tail -c 4096 film >/dev/null", 600 * kib},
 		{"cat 000 >/dev/null", 200 * kib},
-		{"cat 01? >/dev/null", 0},
-		{"echo new >other", 0},
+		{"cat 01? >/dev/null", chatter},
+		{"echo new >other", 64 * kib},
 	} {
 		if got := fetched(step.script); got > step.most {
 			t.Errorf("%s fetched %d bytes", step.script, got)

@@ -35,7 +35,7 @@ type opening struct {
 	lastChunk, streak int64
 	// ordered is set once it has been used under a name whose consistency is not eventual.
 	ordered *orderedFile
-	// timedOut is when a read last ran out of time.
+	// timedOut is when a read last ran out of time, if the file has not been opened since.
 	timedOut time.Time
 }
 
@@ -177,7 +177,7 @@ func (t *Tree) openReader(caller Caller, n *Node) (fetched []byte, err error) {
 func (t *Tree) hand(n *Node, flags int, fetched []byte) Handle {
 	h := Handle{Writer: flags&unix.O_ACCMODE != unix.O_RDONLY}
 	first := n.handles == 0
-	n.handles++
+	n.handles, n.timedOut = n.handles+1, time.Time{}
 	if n.usedAt, n.used = time.Now().UnixNano(), true; flags&(unix.O_CREAT|unix.O_TRUNC) == 0 {
 		n.uses = min(n.uses+1, 1<<30)
 	}
