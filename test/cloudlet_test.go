@@ -78,7 +78,8 @@ func TestTheNextMemberTakesOverAndHandsBack(t *testing.T) {
 		s := l.cloudlet()
 		return s.Online == 2 && !slices.Contains(s.stewards(), "s0") && !slices.Contains(s.stewards(), "s1")
 	})
-	// The masters can learn of its new copies only from those who stood in.
+	// The masters can learn of its new copies only from those who stood in. A status is a heartbeat, so their backups know too.
+	l.lenders[0].cloudlet()
 	l.lenders[0].unmount()
 	for _, v := range servers {
 		v.mount()
@@ -95,7 +96,7 @@ func TestTheNextMemberTakesOverAndHandsBack(t *testing.T) {
 	}
 	eventually(t, "a restart of all has not forgotten the one that is away", func() bool { return l.cloudlet().Copies == 2 })
 	if !l.eachHas(2, l.site.largest(5)) {
-		t.Fatal("a copy that was only away has been replaced")
+		t.Fatal("a copy that was only away has been replaced:", l.lenders[0].copies(), l.lenders[1].copies(), l.lenders[2].copies(), l.site.largest(5))
 	}
 }
 

@@ -134,6 +134,29 @@ func TestAMastersCopyOfAListFollowsItByChanges(t *testing.T) {
 	}
 }
 
+func TestTheNewerListWinsInAnyOrderOfDossiers(t *testing.T) {
+	e := entryOf(0)
+	g := GroupOf(e)
+	for _, gap := range []time.Duration{100 * time.Millisecond, 10 * time.Second, time.Hour} {
+		dossier := func(age time.Duration, entries ...int32) *peerwire.Dossier {
+			record := &peerwire.Record{Device: idOf(2), Presence: &peerwire.Presence{}, Confirmed: new(age.Milliseconds()), Entries: entries}
+			return &peerwire.Dossier{Group: int32(g), Entries: []*Entry{&e}, Records: []*peerwire.Record{record}}
+		}
+		before, after := dossier(time.Second+gap), dossier(time.Second, 0)
+		for _, order := range [][]*peerwire.Dossier{{before, after}, {after, before}} {
+			n := newMaster(4)
+			for _, d := range order {
+				if _, err := n.Answer(t.Context(), idOf(3), &peerwire.Question{HandBack: d}); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if !n.masters.peers[idOf(2)].lists[g].has(e) {
+				t.Errorf("a copy that came %v after the older list is forgotten", gap)
+			}
+		}
+	}
+}
+
 // BenchmarkAMaster has the figures of docs/amazingstore.md. Each member has 24 copies, of objects that have 6.
 func BenchmarkAMaster(b *testing.B) {
 	const members, each, copies = 10_000, 24, 6

@@ -163,7 +163,8 @@ func (m *masters) merge(d *peerwire.Dossier, age time.Duration) error {
 		if heard := m.now - age - span(r.Heard); heard > p.heard+margin {
 			p.heard, p.presence = heard, r.Presence
 		}
-		if confirmed := m.now - age - span(r.GetConfirmed()); r.Confirmed != nil && confirmed > p.confirmed[g]+margin {
+		// A list has no margin: a member that leaves just after a change cannot put it right.
+		if confirmed := m.now - age - span(r.GetConfirmed()); r.Confirmed != nil && confirmed > p.confirmed[g] {
 			p.confirmed[g] = confirmed
 			m.replace(p, g, lists[i])
 		}
