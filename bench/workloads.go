@@ -20,6 +20,8 @@ const (
 	largeBlocks           = 256
 	blockBytes            = 1 << 20
 	randomOperations      = 20000
+	// warmBytes has room for the largest file twice: in the cache of the mount, and in that of the disk under it.
+	warmBytes = 5 * coldMebibytes / 2 * blockBytes
 )
 
 // A workload returns how many units of work it did.
@@ -65,7 +67,7 @@ func runWorkload(name, dir string) error {
 		return fmt.Errorf("there is no workload %q", name)
 	}
 	if name == "sequential write" || name == "read file" {
-		warmMemory(2 * largeBlocks * blockBytes)
+		warmMemory(warmBytes)
 	}
 	start := time.Now()
 	units, err := work(dir)

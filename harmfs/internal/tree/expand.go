@@ -3,9 +3,6 @@ package tree
 import (
 	"cmp"
 	"context"
-	"errors"
-	"maps"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -19,12 +16,8 @@ import (
 // only in memory. The record changes once the bytes are durable: that is settling. A crash before then merely
 // loses the work.
 
-const (
-	// expandWorkers is how many files are expanded at once.
-	expandWorkers = 4
-	// Up to fewFiles are made durable one by one. More share a syncfs.
-	fewFiles = 4
-)
+// expandWorkers is how many files are expanded at once.
+const expandWorkers = 4
 
 // fill is which chunks of a contracted file are in it.
 type fill struct {
@@ -180,9 +173,11 @@ func (t *Tree) streamRanges(n *Node, content object.Content, ranges []*wire.Rang
 	defer func() {
 		n.mu.Lock()
 		defer n.mu.Unlock()
+		if len(ranges) == chunksPerCall {
+			t.dropBehind(n, ranges[len(ranges)-1].Offset+object.ChunkSize)
+		}
 		t.unhold(n)
 	}()
-	defer t.writeBehind(n, ranges)
 	t.timedFetch(ranges, func(i int, data []byte, zeros int64, err error) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
@@ -195,82 +190,6 @@ func (t *Tree) streamRanges(n *Node, content object.Content, ranges []*wire.Rang
 		}
 	})
 	return failure
-}
-
-// writeBehind sends some chunks of a large held file on their way to the disk, so that settling it has little to wait for.
-func (t *Tree) writeBehind(n *Node, ranges []*wire.Range) {
-	n.mu.Lock()
-	fd := n.fd
-	n.mu.Unlock()
-	if fd != none && len(ranges) == chunksPerCall {
-		first, last := ranges[0], ranges[len(ranges)-1]
-		_ = unix.SyncFileRange(fd, first.Offset, last.Offset+int64(last.Length)-first.Offset, unix.SYNC_FILE_RANGE_WRITE) // the fsync reports any error
-	}
-}
-
-// makeResident expands a held file, and settles it at once. It needs n.mu, and may release it meanwhile.
-func (t *Tree) makeResident(caller Caller, n *Node) error {
-	if err := t.expand(caller, n); err != nil || !n.contracted() {
-		return err
-	}
-	if err := t.syncFile(n); err != nil || !n.contracted() {
-		return err
-	}
-	return t.markResident(n)
-}
-
-// syncFile needs n.mu, and releases it meanwhile. After a failure a placeholder's bytes may be lost, so they are
-// fetched again.
-func (t *Tree) syncFile(n *Node) error {
-	t.hold(n)
-	defer t.unhold(n)
-	fd, err := t.descriptor(n, false)
-	if err != nil {
-		return err
-	}
-	n.mu.Unlock()
-	err = unix.Fsync(fd)
-	n.mu.Lock()
-	if err != nil && n.contracted() && n.backingID == 0 {
-		n.distrust()
-		t.tell(n)
-	} else if err != nil && n.fill != nil {
-		n.fill.doubted = true
-	}
-	return err
-}
-
-// distrust takes whatever bytes a placeholder has for leftovers. It needs n.mu.
-func (n *Node) distrust() {
-	n.fill, n.proven = newFill(n.size), false
-	n.fill.leftovers = true
-}
-
-// markResident needs n.mu, and the file's bytes durable.
-func (t *Tree) markResident(n *Node) error {
-	if !n.whole() || n.fill.doubted {
-		return unix.EIO
-	}
-	if n.size == 0 {
-		if err := t.at(n, func(r backing.Ref) error { return r.SetMtime(n.rec.Mtime) }); err != nil {
-			return err
-		}
-	}
-	made := n.making()
-	err := t.writeRecord(n, func(rec *backing.Record) {
-		rec.Contracted, rec.Leaning, rec.Hashed = false, false, rec.Hashed || made
-		rec.Vouched, rec.Noted = rec.Hashed && n.writers == 0, false
-	})
-	if err != nil {
-		return err
-	}
-	n.fill = nil
-	t.mu.Lock()
-	delete(t.unsettled, n)
-	t.noteStock(n)
-	t.queue(n)
-	t.mu.Unlock()
-	return t.stopLeaning(n)
 }
 
 // Expand makes items whole, and returns those that it could not.
@@ -309,68 +228,4 @@ func (t *Tree) expandItem(caller Caller, item int64) error {
 		defer t.unhold(n)
 		return t.expand(caller, n)
 	})
-}
-
-// A snapshot is a placeholder that had all its bytes at some moment. While fill is the same, it has had them since.
-type snapshot struct {
-	node *Node
-	fill *fill
-}
-
-// durably makes the files durable, then runs then on each, under its lock, if it has kept its bytes meanwhile.
-// It returns what became of each.
-func (t *Tree) durably(files []snapshot, then func(*Node) error) []error {
-	together := len(files) > fewFiles && !t.syncFailed.Load() && t.syncAll() == nil && !t.syncFailed.Load()
-	results := make([]error, len(files))
-	for i, f := range files {
-		f.node.mu.Lock()
-		if !together && f.node.fill == f.fill {
-			results[i] = t.syncFile(f.node)
-		}
-		if results[i] == nil && f.node.fill != f.fill {
-			results[i] = errChanged
-		}
-		if results[i] == nil {
-			results[i] = then(f.node)
-		}
-		f.node.mu.Unlock()
-	}
-	return results
-}
-
-func (t *Tree) syncAll() error {
-	t.syncing.Lock()
-	defer t.syncing.Unlock()
-	err := unix.Syncfs(t.syncFD)
-	if err != nil {
-		t.syncFailed.Store(true)
-	}
-	return err
-}
-
-// Settle marks as resident the placeholders that have all their bytes. One that fails is tried again next time.
-func (t *Tree) Settle() {
-	t.mu.Lock()
-	nodes := slices.Collect(maps.Keys(t.unsettled))
-	clear(t.unsettled)
-	t.mu.Unlock()
-	var files []snapshot
-	for _, n := range nodes {
-		n.mu.Lock()
-		if n.contracted() && n.whole() {
-			files = append(files, snapshot{node: n, fill: n.fill})
-		}
-		n.mu.Unlock()
-	}
-	for i, err := range t.durably(files, t.markResident) {
-		if err != nil && !errors.Is(err, errChanged) && !errors.Is(err, unix.ESTALE) {
-			t.unsettle(files[i].node)
-		}
-	}
-}
-
-// Sync settles, and makes everything that has happened so far durable.
-func (t *Tree) Sync() error {
-	t.Settle()
-	return t.syncAll()
 }

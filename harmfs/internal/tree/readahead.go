@@ -73,6 +73,9 @@ func (t *Tree) readAheadIn(n *Node, offset int64) {
 		return
 	}
 	content := n.content()
+	if n.streak > chunksPerCall && offset%(chunksPerCall*object.ChunkSize) == 0 {
+		t.dropBehind(n, offset-2*object.ChunkSize)
+	}
 	if n.streak > 2 {
 		t.chunks.Drop(chunkKey{content: content, offset: offset - 2*object.ChunkSize}) // it would outlive those not read yet
 	}
