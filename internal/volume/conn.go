@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -60,7 +61,7 @@ func (v Volume) Open(mounted bool) (*Conn, error) {
 		c, _, err := v.openDatabase()
 		return c, err
 	}
-	if err := v.CheckExists(); err != nil {
+	if err := cmp.Or(v.CheckExists(), checkOwn(v.Store)); err != nil {
 		return nil, err
 	}
 	lock, err := v.lock()

@@ -43,6 +43,9 @@ func OpenGraph(dir string, create bool, o harmkv.Options) (*graph.Graph, error) 
 			return nil, fmt.Errorf("%s is not a database, nor an empty directory; name a new one", dir)
 		}
 	}
+	if err := checkOwn(store.InDatabase(dir)); err != nil {
+		return nil, err
+	}
 	for deadline := time.Now().Add(lockPatience); ; time.Sleep(20 * time.Millisecond) {
 		g, err := graph.Open(dir, o)
 		if !errors.Is(err, unix.EWOULDBLOCK) {

@@ -22,7 +22,7 @@ import (
 //
 // Until the Ejecting mark is written the store is a volume like any other. After it, only Eject will touch it.
 func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note func(string)) error {
-	if err := v.Store.CheckAlone(); err != nil {
+	if err := cmp.Or(checkOwn(v.Store), v.Store.CheckAlone()); err != nil {
 		return fmt.Errorf("%s cannot be ejected: %w", v.Dir, err)
 	} else if v.Database {
 		return v.ejectDatabase()
