@@ -10,8 +10,13 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
-// newsPatience bounds how long a call outlasts a runtime that has been killed, and takes what the next is waiting for.
-const newsPatience = 5 * time.Second
+const (
+	// newsPatience bounds how long a call outlasts a runtime that has been killed, and takes what the next is waiting for.
+	newsPatience = 5 * time.Second
+	// Changes gather until there has been none for quietFor, in which an editor finishes its renames. In a burst that saves
+	// the versions of what is soon changed again, and the syncs of the disk that each batch costs.
+	quietFor, gatherAtMost = 200 * time.Millisecond, 2 * time.Second
+)
 
 // folder implements wire.Folder. The IDL describes each call.
 type folder struct {
@@ -46,11 +51,20 @@ func (f folder) Changes(_ context.Context, anew bool) (*wire.Changes, error) {
 func (f folder) AwaitChanges(ctx context.Context) (bool, error) {
 	select {
 	case <-f.tree.Arrived():
-		return true, nil
 	case <-time.After(newsPatience):
+		return false, nil
 	case <-ctx.Done():
+		return false, nil
 	}
-	return false, nil
+	for first, last := time.Now(), time.Now(); time.Since(last) < quietFor && time.Since(first) < gatherAtMost && ctx.Err() == nil; {
+		time.Sleep(quietFor / 10) // rather than wake for each change
+		select {
+		case <-f.tree.Arrived():
+			last = time.Now()
+		default:
+		}
+	}
+	return true, nil
 }
 
 func (f folder) Look(_ context.Context, asked []*wire.Node) ([]*wire.Node, error) {

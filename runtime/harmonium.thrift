@@ -990,7 +990,7 @@ service Folder {
 
   /** Takes a page of the changes. With anew, every name has changed. */
   Changes changes(1: bool anew) throws (1: Failure failure)
-  /** Returns when there may be some, or after a while. */
+  /** Returns when there may be some and they have gathered, or after a while. */
   bool awaitChanges() throws (1: Failure failure)
   /**
    * Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still

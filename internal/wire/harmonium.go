@@ -52270,7 +52270,7 @@ type Folder interface { //HarmFS's socket for sync. A shared file's record durab
 	// Parameters:
 	//  - Anew
 	Changes(ctx context.Context, anew bool) (_r *Changes, _err error)
-	// Returns when there may be some, or after a while.
+	// Returns when there may be some and they have gathered, or after a while.
 	AwaitChanges(ctx context.Context) (_r bool, _err error)
 	// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
 	// exists, or the copy of it that has the given content.
@@ -52397,7 +52397,7 @@ func (p *FolderClient) Changes(ctx context.Context, anew bool) (_r *Changes, _er
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changes failed: unknown result")
 }
 
-// Returns when there may be some, or after a while.
+// Returns when there may be some and they have gathered, or after a while.
 func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
 	var _args533 FolderAwaitChangesArgs
 	var _result535 FolderAwaitChangesResult

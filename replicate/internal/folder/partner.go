@@ -213,7 +213,7 @@ func (f *Folder) settleHolds(ctx context.Context, id roster.ID, mend bool) {
 	}
 	if err != nil && ctx.Err() == nil {
 		f.locked(func() { f.partner(id).failure = err })
-		sleep(ctx, gatherFor, nil)
+		sleep(ctx, leastPause, nil)
 	}
 }
 

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// gatherFor lets an editor finish its renames.
-	gatherFor = 200 * time.Millisecond
+	// leastPause lies between a failure and the next try.
+	leastPause = 200 * time.Millisecond
 	// What has to wait is tried again after retrySoon, and ever more rarely up to retryLate.
 	retrySoon, retryLate = time.Second, time.Minute
 	// reviewEvery is how often all that is held is looked at again.
@@ -87,8 +87,7 @@ func sleep(ctx context.Context, pause time.Duration, wake <-chan struct{}) bool 
 // keepWatching wakes the rounds when the volume changes.
 func (f *Folder) keepWatching(ctx context.Context) {
 	for ctx.Err() == nil {
-		if changed, err := rpc.Call(ctx, f.shim, func(shim wire.Folder) (bool, error) { return shim.AwaitChanges(ctx) }); changed || err != nil {
-			sleep(ctx, gatherFor, nil)
+		if changed, err := rpc.Call(ctx, f.shim, func(shim wire.Folder) (bool, error) { return shim.AwaitChanges(ctx) }); changed || err != nil && sleep(ctx, leastPause, nil) {
 			signal(f.wake)
 		}
 	}
@@ -97,7 +96,7 @@ func (f *Folder) keepWatching(ctx context.Context) {
 func (f *Folder) keepLevel(ctx context.Context) {
 	for sleep(ctx, 2*retrySoon, f.wake) {
 		if err := f.round(ctx, false); err != nil {
-			sleep(ctx, gatherFor, nil)
+			sleep(ctx, leastPause, nil)
 		}
 	}
 }
