@@ -32,7 +32,7 @@ type options struct {
 func main() {
 	dir := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
 	rounds := flag.Int("rounds", 5, "how often each target is measured; the median counts")
-	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes,elastic,costs,scale,peers,sync,policies,cloudlet,parity", "the suites to run")
+	suites := flag.String("suites", "resident,tree,remote,stream,motifs,kv,routes,elastic,costs,scale,peers,sync,policies,cloudlet,parity,steady", "the suites to run")
 	targets := flag.String("targets", "", "measure only the targets that match this expression")
 	workload := flag.String("workload", "", "run one workload on the path in -dir, and print its rate")
 	household := flag.Int("household", -1, "plan for that one of the policies suite, and print the figures")
@@ -95,7 +95,7 @@ func runSuites(o options, names []string) error {
 		suite := map[string]func(options) error{
 			"resident": residentSuite, "tree": treeSuite, "remote": remoteSuite, "stream": streamSuite, "motifs": motifSuite,
 			"kv": kvSuite, "routes": routeSuite, "elastic": elasticSuite, "costs": costSuite, "scale": scaleSuite, "peers": peerSuite, "sync": syncSuite,
-			"policies": policySuite, "cloudlet": cloudletSuite, "parity": paritySuite,
+			"policies": policySuite, "cloudlet": cloudletSuite, "parity": paritySuite, "steady": steadySuite,
 		}[name]
 		if suite == nil {
 			return fmt.Errorf("there is no suite %q", name)

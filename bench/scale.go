@@ -1,13 +1,11 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -16,33 +14,6 @@ import (
 )
 
 // volumeStatus is what the suites need of harmonium status.
-type volumeStatus struct {
-	Scanning   bool
-	MountPID   int `json:"mount_pid"`
-	RuntimePID int `json:"runtime_pid"`
-}
-
-// status waits for the end of the scan.
-func (t *target) status() (s volumeStatus, err error) {
-	for s.Scanning = true; s.Scanning && err == nil; {
-		var output strings.Builder
-		if err = execute(t.command("harmonium", "status", "--json", "mnt"), &output); err == nil {
-			err = json.Unmarshal([]byte(output.String()), &s)
-		}
-	}
-	return s, err
-}
-
-func peakMebibytes(pid int) (float64, error) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	match := regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(text)
-	if match == nil {
-		return 0, errors.Join(err, fmt.Errorf("process %d has no peak memory", pid))
-	}
-	kibibytes, err := strconv.ParseFloat(string(match[1]), 64)
-	return kibibytes / 1024, err
-}
-
 // scaleSuite takes volumes of two sizes through their life, once.
 func scaleSuite(o options) error {
 	results, columns := samples{}, []string{"100,000 files", "1,000,000 files"}

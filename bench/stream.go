@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -95,31 +94,10 @@ func (t *target) watch(job string, note func(row, figure string), run func() (fl
 	rate, err := run()
 	close(done)
 	sampling.Wait()
-	memory, failure := t.peakMemory()
+	s, unknown := t.status()
+	memory, failure := s.daemons(peakMebibytes)
 	note(job, fmt.Sprintf("%.0f MiB/s", rate))
 	note("… most on disk", size.Format(peak))
-	note("… peak memory of both daemons", size.Format(memory))
-	return errors.Join(err, failure)
-}
-
-func (t *target) peakMemory() (total int64, err error) {
-	var output strings.Builder
-	var pids struct {
-		Shim    int `json:"mount_pid"`
-		Runtime int `json:"runtime_pid"`
-	}
-	err = execute(t.command("harmonium", "status", "--json", "mnt"), &output)
-	if err = errors.Join(err, json.Unmarshal([]byte(output.String()), &pids)); err != nil {
-		return 0, err
-	}
-	for _, pid := range []int{pids.Shim, pids.Runtime} {
-		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-		_, figure, _ := strings.Cut(string(status), "VmHWM:")
-		var kibibytes int64
-		if _, err := fmt.Sscan(figure, &kibibytes); err != nil {
-			return 0, fmt.Errorf("the memory of process %d: %w", pid, err)
-		}
-		total += kibibytes << 10
-	}
-	return total, nil
+	note("… peak memory of both daemons", size.Format(int64(memory*blockBytes)))
+	return errors.Join(err, unknown, failure)
 }
