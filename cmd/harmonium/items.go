@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -61,10 +63,35 @@ func (t target) failures(refused []volume.Refused, outcome string) error {
 	return errors.Join(lines...)
 }
 
+// releasePatience is how long the kernel may take to tell of a close that has returned.
+const releasePatience = 2 * time.Second
+
+// contractOnceClosed asks again for the files that seem open, until a deadline that it fetches only if there are any.
+func (t target) contractOnceClosed(deadline func() time.Time) work {
+	return func(ctx context.Context, files []*wire.Entry, progress volume.Progress) ([]volume.Refused, error) {
+		isOpen := func(r volume.Refused) bool { return r.Reason == wire.Reason_OPEN }
+		refused, err := t.Contract(ctx, files, progress)
+		for err == nil && slices.ContainsFunc(refused, isOpen) && time.Now().Before(deadline()) {
+			open := map[int64]bool{}
+			for _, r := range refused {
+				open[r.Item] = isOpen(r)
+			}
+			files = slices.DeleteFunc(files, func(file *wire.Entry) bool { return !open[file.Item.ID] })
+			time.Sleep(100 * time.Millisecond)
+			var again []volume.Refused
+			if again, err = t.Contract(ctx, files, func(_, _ int64) {}); err == nil {
+				refused = append(slices.DeleteFunc(refused, isOpen), again...)
+			}
+		}
+		return refused, err
+	}
+}
+
 func contractCommand() *cobra.Command {
+	deadline := sync.OnceValue(func() time.Time { return time.Now().Add(releasePatience) }) // one for all the paths
 	return pathsCommand("contract", "Contract files now", func(command *cobra.Command, t target) error {
 		ctx := command.Context()
-		refused, err := t.run(ctx, "contracting", func(*wire.Item) bool { return true }, t.Contract)
+		refused, err := t.run(ctx, "contracting", func(*wire.Item) bool { return true }, t.contractOnceClosed(deadline))
 		refused, left := volume.LeftOnPurpose(refused, t.name)
 		if wantsJSON(command) {
 			err = errors.Join(err, printJSON(os.Stdout, struct {
