@@ -25,8 +25,8 @@ import (
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
-// lastWordPatience is how long a runtime that is ending waits for the shim's last report.
-const lastWordPatience = 3 * time.Second
+// lastWordPatience is how long a runtime that is ending waits for the shim's last report, which includes a sync of the disk.
+const lastWordPatience = time.Minute
 
 // Options say what a runtime runs on.
 type Options struct {

@@ -15,8 +15,13 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
-// stopPatience is how long a runtime gets to end by itself. Killing it loses nothing but recency.
-const stopPatience = 5 * time.Second
+const (
+	// stopPatience is how long a runtime gets to end by itself, of which it may wait a minute for the disk.
+	// Killing it loses only recency and the mark of a clean unmount.
+	stopPatience = 70 * time.Second
+	// resumeAfter is when a runtime that has not ended is continued, in case a signal has stopped it.
+	resumeAfter = 5 * time.Second
+)
 
 const noSocket = "none"
 
@@ -78,6 +83,7 @@ func runRuntime(ctx context.Context, s store.Store, socket string) error {
 	}
 	defer context.AfterFunc(ctx, func() {
 		lifeline.Close()
+		time.AfterFunc(resumeAfter, func() { _ = command.Process.Signal(syscall.SIGCONT) })
 		time.AfterFunc(stopPatience, func() { _ = command.Process.Kill() })
 	})()
 	if _ = command.Wait(); said.Len() > 0 {
