@@ -94,15 +94,29 @@ func (v Volume) Edit(settings map[string]any) error {
 	return err
 }
 
-// lock waits a little, for a daemon that is on its way out.
+// lockVolume waits for a shim that is on its way out: one that is killed in a sync keeps the lock until that returns.
+// It does not wait for one that has a mount, or long for a program that has a database open.
+func (v Volume) lockVolume() (*os.File, error) {
+	for deadline := time.Now().Add(time.Minute); ; {
+		if err := v.checkUnmounted(); err != nil {
+			return nil, err
+		}
+		lock, err := v.Store.LockVolume(5 * time.Second)
+		if !errors.Is(err, store.ErrLocked) {
+			return lock, err
+		}
+		if err := v.checkNoCopy(); err != nil {
+			return nil, err
+		}
+		if v.Database || time.Now().After(deadline) {
+			return nil, fmt.Errorf("%w by another harmonium process; wait for that to end, then retry", err)
+		}
+	}
+}
+
+// lock takes the store's lock, once both daemons of an earlier mount have ended.
 func (v Volume) lock() (*os.File, error) {
-	if err := v.checkUnmounted(); err != nil {
-		return nil, err
-	}
-	lock, err := v.Store.LockVolume(5 * time.Second)
-	if errors.Is(err, store.ErrLocked) {
-		return nil, cmp.Or(v.checkNoCopy(), fmt.Errorf("%w by another harmonium process; wait for that to end, then retry", err))
-	}
+	lock, err := v.lockVolume()
 	if err != nil {
 		return nil, err
 	}
