@@ -92,7 +92,7 @@ func TestALostDeviceIsRecovered(t *testing.T) {
 // withFile joins a group, and is not empty.
 func (v *vol) withFile(inviter *vol) *vol {
 	v.write("mine", nil)
-	harmonium(v.t, "peer", "start", v.dir, "--name", "other", "--listen", "127.0.0.1:0")
+	harmonium(v.t, "peer", "start", v.dir, "--name", "other", "--listen", anyPort)
 	inviter.admit(v)
 	return v
 }
@@ -289,7 +289,7 @@ func TestABackupWaitsForPower(t *testing.T) {
 func TestADatabaseIsRecovered(t *testing.T) {
 	b, dir := device(t, "b", "200M"), filepath.Join(tempDir(t), "db")
 	join := func(dir, name string) {
-		harmonium(t, "peer", "start", dir, "--name", name, "--listen", "127.0.0.1:0")
+		harmonium(t, "peer", "start", dir, "--name", name, "--listen", anyPort)
 		harmonium(t, "peer", "join", dir, b.invite())
 	}
 	db := openDatabase(t, dir, harmkv.Options{})

@@ -11,11 +11,14 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
+// anyPort is where a device listens. It keeps the port that it is given, from one mount to the next.
+var anyPort = rig.Loopback() + ":0"
+
 // device mounts a volume that listens on loopback.
 func device(t testing.TB, name, lend string, flags ...string) *vol {
 	t.Helper()
 	v := mounted(t, flags...)
-	harmonium(t, "peer", "start", v.dir, "--name", name, "--listen", "127.0.0.1:0", "--lend", lend)
+	harmonium(t, "peer", "start", v.dir, "--name", name, "--listen", anyPort, "--lend", lend)
 	return v
 }
 

@@ -258,7 +258,7 @@ func TestDamageNeverTakesThePlaceOfTheContent(t *testing.T) {
 		"pressure":    `! harmonium quota . 0 --wait 2>../said; grep '1 damaged file' ../said; harmonium quota . none`,
 		"a motif":     `! harmonium derive g --from f -- cat f 2>../said; grep damaged ../said`,
 		"a backup":    `mkdir ../usb; harmonium remote add . usb file://$(dirname $PWD)/usb; harmonium backup start .; ! harmonium backup now . 2>../said; grep damaged ../said`,
-		"sync":        `harmonium peer start . --name a --listen 127.0.0.1:0; harmonium sync start .; harmonium sync now . || true`,
+		"sync":        `harmonium peer start . --name a --listen ` + anyPort + `; harmonium sync start .; harmonium sync now . || true`,
 	} {
 		t.Run(name, func(t *testing.T) {
 			v := mounted(t)

@@ -90,7 +90,7 @@ func TestNothingListensUnasked(t *testing.T) {
 	}
 	refused(t, "networking is off", "peer", "list", v.dir)
 	before := sockets()
-	harmonium(t, "peer", "start", v.dir, "--name", "a", "--listen", "127.0.0.1:0")
+	harmonium(t, "peer", "start", v.dir, "--name", "a", "--listen", anyPort)
 	during := sockets()
 	refused(t, "cannot listen on", "peer", "start", mounted(t).dir, "--name", "b", "--listen", v.peers()[""].Addresses[0])
 	harmonium(t, "peer", "leave", v.dir)

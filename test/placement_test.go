@@ -224,7 +224,7 @@ func TestACommandStartsADeviceAndAnotherStopsIt(t *testing.T) {
 	eventually(t, "status tells of the failure", func() bool { return a.needs("out of stock") })
 
 	harmonium(t, "offer", "add", a.dir, "vm", "--fee", "5", "--capacity", "50M", "--stop", "harmonium unmount "+rented.dir, "--start", fmt.Sprintf(
-		`harmonium mount %s && harmonium peer start %[1]s --name "$HARMONIUM_NAME" --listen 127.0.0.1:0 --lend "$HARMONIUM_LEND" && harmonium peer join %[1]s "$HARMONIUM_TOKEN"`, rented.dir))
+		`harmonium mount %s && harmonium peer start %[1]s --name "$HARMONIUM_NAME" --listen %[2]s --lend "$HARMONIUM_LEND" && harmonium peer join %[1]s "$HARMONIUM_TOKEN"`, rented.dir, anyPort))
 	a.settle("vm:3")
 	if r := a.report("status"); r.Cost != 5 || rented.lent() < 3*300*kib || !slices.ContainsFunc(slices.Collect(maps.Values(a.peers())), func(p peer) bool { return p.StorageOnly }) {
 		t.Fatalf("%+v", r)

@@ -72,7 +72,7 @@ func TestRandomWorkAndCrashesLoseNothing(t *testing.T) {
 	disk := newLoopDisk(t, "600M")
 	cut := newVolume(t, disk.dir)
 	cut.mount("--quota", "4M")
-	harmonium(t, "peer", "start", cut.dir, "--name", "cut", "--listen", "127.0.0.1:0")
+	harmonium(t, "peer", "start", cut.dir, "--name", "cut", "--listen", anyPort)
 	all := append(replicas(t, nil, "*", `ext == "jpg" && rating < 4`), cut)
 	all[0].admit(cut)
 	harmonium(t, "quota", all[1].dir, "2M")

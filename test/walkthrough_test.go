@@ -52,7 +52,7 @@ group() {
 	for name in "${@:2}"; do
 		on "$name"
 		harmonium mount ~/"$dir"
-		harmonium peer start ~/"$dir" --name "$name" --listen 127.0.0.1:0 --lend "${LEND-none}"
+		harmonium peer start ~/"$dir" --name "$name" --listen $ANY_PORT --lend "${LEND-none}"
 		[ "$name" = "$first" ] || harmonium peer join ~/"$dir" "$(harmonium peer invite "$WORLD/$first/$dir")"
 	done
 }
@@ -178,7 +178,7 @@ func (w walkthrough) script(t *testing.T, p page) string {
 	for pair := range slices.Chunk(w.replace, 2) {
 		unused = append(unused, pair[0])
 	}
-	replacer := strings.NewReplacer(slices.Concat(w.replace, []string{"0.0.0.0:7370", "127.0.0.1:0", " TOKEN", ` "$(cat "$WORLD/token")"`})...)
+	replacer := strings.NewReplacer(slices.Concat(w.replace, []string{"0.0.0.0:7370", "$ANY_PORT", " TOKEN", ` "$(cat "$WORLD/token")"`})...)
 	steps := []string{w.first}
 	for _, b := range p.blocks(t) {
 		if b.language != "sh" {
@@ -200,7 +200,7 @@ func (w walkthrough) script(t *testing.T, p page) string {
 	}
 	script := strings.Join(append(steps, w.last), "\n")
 	for _, address := range matches(`((?:https?|sftp|s3)://\S*|--listen \S+|--discover)`, script) {
-		if !strings.Contains(address, "127.0.0.1") && !strings.Contains(address, "$S3") {
+		if !strings.Contains(address, "127.0.0.1") && !strings.Contains(address, "$ANY_PORT") && !strings.Contains(address, "$S3") {
 			t.Fatalf("%s is not on loopback; replace it in the walkthrough", address)
 		}
 	}
@@ -232,7 +232,7 @@ func (w walkthrough) run(t *testing.T, p page) {
 	must(t, err)
 	// The environment is a new one, so that none of the user's credentials, proxies or plug-ins take part.
 	environment := []string{
-		"-i", "PATH=" + os.Getenv("PATH"), "GORACE=" + os.Getenv("GORACE"), "LC_ALL=C", "REPOSITORY=" + repository,
+		"-i", "PATH=" + os.Getenv("PATH"), "GORACE=" + os.Getenv("GORACE"), "LC_ALL=C", "REPOSITORY=" + repository, "ANY_PORT=" + anyPort,
 		"GOROOT=" + strings.TrimSpace(succeed(t, "go", "env", "GOROOT")), "HARMONIUM_POWER_SUPPLY=" + tempDir(t),
 	}
 	if strings.Contains(script, "$S3") {

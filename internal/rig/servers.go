@@ -27,9 +27,17 @@ type Server struct {
 	process *exec.Cmd
 }
 
-// FreeAddress returns one on loopback that nothing listens on.
-func FreeAddress() (string, error) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
+// Loopback is this process's own loopback address. No other test takes a port there while its server is down.
+func Loopback() string {
+	pid := os.Getpid()
+	return fmt.Sprintf("127.%d.%d.%d", 128+pid>>16, pid>>8&255, pid&255)
+}
+
+// FreeAddress returns one on 127.0.0.1 that nothing listens on.
+func FreeAddress() (string, error) { return freeAddressOn("127.0.0.1") }
+
+func freeAddressOn(host string) (string, error) {
+	listener, err := net.Listen("tcp", host+":0")
 	if err != nil {
 		return "", err
 	}
@@ -39,7 +47,7 @@ func FreeAddress() (string, error) {
 
 // start runs a server on loopback.
 func start(data string, command func(address string) []string) (*Server, error) {
-	address, err := FreeAddress()
+	address, err := freeAddressOn(Loopback())
 	if err != nil {
 		return nil, err
 	}
