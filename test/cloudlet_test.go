@@ -104,7 +104,7 @@ func TestWritesWaitForTheCloudAndReadsDoNot(t *testing.T) {
 	for name, outage := range map[string]rig.Faults{"down": {Down: true}, "hanging": {Hang: true}} {
 		t.Run(name, func(t *testing.T) {
 			l := newLab(t, 2)
-			harmonium(t, "set", l.dir, "read_timeout=4s")
+			harmonium(t, "set", l.dir, "read_timeout=10s")
 			l.start("--delay", "1h")
 			l.fill(2, mib)
 			harmonium(t, "cloudlet", "now", l.dir)

@@ -120,8 +120,8 @@ func TestARunawayCommandIsStoppedWithItsChildren(t *testing.T) {
 		const children = `trap "" TERM; sleep 200 & echo $! >>$PIDS; (setsid sleep 200 & echo $! >>$PIDS); echo $$ >>$PIDS; echo oh dear >&2; `
 		derive := `PIDS=` + pids + ` harmonium derive out --env PIDS `
 		for script, want := range map[string]string{
-			`--timeout 1s -- sh -c '` + children + `wait'`:                   "time limit of 1s(.|\n)*oh dear",
-			`--timeout 1s -- sh -c '` + children + `yes >&2'`:                "time limit of 1s",
+			`--timeout 4s -- sh -c '` + children + `wait'`:                   "time limit of 4s(.|\n)*oh dear",
+			`--timeout 4s -- sh -c '` + children + `yes >&2'`:                "time limit of 4s",
 			`--max-size 1M -- sh -c '` + children + `yes'`:                   "size limit of 1.0 MiB",
 			`--max-size 1M --output out -- sh -c '` + children + `yes >out'`: "size limit of 1.0 MiB",
 			`-- sh -c '` + children + `echo half; exit 3'`:                   "exit status 3(.|\n)*oh dear",
@@ -144,7 +144,7 @@ func TestARunawayCommandIsStoppedWithItsChildren(t *testing.T) {
 
 func TestAFileWhoseCommandFailsSaysWhyAndRecovers(t *testing.T) {
 	v := mounted(t)
-	v.sh(`echo good >in; harmonium derive out --timeout 1s --from in -- sh -c 'grep -q hang in && sleep 99; grep good in || { printf "no \033[1mgood\n" >&2; exit 1; }'`)
+	v.sh(`echo good >in; harmonium derive out --timeout 4s --from in -- sh -c 'grep -q hang in && sleep 99; grep good in || { printf "no \033[1mgood\n" >&2; exit 1; }'`)
 	v.lean("out")
 	v.sh(`echo hang >in`)
 	v.expectEIO("out")

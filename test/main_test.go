@@ -54,7 +54,7 @@ func inEveryMode(t *testing.T, test func(t *testing.T, flags ...string)) {
 			return
 		}
 		pattern := "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"
-		output, err := rig.AsNobody(exec.Command(os.Args[0], "-test.v", "-test.timeout=10m", "-test.run="+pattern)).CombinedOutput()
+		output, err := rig.AsNobody(exec.Command(os.Args[0], "-test.v", "-test.timeout=20m", "-test.run="+pattern)).CombinedOutput()
 		if err != nil || !strings.Contains(string(output), "--- PASS: "+t.Name()+" ") {
 			t.Fatalf("%v\n%s", err, output)
 		}

@@ -138,7 +138,7 @@ func TestFilesContractOntoPeersAndComeBack(t *testing.T) {
 	a.remount()
 	a.expectScattered(20, 2*mib)
 	c.unmount()
-	a.configure("read_timeout = '2s'", "")
+	a.readTimeout(2 * time.Second)
 	if _, err := os.ReadFile(a.path("f0")); err == nil || !strings.Contains(harmonium(t, "explain", a.path("f0")), "unreachable") {
 		t.Fatalf("with no holder up: %v", err)
 	}
@@ -197,11 +197,12 @@ func TestWrongCopiesAreRoutedAroundAndMended(t *testing.T) {
 			harmonium(t, "backup", "now", a.dir)
 			c.unmount()
 			shell(t, b.store, strings.ReplaceAll(harm, "lent/*/*.pack", "$(find lent -name '*.pack*' -size +1M)"))
-			a.configure("read_timeout = '2s'", "")
+			a.readTimeout(2 * time.Second)
 			if got, err := os.ReadFile(a.path("f0")); err == nil && !bytes.Equal(got, noise(0, 2*mib)) {
 				t.Fatal("wrong bytes")
 			}
 			run(t, "harmonium", "fsck", "--deep", a.dir)
+			a.readTimeout(usualTimeout)
 			c.mount()
 			a.peers()
 			a.expectScattered(3, 2*mib)

@@ -185,12 +185,12 @@ func TestTheTiersAreResidentCompressedElsewhere(t *testing.T) {
 func TestAnOutage(t *testing.T) {
 	outage := func(t *testing.T, s *site, begin, end func()) {
 		v := s.serve(mounted(t))
-		v.configure(`read_timeout = "3s"`, "")
 		v.write("away", noise(1, 3*mib))
 		v.write("small", noise(2, 9000))
 		v.contract("away", "small")
 		v.write("here", noise(3, 3*mib))
 		v.write("shrinks", text(4, mib))
+		v.readTimeout(3 * time.Second)
 		begin()
 		end = sync.OnceFunc(end)
 		defer end()
@@ -211,6 +211,7 @@ func TestAnOutage(t *testing.T) {
 		shell(t, v.dir, "rm small")
 		end()
 		eventually(t, "contraction has resumed", func() bool { return du(t, v.store) <= mib })
+		v.readTimeout(usualTimeout) // no sooner, since it opens the remote anew
 		v.expect("away", noise(1, 3*mib))
 		eventually(t, "all is well", func() bool { return len(v.status().Attention) == 0 })
 	}
@@ -240,15 +241,15 @@ func TestAReadOfAHangingRemoteCanBeInterrupted(t *testing.T) {
 
 func TestASlowLinkIsNotCrowdedOut(t *testing.T) {
 	v := directorySite(t).serve(mounted(t))
-	v.configure(`read_timeout = "3s"`, "")
 	v.write("f", noise(1, 5*mib))
 	v.contract("f")
-	harmonium(t, "remote", "limit", v.dir, "far", "--download-limit", "1M")
+	v.readTimeout(6 * time.Second) // time for 3 MiB
+	harmonium(t, "remote", "limit", v.dir, "far", "--download-limit", "512K")
 	start := time.Now()
-	if v.status(); !strings.Contains(harmonium(t, "remote", "list", v.dir), "downloads at 1.0 MiB/s") {
+	if v.status(); !strings.Contains(harmonium(t, "remote", "list", v.dir), "downloads at 512.0 KiB/s") {
 		t.Error("the limit is not shown")
 	}
-	if v.expect("f", noise(1, 5*mib)); time.Since(start) < 4*time.Second {
+	if v.expect("f", noise(1, 5*mib)); time.Since(start) < 8*time.Second {
 		t.Errorf("it took only %v", time.Since(start))
 	}
 }
@@ -343,11 +344,12 @@ func TestRemovingARemoteMovesWhatDependsOnIt(t *testing.T) {
 		t.Errorf("the store takes %d; left: %v", du(t, v.store), old.objects())
 	}
 	// Given up while it is away, it can still be added again.
-	v.configure(`read_timeout = "1s"`, "")
+	v.readTimeout(time.Second)
 	fresh.down(true)
 	harmonium(t, "remote", "remove", v.dir, "new", "--force")
 	v.remount()
 	v.expectEIO("f")
+	v.readTimeout(usualTimeout)
 	fresh.down(false)
 	fresh.add(v, "new")
 	harmonium(t, "eject", v.dir)

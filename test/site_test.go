@@ -2,6 +2,7 @@ package test
 
 import (
 	"context"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -136,6 +137,15 @@ func (s *site) packs() (paths []string) {
 	}
 	return paths
 }
+
+// readTimeout is short only for the steps that are to time out, because a healthy one may be slow on a busy machine.
+func (v *vol) readTimeout(limit time.Duration) {
+	v.t.Helper()
+	harmonium(v.t, "set", v.dir, fmt.Sprint("read_timeout=", limit))
+}
+
+// usualTimeout is the default read_timeout.
+const usualTimeout = 30 * time.Second
 
 // configure puts lines in the volume's settings: keys at the top, tables at the end.
 func (v *vol) configure(top, tables string) {

@@ -65,7 +65,7 @@ func newSoak(t *testing.T) *soak {
 	for _, name := range []string{"a", "b", "c", "d"} {
 		st := &station{host: l.host(name), name: name, disk: newLoopDisk(t, "300M"), cuts: map[*host]int{}}
 		st.start(name, newVolume(t, st.disk.dir), "--lend", "80M", "--attr", fmt.Sprint("fixed=", name < "c"))
-		harmonium(t, "set", st.dir, "read_timeout=2s", "parity=10%", "scrub=20s", fmt.Sprint("passthrough=", name != "b"))
+		harmonium(t, "set", st.dir, "parity=10%", "scrub=20s", fmt.Sprint("passthrough=", name != "b"))
 		if s.stations = append(s.stations, st); name != "a" {
 			s.stations[0].admit(st.vol)
 		}
@@ -89,6 +89,9 @@ func newSoak(t *testing.T) *soak {
 	for _, st := range s.stations {
 		s.ledger.derive(st, "own/local.b64", st.own)
 		s.ledger.derive(st, "own/shared.b64", s.shared[0])
+	}
+	for _, st := range s.stations {
+		st.readTimeout(2 * time.Second)
 	}
 	t.Cleanup(func() {
 		if t.Failed() && *linger > 0 {

@@ -105,6 +105,7 @@ func TestRandomWorkAndCrashesLoseNothing(t *testing.T) {
 	}
 	for _, v := range all {
 		_ = os.Rename(v.path("ignored"), v.path(fmt.Sprint(h.random.Uint32()))) // the power cut has brought it back
+		v.readTimeout(usualTimeout)
 	}
 	eventually(t, "they are level", func() bool {
 		for _, v := range all {

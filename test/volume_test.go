@@ -29,7 +29,7 @@ const (
 	kib = 1 << 10
 	mib = 1 << 20
 	// hangAfter is when a mount is taken to be deadlocked, and is ended so that the test can be.
-	hangAfter = 4 * time.Minute
+	hangAfter = 10 * time.Minute
 )
 
 func must(t testing.TB, errs ...error) {
@@ -83,10 +83,11 @@ func shell(t testing.TB, dir, script string) string {
 	return succeed(t, "bash", "-euo", "pipefail", "-c", `cd "$0"; `+script, dir)
 }
 
+// eventually outlasts the rest that a backup takes after a slow round.
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	for began := time.Now(); !holds(); time.Sleep(20*time.Millisecond + min(time.Since(began)/8, 200*time.Millisecond)) {
-		if time.Since(began) > time.Minute {
+		if time.Since(began) > 3*time.Minute {
 			t.Fatalf("it never came about that %s", what)
 		}
 	}

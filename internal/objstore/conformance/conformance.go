@@ -114,7 +114,7 @@ func faultsInTheConnection(t *testing.T, inner objstore.Store, _ string, p *rig.
 		t.Skip("it has no connection")
 	}
 	ctx, data := t.Context(), noise(300<<10)
-	store := patient.New(inner, patient.Options{Stall: 2 * time.Second})
+	store, hasty := patient.New(inner, patient.Options{Stall: time.Minute}), patient.New(inner, patient.Options{Stall: 2 * time.Second})
 	for i := range 3 {
 		must(t, store.Put(ctx, fmt.Sprint("d/", i), data, nil))
 	}
@@ -128,7 +128,7 @@ func faultsInTheConnection(t *testing.T, inner objstore.Store, _ string, p *rig.
 		}
 	}
 	p.Set(rig.Faults{Hang: true})
-	if err := store.Get(ctx, "d/0", 0, make([]byte, 10), nil); !errors.As(err, new(patient.Stall)) || p.Cuts.Load() < 10 {
+	if err := hasty.Get(ctx, "d/0", 0, make([]byte, 10), nil); !errors.As(err, new(patient.Stall)) || p.Cuts.Load() < 10 {
 		t.Errorf("%v, after %d cuts", err, p.Cuts.Load())
 	}
 	p.Set(rig.Faults{})
