@@ -42,9 +42,11 @@ func TestAnExistingDatabaseShrinksAndKeepsWhatIsWarm(t *testing.T) {
 	for i := 0; i < 600; i += 40 {
 		d.expect(key(i), text(uint64(i), 50_000))
 	}
-	if status := d.settle("28M"); status.ExcessBytes > 0 || status.Items != 600 || disk.Usage(d.dir) > 28*mib {
+	if status := d.settle("28M"); status.ExcessBytes > 0 || status.Items != 600 {
 		t.Fatalf("%+v", status)
 	}
+	// Contraction goes on below the ceiling, and a pack is written before its values shrink.
+	eventually(t, "the directory fits its quota", func() bool { return disk.Usage(d.dir) <= 28*mib })
 	for i := 0; i < 600; i += 40 {
 		if d.contracted(key(i)) {
 			t.Errorf("%s was read last", key(i))

@@ -328,14 +328,17 @@ func TestKillingTheRuntimeDisturbsNobody(t *testing.T) {
 			}
 		})
 		r, pids := rand.New(rand.NewPCG(*seed, 7)), map[int]bool{}
-		for range 8 * *effort {
-			pid := v.status().RuntimePID
-			time.Sleep(time.Duration(r.IntN(400)) * time.Millisecond)
-			pids[pid] = unix.Kill(pid, unix.SIGKILL) == nil
+		contracted := 0
+		// A slow machine gets more rounds, and longer ones.
+		for round := 0; round < 8**effort || round < 64 && (len(pids) < 8 || contracted == 0); round++ {
+			s := v.status()
+			contracted = max(contracted, s.Contracted)
+			time.Sleep(time.Duration(r.IntN(400)+round/(8**effort)*500) * time.Millisecond)
+			pids[s.RuntimePID] = unix.Kill(s.RuntimePID, unix.SIGKILL) == nil
 		}
 		done.Store(true)
 		writer.Wait()
-		if contracted := stop(); len(pids) < 8 || l.synced == 0 || contracted == 0 {
+		if contracted = max(contracted, stop()); len(pids) < 8 || l.synced == 0 || contracted == 0 {
 			t.Errorf("%d runtimes, %d synced writes, %d contractions", len(pids), l.synced, contracted)
 		}
 		v.remount()

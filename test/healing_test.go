@@ -416,11 +416,17 @@ func TestParityCountsInTheFootprintAndColdFilesMakeRoom(t *testing.T) {
 			return s.ParityBytes > 0 && s.Healing.Unprotected == 0
 		})
 		harmonium(t, "quota", v.dir, "--wait")
-		s, used := v.summary(), du(t, v.store)
-		if resident := s.States["resident"].DiskBytes; s.ContractedItems < 3 || resident < 8*mib || s.ParityBytes < (resident+s.ObjectBytes)/2 ||
-			used > 26*mib || max(used-s.FootprintBytes, s.FootprintBytes-used) > mib {
-			t.Errorf("%s: du says %d: %+v", hard, used, s)
+		if used := du(t, v.store); used > 26*mib {
+			t.Errorf("%s: du says %d: %+v", hard, used, v.summary())
 		}
+		eventually(t, "du agrees with the footprint, which has parity for all", func() bool {
+			s, used := v.summary(), du(t, v.store)
+			resident := s.States["resident"].DiskBytes
+			if resident < 8*mib {
+				t.Fatalf("%s: too much is contracted: %+v", hard, s)
+			}
+			return s.ContractedItems >= 3 && s.ParityBytes >= (resident+s.ObjectBytes)/2 && max(used-s.FootprintBytes, s.FootprintBytes-used) <= mib
+		})
 		harmonium(t, "set", v.dir, "parity=none")
 		eventually(t, "the parity is gone", func() bool { return len(v.parity()) == 0 })
 	}

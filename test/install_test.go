@@ -83,9 +83,11 @@ func doMainJob(t *testing.T, bin string) {
 	}
 	shell(t, filepath.Dir(v.dir), `PATH=`+bin+`:`+installedPath+`; test "$(command -v harmonium)" = `+bin+`/harmonium
 		harmonium mount v; cp -a `+source+` v/files; harmonium quota v 28M --wait`)
-	if footprint, contracted := du(t, v.store), v.status().Contracted; footprint > 28*mib || contracted == 0 {
-		t.Errorf("the store takes %d bytes, with %d files contracted", footprint, contracted)
+	if s := v.status(); s.Contracted == 0 {
+		t.Errorf("nothing is contracted: %+v", s)
 	}
+	// Contraction goes on below the ceiling, and the copy of a file is larger than the margin.
+	eventually(t, "the store fits its quota", func() bool { return du(t, v.store) <= 28*mib })
 	shell(t, filepath.Dir(v.dir), `diff -r `+source+` v/files; `+bin+`/harmonium unmount v; test -z "$(ls v)"`)
 }
 

@@ -312,8 +312,8 @@ func TestTheCheapestMotifRunsAndTheNextIfThatFails(t *testing.T) {
 	v, outside := mounted(t), tempDir(t)
 	v.write("in", text(1, 50*kib))
 	v.sh(`export LOG=` + outside + `
-		harmonium derive far --env LOG --from in -- sh -c 'sleep 1; echo far >>$LOG/runs; cat in'
-		harmonium derive out --env LOG --from in -- sh -c 'sleep 0.4; echo slow >>$LOG/runs; cat in'
+		harmonium derive far --env LOG --from in -- sh -c 'sleep 5; echo far >>$LOG/runs; cat in'
+		harmonium derive out --env LOG --from in -- sh -c 'sleep 2.5; echo slow >>$LOG/runs; cat in'
 		harmonium motif attach out command --env LOG --from far -- sh -c 'echo quick >>$LOG/runs; test ! -e $LOG/broken && cat far'`)
 	expect := func(want string) {
 		t.Helper()

@@ -110,9 +110,7 @@ func TestRecoveryThroughARelay(t *testing.T) {
 	d := l.device("d")
 	c.cutOff(a, d)
 	relay.admit(a.vol, c.vol)
-	if p := a.peers()["c"]; !p.Reachable || !p.Relayed {
-		t.Fatalf("%+v", p)
-	}
+	eventually(t, "a reaches c through the relay", func() bool { p := a.peers()["c"]; return p.Reachable && p.Relayed })
 	harmonium(t, "quota", a.dir, "10M")
 	a.furnish()
 	want, key := a.portrait(), a.keyFile()
@@ -125,9 +123,7 @@ func TestRecoveryThroughARelay(t *testing.T) {
 		t.Fatalf("%+v, and the relay keeps %d", d.peers(), relay.lent())
 	}
 	harmonium(t, "peer", "start", relay.dir, "--relay=false")
-	if p := d.peers()["c"]; p.Reachable {
-		t.Fatalf("%+v", p)
-	}
+	eventually(t, "d no longer reaches c", func() bool { return !d.peers()["c"].Reachable })
 }
 
 func TestLocalDiscoveryIsOptIn(t *testing.T) {

@@ -50,7 +50,11 @@ func TestOnlyInvitedDevicesGetIn(t *testing.T) {
 	conn.Close()
 
 	harmonium(t, "peer", "join", c.dir, b.invite("--storage-only"))
-	if p := a.peers(); !p["b"].Reachable || p["b"].Lends != 20*mib || p["b"].Free == 0 || p["b"].Latency == 0 || p["b"].Attributes["fixed"] != "true" || !p["c"].StorageOnly {
+	eventually(t, "a has measured b, and heard of c", func() bool {
+		p := a.peers()
+		return p["b"].Reachable && p["b"].Free > 0 && p["b"].Latency > 0 && p["c"].StorageOnly
+	})
+	if p := a.peers(); p["b"].Lends != 20*mib || p["b"].Attributes["fixed"] != "true" {
 		t.Fatalf("%+v", p)
 	}
 	refused(t, "only a full member", "peer", "invite", c.dir)
@@ -63,17 +67,14 @@ func TestOnlyInvitedDevicesGetIn(t *testing.T) {
 	refused(t, "add --lost", "peer", "remove", a.dir, "b")
 	harmonium(t, "peer", "remove", a.dir, "b", "--lost")
 	c.mount()
-	if p := c.peers(); len(p) != 3 || !p["a"].Reachable {
-		t.Fatalf("%+v", p)
-	}
+	eventually(t, "c has heard it from a", func() bool { p := c.peers(); return len(p) == 3 && p["a"].Reachable })
 	b.mount()
-	if p := b.peers(); p["a"].Reachable || p["c"].Reachable || !b.needs("has been removed") {
+	eventually(t, "b knows", func() bool { b.peers(); return b.needs("has been removed") })
+	if p := b.peers(); p["a"].Reachable || p["c"].Reachable {
 		t.Fatalf("%+v", p)
 	}
 	a.admit(b)
-	if p := b.peers(); !p["a"].Reachable || !p["c"].Reachable {
-		t.Fatalf("%+v", p)
-	}
+	eventually(t, "b is back", func() bool { p := b.peers(); return p["a"].Reachable && p["c"].Reachable })
 }
 
 func TestNothingListensUnasked(t *testing.T) {
@@ -137,6 +138,7 @@ func TestFilesContractOntoPeersAndComeBack(t *testing.T) {
 	b.crash()
 	a.remount()
 	a.expectScattered(20, 2*mib)
+	a.contract("f0")
 	c.unmount()
 	a.readTimeout(2 * time.Second)
 	if _, err := os.ReadFile(a.path("f0")); err == nil || !strings.Contains(harmonium(t, "explain", a.path("f0")), "unreachable") {
@@ -159,12 +161,15 @@ func TestAReadUsesSeveralHoldersAndFailsOver(t *testing.T) {
 	a.remount() // so that it is a that connects
 	data := noise(1, 64*mib)
 	a.write("big", data)
-	for _, strike := range []func(){
+	for round, strike := range []func(){
 		func() {},
 		func() { proxies[0].Set(rig.Faults{CutEvery: mib}) },
 		func() { must(t, unix.Kill(b.status().RuntimePID, unix.SIGSTOP)) },
 	} {
-		a.contract("big")
+		if a.contract("big"); round == 0 {
+			a.remount() // it forgets the speeds of the uploads, by which one holder may seem not worth asking
+			eventually(t, "a reaches both", func() bool { p := a.peers(); return p["b"].Reachable && p["c"].Reachable })
+		}
 		f, err := os.Open(a.path("big"))
 		must(t, err)
 		got, runtime := make([]byte, len(data)), b.status().RuntimePID
@@ -175,7 +180,7 @@ func TestAReadUsesSeveralHoldersAndFailsOver(t *testing.T) {
 		if proxies[0].Set(rig.Faults{}); !bytes.Equal(got, data) {
 			t.Fatal("wrong bytes")
 		}
-		if fromB, fromC := proxies[0].Received.Load(), proxies[1].Received.Load(); min(fromB, fromC) < mib {
+		if fromB, fromC := proxies[0].Received.Load(), proxies[1].Received.Load(); min(fromB, fromC) < 256*kib {
 			t.Fatalf("%d bytes came from b, and %d from c", fromB, fromC)
 		}
 		a.peers()

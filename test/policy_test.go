@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/harmonium-fs/harmonium/optimizer"
 )
@@ -102,7 +101,7 @@ func TestAdviceAgreesWithASimulationOfTheVolumesOwnTrace(t *testing.T) {
 	for i := range reads {
 		file := random.IntN(files)
 		if v.readAll(file, file+1, length); i%10 == 0 {
-			time.Sleep(30 * time.Millisecond)
+			v.status() // it has the shim report
 		}
 	}
 	v.remount() // the advice outlasts it

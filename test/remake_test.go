@@ -51,11 +51,12 @@ func TestAnInterruptedRemakeNeverBringsTheOldContentBack(t *testing.T) {
 
 func TestAWriteThatNeedsAMotifDoesNotDeadlockWithARemoval(t *testing.T) {
 	for _, write := range []string{`echo mine >>d/out`, `/usr/bin/python3 -c 'import os; os.truncate("d/out", 1)'`, `fallocate -l 9 d/out`} {
-		v := mounted(t)
-		v.sh(`mkdir d; echo in >d/in; harmonium derive d/slow -- sh -c 'sleep 1; cat d/in'; harmonium derive d/out -- cat d/slow`)
+		v, begun := mounted(t), filepath.Join(tempDir(t), "begun")
+		v.sh(`mkdir d; echo in >d/in; harmonium derive d/slow -- sh -c ': >` + begun + `; sleep 1; cat d/in'; harmonium derive d/out -- cat d/slow`)
 		v.lean("d/out", "d/slow")
 		v.remount()
-		v.sh(write + ` & sleep 0.5; unlink d/out; wait $!`)
+		must(t, os.Remove(begun))
+		v.sh(write + ` & until [ -e ` + begun + ` ]; do kill -0 $!; sleep 0.02; done; unlink d/out; wait $!`)
 		v.expect("d/slow", []byte("in\n"))
 	}
 }

@@ -2,6 +2,7 @@ package test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -33,7 +34,8 @@ func TestChangesSyncByThemselves(t *testing.T) {
 		a.write("big", noise(1, 3*mib))
 		a.write("odd \xff\nname", text(1, 10))
 		step(a, `mkdir -p d/e empty locked; echo one > d/e/x; echo in > locked/in; chmod 555 locked; : > nothing; ln -s d/e link; ln -s /nowhere dangling
-			truncate -s 9M sparse; echo middle | dd of=sparse bs=1M seek=4 conv=notrunc status=none; echo two > old; touch -d '1969-07-20 20:17:40.5' old; chmod 400 old`)
+			{ truncate -s 9M sparse; echo middle | dd of=sparse bs=1M seek=4 conv=notrunc status=none; } 3>sparse
+			echo two > old; touch -d '1969-07-20 20:17:40.5' old; chmod 400 old`)
 		inode := shell(t, b.dir, "stat -c %i d/e/x big")
 		step(a, `mv d moved; mv big moved/big; harmonium tag moved rating=4 tags+=sea; chmod 700 empty; touch -d 2001-01-01 moved/big`)
 		if shell(t, b.dir, "stat -c %i moved/e/x moved/big") != inode || len(b.trash()) > 0 {
@@ -385,7 +387,9 @@ func TestADeleteThatACrashFollowsStaysADelete(t *testing.T) {
 	shell(t, a.dir, `echo >>appended; : >emptied; echo >new; mv new replaced; chmod 600 labelled; echo >>moved; mv moved there
 		rm plain appended emptied replaced labelled`)
 	a.crash()
-	must(t, unix.Kill(a.runtimePID, unix.SIGKILL))
+	if err := unix.Kill(a.runtimePID, unix.SIGKILL); !errors.Is(err, unix.ESRCH) { // the kernel continues a stopped orphan, with SIGHUP
+		must(t, err)
+	}
 	a.mount()
 	level(a, b)
 	a.expectNames("there")
