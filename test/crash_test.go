@@ -382,7 +382,9 @@ func TestAFullDisk(t *testing.T) {
 		}
 		must(t, err)
 	}
-	run(t, "sh", "-c", `cat /dev/zero >"$0/rest"; sync -f "$0"; dd if=/dev/zero bs=4k oflag=sync of="$0/last"`, disk.dir)
+	disk.fill("rest")
+	succeed(t, "sync", "--file-system", disk.dir) // this frees what was only reserved
+	disk.fill("last")
 	check := func() {
 		t.Helper()
 		v.expect("cold", text(1000, 3*mib))

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -66,9 +67,8 @@ func onEveryBackEnd(t *testing.T, test func(*testing.T, *site)) {
 // add gives the credentials to this one command, so they must reach the daemon and outlast it.
 func (s *site) add(v *vol, name string, flags ...string) string {
 	s.t.Helper()
-	return succeed(s.t, "env", append([]string{
-		"AWS_ACCESS_KEY_ID=" + rig.AccessKey, "AWS_SECRET_ACCESS_KEY=" + rig.SecretKey, "harmonium", "remote", "add", v.dir, name, s.url,
-	}, flags...)...)
+	credentials := []string{"AWS_ACCESS_KEY_ID=" + rig.AccessKey, "AWS_SECRET_ACCESS_KEY=" + rig.SecretKey}
+	return succeed(s.t, "env", slices.Concat(credentials, v.launcher, []string{"harmonium", "remote", "add", v.dir, name, s.url}, flags)...)
 }
 
 func (s *site) serve(v *vol) *vol {

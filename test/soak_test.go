@@ -112,8 +112,7 @@ func (s *soak) startCloud(dir string) {
 }
 
 func (s *soak) addCloud(st *station) {
-	succeed(s.t, "nsenter", "--net="+st.namespace, "env", "AWS_ACCESS_KEY_ID="+rig.AccessKey, "AWS_SECRET_ACCESS_KEY="+rig.SecretKey,
-		"harmonium", "remote", "add", st.dir, "cloud", "s3://"+rig.Bucket+"/home?endpoint=http://"+s.server.Address)
+	(&site{t: s.t, url: "s3://" + rig.Bucket + "/home?endpoint=http://" + s.server.Address}).add(st.vol, "cloud")
 }
 
 // insist retries a check until it has no complaint. After a fault the product may take its time, but needs no help.

@@ -130,7 +130,7 @@ type vol struct {
 	watchdog   *time.Timer
 	// remote, if set, is troubled for as long as a churn lasts.
 	remote *site
-	// launcher, if set, is the command that runs mount.
+	// launcher, if set, is the command that runs mount and remote add.
 	launcher []string
 }
 
