@@ -142,6 +142,7 @@ func (s *site) packs() (paths []string) {
 func (v *vol) readTimeout(limit time.Duration) {
 	v.t.Helper()
 	harmonium(v.t, "set", v.dir, fmt.Sprint("read_timeout=", limit))
+	v.status() // it applies the settings
 }
 
 // usualTimeout is the default read_timeout.
