@@ -170,7 +170,7 @@ func TestAMappingOutlivesItsDescriptor(t *testing.T) {
 				mapping, err := unix.Mmap(int(f.Fd()), 0, size, protection, unix.MAP_SHARED)
 				must(t, err, f.Close())
 				for round := range 3 {
-					run(t, "harmonium", "contract", v.path(name))
+					v.tryToContract(name)
 					if writable {
 						mapping[round*1000], want[round*1000] = '!', '!'
 					}

@@ -274,6 +274,17 @@ func (v *vol) contract(names ...string) {
 	}
 }
 
+// tryToContract asks once, where the command would wait for an open file to be closed.
+func (v *vol) tryToContract(name string) {
+	v.t.Helper()
+	conn := volume.Volume{Dir: v.dir, Store: store.Store(v.store)}.Connect()
+	defer conn.Close()
+	files, err := conn.Files(v.t.Context(), name, func(*wire.Item) bool { return true })
+	must(v.t, err)
+	_, err = conn.Contract(v.t.Context(), files, func(_, _ int64) {})
+	must(v.t, err)
+}
+
 func du(t testing.TB, path string) (bytes int64) {
 	t.Helper()
 	output, _ := run(t, "sh", "-c", `du -sB1 "$0" 2>/dev/null`, path) // a pack may vanish under it
