@@ -171,7 +171,9 @@ func cbc(t *testing.T, p *Problem, rules Set, weigh bool) (bytes float64, feasib
 	if err := os.WriteFile(dir+"/in.lp", []byte(integerProgramme(p, rules, weigh)), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	log, err := exec.CommandContext(t.Context(), "cbc", dir+"/in.lp", "ratio", "0.0005", "maxNodes", "2000", "solve", "solution", dir+"/out").CombinedOutput()
+	// CBC may search a whole subtree and count it as one node, so a short run gives it few.
+	nodes := strconv.Itoa(min(5**seeds, 2000))
+	log, err := exec.CommandContext(t.Context(), "cbc", dir+"/in.lp", "ratio", "0.0005", "maxNodes", nodes, "solve", "solution", dir+"/out").CombinedOutput()
 	out, _ := os.ReadFile(dir + "/out")
 	verdict := cbcVerdict.FindStringSubmatch(string(out))
 	if verdict == nil {
