@@ -18,6 +18,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 // A ledger is one writer's account of its files, kept outside the volume.
@@ -441,4 +443,20 @@ func TestAShimThatCannotDieIsCleared(t *testing.T) {
 		cover(t, "/sys/fs/fuse/connections", "-t", "tmpfs", "none")
 		test(t)
 	})
+}
+
+// A shim that is killed in a sync keeps the store's lock until the disk has caught up.
+func TestAMountWaitsForTheLastShimAndAnUnmountNotForAStoppedRuntime(t *testing.T) {
+	v := mounted(t)
+	v.write("f", text(1, 9000))
+	must(t, unix.Kill(v.runtimePID, unix.SIGSTOP))
+	began := time.Now()
+	if v.unmount(); time.Since(began) > time.Minute {
+		t.Errorf("the unmount took %v", time.Since(began))
+	}
+	lock, err := store.Store(v.store).LockVolume(0)
+	must(t, err)
+	time.AfterFunc(6*time.Second, func() { lock.Close() })
+	v.mount()
+	v.expect("f", text(1, 9000))
 }
