@@ -247,7 +247,7 @@ func (t *Tree) seal(ctx context.Context, n *Node, hasTurn bool) error {
 	}
 	t.bind(n).dirty = false
 	if err := t.syncRecord(n); err != nil {
-		n.rec.Hashed = n.contracted()
+		n.rec.Hashed = n.contracted() || n.share != nil
 		return err
 	}
 	t.tell(n)

@@ -114,15 +114,15 @@ func (t *Tree) depart(caller Caller, d departure) (left func(ok bool), err error
 	return left, err
 }
 
-// bindHeir gives a file a durable identity, and takes away a hash that was only a hint.
+// bindHeir gives a file a durable identity, and takes away a hash that was only a hint. A share's is a seal too.
 func (t *Tree) bindHeir(n *Node) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.kin.Load() != nil {
 		return nil
 	}
-	if n.damage == nil && !n.contracted() {
-		if err := t.writeRecord(n, func(rec *backing.Record) { rec.Hashed = false }); err != nil {
+	if t.restat(n); n.damage == nil && !n.contracted() {
+		if err := t.writeRecord(n, func(rec *backing.Record) { rec.Hashed = n.share != nil }); err != nil {
 			return err
 		}
 		if err := t.syncRecord(n); err != nil {
