@@ -277,5 +277,7 @@ func (f *Folder) read(ctx context.Context, resident *file, r *reading) {
 		f.Supply.Learn(content, nodes)
 		f.Volume.Moved(r.Size)
 	}
-	r.facts = media.Facts(string(r.Name), &chunks{Source: source}, r.Size)
+	content := &chunks{Source: source}
+	r.facts = media.Facts(string(r.Name), content, r.Size)
+	r.err = content.failure
 }
