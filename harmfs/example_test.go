@@ -2,13 +2,11 @@ package harmfs_test
 
 import (
 	"fmt"
-	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
 
 	"github.com/harmonium-fs/harmonium/harmfs"
-	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
 // Resident files work without a runtime, and are plain files in the store. The example of package motifs adds one.
@@ -18,10 +16,11 @@ func Example() {
 	defer os.RemoveAll(parent)
 	dir, path := filepath.Join(parent, "folder"), filepath.Join(parent, "store")
 	check(os.Mkdir(dir, 0o755))
-	check(os.Mkdir(path, 0o700))
-	check(store.Store(path).Create()) // your program takes a store that harmonium mount has made
+	lock, err := harmfs.Prepare(path)
+	check(err)
+	defer lock.Close()
 
-	shim, err := harmfs.Open(path, slog.New(slog.DiscardHandler))
+	shim, err := harmfs.Open(path, nil)
 	check(err)
 	ended, err := shim.Mount(dir, harmfs.MountOptions{})
 	check(err)

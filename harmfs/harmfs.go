@@ -2,8 +2,13 @@
 package harmfs
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"io"
 	"log/slog"
+	"os"
 	"sync"
 	"time"
 
@@ -26,9 +31,44 @@ type Shim struct {
 	running sync.WaitGroup
 }
 
-// Open starts the shim of the store at the given absolute path. The caller holds the store's lock, which is flock on
-// that directory.
+// Prepare takes the lock of the store at the given absolute path, and makes a store there if the directory is empty or
+// missing. Closing the lock releases it.
+func Prepare(path string) (lock io.Closer, err error) {
+	s := store.Store(path)
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return nil, err
+	}
+	if lock, err = s.LockVolume(5 * time.Second); err != nil {
+		return nil, err
+	}
+	if err = checkStore(s); errors.Is(err, store.ErrAbsent) {
+		err = s.Create()
+	}
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return lock, nil
+}
+
+func checkStore(s store.Store) error {
+	for _, mark := range []string{s.Ejecting(), s.Ejected()} {
+		if _, err := os.Lstat(mark); err == nil {
+			return fmt.Errorf("an eject of store %s was interrupted; run harmonium eject again to finish", s)
+		}
+	}
+	if s.IsDatabase() {
+		return fmt.Errorf("%s is the store of a HarmKV database, and not of a volume", s)
+	}
+	return s.Check()
+}
+
+// Open starts the shim of the store at the given absolute path. The caller holds the lock from Prepare until after
+// Close. log may be nil.
 func Open(path string, log *slog.Logger) (*Shim, error) {
+	if err := checkStore(store.Store(path)); err != nil {
+		return nil, err
+	}
+	log = cmp.Or(log, slog.New(slog.DiscardHandler))
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Shim{store: store.Store(path), log: log, stop: stop}
 	s.link = shim.NewLink(ctx, s.store, log)

@@ -5,7 +5,6 @@ import (
 	"encoding/hex"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/harmonium-fs/harmonium/client"
 	"github.com/harmonium-fs/harmonium/harmfs"
-	"github.com/harmonium-fs/harmonium/internal/store"
 	"github.com/harmonium-fs/harmonium/motifs"
 	"github.com/harmonium-fs/harmonium/motifs/compress"
 	"github.com/harmonium-fs/harmonium/motifs/remote"
@@ -40,11 +38,11 @@ func Example() {
 	defer os.RemoveAll(parent)
 	dir, path := filepath.Join(parent, "folder"), filepath.Join(parent, "store")
 	check(os.Mkdir(dir, 0o755))
-	check(os.Mkdir(path, 0o700))
-	check(store.Store(path).Create()) // your program takes a store that harmonium mount has made
+	lock, err := harmfs.Prepare(path)
+	check(err)
+	defer lock.Close()
 
-	log := slog.New(slog.DiscardHandler)
-	shim, err := harmfs.Open(path, log)
+	shim, err := harmfs.Open(path, nil)
 	check(err)
 	defer shim.Close()
 	ctx, stop := context.WithTimeout(context.Background(), time.Minute)
@@ -53,7 +51,7 @@ func Example() {
 	defer stop()
 	running.Go(func() {
 		check(runtime.Run(ctx, runtime.Options{
-			Store: path, Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part()}, Log: log,
+			Store: path, Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part()},
 			Templates: map[string]motifs.Template{"hex": hexTemplate{}},
 		}))
 	})

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"sync"
@@ -33,7 +32,6 @@ func ExampleServe() {
 			asked <- store
 			return runtime.Options{
 				Store: store, Parts: []runtime.Part{compress.Part(), remote.Part(), replicate.Part()},
-				Log: slog.New(slog.DiscardHandler),
 			}
 		}))
 	})

@@ -5,6 +5,7 @@
 package runtime
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,7 +39,8 @@ type Options struct {
 	Templates map[string]motifs.Template
 	// Shared is the socket of a runtime whose budget the store shares, if any.
 	Shared string
-	Log    *slog.Logger
+	// Log may be nil.
+	Log *slog.Logger
 }
 
 // A Part is something that a runtime is made of. A program only hands it on.
@@ -131,7 +133,7 @@ func Run(ctx context.Context, options Options) error {
 	defer lock.Close()
 	v := &volume{
 		store: s, template: parts.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: parts.Programs},
-		passive: parts.Passive, log: options.Log, shim: rpc.Shim(s.ShimSocket()),
+		passive: parts.Passive, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), shim: rpc.Shim(s.ShimSocket()),
 		loaded: make(chan struct{}), wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		upkeep: upkeep{trials: map[int64]time.Time{}}, reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}
