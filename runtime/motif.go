@@ -19,7 +19,7 @@ var sharedCalls = []string{"hello", "templates", "createMotif", "attachMotif", "
 
 // serveOthers opens the socket for other users, if they may use the volume. Only root can run their motifs as them.
 func (v *volume) serveOthers() (stop func()) {
-	if !v.config.AllowOther || v.passive || os.Geteuid() != 0 {
+	if !(replica{v}).Settings().AllowOther || v.passive || os.Geteuid() != 0 {
 		return func() {}
 	}
 	processor := wire.NewRuntimeProcessor(withLists{v})
