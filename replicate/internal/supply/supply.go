@@ -83,6 +83,7 @@ func (s *Supply) Forget(content object.Content) {
 		for hash := range s.batch.All(nodePrefix + string(content.Hash[:])) {
 			s.batch.Put(nodePrefix+string(content.Hash[:])+hash, nil)
 		}
+		_ = s.batch.Commit() // what fails goes with the next commit
 	}
 }
 
