@@ -16,6 +16,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -96,13 +97,13 @@ func Open(path string, log *slog.Logger) (*Shim, error) {
 
 // scan finds the store's files, and keeps trying any directory that it could not read.
 func (s *Shim) scan(ctx context.Context) {
-	for !s.tree.Scan(ctx) && shim.Sleep(ctx, time.Minute) {
+	for !s.tree.Scan(ctx) && wake.Sleep(ctx, time.Minute, nil) {
 	}
 }
 
 // settle waits before each round so that many expansions share one sync.
 func (s *Shim) settle(ctx context.Context) {
-	for shim.Sleep(ctx, 5*time.Second) {
+	for wake.Sleep(ctx, 5*time.Second, nil) {
 		s.tree.Settle()
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // A read of a resident derived value touches neither its node nor the graph, each of which is several cache misses.
@@ -82,7 +83,7 @@ func (is *items) now() int64 {
 func (is *items) touch(n *node, at int64) {
 	if n.usedAt, n.hits = max(n.usedAt, at), n.hits+1; n.reported && !n.touched {
 		if n.touched, is.used = true, append(is.used, n); len(is.used) == 1 {
-			is.signal()
+			wake.Signal(is.changes)
 		}
 	}
 }

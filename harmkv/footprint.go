@@ -9,7 +9,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/disk"
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const (
@@ -129,7 +129,7 @@ func (db *DB) compactionDue() bool {
 
 // busy is that of wire.Report.
 func (db *DB) busy() bool {
-	return db.compactionDue() || isClosed(db.items.surveying) && !isClosed(db.items.surveyed)
+	return db.compactionDue() || wake.Closed(db.items.surveying) && !wake.Closed(db.items.surveyed)
 }
 
 func (db *DB) compact() error {
@@ -152,7 +152,7 @@ func (db *DB) compact() error {
 	if err == nil {
 		err = db.level.CompactRange(util.Range{})
 	}
-	shim.Sleep(db.ctx, 20*time.Millisecond) // LevelDB deletes the old tables in the background
+	wake.Sleep(db.ctx, 20*time.Millisecond, nil) // LevelDB deletes the old tables in the background
 	db.measure(true)
 	f.mu.Lock()
 	if f.compacting, f.compacted = false, true; free > 0 {

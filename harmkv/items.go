@@ -9,6 +9,7 @@ import (
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const (
@@ -102,22 +103,6 @@ func newItems(written *atomic.Int64) *items {
 	}
 }
 
-func isClosed(c chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
-func (is *items) signal() {
-	select {
-	case is.changes <- struct{}{}:
-	default:
-	}
-}
-
 // find returns the node in a key's place, if there is one.
 func (is *items) find(key []byte) (*node, state) {
 	if is.keyed.Load() == 0 {
@@ -171,7 +156,7 @@ func loose(size int) state {
 // The rest of this file's methods need mu.
 
 func (is *items) addLoose(key []byte, size int, usedAt int64) *node {
-	if size < leastItem || len(is.byID) >= mostUnsurveyed && !isClosed(is.surveying) {
+	if size < leastItem || len(is.byID) >= mostUnsurveyed && !wake.Closed(is.surveying) {
 		return nil
 	}
 	n := newNode(string(key))
@@ -195,7 +180,7 @@ func (is *items) set(n *node, s state) {
 		}
 		if n.reported {
 			is.removed = append(is.removed, n.id)
-			is.signal()
+			wake.Signal(is.changes)
 		}
 	} else if is.byID[n.id] = n; !s.retained() {
 		if old := is.byKey[n.key]; old != nil && old != n && !old.indexed() {
@@ -205,7 +190,7 @@ func (is *items) set(n *node, s state) {
 	}
 	is.keyed.Store(int64(len(is.byKey)))
 	// The loose nodes that are known early are the warm ones, so the runtime learns of them last.
-	if n.reported || s.indexed() || isClosed(is.surveyed) {
+	if n.reported || s.indexed() || wake.Closed(is.surveyed) {
 		is.queue(n)
 	}
 }
@@ -213,6 +198,6 @@ func (is *items) set(n *node, s state) {
 func (is *items) queue(n *node) {
 	if !n.queued && !n.gone {
 		n.reported, n.queued, is.changed = true, true, append(is.changed, n)
-		is.signal()
+		wake.Signal(is.changes)
 	}
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/syndtr/goleveldb/leveldb"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // flushPatience is how long LevelDB may take to write a journal out as a table.
@@ -56,7 +56,7 @@ func (db *DB) awaitFlush() error {
 			return err
 		case time.Now().After(deadline):
 			return errors.New("harmkv: LevelDB cannot write out its journal; see whether the disk is full")
-		case !shim.Sleep(db.ctx, time.Millisecond):
+		case !wake.Sleep(db.ctx, time.Millisecond, nil):
 			return leveldb.ErrClosed
 		}
 	}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -70,7 +71,7 @@ func (r reporter) Reports() iter.Seq[*wire.Report] {
 		default:
 		}
 	} else {
-		is.signal()
+		wake.Signal(is.changes)
 	}
 	is.mu.Unlock()
 	ghosts, lapsed := db.views.news(restarted) // after the nodes, so that none that they need is left out

@@ -12,6 +12,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/motifs/compress"
 	"github.com/harmonium-fs/harmonium/motifs/remote"
@@ -42,7 +43,7 @@ func (db *DB) startRuntime(socket string) (err error) {
 	failed := make(chan error, 1)
 	var running sync.WaitGroup
 	running.Go(func() {
-		for more := true; more; more = shim.Sleep(ctx, 200*time.Millisecond) {
+		for more := true; more; more = wake.Sleep(ctx, 200*time.Millisecond, nil) {
 			err := shim.RunRuntime(ctx, db.store, socket, func(ctx context.Context) error { return db.runInProcess(ctx, false, socket) })
 			select {
 			case failed <- err:
@@ -83,7 +84,7 @@ func (db *DB) startReading() {
 						lock.Close()
 						_ = db.runInProcess(db.ctx, true, "") // the read that needs it fails
 					}
-					shim.Sleep(db.ctx, 200*time.Millisecond)
+					wake.Sleep(db.ctx, 200*time.Millisecond, nil)
 				}
 			})
 		})

@@ -13,6 +13,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -151,7 +152,7 @@ func (s *service) Backlog(ctx context.Context) (*wire.Backlog, error) {
 	_, held := db.disk.tally(oldest)
 	db.disk.mu.Unlock()
 	backlog := db.graph.Backlog()
-	if backlog.Busy = backlog.Busy || db.busy(); !isClosed(db.items.surveyed) {
+	if backlog.Busy = backlog.Busy || db.busy(); !wake.Closed(db.items.surveyed) {
 		backlog.Attention = append(backlog.Attention, "the database is still being read, so the counts of values are too low")
 	}
 	if !db.bytewise && db.link.Budget.Bytes() > db.link.Budget.Room() {

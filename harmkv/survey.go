@@ -7,6 +7,7 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // surveyStep is how many bytes one iterator of a survey reads, since it keeps compactions from freeing anything.
@@ -17,7 +18,7 @@ const surveyStep = 16 << 20
 func (is *items) needSurvey() {
 	is.mu.Lock()
 	defer is.mu.Unlock()
-	if !isClosed(is.surveying) {
+	if !wake.Closed(is.surveying) {
 		close(is.surveying)
 	}
 }
@@ -48,7 +49,7 @@ func (db *DB) survey() {
 			is.queue(n)
 		}
 	}
-	is.signal()
+	wake.Signal(is.changes)
 }
 
 func (is *items) found(key []byte, size int) {

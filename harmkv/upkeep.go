@@ -9,7 +9,7 @@ import (
 
 	"github.com/syndtr/goleveldb/leveldb"
 
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const upkeepEvery = 100 * time.Millisecond
@@ -19,7 +19,7 @@ func (db *DB) keepUp(quota int64) {
 	budget, cool := db.link.Budget, func() {}
 	defer func() { cool() }()
 	var restUntil time.Time
-	for shim.Sleep(db.ctx, upkeepEvery) {
+	for wake.Sleep(db.ctx, upkeepEvery, nil) {
 		db.items.catchUp()
 		limited := budget.Limited()
 		if limited {
@@ -39,16 +39,16 @@ func (db *DB) keepUp(quota int64) {
 		}
 		err := db.flushShelf()
 		if began := time.Now(); err == nil && db.compactionDue() && (began.After(restUntil) || budget.Waiting()) {
-			db.items.signal()
+			wake.Signal(db.items.changes)
 			err = db.compact()
 			restUntil = time.Now().Add(time.Since(began))
-			db.items.signal()
+			wake.Signal(db.items.changes)
 		} else if limited && db.measure(false) || db.views.lapsed() {
-			db.items.signal()
+			wake.Signal(db.items.changes)
 		}
 		if err != nil && !db.closed.Load() && !errors.Is(err, leveldb.ErrReadOnly) {
 			db.log.Warn("the database could not be compacted", "cause", err)
-			shim.Sleep(db.ctx, 5*time.Second)
+			wake.Sleep(db.ctx, 5*time.Second, nil)
 		}
 	}
 }
@@ -71,7 +71,7 @@ func (db *DB) warm(ctx context.Context) {
 		if _, s, _ := db.items.get(c.item); s.Leaning && db.hasRoom(c.size+db.link.Budget.Room()/8) && db.live.TryRLock() {
 			_, _ = db.expand(ctx, c.item, false) // the motif has the cause
 			db.live.RUnlock()
-			shim.Sleep(ctx, time.Since(began))
+			wake.Sleep(ctx, time.Since(began), nil)
 		}
 		if ctx.Err() != nil {
 			return

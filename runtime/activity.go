@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
@@ -155,7 +155,7 @@ func (v *volume) sampleNow() (wire.Sample, bool) {
 // keepWatch samples the footprint and keeps the dashboard up, apart from the worker, which can be busy for hours.
 func (v *volume) keepWatch(ctx context.Context) {
 	defer v.dashboard.end()
-	for more := true; more; more = shim.Sleep(ctx, idleEvery) {
+	for more := true; more; more = wake.Sleep(ctx, idleEvery, nil) {
 		if s, known := v.sampleNow(); known {
 			v.activity.sample(s)
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -121,7 +122,7 @@ func (v *volume) reground(ctx context.Context, from keeping.Keeper, items []item
 		return done, fmt.Errorf("no other device within reach has taken %d of its files", len(rest))
 	} else if len(rest) > 0 {
 		err = v.storeAll(ctx, v.local, rest, v.read)
-		signal(v.urge)
+		wake.Signal(v.urge)
 	}
 	for _, content := range rest {
 		grounded[content] = err == nil

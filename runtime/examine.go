@@ -12,6 +12,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/parity"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -199,6 +200,6 @@ func (r *round) vouchFor(sound []examined) error {
 			}
 		}))
 	}
-	signal(r.urge)
+	wake.Signal(r.urge)
 	return nil
 }

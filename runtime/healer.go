@@ -11,7 +11,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -138,7 +138,7 @@ func (v *volume) nameOf(ctx context.Context, ids ...int64) map[int64][]byte {
 func (v *volume) keepWell(ctx context.Context) {
 	var underWay *scrub
 	var nextSearch time.Time
-	for more := false; more && ctx.Err() == nil || shim.Sleep(ctx, healEvery); {
+	for more := false; more && ctx.Err() == nil || wake.Sleep(ctx, healEvery, nil); {
 		select {
 		case v.healer.turn <- struct{}{}:
 		case <-ctx.Done(): // a caller's scrub ends only with the server
@@ -193,7 +193,7 @@ func (v *volume) Scrub(ctx context.Context, given map[string]string) (*wire.Scru
 	defer release()
 	_, end := v.begin(ctx, false) // for the remotes' first contact
 	end()
-	for complete := false; !complete; shim.Sleep(ctx, 20*time.Millisecond) {
+	for complete := false; !complete; wake.Sleep(ctx, 20*time.Millisecond, nil) {
 		v.mu.Lock()
 		complete = v.complete
 		v.mu.Unlock()

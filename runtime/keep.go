@@ -12,6 +12,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -84,7 +85,7 @@ func (v *volume) keep(ctx context.Context, place string, contents []object.Conte
 		return lacking[content]
 	})
 	refusals, err := rpc.Call(ctx, v.shim, func(shim wire.Shim) ([]*wire.Refusal, error) { return shim.Expand(ctx, ids, false) })
-	if signal(v.urge); len(refusals) > 0 {
+	if wake.Signal(v.urge); len(refusals) > 0 {
 		err = errors.New(refusals[0].Message)
 	}
 	return cmp.Or(v.flush(ctx, true), err)
@@ -148,7 +149,7 @@ func (v replica) Salvage(ctx context.Context, theirs keeping.RemoteOptions, cont
 			ctx, end := v.begin(ctx, false)
 			err, there = cmp.Or(err, v.storeAll(ctx, v.local, there[:n], repo.Read)), there[n:]
 			end()
-			signal(v.urge)
+			wake.Signal(v.urge)
 		}
 		return err
 	})

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -57,8 +58,8 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 	}
 	v.healer.stale = v.healer.stale || len(report.Items)+len(report.Removed) > 0
 	v.measureFree()
-	if signal(v.wake); v.wanted > 0 {
-		signal(v.urge)
+	if wake.Signal(v.wake); v.wanted > 0 {
+		wake.Signal(v.urge)
 	}
 	return v.budget(), nil
 }

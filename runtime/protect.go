@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const readingSettings, makingParity = "reading the settings", "making parity"
@@ -128,7 +128,7 @@ func (r *round) makeRoom(bytes int64) error {
 		r.healer.wanted = bytes
 	}
 	defer want(0)
-	defer signal(r.urge)
+	defer wake.Signal(r.urge)
 	for deadline := time.Now().Add(time.Minute); bytes > 0; {
 		r.mu.Lock()
 		r.measureFree()
@@ -143,7 +143,7 @@ func (r *round) makeRoom(bytes int64) error {
 			return nil
 		}
 		want(bytes)
-		if signal(r.urge); !shim.Sleep(r.ctx, 20*time.Millisecond) {
+		if wake.Signal(r.urge); !wake.Sleep(r.ctx, 20*time.Millisecond, nil) {
 			break
 		}
 	}

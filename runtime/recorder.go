@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/trace"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // mostUnwritten bounds the lines that wait for a slow disk. Later ones are dropped.
@@ -42,13 +43,8 @@ func (r *recorder) add(it *item, uses int32) {
 
 // keepTrace has a goroutine of its own, because the worker can be busy for hours.
 func (v *volume) keepTrace(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(time.Second):
-			v.writeTrace()
-		}
+	for wake.Sleep(ctx, time.Second, nil) {
+		v.writeTrace()
 	}
 }
 

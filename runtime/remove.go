@@ -13,6 +13,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
@@ -111,7 +112,7 @@ func (v *volume) evacuate(ctx context.Context, r *remote, persist bool) error {
 			}
 			remotes := v.openRemotes()
 			v.work.Unlock()
-			signal(v.urge)
+			wake.Signal(v.urge)
 			v.work.Lock()
 			if !slices.Equal(v.openRemotes(), remotes) {
 				return fmt.Errorf("the settings changed meanwhile: %w", context.Canceled)

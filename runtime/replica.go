@@ -12,6 +12,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // lendingFree is the disk that lending leaves free, whatever the quota allows.
@@ -103,13 +104,13 @@ func (v replica) Missing(ctx context.Context) (items, stranded int, err error) {
 	return items, stranded, err
 }
 
-func (v replica) Lent() { signal(v.urge) }
+func (v replica) Lent() { wake.Signal(v.urge) }
 
 func (v replica) Released() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.items.released++
-	signal(v.wake)
+	wake.Signal(v.wake)
 }
 
 func (v replica) Leave(ctx context.Context) error {
@@ -176,7 +177,7 @@ func (v replica) Refill() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.upkeep.refill = v.items.absentByRecency()
-	signal(v.urge)
+	wake.Signal(v.urge)
 }
 
 // peers returns nil for any other remote.

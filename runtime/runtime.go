@@ -179,13 +179,6 @@ func Run(ctx context.Context, options Options) error {
 	return nil
 }
 
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
 // flush returns when the inventory has every change that the shim has seen.
 func (v *volume) flush(ctx context.Context, durable bool) error {
 	return v.shim.Do(ctx, func(shim wire.Shim, _ []byte) error { return shim.Flush(ctx, durable) })

@@ -9,6 +9,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/trace"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // recallSettings takes the last good settings, for a runtime that starts while their file has a bad line.
@@ -50,7 +51,7 @@ func (v *volume) follow() bool {
 	v.mu.Unlock()
 	if !unchanged {
 		v.trouble(readingSettings, err)
-		signal(v.urge)
+		wake.Signal(v.urge)
 	}
 	return !unchanged
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -72,10 +73,7 @@ func (v *volume) keepShare(ctx context.Context) {
 	defer daemon.Close()
 	for ctx.Err() == nil {
 		v.trouble("sharing the budget", v.renewShare(ctx, daemon))
-		select {
-		case <-ctx.Done():
-		case <-time.After(claimEvery):
-		}
+		wake.Sleep(ctx, claimEvery, nil)
 	}
 }
 
@@ -104,7 +102,7 @@ func (v *volume) renewShare(ctx context.Context, daemon *rpc.Client[wire.Daemon]
 		v.catalog.Table("share").Put(s.socket, strconv.AppendInt(nil, share, 10))
 	}
 	if news {
-		signal(v.urge)
+		wake.Signal(v.urge)
 		_ = v.flush(ctx, false) // the answer to its report gives the shim the new bounds
 	}
 	if err != nil {

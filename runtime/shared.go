@@ -9,6 +9,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -137,7 +138,7 @@ func (v replica) Prefetch(ctx context.Context, items []int64) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.prefetch = append(v.prefetch, items...)
-	signal(v.urge)
+	wake.Signal(v.urge)
 }
 
 func (v replica) Prefetched(ctx context.Context) {
@@ -160,7 +161,7 @@ func (v *volume) reconsider() {
 	v.reconsidered++
 	v.items.forgive(wire.Reason_UNREACHABLE)
 	v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
-	signal(v.urge)
+	wake.Signal(v.urge)
 }
 
 // watchReconsidering returns a function for when refusals have been recorded. It repeats a reconsider that has come

@@ -11,6 +11,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -136,7 +137,7 @@ func (v *volume) Settle(ctx context.Context, milliseconds int32) (*wire.Status, 
 	}()
 	// Twice running, because a file that seems open may only be waiting for its release.
 	for stuck := 0; ; time.Sleep(20 * time.Millisecond) {
-		signal(v.urge)
+		wake.Signal(v.urge)
 		s, err := v.status(ctx)
 		if err != nil || s.Complete && s.ExcessBytes == 0 || time.Now().After(deadline) {
 			return s, err

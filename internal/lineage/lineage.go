@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -252,7 +253,7 @@ func (g *Graph) unhurried() context.Context {
 	g.mu.Lock()
 	ctx, resumeAt := g.background, g.resumeAt
 	g.mu.Unlock()
-	sleep(ctx, time.Until(resumeAt))
+	wake.Sleep(ctx, time.Until(resumeAt), nil)
 	return ctx
 }
 
@@ -270,22 +271,5 @@ func (g *Graph) await(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	if d > 0 {
-		select {
-		case <-ctx.Done():
-		case <-time.After(d):
-		}
-	}
-	return ctx.Err() == nil
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }

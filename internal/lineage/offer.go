@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -172,7 +173,7 @@ func (g *Graph) beginTrial(e *entry) bool {
 	ctx, cancel := context.WithCancel(g.background)
 	done, resumeAt := make(chan struct{}), g.resumeAt
 	begun := g.spawn(func() {
-		for more := sleep(ctx, time.Until(resumeAt)); more && ctx.Err() == nil; {
+		for more := wake.Sleep(ctx, time.Until(resumeAt), nil); more && ctx.Err() == nil; {
 			more = g.tryNext(ctx, e)
 		}
 		cancel()
@@ -202,7 +203,7 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	}
 	g.mu.Unlock()
 	if v.due == nil || wait > 0 {
-		return v.due != nil && sleep(ctx, wait)
+		return v.due != nil && wake.Sleep(ctx, wait, nil)
 	}
 	select {
 	case g.trials <- struct{}{}:

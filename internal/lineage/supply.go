@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -54,7 +55,7 @@ func (g *Graph) Pin(content object.Content) (release func()) {
 		defer g.mu.Unlock()
 		if s.pins--; s.pins == 0 {
 			s.idleAt, s.stream = time.Now(), nil
-			signal(g.unswept)
+			wake.Signal(g.unswept)
 		}
 	}
 }
@@ -82,7 +83,7 @@ func (g *Graph) sweepUp() {
 		case <-g.ctx.Done():
 			return
 		}
-		for rest := linger / 50; sleep(g.ctx, rest); {
+		for rest := linger / 50; wake.Sleep(g.ctx, rest, nil); {
 			began := time.Now()
 			if !g.sweep(linger) {
 				break

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -23,7 +24,7 @@ const (
 // owe has the background work look at an entry. It needs mu.
 func (g *Graph) owe(e *entry) {
 	g.owed[e] = struct{}{}
-	signal(g.untidy)
+	wake.Signal(g.untidy)
 }
 
 func (g *Graph) tidyUp() {
@@ -34,7 +35,7 @@ func (g *Graph) tidyUp() {
 		case <-g.ctx.Done():
 			return
 		}
-		if next = nil; !sleep(g.ctx, tidyEvery) {
+		if next = nil; !wake.Sleep(g.ctx, tidyEvery, nil) {
 			return
 		}
 		g.mu.Lock()

@@ -4,6 +4,8 @@ package memo
 import (
 	"container/list"
 	"sync"
+
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // entryOverhead keeps a cache of tiny values bounded too.
@@ -124,14 +126,7 @@ func (l *Load[K]) Finish(value []byte, err error) {
 func (l *Load[K]) Done() <-chan struct{} { return l.done }
 
 // Finished reports whether Result would return at once.
-func (l *Load[K]) Finished() bool {
-	select {
-	case <-l.done:
-		return true
-	default:
-		return false
-	}
-}
+func (l *Load[K]) Finished() bool { return wake.Closed(l.done) }
 
 // Result waits for the load.
 func (l *Load[K]) Result() ([]byte, error) {

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // UntilHangUp returns, for a long call, a context that also ends when the caller has gone.
@@ -17,10 +19,8 @@ func UntilHangUp(ctx context.Context) (context.Context, context.CancelFunc) {
 	go func() {
 		defer cancel()
 		for !conn.hungUp() {
-			select {
-			case <-ctx.Done():
+			if !wake.Sleep(ctx, 50*time.Millisecond, nil) {
 				return
-			case <-time.After(50 * time.Millisecond):
 			}
 		}
 	}()

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -126,10 +127,7 @@ func (b *Budget) Admit(bytes int64, await func(<-chan struct{}) bool) error {
 		if absent {
 			break
 		}
-		select {
-		case b.urgent <- struct{}{}:
-		default:
-		}
+		wake.Signal(b.urgent)
 		if !await(answer) {
 			return unix.EINTR
 		}

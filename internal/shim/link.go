@@ -12,6 +12,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -67,7 +68,7 @@ func (l *Link) Keep() {
 		if l.Items.HasChanges() || budget.Waiting() || !l.isAttached() {
 			err = l.Report()
 		}
-		Sleep(ctx, urgentEvery)
+		wake.Sleep(ctx, urgentEvery, nil)
 		if budget.Waiting() && err == nil {
 			continue
 		}
@@ -79,11 +80,7 @@ func (l *Link) Keep() {
 			case <-ctx.Done():
 			}
 		}
-		select {
-		case <-time.After(reportEvery):
-		case <-budget.urgent:
-		case <-ctx.Done():
-		}
+		wake.Sleep(ctx, reportEvery, budget.urgent)
 	}
 }
 
@@ -159,7 +156,7 @@ func (l *Link) Fetch(ranges []*wire.Range, use func(i int, data []byte, zeros in
 		return nil
 	}
 	err := l.Runtime.Do(ctx, fetch)
-	for errors.Is(err, rpc.ErrUnreachable) && Sleep(ctx, 20*time.Millisecond) {
+	for errors.Is(err, rpc.ErrUnreachable) && wake.Sleep(ctx, 20*time.Millisecond, nil) {
 		err = l.Runtime.Do(ctx, fetch)
 	}
 	if err != nil {
@@ -185,18 +182,8 @@ func (l *Link) Run(ctx context.Context, job *wire.Job, dst []byte) (outcome *wir
 		if deadline.IsZero() || time.Since(began) > time.Second {
 			deadline, tries = time.Now().Add(l.Budget.ReadTimeout()), tries+1
 		}
-		if !errors.Is(err, rpc.ErrUnreachable) || tries > mostTries || time.Now().After(deadline) || l.ctx.Err() != nil || !Sleep(ctx, 20*time.Millisecond) {
+		if !errors.Is(err, rpc.ErrUnreachable) || tries > mostTries || time.Now().After(deadline) || l.ctx.Err() != nil || !wake.Sleep(ctx, 20*time.Millisecond, nil) {
 			return outcome, err
 		}
-	}
-}
-
-// Sleep reports false if ctx ends first.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }

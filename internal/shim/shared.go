@@ -11,6 +11,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -62,7 +63,7 @@ func standIn(ctx context.Context, socket string, own func(context.Context) error
 	ctx, relieve := context.WithCancel(ctx)
 	defer relieve()
 	go func() {
-		for Sleep(ctx, time.Second) {
+		for wake.Sleep(ctx, time.Second, nil) {
 			if hosted, _ := hosts(ctx, socket); hosted {
 				relieve()
 			}

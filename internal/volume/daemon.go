@@ -18,8 +18,8 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/part"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
-	shims "github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/store"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/runtime"
 )
@@ -150,7 +150,7 @@ func (v Volume) awaitReady(shim *harmfs.Shim, failed <-chan error, hard bool) er
 	go func() {
 		runtime := rpc.Runtime(v.Store.RuntimeSocket())
 		defer runtime.Close()
-		for wait := patience; !hard && shims.Sleep(ctx, wait); wait = 10 * time.Millisecond {
+		for wait := patience; !hard && wake.Sleep(ctx, wait, nil); wait = 10 * time.Millisecond {
 			if runtime.Do(ctx, func(wire.Runtime, []byte) error { return nil }) == nil {
 				close(answers)
 				return

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -103,10 +104,7 @@ func (c *Conn) Watch(ctx context.Context, tell func(moved int64)) (stop func()) 
 			} else if err == nil {
 				tell(max(0, moved-first))
 			}
-			select {
-			case <-ctx.Done():
-			case <-time.After(150 * time.Millisecond):
-			}
+			wake.Sleep(ctx, 150*time.Millisecond, nil)
 		}
 	})
 	return func() {

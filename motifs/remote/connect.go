@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const (
@@ -36,10 +37,7 @@ func (k *keeper) stayConnected(ctx context.Context) {
 		} else {
 			pause = leastPause
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(leastPause / 2):
-		}
+		wake.Sleep(ctx, leastPause/2, nil)
 		select {
 		case <-ctx.Done():
 		case <-k.line.asked:

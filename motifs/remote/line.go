@@ -11,6 +11,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/objstore/patient"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const (
@@ -56,10 +57,7 @@ func newLine(o keeping.RemoteOptions, backend *patient.Store, s site, broken err
 }
 
 func (l *line) ask() {
-	select {
-	case l.asked <- struct{}{}:
-	default:
-	}
+	wake.Signal(l.asked)
 }
 
 // fail takes the line down.

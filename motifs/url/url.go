@@ -15,6 +15,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/motifs"
 )
 
@@ -122,10 +123,8 @@ func persist(ctx context.Context, attempt func() (progress bool, err error)) err
 		if err == nil || !progress && errors.As(err, &final{}) || failures == tries {
 			return err
 		}
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, time.Duration(failures*failures)*100*time.Millisecond, nil) {
 			return err
-		case <-time.After(time.Duration(failures*failures) * 100 * time.Millisecond):
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -31,10 +32,7 @@ func (t *Tree) noting() bool {
 	if t.news.nodes == nil {
 		t.news.nodes, t.news.departed, t.news.contents = map[*Node]bool{}, map[string]bool{}, map[object.Content]struct{}{}
 	}
-	select {
-	case t.news.arrived <- struct{}{}:
-	default:
-	}
+	wake.Signal(t.news.arrived)
 	return true
 }
 

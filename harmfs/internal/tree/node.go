@@ -8,6 +8,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const none = -1 // in place of a descriptor
@@ -293,7 +294,7 @@ func (t *Tree) unregister(n *Node) {
 	}
 	if n.isFile() {
 		t.removed = append(t.removed, n.id)
-		t.signal()
+		wake.Signal(t.changes)
 	}
 }
 

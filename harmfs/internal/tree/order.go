@@ -13,7 +13,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
-	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -130,7 +130,7 @@ func (t *Tree) Order(caller Caller, name string, moment wire.Moment, inDirectory
 	err := caller.attend(func(ctx context.Context) error {
 		for began := time.Now(); ; {
 			err := t.ordering.devices.Do(ctx, func(d wire.Devices, _ []byte) error { return d.Order(ctx, []byte(name), moment) })
-			if !errors.Is(err, rpc.ErrUnreachable) || time.Since(began) > runtimePatience || !shim.Sleep(ctx, 50*time.Millisecond) {
+			if !errors.Is(err, rpc.ErrUnreachable) || time.Since(began) > runtimePatience || !wake.Sleep(ctx, 50*time.Millisecond, nil) {
 				return err
 			}
 		}

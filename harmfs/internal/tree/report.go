@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/shim"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -15,7 +16,7 @@ func (t *Tree) queue(n *Node) {
 	if !n.queued {
 		n.queued = true
 		t.changed = append(t.changed, n)
-		t.signal()
+		wake.Signal(t.changes)
 	}
 }
 
@@ -23,13 +24,6 @@ func (t *Tree) report(n *Node) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.queue(n)
-}
-
-func (t *Tree) signal() {
-	select {
-	case t.changes <- struct{}{}:
-	default:
-	}
 }
 
 // Changes implements shim.Items.

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 const (
@@ -113,10 +114,8 @@ func retry[T any](ctx context.Context, stall time.Duration, limiter *rate.Limite
 		if err == nil || final || n == tries || errors.As(err, new(Stall)) {
 			return value, err
 		}
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, pause+rand.N(pause), nil) {
 			return value, err
-		case <-time.After(pause + rand.N(pause)):
 		}
 	}
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/folder"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
@@ -110,29 +111,17 @@ func (p *Planner) Run(ctx context.Context) {
 	defer beside.Wait()
 	beside.Go(func() { p.keepVetoes(ctx) })
 	var s schedule
-	for sleep(ctx, lookEvery, p.wake) {
+	for wake.Sleep(ctx, lookEvery, p.wake) {
 		if r, err := p.replica(); err == nil && r.g.Policies().Digest != 0 {
 			r.look(ctx, &s)
 		}
 	}
 }
 
-func sleep(ctx context.Context, pause time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(pause):
-	}
-	return ctx.Err() == nil
-}
-
 // replan asks for a round.
 func (p *Planner) replan() {
 	p.asked.Store(true)
-	select {
-	case p.wake <- struct{}{}:
-	default:
-	}
+	wake.Signal(p.wake)
 }
 
 func (p *Planner) trouble(about string, err error) {

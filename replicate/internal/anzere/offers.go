@@ -18,6 +18,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/login"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/notes"
@@ -226,7 +227,7 @@ func (r *replica) startDevice(ctx context.Context, a acquisition, again bool) (s
 				return lenderPrefix + id, nil
 			}
 		}
-		if !sleep(ctx, 200*time.Millisecond, nil) {
+		if !wake.Sleep(ctx, 200*time.Millisecond, nil) {
 			return "", ctx.Err()
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/rule"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/folder"
 )
@@ -115,7 +116,7 @@ func (v *vetoes) describe(ctx context.Context, item int64, names [][]byte, size 
 func (p *Planner) keepVetoes(ctx context.Context) {
 	var edition, tried int64
 	var dueAt time.Time
-	for pause := retryAfter; sleep(ctx, lookEvery, nil); {
+	for pause := retryAfter; wake.Sleep(ctx, lookEvery, nil); {
 		digest := digestOf(p.Vetoes())
 		if digest == tried && (digest == 0 || time.Now().Before(dueAt)) {
 			continue

@@ -17,6 +17,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/member"
 	"github.com/harmonium-fs/harmonium/replicate/internal/notes"
@@ -165,10 +166,7 @@ func (b *Backups) Stir() {
 	for _, d := range b.destinations {
 		d.stirred.Store(true)
 	}
-	select {
-	case b.wake <- struct{}{}:
-	default:
-	}
+	wake.Signal(b.wake)
 }
 
 // Spare implements replication.System.
@@ -204,11 +202,7 @@ func (b *Backups) Run(ctx context.Context) {
 		if b.look(ctx) {
 			b.Volume.Refill()
 		}
-		select {
-		case <-ctx.Done():
-		case <-b.wake:
-		case <-time.After(lookEvery):
-		}
+		wake.Sleep(ctx, lookEvery, b.wake)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rule"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
@@ -76,7 +77,7 @@ func (f *Folder) Contents() []object.Content { return f.ledger.Contents() }
 // Reconsider says that the remotes have changed, and so what the device owns.
 func (f *Folder) Reconsider() {
 	f.ledger.StirAll()
-	signal(f.wake)
+	wake.Signal(f.wake)
 }
 
 // InStore splits contents into those whose bytes are in the store itself, and the rest.
@@ -119,7 +120,7 @@ func (f *Folder) Stow(ctx context.Context, contents []object.Content) error {
 
 // Fetch gives a place of this volume some contents, which must be needed. As for any placeholder, holds come first.
 func (f *Folder) Fetch(ctx context.Context, place string, contents []object.Content) (failure error) {
-	defer signal(f.wake)
+	defer wake.Signal(f.wake)
 	loose := func(content object.Content) bool { return !f.ledger.Standing(content).Grounded() }
 	err := f.inRound(ctx, func() error { return f.tend(ctx) })
 	for _, id := range f.Replicas() {

@@ -19,6 +19,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
@@ -112,13 +113,6 @@ func (t turn) take(ctx context.Context) error {
 
 func (t turn) give() { <-t }
 
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
 // Open reads the store's replica, or begins one. A damaged one is begun afresh, as a new replica that has these files.
 func Open(o Options) (*Folder, error) {
 	f, err := open(o)
@@ -201,8 +195,8 @@ func (f *Folder) writable() bool { return f.roster().Full(f.self()) }
 
 // Follow says that the settings may have changed.
 func (f *Folder) Follow() {
-	signal(f.wake)
-	signal(f.talk)
+	wake.Signal(f.wake)
+	wake.Signal(f.talk)
 }
 
 // Close ends the background work, after a last look for deletes: that of a directory leaves no trace for the next mount.
@@ -223,14 +217,7 @@ func (f *Folder) halt() {
 	f.closeLog()
 }
 
-func (f *Folder) hasBegun() bool {
-	select {
-	case <-f.begun:
-		return true
-	default:
-		return false
-	}
-}
+func (f *Folder) hasBegun() bool { return wake.Closed(f.begun) }
 
 // change runs do under mu, and makes what it changes durable. It does not run while an earlier change is not.
 func (f *Folder) change(do func() error) error {
@@ -257,7 +244,7 @@ func (f *Folder) commit() error {
 	}
 	f.released = nil
 	f.edition++
-	signal(f.talk)
+	wake.Signal(f.talk)
 	return nil
 }
 

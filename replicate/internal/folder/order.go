@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 )
@@ -83,7 +84,7 @@ func (f *Folder) Order(ctx context.Context, name string, moment wire.Moment) (er
 
 // publishName makes a version of one name, if it has changed and is not open for writing.
 func (f *Folder) publishName(ctx context.Context, name string, closed bool) error {
-	for began := time.Now(); ; sleep(ctx, 2*time.Millisecond, nil) {
+	for began := time.Now(); ; wake.Sleep(ctx, 2*time.Millisecond, nil) {
 		err := f.inRound(ctx, func() error {
 			err := f.gather(ctx)
 			if f.stir(name); err == nil {
@@ -100,7 +101,7 @@ func (f *Folder) publishName(ctx context.Context, name string, closed bool) erro
 		})
 		var problem error
 		f.locked(func() { problem = f.problems[name] })
-		switch signal(f.wake); {
+		switch wake.Signal(f.wake); {
 		case err != nil || !closed:
 			return err
 		case errors.Is(problem, errBusy) && time.Since(began) > releaseWait:

@@ -10,6 +10,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/power"
@@ -53,7 +54,7 @@ func (f *Folder) askAll() {
 	for _, p := range f.partners {
 		p.asked = true
 	}
-	signal(f.talk)
+	wake.Signal(f.talk)
 }
 
 // readers returns the other members that may sync.
@@ -75,7 +76,7 @@ func (f *Folder) keepTalking(ctx context.Context) {
 	case <-ctx.Done():
 	}
 	var followed *roster.Roster
-	for sleep(ctx, time.Second, f.talk) {
+	for wake.Sleep(ctx, time.Second, f.talk) {
 		if r := f.roster(); r != followed && f.followRoster(r) == nil {
 			followed = r
 		}
@@ -89,7 +90,7 @@ func (f *Folder) keepTalking(ctx context.Context) {
 				f.settleHolds(ctx, id, slices.Contains(pulls, id))
 			}
 		}
-		sleep(ctx, 20*time.Millisecond, nil)
+		wake.Sleep(ctx, 20*time.Millisecond, nil)
 	}
 }
 
@@ -103,7 +104,7 @@ func (f *Folder) followRoster(r *roster.Roster) (err error) {
 			f.ledger.Release(d.ID)
 		}
 	}
-	signal(f.wake)
+	wake.Signal(f.wake)
 	return err
 }
 
@@ -152,7 +153,7 @@ func (f *Folder) nudge(ctx context.Context, id roster.ID, wait bool) error {
 func (f *Folder) Nudge(ctx context.Context, caller group.ID, wait bool) error {
 	if !wait {
 		f.locked(func() { f.partner(caller).asked = true })
-		signal(f.talk)
+		wake.Signal(f.talk)
 		return nil
 	}
 	err := f.round(ctx, true)
@@ -202,18 +203,18 @@ func (f *Folder) settleHolds(ctx context.Context, id roster.ID, mend bool) {
 		if err = f.ledger.Settle(ctx, id, false); err == nil {
 			f.locked(func() { f.partner(id).settled = true })
 		}
-		signal(f.wake)
+		wake.Signal(f.wake)
 	}
 	if unheld := f.ledger.Unheld(); err == nil && mend && len(unheld) > 0 {
 		err = f.ledger.Secure(ctx, id, unheld)
-		signal(f.wake)
+		wake.Signal(f.wake)
 	}
 	if err == nil && mend && retiring {
 		err = f.moveHolds(ctx, id)
 	}
 	if err != nil && ctx.Err() == nil {
 		f.locked(func() { f.partner(id).failure = err })
-		sleep(ctx, leastPause, nil)
+		wake.Sleep(ctx, leastPause, nil)
 	}
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/consensus"
@@ -65,7 +66,7 @@ func (f *Folder) resign(ctx context.Context) error {
 	for log := f.log.Load(); log != nil && slices.Contains(log.Voters(), f.self()) && len(f.Voters()) > 0; {
 		if found, err := log.Get(ctx, ""); err == nil && !slices.Contains(found.Voters, f.self()) {
 			break
-		} else if !sleep(ctx, 200*time.Millisecond, nil) {
+		} else if !wake.Sleep(ctx, 200*time.Millisecond, nil) {
 			return errors.New("it is a voter, and the others have not taken over; bring them up, or add --force")
 		}
 	}
@@ -73,7 +74,7 @@ func (f *Folder) resign(ctx context.Context) error {
 }
 
 func (f *Folder) keepVoters(ctx context.Context) {
-	for sleep(ctx, time.Second, nil) {
+	for wake.Sleep(ctx, time.Second, nil) {
 		if log := f.log.Load(); log != nil && f.hasBegun() {
 			log.Tend(f.Voters())
 		}
@@ -81,7 +82,7 @@ func (f *Folder) keepVoters(ctx context.Context) {
 }
 
 func (f *Folder) keepOrder(ctx context.Context) {
-	for pause := time.Duration(0); sleep(ctx, pause, nil); pause = time.Second {
+	for pause := time.Duration(0); wake.Sleep(ctx, pause, nil); pause = time.Second {
 		if err := f.FollowPolicies(ctx); err != nil && ctx.Err() == nil {
 			f.refuse("", err)
 		}
@@ -119,7 +120,7 @@ func (f *Folder) FollowPolicies(ctx context.Context) error {
 			delete(f.dirty, f.spots["."])
 			delete(f.contested, f.spots["."])
 		})
-		signal(f.wake)
+		wake.Signal(f.wake)
 	}
 	f.followed = p
 	f.refusal.Store(nil)
@@ -234,7 +235,7 @@ func (f *Folder) fetchFrom(ctx context.Context, source roster.ID, contents []obj
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go func() {
-		for sleep(ctx, 100*time.Millisecond, nil) && f.up(source) {
+		for wake.Sleep(ctx, 100*time.Millisecond, nil) && f.up(source) {
 		}
 		cancel()
 	}()

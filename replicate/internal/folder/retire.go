@@ -12,6 +12,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/size"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 )
@@ -22,7 +23,7 @@ func (f *Folder) setRetiring(retiring bool) {
 		f.replica.Retiring, f.edition = retiring, f.edition+1
 		f.replica.ChooseParent(f.up)
 	})
-	signal(f.talk)
+	wake.Signal(f.talk)
 }
 
 // Retire makes the other replicas independent of this one, and this volume of them. If it cannot, it changes nothing,

@@ -9,6 +9,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 )
@@ -75,28 +76,19 @@ func (f *Folder) takeRetries(now bool) (names map[string]struct{}) {
 	return names
 }
 
-func sleep(ctx context.Context, pause time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(pause):
-	}
-	return ctx.Err() == nil
-}
-
 // keepWatching wakes the rounds when the volume changes.
 func (f *Folder) keepWatching(ctx context.Context) {
 	for ctx.Err() == nil {
-		if changed, err := rpc.Call(ctx, f.shim, func(shim wire.Folder) (bool, error) { return shim.AwaitChanges(ctx) }); changed || err != nil && sleep(ctx, leastPause, nil) {
-			signal(f.wake)
+		if changed, err := rpc.Call(ctx, f.shim, func(shim wire.Folder) (bool, error) { return shim.AwaitChanges(ctx) }); changed || err != nil && wake.Sleep(ctx, leastPause, nil) {
+			wake.Signal(f.wake)
 		}
 	}
 }
 
 func (f *Folder) keepLevel(ctx context.Context) {
-	for sleep(ctx, 2*retrySoon, f.wake) {
+	for wake.Sleep(ctx, 2*retrySoon, f.wake) {
 		if err := f.round(ctx, false); err != nil {
-			sleep(ctx, leastPause, nil)
+			wake.Sleep(ctx, leastPause, nil)
 		}
 	}
 }
@@ -128,10 +120,10 @@ func (f *Folder) round(ctx context.Context, hurry bool) (err error) {
 	}
 	if err == nil && !f.hasBegun() {
 		close(f.begun)
-		signal(f.talk)
+		wake.Signal(f.talk)
 	}
 	if len(f.unread)+len(f.stirred) > 0 && err == nil {
-		signal(f.wake)
+		wake.Signal(f.wake)
 	}
 	f.locked(func() {
 		f.pending = int64(len(f.unread) + len(f.stirred))
@@ -260,7 +252,7 @@ func (f *Folder) tend(ctx context.Context) error {
 	}
 	var lacking []int64
 	refetch := f.refetch.Swap(false)
-	if signal(f.talk); err != nil || !gained && !refetch && len(unsure) == 0 {
+	if wake.Signal(f.talk); err != nil || !gained && !refetch && len(unsure) == 0 {
 		return err
 	}
 	err = f.change(func() error {

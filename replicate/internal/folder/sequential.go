@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/consensus"
@@ -160,7 +161,7 @@ func (f *Folder) agree(ctx context.Context, log *consensus.Log, name string, clo
 		case agreed || err != nil:
 		case time.Since(began) > 2*releaseWait && f.isBusy(ctx, name):
 			err = errors.New("another device has changed it, and a program has had it open for writing here since before it was sequential; close that")
-		case !sleep(ctx, rand.N(10*time.Millisecond+time.Since(began)/8), nil):
+		case !wake.Sleep(ctx, rand.N(10*time.Millisecond+time.Since(began)/8), nil):
 			err = ctx.Err()
 		}
 	}

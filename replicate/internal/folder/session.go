@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
@@ -66,7 +67,7 @@ func (f *Folder) pull(ctx context.Context, source roster.ID) (err error) {
 		f.refetch.Store(true)
 		f.Volume.Reconsider()
 	}
-	signal(f.wake)
+	wake.Signal(f.wake)
 	return cmp.Or(err, concluded, rejected)
 }
 
@@ -122,7 +123,7 @@ func (f *Folder) absorb(ctx context.Context, source roster.ID, d *cim.Delivery) 
 		more = f.replica.Absorb(d)
 		f.receiving, f.partner(source).child = true, d.Child(f.partner(source).child)
 		if f.filling {
-			signal(f.wake)
+			wake.Signal(f.wake)
 		}
 		return nil
 	})
@@ -142,10 +143,10 @@ func (f *Folder) Pull(caller group.ID, encoded []byte) ([]byte, error) {
 	err := f.change(func() (err error) {
 		if answer, err = f.replica.Answer(caller, request, cim.PageVersions); f.replica.Partner(caller) == nil {
 			f.partner(caller).asked = true
-			signal(f.talk)
+			wake.Signal(f.talk)
 		}
 		if len(f.dirty) > 0 {
-			signal(f.wake)
+			wake.Signal(f.wake)
 		}
 		return err
 	})
@@ -176,7 +177,7 @@ func (f *Folder) Borrow(ctx context.Context, caller group.ID, contents []byte, o
 
 // GiveBack implements device.Syncer.
 func (f *Folder) GiveBack(caller group.ID, contents []byte, ticket int64) (*peerwire.Holds, error) {
-	defer signal(f.wake)
+	defer wake.Signal(f.wake)
 	defer f.Volume.Reconsider() // the caller may have the content now, and so grant a hold on it
 	return f.ledger.TakeBack(caller, contents, ticket)
 }

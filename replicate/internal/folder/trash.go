@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/rpc"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 )
@@ -95,7 +96,7 @@ func (f *Folder) expireTrash() error {
 
 // EmptyTrash gives up the entries at or below a name.
 func (f *Folder) EmptyTrash(name string) (count int64, err error) {
-	defer signal(f.wake)
+	defer wake.Signal(f.wake)
 	err = f.change(func() error {
 		count = f.purge(func(t *trashed) bool { return within(t.Name, name) })
 		return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
@@ -54,7 +55,7 @@ func (m *Member) meetAll() {
 			meetings[i] = m.meet(id)
 		}
 		for i, id := range ids {
-			if m.sleep(time.Until(meetings[i].deadline), meetings[i].done); m.options.Passive || g.Standing(id).Up || m.host.Connected(roster.KeyOf(id)) {
+			if wake.Sleep(m.ctx, time.Until(meetings[i].deadline), meetings[i].done); m.options.Passive || g.Standing(id).Up || m.host.Connected(roster.KeyOf(id)) {
 				<-meetings[i].done
 			}
 		}

@@ -21,6 +21,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/p2p"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 	"github.com/harmonium-fs/harmonium/replicate/internal/flashback"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
@@ -175,16 +176,9 @@ func sideBySide(n int, do func(int)) {
 	all.Wait()
 }
 
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
 // Wake asks for the work that is due.
 func (m *Member) Wake() {
-	signal(m.wake)
+	wake.Signal(m.wake)
 	m.options.CloudletHost.Changed()
 }
 

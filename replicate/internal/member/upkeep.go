@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 )
@@ -37,15 +38,6 @@ type contact struct {
 	refusalEnds time.Time
 }
 
-func (m *Member) sleep(pause time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-m.ctx.Done():
-	case <-wake:
-	case <-time.After(pause):
-	}
-	return m.ctx.Err() == nil
-}
-
 func (m *Member) keepContact() {
 	defer func() {
 		m.rounds.Lock()
@@ -53,7 +45,7 @@ func (m *Member) keepContact() {
 		close(m.next)
 	}()
 	m.asking.Store(true)
-	for again := time.Duration(0); m.sleep(again, m.stirred); m.sleep(rest, nil) {
+	for again := time.Duration(0); wake.Sleep(m.ctx, again, m.stirred); wake.Sleep(m.ctx, rest, nil) {
 		m.rounds.Lock()
 		round := m.next
 		m.next = make(chan struct{})
@@ -77,7 +69,7 @@ func (m *Member) keepContact() {
 
 func (m *Member) poolChanged() {
 	m.news.Store(true)
-	signal(m.stirred)
+	wake.Signal(m.stirred)
 }
 
 // Probe implements keeping.Remote.
@@ -91,7 +83,7 @@ func (m *Member) Settle(ctx context.Context) bool {
 	m.rounds.Lock()
 	round := m.next
 	m.rounds.Unlock()
-	signal(m.stirred)
+	wake.Signal(m.stirred)
 	select {
 	case <-round:
 		return !m.behind.Load()
@@ -103,7 +95,7 @@ func (m *Member) Settle(ctx context.Context) bool {
 // RelearnSoon implements keeping.Remote.
 func (m *Member) RelearnSoon() {
 	m.asking.Store(true)
-	signal(m.stirred)
+	wake.Signal(m.stirred)
 }
 
 // Relearn implements keeping.Remote.
@@ -125,7 +117,7 @@ func (m *Member) inTurn(ctx context.Context, do func()) {
 
 func (m *Member) keepStepping() {
 	m.Settle(m.ctx)
-	for savedAt, more := time.Now(), true; more; more = m.sleep(rest, nil) && m.sleep(min(stepEvery, m.planning().Delay, m.Settings().Lease/8), m.wake) {
+	for savedAt, more := time.Now(), true; more; more = wake.Sleep(m.ctx, rest, nil) && wake.Sleep(m.ctx, min(stepEvery, m.planning().Delay, m.Settings().Lease/8), m.wake) {
 		_ = m.Announce() // it shows in Attention
 		m.inTurn(m.ctx, func() {
 			lending, copying := m.Device.Step(m.ctx)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
@@ -33,7 +34,7 @@ func (m *Mirror) keepBeating(ctx context.Context) {
 	var node *cloudlet.Node
 	var savedAt, dossiersAt time.Time
 	defer func() { m.save(node, true) }()
-	for pause, rest := time.Duration(0), time.Duration(0); sleep(ctx, rest, nil) && sleep(ctx, pause-rest, m.beat); {
+	for pause, rest := time.Duration(0), time.Duration(0); wake.Sleep(ctx, rest, nil) && wake.Sleep(ctx, pause-rest, m.beat); {
 		member := m.Member()
 		if node != nil && (member == nil || member.Device.Cloudlet != node) {
 			m.save(node, true)
@@ -72,7 +73,7 @@ func (m *Mirror) heartbeat(ctx context.Context, node *cloudlet.Node) {
 	}
 	listed := node.Outlook().Listed
 	if m.trouble("keeping copies for cloudlets", node.Beat(ctx)); node.Outlook().Listed != listed {
-		signal(m.tend)
+		wake.Signal(m.tend)
 	}
 }
 
@@ -115,10 +116,10 @@ func (m *Mirror) save(node *cloudlet.Node, dossiers bool) {
 }
 
 func (m *Mirror) keepRepairing(ctx context.Context) {
-	for sleep(ctx, idleEvery, m.repair) {
-		for member := m.Member(); member != nil && member.Device.Cloudlet.Repair(ctx) && sleep(ctx, device.RepairTick, nil); {
+	for wake.Sleep(ctx, idleEvery, m.repair) {
+		for member := m.Member(); member != nil && member.Device.Cloudlet.Repair(ctx) && wake.Sleep(ctx, device.RepairTick, nil); {
 			member = m.Member()
 		}
-		signal(m.beat) // it may be given more
+		wake.Signal(m.beat) // it may be given more
 	}
 }

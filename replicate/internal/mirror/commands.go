@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // stuckAfter is how long a command waits for the next copy that is on its way.
@@ -15,7 +17,7 @@ const stuckAfter = time.Minute
 // settle has heartbeats go out until done, or until patience ends.
 func (o *owner) settle(ctx context.Context, done func() bool) {
 	for until := time.Now().Add(statusPatience); !o.Passive && time.Now().Before(until); {
-		if o.heartbeat(ctx, o.node); done() || !sleep(ctx, lookEvery, nil) {
+		if o.heartbeat(ctx, o.node); done() || !wake.Sleep(ctx, lookEvery, nil) {
 			return
 		}
 	}
@@ -125,7 +127,7 @@ func (o *owner) awaitRepairs(ctx context.Context) {
 	var last census
 	for movedAt := time.Now(); time.Since(movedAt) < stuckAfter; {
 		c := o.census(ctx)
-		if c.pending == 0 || c.lacking(o.possible()) == 0 || !sleep(ctx, 10*lookEvery, nil) {
+		if c.pending == 0 || c.lacking(o.possible()) == 0 || !wake.Sleep(ctx, 10*lookEvery, nil) {
 			return
 		} else if !slices.Equal(c.remaining, last.remaining) {
 			last, movedAt = c, time.Now()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
@@ -168,7 +169,7 @@ func (m *Mirror) Cloud(ctx context.Context, e cloudlet.Entry, offset int64, dst 
 			m.doubted[e.Name] = true
 		}
 	}); !checked {
-		signal(m.tend)
+		wake.Signal(m.tend)
 		return link.Refusef("it has yet to check the master copy")
 	}
 	err := o.remote.Objects().Get(ctx, path.Join(o.remote.Directory(), e.Name), offset, dst, nil)

@@ -14,6 +14,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 )
@@ -74,7 +75,7 @@ func (f *fellows) Knows(content object.Content) bool {
 	}
 	if now := time.Now().UnixNano(); time.Duration(now-f.missedAt.Load()).Abs() > missEvery {
 		f.missedAt.Store(now)
-		signal(f.mirror.beat)
+		wake.Signal(f.mirror.beat)
 	}
 	return false
 }

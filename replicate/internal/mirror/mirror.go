@@ -16,6 +16,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/backup"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
@@ -87,22 +88,6 @@ func (m *Mirror) Run(ctx context.Context) {
 	m.saveTally()
 }
 
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-func sleep(ctx context.Context, pause time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(pause):
-	}
-	return ctx.Err() == nil
-}
-
 func (m *Mirror) locked(do func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -111,15 +96,15 @@ func (m *Mirror) locked(do func()) {
 
 // Follow says that the settings have changed.
 func (m *Mirror) Follow() {
-	signal(m.beat)
-	signal(m.tend)
+	wake.Signal(m.beat)
+	wake.Signal(m.tend)
 }
 
 // Changed implements device.CloudletHost.
-func (m *Mirror) Changed() { signal(m.beat) }
+func (m *Mirror) Changed() { wake.Signal(m.beat) }
 
 // Tasked implements device.CloudletHost.
-func (m *Mirror) Tasked() { signal(m.repair) }
+func (m *Mirror) Tasked() { wake.Signal(m.repair) }
 
 // RepairLimit implements device.CloudletHost.
 func (m *Mirror) RepairLimit() int64 {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 )
 
@@ -64,7 +65,7 @@ func (o *owner) declare() {
 			for _, e := range entries {
 				o.unplaced[e.Name] = true
 			}
-			signal(o.tend)
+			wake.Signal(o.tend)
 		}
 	})
 	_, wanted := o.size()
@@ -92,7 +93,7 @@ func (o *owner) reachable() bool {
 // keepMeasuring tries the cloud at each heartbeat, since reads from peers do not.
 func (m *Mirror) keepMeasuring(ctx context.Context) {
 	const idle = 2 * time.Second
-	for last, pause := time.Now(), idle; sleep(ctx, pause, nil); {
+	for last, pause := time.Now(), idle; wake.Sleep(ctx, pause, nil); {
 		o := m.owner()
 		if o == nil {
 			last, pause = time.Now(), idle

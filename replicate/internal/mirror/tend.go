@@ -12,6 +12,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cloudlet"
 )
 
@@ -46,7 +47,7 @@ func (r ofRemote) Lost(pack string, rotten bool) {
 		remote.Condemn(pack)
 		r.saveTally()
 	}
-	signal(r.tend)
+	wake.Signal(r.tend)
 }
 
 func (m *Mirror) isLost(pack string) (lost bool) {
@@ -56,7 +57,7 @@ func (m *Mirror) isLost(pack string) (lost bool) {
 
 func (m *Mirror) keepTending(ctx context.Context) {
 	auditedAt := time.Now() // the first contact lists it
-	for pause := time.Duration(0); sleep(ctx, pause, m.tend); sleep(ctx, leastRest, nil) {
+	for pause := time.Duration(0); wake.Sleep(ctx, pause, m.tend); wake.Sleep(ctx, leastRest, nil) {
 		o := m.owner()
 		if o == nil {
 			pause = idleEvery
