@@ -73,10 +73,8 @@ func (v *volume) evict(ctx context.Context, from keeping.Keeper, leaving map[obj
 	all.copies = slices.DeleteFunc(all.copies, func(c counted) bool { return leaving[c.content] })
 	all.guarded = slices.DeleteFunc(all.guarded, func(c counted) bool { return leaving[c.content] })
 	all.leaning = slices.DeleteFunc(all.leaning, func(c counted) bool { return leaving[c.content] })
-	if packs, ok := packsOf(from).(interface{ Shun(object.Content) }); ok {
-		for content := range leaving {
-			packs.Shun(content)
-		}
+	for content := range leaving {
+		from.Shun(content)
 	}
 	if r != nil {
 		return cmp.Or(failure, v.reclaimAt(ctx, r, all))
@@ -84,14 +82,6 @@ func (v *volume) evict(ctx context.Context, from keeping.Keeper, leaving map[obj
 	return cmp.Or(failure, v.withReserve(func() error {
 		return from.Reclaim(ctx, v.live(from, all.placeholders, nil, contents(all.copies), contents(all.guarded)), false)
 	}))
-}
-
-// packsOf returns the keeper itself, which may have methods of object.Repo.
-func packsOf(k keeping.Keeper) any {
-	if r, isRemote := k.(*remote); isRemote {
-		return r.Remote
-	}
-	return k
 }
 
 // reground notes which of some items can do without a keeper: because another has a sound copy, or a replica grants a
@@ -155,8 +145,8 @@ func (v replica) Enforce(ctx context.Context, anew bool) (failure error) {
 			return err
 		}
 		// Which content only a backup has put there, or an older version of a file, is not known.
-		if packs, ok := packsOf(r).(interface{ ShunAll() }); ok && anew {
-			packs.ShunAll()
+		if anew {
+			r.ShunAll()
 			v.Released()
 		}
 		items := slices.DeleteFunc(v.having(r.Holds), func(it item) bool {

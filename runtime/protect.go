@@ -50,7 +50,7 @@ func (v *volume) pruneParity() (items []item, lacking []string) {
 	complete := v.complete && v.unreadable == nil && v.troubles[readingSettings] == nil
 	v.mu.Unlock()
 	if level > 0 {
-		for name := range v.local.(packs).Packs() {
+		for name := range v.local.Packs() {
 			if shelf.Level(name) != level {
 				lacking = append(lacking, name)
 			}

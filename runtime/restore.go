@@ -18,7 +18,7 @@ import (
 func (r *round) restore(k keeping.Keeper, damage error) {
 	var lost int
 	var failure error
-	for items := r.having(packsOf(k).(packs).Spoilt); len(items) > 0 && r.ctx.Err() == nil; {
+	for items := r.having(k.Spoilt); len(items) > 0 && r.ctx.Err() == nil; {
 		sources := map[object.Content][]item{}
 		batch, _ := nextBatch(items)
 		for _, it := range batch {

@@ -14,17 +14,9 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
-	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/parity"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
-
-// packs is the part of object.Repo that every keeper has.
-type packs interface {
-	Packs() map[string]int64
-	Scrub(ctx context.Context, name string, share float64, pace objstore.Pace) (object.Verdict, error)
-	Spoilt(content object.Content) bool
-}
 
 // A scrub goes through the packs of each keeper, and then the resident items, in an order that outlasts a restart.
 type scrub struct {
@@ -51,10 +43,8 @@ func (v *volume) newScrub(settings config.Healing, earlier *wire.Scrub, cursor s
 	clear(v.guard.hopeless)
 	v.guard.mending.Unlock()
 	for _, k := range v.keepers() {
-		if p, ok := packsOf(k).(packs); ok {
-			for name := range p.Packs() {
-				s.stops = append(s.stops, "1 "+k.Name()+" "+name)
-			}
+		for name := range k.Packs() {
+			s.stops = append(s.stops, "1 "+k.Name()+" "+name)
 		}
 	}
 	s.report.UnhashedItems = 0
@@ -138,15 +128,15 @@ func (s *scrub) scrubPack(stop string) {
 		if name, ok := strings.CutPrefix(stop, "1 "+k.Name()+" "); ok && k == s.local {
 			s.checkOwnPack(name)
 		} else if ok {
-			verdict, err := packsOf(k).(packs).Scrub(s.ctx, name, s.shareAt(k), s.pace)
+			verdict, err := k.Scrub(s.ctx, name, s.shareAt(k), s.pace)
 			if s.report.SampledBytes += verdict.Bytes; err != nil {
 				s.problem(blame(k, err))
 			}
 			for _, flaw := range verdict.Flaws {
 				s.find(0, &wire.Finding{What: blame(k, flaw).Error(), Fate: wire.Fate_REPLACING, Detail: "a peer's copy"})
 			}
-			if peers, ok := packsOf(k).(interface{ CopyNow(context.Context) error }); ok && len(verdict.Flaws) > 0 {
-				s.problem(peers.CopyNow(s.ctx))
+			if r, ok := k.(*remote); ok && r.peers() != nil && len(verdict.Flaws) > 0 {
+				s.problem(r.peers().CopyNow(s.ctx))
 			}
 			if verdict.Damage != nil {
 				s.restore(k, verdict.Damage)
@@ -169,7 +159,7 @@ func (r *round) checkOwnPack(name string) {
 	path := filepath.Join(r.store.Objects(), name)
 	disk.Uncache(path)
 	defer disk.Uncache(path)
-	verdict, err := r.local.(packs).Scrub(r.ctx, name, 1, r.pace)
+	verdict, err := r.local.Scrub(r.ctx, name, 1, r.pace)
 	if r.problem(err); r.thorough {
 		r.report.ObjectBytes += verdict.Bytes
 	}

@@ -103,13 +103,13 @@ func (v replica) ReadOwn(ctx context.Context, reads []*object.Read) {
 	v.readOnce(ctx, v.readers(v.ownHolders()), reads, time.Now().Add(v.readTimeout()/2))
 }
 
-func (v replica) Node(hash object.Hash) (node []byte) {
+func (v replica) Node(hash object.Hash) []byte {
 	for _, k := range v.keepers() {
-		if packs, ok := packsOf(k).(interface{ Node(object.Hash) []byte }); ok && node == nil {
-			node = packs.Node(hash)
+		if node := k.Node(hash); node != nil {
+			return node
 		}
 	}
-	return node
+	return nil
 }
 
 func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cellar bool) (failure error) {

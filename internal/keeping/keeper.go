@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
 
 // NoGain is the error for an item whose copy would take about as much disk as the item does.
@@ -39,6 +40,15 @@ type Keeper interface {
 	Bytes() int64
 	// Problems lists what needs the user's attention.
 	Problems() []error
+
+	// The rest are those of object.Repo, which every keeper is built on.
+
+	Packs() map[string]int64
+	Node(hash object.Hash) []byte
+	Scrub(ctx context.Context, name string, share float64, pace objstore.Pace) (object.Verdict, error)
+	Spoilt(content object.Content) bool
+	Shun(content object.Content)
+	ShunAll()
 }
 
 // A Checker finds out whether content can be regenerated.

@@ -179,6 +179,8 @@ type Peers interface {
 	Ground(placeholders object.Live)
 	// Grounds reports whether all of some content has a hold.
 	Grounds(content object.Content) bool
+	// CopyNow makes the copies that are lacking, without laziness. It returns why some could not be made.
+	CopyNow(ctx context.Context) error
 	// Away names the members that are out of reach.
 	Away() []string
 }

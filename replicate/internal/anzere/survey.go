@@ -60,11 +60,10 @@ func (r *replica) audit(ctx context.Context, asked bool) {
 	defer func() { r.auditedAt.Store(time.Now().UnixNano()) }()
 	for _, place := range r.f.Promises.Places() {
 		remote := r.open(place)
-		packs, ok := remote.(interface{ Packs() map[string]int64 })
-		if !ok || remote.Health().Writing != nil {
+		if remote == nil || remote.Health().Writing != nil {
 			continue
 		}
-		known := packs.Packs()
+		known := remote.Packs()
 		infos, err := remote.Objects().List(ctx, remote.Directory())
 		for _, info := range infos {
 			delete(known, info.Name)

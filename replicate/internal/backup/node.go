@@ -66,9 +66,9 @@ func (r *round) isBarred(node *wire.Node) bool {
 	if !node.GetRetained() && !slices.Contains(r.barring.Barred(r.ctx, node.Item, names, node.Size), r.d.Name) {
 		return false
 	}
-	if packs, ok := r.d.Remote.(interface{ Shun(object.Content) }); ok && r.last != nil {
+	if r.d.Remote != nil && r.last != nil {
 		if seen, backedUp := r.last.sightings[node.Item]; backedUp {
-			packs.Shun(seen.content)
+			r.d.Shun(seen.content)
 		}
 	}
 	return true

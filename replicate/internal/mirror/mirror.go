@@ -117,7 +117,6 @@ func (m *Mirror) RepairLimit() int64 {
 // packs is the part of object.Repo that a cloudlet needs of its remote.
 type packs interface {
 	keeping.Remote
-	Packs() map[string]int64
 	Size(pack string) int64
 	Sync(ctx context.Context, o object.SyncOptions) error
 	Verify(ctx context.Context, pack string, data []byte) error
