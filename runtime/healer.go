@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"golang.org/x/time/rate"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
@@ -26,7 +28,7 @@ const (
 // healer is the state of scrubs and of making parity.
 type healer struct {
 	// turn is taken for either, before work.
-	turn chan struct{}
+	turn *semaphore.Weighted
 	// beyondRepair has the packs, and the versions of items, that no search for lacking parity is to read again.
 	// It is under turn.
 	beyondRepair map[any]bool
@@ -139,9 +141,7 @@ func (v *volume) keepWell(ctx context.Context) {
 	var underWay *scrub
 	var nextSearch time.Time
 	for more := false; more && ctx.Err() == nil || wake.Sleep(ctx, healEvery, nil); {
-		select {
-		case v.healer.turn <- struct{}{}:
-		case <-ctx.Done(): // a caller's scrub ends only with the server
+		if v.healer.turn.Acquire(ctx, 1) != nil { // a caller's scrub ends only with the server
 			return
 		}
 		turn, yield := context.WithCancel(ctx)
@@ -168,7 +168,7 @@ func (v *volume) keepWell(ctx context.Context) {
 			more = underWay.step(turn) == nil
 		}
 		yield()
-		<-v.healer.turn
+		v.healer.turn.Release(1)
 	}
 }
 
@@ -220,10 +220,8 @@ func (v *volume) takeHealersTurn(ctx context.Context) (release func(), err error
 	}
 	count(+1)
 	defer count(-1)
-	select {
-	case v.healer.turn <- struct{}{}:
-		return func() { <-v.healer.turn }, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := v.healer.turn.Acquire(ctx, 1); err != nil {
+		return nil, err
 	}
+	return func() { v.healer.turn.Release(1) }, nil
 }

@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/job"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
@@ -143,7 +145,7 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer v.catalog.Close()
 	v.activity.load(v.catalog.Table("history"))
-	v.guard, v.dashboard.serve, v.healer.turn = v.openGuard(), parts.Dashboard, make(chan struct{}, 1)
+	v.guard, v.dashboard.serve, v.healer.turn = v.openGuard(), parts.Dashboard, semaphore.NewWeighted(1)
 	if v.local, err = parts.OpenKeeper(s.Objects(), v.catalog.Table("pack"), v.guard); err != nil {
 		return err
 	}

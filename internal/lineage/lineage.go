@@ -18,6 +18,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -168,7 +170,7 @@ type Graph struct {
 	ready chan struct{}
 	// untidy and unswept wake the background work.
 	untidy, unswept chan struct{}
-	trials          chan struct{}
+	trials          *semaphore.Weighted
 	// saving keeps the writes of dossiers in order.
 	saving sync.Mutex
 	// sessionCount is len(sessions), for those who must not wait for mu.
@@ -204,7 +206,7 @@ type Graph struct {
 func Open(o Options) (*Graph, error) {
 	g := &Graph{
 		host: o.Host, shelf: o.Shelf, runner: o.Runner, rest: o.Rest, room: o.Room, log: o.Log, lastJob: time.Now().UnixNano(),
-		ready: make(chan struct{}), untidy: make(chan struct{}, 1), unswept: make(chan struct{}, 1), trials: make(chan struct{}, trialsAtOnce),
+		ready: make(chan struct{}), untidy: make(chan struct{}, 1), unswept: make(chan struct{}, 1), trials: semaphore.NewWeighted(trialsAtOnce),
 		entries: map[int64]*entry{}, retained: map[object.Content]set{}, locks: map[any]*lock{},
 		supplies: map[object.Content]*supply{}, runs: map[int64]*run{}, sessions: map[int]*run{}, owed: set{},
 	}

@@ -205,12 +205,10 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	if v.due == nil || wait > 0 {
 		return v.due != nil && wake.Sleep(ctx, wait, nil)
 	}
-	select {
-	case g.trials <- struct{}{}:
-		defer func() { <-g.trials }()
-	case <-ctx.Done():
+	if g.trials.Acquire(ctx, 1) != nil {
 		return false
 	}
+	defer g.trials.Release(1)
 	ctx, unlock, err := g.lock(ctx, v.due)
 	if err != nil {
 		return false

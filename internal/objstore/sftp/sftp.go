@@ -13,6 +13,8 @@ import (
 	"path"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/pkg/sftp"
 	"golang.org/x/sync/errgroup"
 
@@ -23,24 +25,22 @@ import (
 type Store struct {
 	config Config
 	// dialing has room for the one caller who is connecting.
-	dialing chan struct{}
+	dialing *semaphore.Weighted
 
 	mu      sync.Mutex
 	session *session
 }
 
 // New contacts nobody.
-func New(c Config) *Store { return &Store{config: c, dialing: make(chan struct{}, 1)} }
+func New(c Config) *Store { return &Store{config: c, dialing: semaphore.NewWeighted(1)} }
 
 func (s *Store) path(name string) string { return path.Join(s.config.Dir, name) }
 
 func (s *Store) connect(ctx context.Context) (*session, error) {
-	select {
-	case s.dialing <- struct{}{}:
-		defer func() { <-s.dialing }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := s.dialing.Acquire(ctx, 1); err != nil {
+		return nil, err
 	}
+	defer s.dialing.Release(1)
 	s.mu.Lock()
 	current := s.session
 	s.mu.Unlock()

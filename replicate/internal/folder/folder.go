@@ -15,6 +15,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
@@ -59,7 +61,7 @@ type Folder struct {
 	// wake asks for a round, and talk for a look at the partners.
 	wake, talk chan struct{}
 	// rounds is held for a round, and sessions for a session.
-	rounds, sessions turn
+	rounds, sessions *semaphore.Weighted
 	// begun is closed once the volume has been compared with what it was last known to have. No version arrives before.
 	begun chan struct{}
 	// replicas caches the members that are known to sync.
@@ -99,20 +101,6 @@ type Folder struct {
 	problems map[string]error
 }
 
-// A turn is a lock that can be given up waiting for.
-type turn chan struct{}
-
-func (t turn) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (t turn) give() { <-t }
-
 // Open reads the store's replica, or begins one. A damaged one is begun afresh, as a new replica that has these files.
 func Open(o Options) (*Folder, error) {
 	f, err := open(o)
@@ -137,7 +125,7 @@ func Open(o Options) (*Folder, error) {
 
 func open(o Options) (f *Folder, err error) {
 	f = &Folder{
-		Options: o, shim: rpc.Folder(o.Store.FolderSocket()), wake: make(chan struct{}, 1), talk: make(chan struct{}, 1), rounds: make(turn, 1), sessions: make(turn, 1),
+		Options: o, shim: rpc.Folder(o.Store.FolderSocket()), wake: make(chan struct{}, 1), talk: make(chan struct{}, 1), rounds: semaphore.NewWeighted(1), sessions: semaphore.NewWeighted(1),
 		begun: make(chan struct{}), roundState: newRoundState(), spots: map[string]*spot{".": {name: "."}}, unsaved: map[*spot]struct{}{}, dirty: map[*spot]struct{}{},
 		contested: map[*spot]struct{}{}, partners: map[roster.ID]*partner{}, problems: map[string]error{}, buried: map[string]buried{},
 	}
@@ -145,7 +133,7 @@ func open(o Options) (f *Folder, err error) {
 		return nil, err
 	}
 	f.batch = f.db.NewBatch()
-	f.following, f.unagreed, f.agreeing = make(turn, 1), map[string]time.Time{}, map[string]turn{}
+	f.following, f.unagreed, f.agreeing = semaphore.NewWeighted(1), map[string]time.Time{}, map[string]chan struct{}{}
 	forHolds := f.db.NewBatch()
 	f.ledger = holds.Open(holds.Options{
 		Journal: forHolds, Volume: stock{f}, Lenders: lenders{f}, Random: mathrand.Int64, Forgotten: func(content object.Content) { f.Supply.Forget(content) },
@@ -204,7 +192,7 @@ func (f *Folder) Close() {
 	f.halt()
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
-	if f.hasBegun() && f.rounds.take(ctx) == nil && f.gather(ctx) == nil {
+	if f.hasBegun() && f.rounds.Acquire(ctx, 1) == nil && f.gather(ctx) == nil {
 		_ = f.publishStirred(ctx) // the rest is found at the next mount
 	}
 	f.shim.Close()

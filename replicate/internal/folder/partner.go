@@ -183,10 +183,10 @@ func (f *Folder) finish(ctx context.Context, ids []roster.ID) error {
 }
 
 func (f *Folder) isLevel(ctx context.Context) bool {
-	if f.rounds.take(ctx) != nil {
+	if f.rounds.Acquire(ctx, 1) != nil {
 		return true
 	}
-	defer f.rounds.give()
+	defer f.rounds.Release(1)
 	return len(f.stirred)+len(f.unread)+len(f.fresh) == 0
 }
 

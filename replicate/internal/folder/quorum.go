@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/harmonium-fs/harmonium/internal/compliance"
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
@@ -38,14 +40,14 @@ const (
 // ordering is a folder's part in the consistency of names. docs/consistency.md describes that.
 type ordering struct {
 	// following is held to change log and followed.
-	following turn
+	following *semaphore.Weighted
 	log       atomic.Pointer[consensus.Log]
 	followed  *group.Policies
 	refusal   atomic.Pointer[refusal]
 
 	// The rest is under Folder.mu. unagreed has the names that the log is to be asked about, and from when.
 	unagreed map[string]time.Time
-	agreeing map[string]turn
+	agreeing map[string]chan struct{}
 	// conits are by the expression that they are for.
 	conits map[string]*conit
 }
@@ -95,10 +97,10 @@ func (f *Folder) keepOrder(ctx context.Context) {
 
 // FollowPolicies opens or closes the log, and tells the shim which names are ordered.
 func (f *Folder) FollowPolicies(ctx context.Context) error {
-	if err := f.following.take(ctx); err != nil {
+	if err := f.following.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer f.following.give()
+	defer f.following.Release(1)
 	p, g, log := f.policies(), f.Device().Group, f.log.Load()
 	votes := f.roster().Full(g.Self) && (!g.IsWeak(g.Self) || slices.Contains(p.Founders, g.Self) || log != nil && log.Dir != "")
 	if f.Passive || f.retired.Load() || f.followed != nil && f.followed.Digest == p.Digest && (log == nil || votes == (log.Dir != "")) {
@@ -165,7 +167,7 @@ func (f *Folder) openLog(p *group.Policies, votes bool) error {
 
 // closeLog is for good.
 func (f *Folder) closeLog() {
-	f.following <- struct{}{}
+	_ = f.following.Acquire(context.Background(), 1)
 	if log := f.log.Swap(nil); log != nil {
 		log.Close()
 	}

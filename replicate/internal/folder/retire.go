@@ -75,7 +75,7 @@ func (f *Folder) checkUnneeded() error {
 
 // own gives a keeper of the volume's own the content of every placeholder in it, while no more can arrive.
 func (f *Folder) own(ctx context.Context) error {
-	if err := f.rounds.take(ctx); err != nil {
+	if err := f.rounds.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	f.retired.Store(true)
@@ -83,7 +83,7 @@ func (f *Folder) own(ctx context.Context) error {
 	if err != nil {
 		err = fmt.Errorf("its placeholders cannot be given their content (%w); add --force to leave them unreadable", err)
 	}
-	f.rounds.give()
+	f.rounds.Release(1)
 	return err
 }
 

@@ -96,10 +96,10 @@ func (f *Folder) keepLevel(ctx context.Context) {
 // round takes in what has changed in the volume, and brings in what has arrived. With hurry it leaves nothing for later
 // that can be done now.
 func (f *Folder) round(ctx context.Context, hurry bool) (err error) {
-	if err := f.rounds.take(ctx); err != nil {
+	if err := f.rounds.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer f.rounds.give()
+	defer f.rounds.Release(1)
 	if f.retired.Load() {
 		return nil
 	}
@@ -138,10 +138,10 @@ func (f *Folder) inRound(ctx context.Context, do func() error) error {
 	case <-f.begun:
 	case <-ctx.Done():
 	}
-	if err := f.rounds.take(ctx); err != nil {
+	if err := f.rounds.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer f.rounds.give()
+	defer f.rounds.Release(1)
 	if f.retired.Load() {
 		return errors.New("sync is stopping")
 	}
@@ -152,8 +152,8 @@ func (f *Folder) inRound(ctx context.Context, do func() error) error {
 func (f *Folder) Refresh(ctx context.Context) {
 	patience, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	if !f.Passive && f.rounds.take(patience) == nil {
-		f.rounds.give()
+	if !f.Passive && f.rounds.Acquire(patience, 1) == nil {
+		f.rounds.Release(1)
 		_ = f.round(ctx, false) // it shows in the status
 	}
 }

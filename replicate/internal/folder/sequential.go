@@ -124,8 +124,8 @@ func (f *Folder) next(s *spot, last *cim.Version) (*cim.Version, error) {
 
 // takeName gives one caller at a time its turn with a name.
 func (f *Folder) takeName(ctx context.Context, name string) (done func(), err error) {
-	for mine := make(turn); ; {
-		var other turn
+	for mine := make(chan struct{}); ; {
+		var other chan struct{}
 		f.locked(func() {
 			if other = f.agreeing[name]; other == nil {
 				f.agreeing[name] = mine

@@ -28,10 +28,10 @@ func (f *Folder) about(id roster.ID, err error) error {
 
 // pull is one session with a source.
 func (f *Folder) pull(ctx context.Context, source roster.ID) (err error) {
-	if err := f.sessions.take(ctx); err != nil {
+	if err := f.sessions.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer f.sessions.give()
+	defer f.sessions.Release(1)
 	var bytes int64
 	var back bool
 	f.locked(func() { f.filling, back = len(f.spots) == 1, !f.partner(source).settled })

@@ -137,7 +137,7 @@ func (f *Folder) choose(name string, id int64) []*trashed {
 // Untrash puts entries back as if the user had written them. What one replaces goes in the trash in its turn.
 func (f *Folder) Untrash(ctx context.Context, name string, id int64) (count int64, err error) {
 	if err = f.round(ctx, false); err == nil {
-		err = f.rounds.take(ctx)
+		err = f.rounds.Acquire(ctx, 1)
 	}
 	if err != nil {
 		return 0, err
@@ -153,7 +153,7 @@ func (f *Folder) Untrash(ctx context.Context, name string, id int64) (count int6
 			return err
 		}))
 	}
-	f.rounds.give()
+	f.rounds.Release(1)
 	return count, cmp.Or(err, f.round(ctx, false))
 }
 

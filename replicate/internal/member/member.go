@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
@@ -67,7 +69,8 @@ type Member struct {
 	running sync.WaitGroup
 	closed  sync.Once
 	// wake asks for a step, and stirred for the repo to follow the pool. stepping is held for a step.
-	wake, stirred, stepping chan struct{}
+	wake, stirred chan struct{}
+	stepping      *semaphore.Weighted
 	// peer is the last [peer] table, which stays in force while the member closes.
 	peer atomic.Pointer[config.Peer]
 	// mostCopies is the most that backups ask for.
@@ -88,7 +91,7 @@ type Member struct {
 // Open makes no call, and returns at once.
 func Open(o Options) (*Member, error) {
 	m := &Member{
-		options: o, wake: make(chan struct{}, 1), stirred: make(chan struct{}, 1), stepping: make(chan struct{}, 1), troubles: map[string]error{},
+		options: o, wake: make(chan struct{}, 1), stirred: make(chan struct{}, 1), stepping: semaphore.NewWeighted(1), troubles: map[string]error{},
 		ground: map[string]bool{}, meetings: map[group.ID]*meeting{},
 	}
 	m.next = make(chan struct{})

@@ -107,11 +107,9 @@ func (m *Member) Relearn(ctx context.Context) error {
 
 // inTurn runs do while no step does.
 func (m *Member) inTurn(ctx context.Context, do func()) {
-	select {
-	case m.stepping <- struct{}{}:
-		defer func() { <-m.stepping }()
+	if m.stepping.Acquire(ctx, 1) == nil {
+		defer m.stepping.Release(1)
 		do()
-	case <-ctx.Done():
 	}
 }
 
