@@ -128,7 +128,7 @@ func (s *service) portray(v *view, key, stored []byte) *wire.Node {
 	case len(value) < leastItem:
 		node.Data = append([]byte{}, value...)
 	default:
-		content := identify(value)
+		content := object.Name(value)
 		node.Hash = content.Hash[:]
 	}
 	return node
@@ -179,7 +179,7 @@ func (c *change) restore(from *wire.Node) error {
 		Content: object.Content{Size: from.Size}, Made: from.GetMade(), Contracted: from.Hash != nil, Leaning: from.GetLeaning(), Unmade: from.GetUnmade(),
 	}}
 	if copy(s.Content.Hash[:], from.Hash); !s.Contracted {
-		s.Content = identify(from.Data)
+		s.Content = object.Name(from.Data)
 	}
 	if from.GetRetained() {
 		n.key, s.leftAt = "", time.Now().UnixNano()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
+	"github.com/harmonium-fs/harmonium/internal/object"
 )
 
 // A change is one atomic write of values, their states, what is retained of them, and dossiers. It needs DB.writing
@@ -197,7 +198,7 @@ func (s state) awaitsHeir() bool {
 func (c *change) put(n *node, s state, value []byte) error {
 	next := loose(len(value))
 	if s.bound && !s.retained() || s.awaitsHeir() {
-		next = state{Record: layout.Record{Content: identify(value)}, hashed: true, bound: true}
+		next = state{Record: layout.Record{Content: object.Name(value)}, hashed: true, bound: true}
 	}
 	if s.retained() {
 		heir := newNode(n.key)

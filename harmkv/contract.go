@@ -10,6 +10,7 @@ import (
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -87,7 +88,7 @@ func (c *change) contract(proof *wire.Proof) (int64, error) {
 	}
 	after := before
 	if !before.indexed() { // a loose node's generation is only a hint
-		after.Content, after.hashed = identify(value), true
+		after.Content, after.hashed = object.Name(value), true
 	}
 	if after.Contracted = true; proof.Leaning && before.bound {
 		after.Leaning, after.Unmade = db.graph.Lean(n.id)

@@ -65,7 +65,7 @@ func (h host) Find(account *wire.Account, key string, access lineage.Access) (it
 			} else if err != nil {
 				return err
 			}
-			after.Content, after.hashed = identify(value), true
+			after.Content, after.hashed = object.Name(value), true
 		}
 		item, after.bound = n.id, true
 		c.become(n, before, after)

@@ -59,13 +59,6 @@ func (s state) forGraph() lineage.State {
 	return told
 }
 
-func identify(value []byte) object.Content {
-	var hasher object.Hasher
-	_, _ = hasher.Write(value)
-	content, _ := hasher.Finish()
-	return content
-}
-
 func newID() int64 { return 1 + rand.Int64N(1<<62) }
 
 func newNode(key string) *node { return &node{id: newID(), key: key} }

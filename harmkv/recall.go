@@ -52,7 +52,7 @@ func (r *recollection) recipes(item int64) ([]*wire.Recipe, error) {
 
 func decodeVersion(item int64, stored []byte) (v version, err error) {
 	if v.Record, v.value, err = layout.Decode(stored); v.Item == 0 {
-		v.Item, v.Content = item, identify(v.value)
+		v.Item, v.Content = item, object.Name(v.value)
 	}
 	return v, err
 }
@@ -108,7 +108,7 @@ func (r *recollection) freshen(item version) (version, error) {
 			}
 			return r.bytes(input)
 		}, nil)
-		item.Record = layout.Record{Item: item.Item, Content: identify(item.value)}
+		item.Record = layout.Record{Item: item.Item, Content: object.Name(item.value)}
 	}
 	if r.fresh[item.Item] = item; err != nil {
 		delete(r.fresh, item.Item)
@@ -125,7 +125,7 @@ func (r *recollection) first(recipes []*wire.Recipe, input func(*wire.Input) ([]
 			value, err := input(recipe.Inputs[i])
 			return bytes.Clone(value), lineage.InputError(recipe.Inputs[i], err)
 		})
-		if err == nil && want != nil && identify(output) != *want {
+		if err == nil && want != nil && object.Name(output) != *want {
 			err = lineage.ErrDiffers
 		}
 		if err == nil {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/lineage"
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -39,7 +40,7 @@ func (r *runner) Run(ctx context.Context, job *wire.Job, _ []byte) (*wire.Outcom
 	if err != nil {
 		return nil, err
 	}
-	content := identify(output)
+	content := object.Name(output)
 	if job.Keep {
 		r.mu.Lock()
 		defer r.mu.Unlock()

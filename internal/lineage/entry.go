@@ -63,20 +63,14 @@ type ref struct {
 	content object.Content
 }
 
-func contentOf(hash []byte, size int64) object.Content {
-	c := object.Content{Size: size}
-	copy(c.Hash[:], hash)
-	return c
-}
-
 // Recorded is the content that an input had when its motif last ran.
-func Recorded(in *wire.Input) object.Content { return contentOf(in.Hash, in.Size) }
+func Recorded(in *wire.Input) object.Content { return object.ContentOf(in.Hash, in.Size) }
 
 func refOf(in *wire.Input) ref { return ref{in.Item, Recorded(in)} }
 
 // Gives reports whether some content is what a recipe gave for its recorded inputs.
 func Gives(r *wire.Recipe, content object.Content) bool {
-	return r.Output != nil && contentOf(r.Output.Hash, r.Output.Size) == content
+	return r.Output != nil && object.ContentOf(r.Output.Hash, r.Output.Size) == content
 }
 
 func clone(r *wire.Recipe) *wire.Recipe {

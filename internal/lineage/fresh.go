@@ -263,7 +263,7 @@ func (g *Graph) adopt(e *entry, m *motif, before, recipe *wire.Recipe, stale []*
 	m.recipe, m.madeAt = recipe, time.Now()
 	for _, other := range e.motifs {
 		behind, known := slices.Contains(stale, other), other.recipe.Output
-		outdated := known != nil && !other.recipe.AnyOutput && !Gives(recipe, contentOf(known.Hash, known.Size))
+		outdated := known != nil && !other.recipe.AnyOutput && !Gives(recipe, object.ContentOf(known.Hash, known.Size))
 		if other == m || !behind && !outdated {
 			continue
 		}

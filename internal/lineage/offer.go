@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -229,7 +230,7 @@ func (g *Graph) tryNext(ctx context.Context, e *entry) bool {
 	if err != nil && ctx.Err() == nil {
 		m.failure, m.failedAt = err, time.Now()
 	}
-	same := m.recipe.Output != nil && recipe.Output != nil && Gives(m.recipe, contentOf(recipe.Output.Hash, recipe.Output.Size)) && m.madeAt.Before(began)
+	same := m.recipe.Output != nil && recipe.Output != nil && Gives(m.recipe, object.ContentOf(recipe.Output.Hash, recipe.Output.Size)) && m.madeAt.Before(began)
 	if stillDue && !v.outdated && same && !recipe.Verified && (err == nil || errors.Is(err, ErrDiffers)) {
 		m.edit(func(r *wire.Recipe) { r.Verified, r.Varies = err == nil, err != nil })
 		g.rewire(e)

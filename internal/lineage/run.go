@@ -47,7 +47,7 @@ func newRun(action wire.Action, recipe *wire.Recipe, subject int64) *run {
 	return r
 }
 
-func (r *run) content() object.Content { return contentOf(r.result.Hash, r.result.Size) }
+func (r *run) content() object.Content { return object.ContentOf(r.result.Hash, r.result.Size) }
 
 // execute first makes every input readable, so that no run ever waits for another to be given its turn.
 func (g *Graph) execute(ctx context.Context, r *run, dst []byte) error {

@@ -47,6 +47,21 @@ type Content struct {
 	Size int64
 }
 
+// ContentOf takes a hash as messages carry it.
+func ContentOf(hash []byte, size int64) Content {
+	c := Content{Size: size}
+	copy(c.Hash[:], hash)
+	return c
+}
+
+// Name returns the content of some bytes.
+func Name(data []byte) Content {
+	var hasher Hasher
+	_, _ = hasher.Write(data)
+	content, _ := hasher.Finish()
+	return content
+}
+
 // Chunks is the number of chunks in size bytes.
 func Chunks(size int64) int64 { return (size + ChunkSize - 1) / ChunkSize }
 

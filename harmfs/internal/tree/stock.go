@@ -11,11 +11,9 @@ import (
 
 // holders returns the shared files that have some content.
 func (t *Tree) holders(hash []byte, size int64) []*Node {
-	content := object.Content{Size: size}
-	copy(content.Hash[:], hash)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(t.shares[content]), func(n *Node) bool { return len(n.links) == 0 })
+	return slices.DeleteFunc(slices.Clone(t.shares[object.ContentOf(hash, size)]), func(n *Node) bool { return len(n.links) == 0 })
 }
 
 // stockOf also reports whether a sync is needed to make that durable.

@@ -45,7 +45,7 @@ func (r *round) isLeft(node *wire.Node) bool {
 	if !r.shared || !isKept(node) || node.Hash == nil {
 		return false
 	}
-	content := contentOf(node.Hash, node.Size)
+	content := object.ContentOf(node.Hash, node.Size)
 	return !r.d.Holds(content) && r.fellows.Leave(string(node.Name), content)
 }
 

@@ -83,14 +83,14 @@ type sighting struct {
 }
 
 func sightingOf(node *wire.Node) sighting {
-	return sighting{contentOf(node.Hash, node.Size), node.Inode.MtimeSeconds*1e9 + int64(node.Inode.MtimeNanoseconds), node.Inode.Ctime}
+	return sighting{object.ContentOf(node.Hash, node.Size), node.Inode.MtimeSeconds*1e9 + int64(node.Inode.MtimeNanoseconds), node.Inode.Ctime}
 }
 
 func (k *kept) note(node *wire.Node) {
 	if !isKept(node) || node.GetElsewhere() {
 		return
 	}
-	k.needs = append(k.needs, need{content: contentOf(node.Hash, node.Size), priority: config.Priority(node.GetPriority())})
+	k.needs = append(k.needs, need{content: object.ContentOf(node.Hash, node.Size), priority: config.Priority(node.GetPriority())})
 	if node.Inode != nil && !node.GetUnsettled() {
 		k.sightings[node.Item] = sightingOf(node)
 	}

@@ -25,12 +25,6 @@ const (
 	readsAtOnce = 64
 )
 
-func contentOf(hash []byte, size int64) object.Content {
-	c := object.Content{Size: size}
-	copy(c.Hash[:], hash)
-	return c
-}
-
 func isKind(node *wire.Node, kind int32) bool {
 	return node.Inode != nil && node.Inode.Mode&unix.S_IFMT == kind
 }
@@ -104,7 +98,7 @@ func (m *manifest) read(ctx context.Context, from *destination, parts []*wire.Pa
 			if part.Size <= 0 || part.Size > mostPart {
 				return nil, errManifest
 			}
-			content, data := contentOf(part.Hash, part.Size), make([]byte, part.Size)
+			content, data := object.ContentOf(part.Hash, part.Size), make([]byte, part.Size)
 			for offset := int64(0); offset < part.Size; offset += object.ChunkSize {
 				length := content.ChunkLength(offset)
 				reads = append(reads, &object.Read{Content: content, Offset: offset, Dst: data[offset:][:length:length]})
@@ -178,9 +172,4 @@ func (m inMemory) Chunk(offset int64) ([]byte, int64, error) {
 	return m[offset:min(m.Size(), offset+object.ChunkSize)], 0, nil
 }
 
-func (m inMemory) content() object.Content {
-	var hasher object.Hasher
-	_, _ = hasher.Write(m)
-	content, _ := hasher.Finish()
-	return content
-}
+func (m inMemory) content() object.Content { return object.Name(m) }

@@ -36,7 +36,7 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 	case !isItem(node) || len(r.rules) == 0:
 		return config.Normal, nil
 	case node.GetRetained() && slices.ContainsFunc(r.rules, withholds):
-		r.nowhere[node.Item], r.nowhereContent[contentOf(node.Hash, node.Size)] = true, true
+		r.nowhere[node.Item], r.nowhereContent[object.ContentOf(node.Hash, node.Size)] = true, true
 		return config.NoBackup, nil // it has no name, so no rule can tell whether it may leave
 	}
 	it, names := rule.Item{Size: node.Size, Modified: time.Now(), Used: time.Now()}, slices.Concat(node.OtherNames, [][]byte{node.Name})
@@ -183,7 +183,7 @@ func (r *round) store(node *wire.Node, priority config.Priority, generation *int
 			node.Hash = seen.content.Hash[:]
 		}
 	}
-	content := contentOf(node.Hash, node.Size)
+	content := object.ContentOf(node.Hash, node.Size)
 	if node.Hash != nil && r.has(content, priority) {
 		return nil
 	}
@@ -195,7 +195,7 @@ func (r *round) store(node *wire.Node, priority config.Priority, generation *int
 	if err == nil {
 		content, err = r.add(source, priority)
 	}
-	if err == nil && certain && content != contentOf(node.Hash, node.Size) {
+	if err == nil && certain && content != object.ContentOf(node.Hash, node.Size) {
 		return errors.New("it is damaged: its bytes are not those of its hash; run harmonium scrub")
 	} else if err == nil {
 		node.Hash = content.Hash[:]
@@ -227,7 +227,7 @@ type captured struct {
 func (c *captured) Size() int64 { return c.node.Size }
 
 func (c *captured) Chunk(offset int64) ([]byte, int64, error) {
-	r, n, length := c.round, c.node, contentOf(nil, c.node.Size).ChunkLength(offset)
+	r, n, length := c.round, c.node, object.ContentOf(nil, c.node.Size).ChunkLength(offset)
 	if err := r.mayGoOn(); err != nil {
 		return nil, 0, err
 	}

@@ -231,7 +231,7 @@ func (b *Backups) report(ctx context.Context) (*wire.Recovery, error) {
 	}
 	leaning := map[int64][]byte{}
 	err := b.eachNode(ctx, func(_ wire.Shim, _ []byte, node *wire.Node) error {
-		switch content := contentOf(node.Hash, node.Size); {
+		switch content := object.ContentOf(node.Hash, node.Size); {
 		case node.GetLeaning() && node.Inode != nil && !node.GetRetained(): // a database's templates are its program's
 			leaning[node.Item] = node.Name
 		case !node.GetAbsent() || !isKept(node) || b.Volume.Keeps(content):

@@ -202,9 +202,7 @@ func (f *Folder) gather(ctx context.Context) error {
 			f.stirred[string(name)] = true
 		}
 		for _, part := range news.Contents {
-			content := object.Content{Size: part.Size}
-			copy(content.Hash[:], part.Hash)
-			f.ledger.Stir(content)
+			f.ledger.Stir(object.ContentOf(part.Hash, part.Size))
 		}
 		more = news.More
 	}
