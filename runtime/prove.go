@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync/atomic"
 
 	"github.com/apache/thrift/lib/go/thrift"
 
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -24,31 +24,18 @@ var (
 
 // source reads one generation of an item from the shim.
 type source struct {
-	ctx    context.Context
-	shim   wire.Shim
-	window []byte
-	item   *item
-	moved  *atomic.Int64
-	// A chunk that is asked for twice running, as a small item's is, is still in the window.
-	last   *wire.Span
-	offset int64
+	object.Source
+	item *item
 }
 
-func (s *source) Size() int64 { return s.item.content.Size }
-
-func (s *source) Chunk(offset int64) (chunk []byte, zeros int64, err error) {
-	length := s.item.content.ChunkLength(offset)
-	if s.last == nil || s.offset != offset {
-		if s.last, err = s.shim.Read(s.ctx, s.item.ID, s.item.generation, offset, int32(length)); err != nil {
-			return nil, 0, err
+func (v *volume) sourceOf(ctx context.Context, shim wire.Shim, window []byte, it *item) *source {
+	return &source{item: it, Source: rpc.Source(it.content.Size, window, func(offset int64, length int32) (*wire.Span, error) {
+		span, err := shim.Read(ctx, it.ID, it.generation, offset, length)
+		if err == nil {
+			v.moved.Add(int64(length))
 		}
-		s.offset = offset
-		s.moved.Add(int64(length))
-	}
-	if s.last.Zeros > 0 {
-		return nil, s.last.Zeros, nil
-	}
-	return s.window[:length], 0, nil
+		return span, err
+	})}
 }
 
 // proving is one batch of items on their way to a proof.
@@ -87,7 +74,7 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 	placements, failures := make([]placement, len(items)), make([]error, len(items))
 	err = v.shim.Do(ctx, func(shim wire.Shim, window []byte) error {
 		for i := range items {
-			placements[i], failures[i] = v.place(p, &source{ctx: ctx, shim: shim, window: window, item: &items[i], moved: &v.moved}, routes[i])
+			placements[i], failures[i] = v.place(p, v.sourceOf(ctx, shim, window, &items[i]), routes[i])
 			_, isRefusal := errors.AsType[*wire.Refused](failures[i])
 			if _, isCall := errors.AsType[thrift.TException](failures[i]); isCall && !isRefusal || p.failed[v.local] != nil {
 				return failures[i]

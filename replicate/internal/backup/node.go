@@ -187,7 +187,7 @@ func (r *round) store(node *wire.Node, priority config.Priority, generation *int
 	if node.Hash != nil && r.has(content, priority) {
 		return nil
 	}
-	var source object.Source = &captured{round: r, node: node}
+	source := r.captured(node)
 	if node.GetAbsent() {
 		source = r.Volume.Source(r.ctx, content)
 	}
@@ -218,25 +218,16 @@ func (r *round) vouch() {
 	r.hashed = nil
 }
 
-// captured implements object.Source.
-type captured struct {
-	round *round
-	node  *wire.Node
-}
-
-func (c *captured) Size() int64 { return c.node.Size }
-
-func (c *captured) Chunk(offset int64) ([]byte, int64, error) {
-	r, n, length := c.round, c.node, object.ContentOf(nil, c.node.Size).ChunkLength(offset)
-	if err := r.mayGoOn(); err != nil {
-		return nil, 0, err
-	}
-	span, err := r.shim.ReadCaptured(r.ctx, &wire.Node{Name: n.Name, Item: n.Item, Size: n.Size, Inode: n.Inode, Retained: n.Retained}, offset, int32(length))
-	if err != nil {
-		return nil, 0, err
-	}
-	if r.Volume.Moved(int64(length)); span.Zeros > 0 {
-		return nil, span.Zeros, nil
-	}
-	return r.window[:length], 0, nil
+// captured reads a resident file for as long as it is as n says.
+func (r *round) captured(n *wire.Node) object.Source {
+	return rpc.Source(n.Size, r.window, func(offset int64, length int32) (*wire.Span, error) {
+		if err := r.mayGoOn(); err != nil {
+			return nil, err
+		}
+		span, err := r.shim.ReadCaptured(r.ctx, &wire.Node{Name: n.Name, Item: n.Item, Size: n.Size, Inode: n.Inode, Retained: n.Retained}, offset, length)
+		if err == nil {
+			r.Volume.Moved(int64(length))
+		}
+		return span, err
+	})
 }

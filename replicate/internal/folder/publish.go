@@ -206,7 +206,7 @@ func (f *Folder) publishFiles(ctx context.Context, nodes []*wire.Node) error {
 				continue
 			}
 			r := &reading{Node: node}
-			f.read(ctx, &file{ctx: ctx, shim: shim, window: window, node: node}, r)
+			f.read(ctx, shim, window, r)
 			if readings = append(readings, r); r.err == nil && !node.GetShared() {
 				unshared = append(unshared, &wire.Node{Item: node.Item, Size: node.Size, Hash: node.Hash, Generation: node.Generation})
 			}
@@ -257,15 +257,15 @@ func explain(err error) error {
 }
 
 // read finds a file's hash and its facts. It expands only one that has no copy, and is nothing but a motif.
-func (f *Folder) read(ctx context.Context, resident *file, r *reading) {
+func (f *Folder) read(ctx context.Context, shim wire.Shim, window []byte, r *reading) {
 	if r.GetLeaning() && r.GetAbsent() {
-		refusals, err := resident.shim.Expand(ctx, []int64{r.Item}, true)
+		refusals, err := shim.Expand(ctx, []int64{r.Item}, true)
 		if r.err = err; err == nil {
 			r.err = &wire.Refused{Refusal: append(refusals, &wire.Refusal{Reason: wire.Reason_CHANGED})[0]}
 		}
 		return
 	}
-	var source object.Source = resident
+	source := resident(ctx, shim, window, r.Node)
 	if r.GetAbsent() {
 		source = f.Volume.Source(ctx, new(stateOf(r.Node)).Content())
 	} else if r.Size > 0 && !r.GetShared() {

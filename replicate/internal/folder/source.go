@@ -8,38 +8,19 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
+	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
 	"github.com/harmonium-fs/harmonium/replicate/internal/media"
 )
 
-// file implements object.Source for one that is resident.
-type file struct {
-	ctx    context.Context
-	shim   wire.Shim
-	window []byte
-	node   *wire.Node
-	// last is the answer for offset, whose chunk is still in the window.
-	last   *wire.Span
-	offset int64
-}
-
-func (c *file) Size() int64 { return c.node.Size }
-
-func (c *file) Chunk(offset int64) (chunk []byte, zeros int64, err error) {
-	n, length := c.node, object.Content{Size: c.node.Size}.ChunkLength(offset)
-	if c.last == nil || c.offset != offset {
+// resident reads a file for as long as it is as n says.
+func resident(ctx context.Context, shim wire.Shim, window []byte, n *wire.Node) object.Source {
+	return rpc.Source(n.Size, window, func(offset int64, length int32) (*wire.Span, error) {
 		inode := &wire.Inode{Mode: n.Inode.Mode, MtimeSeconds: n.Inode.MtimeSeconds, MtimeNanoseconds: n.Inode.MtimeNanoseconds, Ctime: n.Inode.Ctime}
-		if c.last, err = c.shim.ReadCaptured(c.ctx, &wire.Node{Item: n.Item, Size: n.Size, Inode: inode}, offset, int32(length)); err != nil {
-			return nil, 0, err
-		}
-		c.offset = offset
-	}
-	if c.last.Zeros > 0 {
-		return nil, c.last.Zeros, nil
-	}
-	return c.window[:length], 0, nil
+		return shim.ReadCaptured(ctx, &wire.Node{Item: n.Item, Size: n.Size, Inode: inode}, offset, length)
+	})
 }
 
 // chunks implements io.ReaderAt over a source, one chunk at a time.
@@ -81,7 +62,7 @@ func Describe(ctx context.Context, o replication.Options, f *Folder, node *wire.
 		return s, nil
 	}
 	return s, o.Shim.Do(ctx, func(shim wire.Shim, window []byte) error {
-		content := &chunks{Source: &file{ctx: ctx, shim: shim, window: window, node: node}}
+		content := &chunks{Source: resident(ctx, shim, window, node)}
 		if node.GetAbsent() {
 			content.Source = o.Volume.Source(ctx, state.Content())
 		}
