@@ -147,31 +147,3 @@ func (v *volume) recordUnreadable(r *wire.Refusal) {
 	v.activity.note(wire.Event{Happening: wire.Happening_FAILED, Item: r.Item, Message: r.Message})
 	v.items.setBack(r, true)
 }
-
-// copySource reads content from the keepers, so that it can be given to another without being expanded.
-type copySource struct {
-	ctx     context.Context
-	read    func(context.Context, []*object.Read)
-	content object.Content
-	buffer  []byte
-	ahead   []*object.Read
-}
-
-func (s *copySource) Size() int64 { return s.content.Size }
-
-func (s *copySource) Chunk(offset int64) ([]byte, int64, error) {
-	i := slices.IndexFunc(s.ahead, func(read *object.Read) bool { return read.Offset == offset })
-	if i < 0 {
-		i, s.ahead = 0, nil
-		for at, room := offset, s.buffer; at < s.content.Size && len(room) >= s.content.ChunkLength(at); {
-			length := s.content.ChunkLength(at)
-			s.ahead = append(s.ahead, &object.Read{Content: s.content, Offset: at, Dst: room[:length]})
-			at, room = at+int64(length), room[length:]
-		}
-		s.read(s.ctx, s.ahead)
-	}
-	if read := s.ahead[i]; read.Err != nil || read.Zeros > 0 {
-		return nil, read.Zeros, read.Err
-	}
-	return s.ahead[i].Dst, 0, nil
-}

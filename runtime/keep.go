@@ -96,7 +96,7 @@ func (v *volume) storeAll(ctx context.Context, k keeping.Keeper, contents []obje
 	p, buffer := v.newPlacing(ctx), make([]byte, copyBuffer)
 	defer p.abort()
 	for i := 0; i < len(contents) && ctx.Err() == nil; i++ {
-		_, err := spread(p, []keeping.Keeper{k}, true, &copySource{ctx: ctx, read: read, content: contents[i], buffer: buffer}, &contents[i])
+		_, err := spread(p, []keeping.Keeper{k}, true, object.ReadThrough(ctx, read, contents[i], buffer), &contents[i])
 		failure = cmp.Or(failure, err)
 	}
 	p.commit()

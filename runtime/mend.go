@@ -74,7 +74,7 @@ func (r *round) mendFromParity(i *inspection) error {
 }
 
 func (r *round) mendFromKeepers(i *inspection) error {
-	return i.mendFrom(&copySource{ctx: r.ctx, read: r.read, content: i.item.content, buffer: make([]byte, object.ChunkSize)})
+	return i.mendFrom(object.ReadThrough(r.ctx, r.read, i.item.content, make([]byte, object.ChunkSize)))
 }
 
 func (r *round) twinsOf(it item) []item {

@@ -102,7 +102,7 @@ func (v *volume) copyTo(ctx context.Context, items []item, choose func(*item, ro
 			continue
 		}
 		if err == nil {
-			placements[it.ID], err = spread(p, keepers, every, &copySource{ctx: ctx, read: v.read, content: it.content, buffer: buffer}, &it.content)
+			placements[it.ID], err = spread(p, keepers, every, object.ReadThrough(ctx, v.read, it.content, buffer), &it.content)
 		}
 		results[it.ID] = cmp.Or(err, ctx.Err())
 	}

@@ -58,7 +58,7 @@ func (v replica) Places() (places []replication.Place) {
 }
 
 func (v replica) Source(ctx context.Context, content object.Content) object.Source {
-	return &copySource{ctx: ctx, read: v.read, content: content, buffer: make([]byte, min(content.Size, copyBuffer))}
+	return object.ReadThrough(ctx, v.read, content, make([]byte, min(content.Size, copyBuffer)))
 }
 
 func (v replica) Room() (lendable, most, total, free int64) {

@@ -75,7 +75,7 @@ func (r *round) restoreSome(k keeping.Keeper, sources map[object.Content][]item)
 				return give(i)
 			}) == nil
 		}
-		if !slices.ContainsFunc(sources[content], fromItem) && give(&copySource{ctx: r.ctx, read: r.read, content: content, buffer: buffer}) != nil {
+		if !slices.ContainsFunc(sources[content], fromItem) && give(object.ReadThrough(r.ctx, r.read, content, buffer)) != nil {
 			lost++
 		}
 	}

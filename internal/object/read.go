@@ -245,20 +245,46 @@ func (r *Repo) decode(f *frame, stored, dst []byte) ([]byte, error) {
 
 // ReadUpTo reads the start of some content by some function, to see whether that works.
 func ReadUpTo(ctx context.Context, read func(context.Context, []*Read), content Content, end int64) error {
-	const atOnce = 8
-	buffer := make([]byte, min(content.Size, atOnce*ChunkSize))
+	source := ReadThrough(ctx, read, content, make([]byte, min(content.Size, min(Chunks(end), 8)*ChunkSize)))
 	for offset := int64(0); offset < end; {
-		var reads []*Read
-		for room := buffer; len(reads) < atOnce && offset < end; offset += ChunkSize {
-			length := content.ChunkLength(offset)
-			reads, room = append(reads, &Read{Content: content, Offset: offset, Dst: room[:length]}), room[length:]
+		_, zeros, err := source.Chunk(offset)
+		if err != nil {
+			return err
 		}
-		read(ctx, reads)
-		for _, one := range reads {
-			if offset = max(offset, Chunks(one.Offset+one.Zeros)*ChunkSize); one.Err != nil {
-				return one.Err
-			}
-		}
+		offset = max(offset+ChunkSize, Chunks(offset+zeros)*ChunkSize)
 	}
 	return nil
+}
+
+// ReadThrough gives content as a source, so that it can go from some keepers to another without being expanded.
+// Each call of read asks for as many chunks as fit in buffer.
+func ReadThrough(ctx context.Context, read func(context.Context, []*Read), content Content, buffer []byte) Source {
+	return &copySource{ctx: ctx, read: read, content: content, buffer: buffer}
+}
+
+type copySource struct {
+	ctx     context.Context
+	read    func(context.Context, []*Read)
+	content Content
+	buffer  []byte
+	ahead   []*Read
+}
+
+func (s *copySource) Size() int64 { return s.content.Size }
+
+func (s *copySource) Chunk(offset int64) ([]byte, int64, error) {
+	i := slices.IndexFunc(s.ahead, func(read *Read) bool { return read.Offset == offset })
+	if i < 0 {
+		i, s.ahead = 0, nil
+		for at, room := offset, s.buffer; at < s.content.Size && len(room) >= s.content.ChunkLength(at); {
+			length := s.content.ChunkLength(at)
+			s.ahead = append(s.ahead, &Read{Content: s.content, Offset: at, Dst: room[:length]})
+			at, room = at+int64(length), room[length:]
+		}
+		s.read(s.ctx, s.ahead)
+	}
+	if read := s.ahead[i]; read.Err != nil || read.Zeros > 0 {
+		return nil, read.Zeros, read.Err
+	}
+	return s.ahead[i].Dst, 0, nil
 }

@@ -205,28 +205,15 @@ func (s *Supply) makeNode(ctx context.Context, content object.Content, hash obje
 		return node
 	}
 	nodes := map[object.Hash][]byte{}
-	found, err := object.Identify(&ownSource{context.WithoutCancel(ctx), s, content, make([]byte, object.ChunkSize)}, func(hash object.Hash, node []byte) { nodes[hash] = bytes.Clone(node) })
+	source := object.ReadThrough(context.WithoutCancel(ctx), func(ctx context.Context, reads []*object.Read) {
+		for _, read := range s.readOwn(ctx, reads, false) {
+			read.Err = object.ErrAbsent
+		}
+	}, content, make([]byte, object.ChunkSize))
+	found, err := object.Identify(source, func(hash object.Hash, node []byte) { nodes[hash] = bytes.Clone(node) })
 	if err != nil || found != content {
 		return nil
 	}
 	s.Learn(content, nodes)
 	return nodes[hash]
-}
-
-// ownSource implements object.Source.
-type ownSource struct {
-	ctx     context.Context
-	supply  *Supply
-	content object.Content
-	buffer  []byte
-}
-
-func (o *ownSource) Size() int64 { return o.content.Size }
-
-func (o *ownSource) Chunk(offset int64) ([]byte, int64, error) {
-	read := &object.Read{Content: o.content, Offset: offset, Dst: o.buffer[:o.content.ChunkLength(offset)]}
-	if len(o.supply.readOwn(o.ctx, []*object.Read{read}, false)) > 0 {
-		return nil, 0, object.ErrAbsent
-	}
-	return read.Dst, 0, nil
 }
