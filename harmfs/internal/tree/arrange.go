@@ -258,9 +258,7 @@ func (t *Tree) putFromCellar(a *arranging, n *Node) error {
 		flags = unix.RENAME_NOREPLACE
 	}
 	err := t.displace(a, func() error { return t.move(ownWork(a.ctx), l.parent, l.name, a.dir, a.name, flags) })
-	if t.mounted.Load() {
-		t.kernel.Stale(n.id)
-	}
+	t.stale(n.id)
 	return err
 }
 
@@ -275,9 +273,7 @@ func (t *Tree) moveAside(a *arranging) error {
 
 // adjust gives a file the mode, the time and the tags of a node, if it is still as it was.
 func (t *Tree) adjust(n *Node, node, was *wire.Node) error {
-	if t.mounted.Load() {
-		defer t.kernel.Stale(n.id)
-	}
+	defer t.stale(n.id)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if !t.isAsLooked(n, was) {

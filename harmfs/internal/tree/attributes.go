@@ -169,8 +169,8 @@ func (t *Tree) changeXattr(n *Node, name string, call func(backing.Ref) error) e
 		n.dir.defaultACL.Store(0)
 	}
 	t.restat(n) // the attributes may have outgrown the inode
-	if strings.HasPrefix(name, "system.") && t.mounted.Load() {
-		t.kernel.Stale(n.id) // an ACL sets the mode
+	if strings.HasPrefix(name, "system.") {
+		t.stale(n.id) // an ACL sets the mode
 	}
 	return nil
 }

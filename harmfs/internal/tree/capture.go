@@ -46,8 +46,8 @@ func (t *Tree) Capture() (*Capture, error) {
 		return nil, errors.New("the volume is still being read")
 	}
 	c := &Capture{tree: t, children: map[*Node][]child{}}
-	if attic := t.attic.Load(); attic != nil {
-		for _, l := range attic.dir.names {
+	if retained := t.retained.Load(); retained != nil {
+		for _, l := range retained.dir.names {
 			if t.shown(l.node) == 0 {
 				c.pending = append(c.pending, child{"/" + strconv.FormatInt(l.node.id, 16), l.node})
 			}

@@ -51,6 +51,15 @@ func (t *Tree) withItem(item int64, use func(*Node) error) error {
 	return use(n)
 }
 
+// withHeld also holds the file, so use may release n.mu.
+func (t *Tree) withHeld(item int64, use func(*Node) error) error {
+	return t.withItem(item, func(n *Node) error {
+		t.hold(n)
+		defer t.unhold(n)
+		return use(n)
+	})
+}
+
 func (t *Tree) generation(n *Node) int64 { return max(t.epoch.Load(), n.generation) }
 
 // contractible opens a file that the caller alone holds, and checks that nothing stands in the way of dropping its

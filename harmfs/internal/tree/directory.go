@@ -225,7 +225,7 @@ func (t *Tree) discover(parent *Node, r backing.Ref, hold bool) error {
 		}
 		n.dir.users = 1
 	}
-	if n.isFile() && (t.Graph.Knows(n.id) || n.rec != nil && n.rec.Leaning || parent == t.attic.Load()) {
+	if n.isFile() && (t.Graph.Knows(n.id) || n.rec != nil && n.rec.Leaning || parent == t.retained.Load()) {
 		t.bind(n)
 	}
 	t.mu.Lock()

@@ -31,9 +31,7 @@ func (h host) Report(item int64) {
 }
 
 func (h host) Derived(item int64) {
-	if h.mounted.Load() {
-		h.kernel.Stale(item)
-	}
+	h.stale(item)
 }
 
 func (h host) Sync() error { return h.syncAll() }
@@ -77,9 +75,7 @@ func (h host) Create(name string, account *wire.Account, mode uint32, commit fun
 }
 
 func (h host) Replaceable(ctx context.Context, item int64) error {
-	return h.withItem(item, func(n *Node) error {
-		h.hold(n)
-		defer h.unhold(n)
+	return h.withHeld(item, func(n *Node) error {
 		return h.awaitNoWriter(ctx, n)
 	})
 }
@@ -96,9 +92,7 @@ func despiteQuota(ctx context.Context, keep func(Caller) error) error {
 
 func (h host) Install(ctx context.Context, item int64, i lineage.Installation) error {
 	var read bool
-	err := h.withItem(item, func(n *Node) error {
-		h.hold(n)
-		defer h.unhold(n)
+	err := h.withHeld(item, func(n *Node) error {
 		needs, done, err := h.takeTurn(ownWork(ctx), n)
 		if err != nil {
 			return err
@@ -182,9 +176,7 @@ func (t *Tree) replace(n *Node, i lineage.Installation) error {
 }
 
 func (h host) Expand(ctx context.Context, item int64) error {
-	return h.withItem(item, func(n *Node) error {
-		h.hold(n)
-		defer h.unhold(n)
+	return h.withHeld(item, func(n *Node) error {
 		if err := h.makeResident(ownWork(ctx), n); err != nil {
 			return err
 		}
@@ -200,9 +192,7 @@ func (h host) Probe(_ context.Context, item int64, content object.Content) (fail
 }
 
 func (h host) ReadChunk(ctx context.Context, item int64, content object.Content, offset int64, dst []byte) error {
-	err := h.withItem(item, func(n *Node) error {
-		h.hold(n)
-		defer h.unhold(n)
+	err := h.withHeld(item, func(n *Node) error {
 		if !n.sealed() || n.sealedContent() != content {
 			return lineage.ErrChanged
 		}

@@ -137,7 +137,7 @@ func (t *Tree) isNamed(item int64) bool {
 func (t *Tree) placeOf(node *wire.Node) (p place, err error) {
 	name := string(node.Name)
 	if node.GetRetained() {
-		p.dir, err = t.openAttic(true)
+		p.dir, err = t.openRetained(true)
 		return place{p.dir, rand.Text()}, err
 	}
 	if name != path.Clean(name) || path.IsAbs(name) || path.Base(name) == ".." || strings.ContainsRune(name, 0) {
@@ -193,7 +193,7 @@ func (t *Tree) supersede(ctx context.Context, r *restoring, n *Node) error {
 
 func (t *Tree) announce(p place) {
 	switch {
-	case !t.mounted.Load() || p.dir == t.attic.Load():
+	case !t.mounted.Load() || p.dir == t.retained.Load():
 	case t.ordering.policies.Load() != nil:
 		t.announceInOrder(p)
 	default:
@@ -310,8 +310,8 @@ func (t *Tree) nameFile(ctx context.Context, r *restoring) error {
 	if closeFD(&r.fd); err != nil {
 		return err
 	}
-	if r.LinkTo != nil && t.mounted.Load() {
-		t.kernel.Stale(n.id)
+	if r.LinkTo != nil {
+		t.stale(n.id)
 	}
 	for _, a := range r.Node.Inode.Attributes {
 		if string(a.Name) == capability && r.LinkTo == nil { // that fetches the file, since a write would take it away
@@ -346,8 +346,6 @@ func (t *Tree) finishDirectory(node, was *wire.Node) error {
 		defer n.dir.defaultACL.Store(0)
 		return applyInode(dir, node)
 	}), err)
-	if t.mounted.Load() {
-		t.kernel.Stale(n.id)
-	}
+	t.stale(n.id)
 	return err
 }

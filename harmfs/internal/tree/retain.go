@@ -15,16 +15,16 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/disk"
 )
 
-// A retained file is an item like any other, and can be contracted, but its name is in the attic and not in the volume.
+// A retained file is an item like any other, and can be contracted, but its name is in retained/ and not in the volume.
 
-// openAttic returns nil if there is no attic and none is to be made.
-func (t *Tree) openAttic(create bool) (*Node, error) {
-	return t.openHidden(&t.attic, t.store.Retained(), create)
+// openRetained returns nil if there is no retained/ and none is to be made.
+func (t *Tree) openRetained(create bool) (*Node, error) {
+	return t.openHidden(&t.retained, t.store.Retained(), create)
 }
 
 func (t *Tree) openHidden(top *atomic.Pointer[Node], path string, create bool) (*Node, error) {
-	t.makingAttic.Lock()
-	defer t.makingAttic.Unlock()
+	t.makingHidden.Lock()
+	defer t.makingHidden.Unlock()
 	if dir := top.Load(); dir != nil {
 		return dir, nil
 	}
@@ -64,14 +64,14 @@ func (n *Node) linkIn(dir *Node) *link {
 	return nil
 }
 
-// places returns how many names a file has in the volume, and whether it has one in the attic.
+// places returns how many names a file has in the volume, and whether it has one in retained/.
 func (t *Tree) places(n *Node) (names int, retained bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.shown(n), n.linkIn(t.attic.Load()) != nil
+	return t.shown(n), n.linkIn(t.retained.Load()) != nil
 }
 
-// hide gives a file a name in the attic or the cellar. It needs n.mu.
+// hide gives a file a name in retained/ or the cellar. It needs n.mu.
 func (t *Tree) hide(n, top *Node) error {
 	name := rand.Text()
 	if err := t.at(n, func(r backing.Ref) error { return r.Link(backing.Ref{FD: top.orphan, Name: name}) }); err != nil {
@@ -101,27 +101,27 @@ func (t *Tree) unhide(n, top *Node) error {
 	return nil
 }
 
-// retain durably gives a file a name in the attic. It needs n.mu.
+// retain durably gives a file a name in retained/. It needs n.mu.
 func (t *Tree) retain(n *Node) error {
-	attic, err := t.openAttic(true)
+	retained, err := t.openRetained(true)
 	if _, retained := t.places(n); err != nil || retained {
 		return err
 	}
-	if err := t.hide(n, attic); err != nil {
+	if err := t.hide(n, retained); err != nil {
 		return err
 	}
 	t.tell(n)
-	return t.SyncDir(attic)
+	return t.SyncDir(retained)
 }
 
-// retainCopy durably puts a held file's content in the attic. Of a placeholder it copies only the record.
+// retainCopy durably puts a held file's content in retained/. Of a placeholder it copies only the record.
 // It needs n.mu and the turn, and releases n.mu meanwhile.
-func (t *Tree) retainCopy(caller Caller, n *Node) error { return t.hideCopy(caller, n, t.openAttic) }
+func (t *Tree) retainCopy(caller Caller, n *Node) error { return t.hideCopy(caller, n, t.openRetained) }
 
 // copyPrefix begins the name of a copy of an item.
 func copyPrefix(item int64) string { return fmt.Sprintf("%016x-", item) }
 
-// hideCopy is that for the attic or the cellar.
+// hideCopy is that for retained/ or the cellar.
 func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node, error)) error {
 	rec, size, whole, shared := *n.rec, n.size, n.whole(), n.share != nil
 	source, err := t.descriptor(n, false)
@@ -167,7 +167,7 @@ func (t *Tree) hideCopy(caller Caller, n *Node, openTop func(create bool) (*Node
 	if t.mu.Lock(); shared && err == nil {
 		t.index(kept)
 	}
-	if t.mu.Unlock(); top == t.attic.Load() {
+	if t.mu.Unlock(); top == t.retained.Load() {
 		t.bind(kept)
 	} else if err != nil {
 		_ = t.unhide(kept, top) // or the next mount does
@@ -184,7 +184,7 @@ func (h host) Release(item int64, named bool) error {
 		if names, retained := h.places(n); !retained || names > 0 != named || n.kin.Load().turn != nil {
 			return nil
 		}
-		return h.unhide(n, h.attic.Load())
+		return h.unhide(n, h.retained.Load())
 	})
 	h.Forget(item, 0)
 	return err

@@ -188,9 +188,7 @@ func hasOpenForWriting(thread uint32, inode uint64) bool {
 
 // Seal implements lineage.Host.
 func (h host) Seal(ctx context.Context, item int64) (facts lineage.Facts, err error) {
-	err = h.withItem(item, func(n *Node) error {
-		h.hold(n)
-		defer h.unhold(n)
+	err = h.withHeld(item, func(n *Node) error {
 		for tries := 0; !n.sealed() || tries == 0; tries++ {
 			if h.restat(n); n.sealed() {
 				break

@@ -72,11 +72,11 @@ type Tree struct {
 
 	// Graph is the motifs of the files.
 	Graph *lineage.Graph
-	// attic is the directory of retained files, once there is one.
-	attic atomic.Pointer[Node]
+	// retained is the directory of retained files, once there is one.
+	retained atomic.Pointer[Node]
 	// cellar is the same for shared content. It exists while the volume syncs.
-	cellar      atomic.Pointer[Node]
-	makingAttic sync.Mutex
+	cellar       atomic.Pointer[Node]
+	makingHidden sync.Mutex
 	// mounted is set once kernel is, and anyKin once a file is in the graph.
 	mounted, anyKin atomic.Bool
 	started         sync.Once
@@ -152,7 +152,7 @@ func Open(s store.Store, runtime *shim.Link, log *slog.Logger) (*Tree, error) {
 	}
 	if err == nil {
 		if t.root, err = t.openTop(s.Files()); err == nil {
-			_, err = t.openAttic(false)
+			_, err = t.openRetained(false)
 		}
 		if err == nil {
 			_, err = t.openCellar(false)
@@ -259,4 +259,11 @@ func (t *Tree) Close() error {
 	unix.Close(t.storeFD)
 	unix.Close(t.syncFD)
 	return err
+}
+
+// stale has the kernel ask for a node's attributes again, if there is a mount.
+func (t *Tree) stale(node int64) {
+	if t.mounted.Load() {
+		t.kernel.Stale(node)
+	}
 }
