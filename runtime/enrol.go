@@ -52,7 +52,7 @@ func (v *volume) addRemote(ctx context.Context, name string, settings, environme
 		if _, err := v.ensureKey(); err != nil {
 			return err
 		}
-		return v.template.Enrol(ctx, options, environment, kind)
+		return v.remoteTemplate.Enrol(ctx, options, environment, kind)
 	})
 	switch {
 	case err != nil && kind == keeping.Moved:

@@ -129,7 +129,7 @@ func (v *volume) welcome(ctx context.Context, ids []int64) (welcome []int64) {
 // Salvage implements replication.Keeping.
 func (v replica) Salvage(ctx context.Context, theirs keeping.RemoteOptions, contents []object.Content) error {
 	theirs.Store, theirs.Stall = string(v.store), v.readTimeout()
-	return v.template.Visit(ctx, theirs, func(objects objstore.Store, dir string) error {
+	return v.remoteTemplate.Visit(ctx, theirs, func(objects objstore.Store, dir string) error {
 		o := object.Options{Store: objects, Dir: dir, Indexes: noIndexes{}, Far: true}
 		if theirs.Remote.Encrypt {
 			o.Key = theirs.Key

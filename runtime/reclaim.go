@@ -3,10 +3,12 @@ package runtime
 import (
 	"context"
 	"errors"
+	"iter"
 	"slices"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/object"
 )
 
 // reclaimAfter lets garbage gather, unless space is short.
@@ -113,5 +115,36 @@ func (v *volume) reclaim(ctx context.Context, eager bool, moved map[int64]bool) 
 	v.upkeep.releasedAt, v.upkeep.nextReclaim = time.Time{}, time.Now().Add(min(4*time.Since(start), time.Minute))
 	if err != nil {
 		v.upkeep.nextReclaim = time.Now().Add(reclaimAfter)
+	}
+}
+
+// reclaimAt frees what neither an item nor a backup needs at a remote. It needs work.
+func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
+	if peers := r.peers(); peers != nil {
+		others := slices.DeleteFunc(v.keepers(), func(k keeping.Keeper) bool { return k == keeping.Keeper(r) })
+		peers.Ground(func(yield func(object.Content, bool) bool) {
+			for content := range contents(all.placeholders) {
+				if !yield(content, !slices.ContainsFunc(others, func(k keeping.Keeper) bool { return k.Holds(content) })) {
+					return
+				}
+			}
+		})
+	}
+	var bound []object.Content
+	if replicas := v.replication.Replicas(); replicas != nil {
+		bound = replicas.Bound(r.settings.Name)
+	}
+	backedUp, done, ok := v.replication.Spare(r.settings.Name)
+	if !ok {
+		return nil
+	}
+	defer done()
+	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp, slices.Values(bound)), false)
+}
+
+func contents(some []counted) iter.Seq[object.Content] {
+	return func(yield func(object.Content) bool) {
+		for i := 0; i < len(some) && yield(some[i].content); i++ {
+		}
 	}
 }

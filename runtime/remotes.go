@@ -11,6 +11,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
+	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
@@ -127,7 +128,7 @@ func (v *volume) open(o keeping.RemoteOptions) (keeping.Remote, error) {
 	if o.Remote.Name == config.Peers {
 		return v.replication.OpenPeers(o)
 	}
-	return v.template.Open(o)
+	return v.remoteTemplate.Open(o)
 }
 
 // probeRemotes brings the health of remotes up to date, for as long as patience allows. Unless all are asked for,
@@ -208,4 +209,22 @@ func (v *volume) remoteStatus() []*wire.RemoteStatus {
 		all = append(all, s)
 	}
 	return all
+}
+
+// peers returns nil for any other remote.
+func (r *remote) peers() replication.Peers {
+	peers, _ := r.Remote.(replication.Peers)
+	return peers
+}
+
+// template is the name of the remote's motif.
+func (r *remote) template() string {
+	if r.peers() != nil {
+		return "peer"
+	}
+	return "remote"
+}
+
+func (v *volume) hasKeeper(template string) bool {
+	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.template() == template })
 }

@@ -1,11 +1,12 @@
 package runtime
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"slices"
+	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
@@ -125,7 +126,7 @@ func (v replica) Visit(ctx context.Context, name string, key *object.Key, look f
 	if err != nil {
 		return err
 	}
-	return v.template.Visit(ctx, v.optionsUnder(r, key), look)
+	return v.remoteTemplate.Visit(ctx, v.optionsUnder(r, key), look)
 }
 
 func (v *volume) optionsUnder(r *remote, key *object.Key) keeping.RemoteOptions {
@@ -149,7 +150,7 @@ func (v replica) Rekey(ctx context.Context, key *object.Key) error {
 	for i := 0; err == nil && i < len(remotes); i++ {
 		if r := remotes[i]; r.peers() != nil {
 			err = r.Purge(ctx)
-		} else if err = v.template.Enrol(ctx, v.optionsUnder(r, key), nil, keeping.Fresh); err != nil {
+		} else if err = v.remoteTemplate.Enrol(ctx, v.optionsUnder(r, key), nil, keeping.Fresh); err != nil {
 			err = fmt.Errorf("%s cannot be used: %w", r.Name(), err)
 		}
 	}
@@ -180,51 +181,74 @@ func (v replica) Refill() {
 	wake.Signal(v.urge)
 }
 
-// peers returns nil for any other remote.
-func (r *remote) peers() replication.Peers {
-	peers, _ := r.Remote.(replication.Peers)
-	return peers
+func (v replica) Reconsider() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.reconsider()
 }
 
-// template is the name of the remote's motif.
-func (r *remote) template() string {
-	if r.peers() != nil {
-		return "peer"
-	}
-	return "remote"
-}
-
-func (v *volume) hasKeeper(template string) bool {
-	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.template() == template })
-}
-
-// reclaimAt frees what neither an item nor a backup needs at a remote. It needs work.
-func (v *volume) reclaimAt(ctx context.Context, r *remote, all census) error {
-	if peers := r.peers(); peers != nil {
-		others := slices.DeleteFunc(v.keepers(), func(k keeping.Keeper) bool { return k == keeping.Keeper(r) })
-		peers.Ground(func(yield func(object.Content, bool) bool) {
-			for content := range contents(all.placeholders) {
-				if !yield(content, !slices.ContainsFunc(others, func(k keeping.Keeper) bool { return k.Holds(content) })) {
-					return
-				}
-			}
+// Owns waits for a reclaim, which may not have counted a placeholder that is new.
+func (v replica) Owns(content object.Content) bool {
+	owns := func() bool {
+		return v.local.Holds(content) || slices.ContainsFunc(v.openRemotes(), func(r *remote) bool {
+			return r.Holds(content) && (r.peers() == nil || r.peers().Grounds(content))
 		})
 	}
-	var bound []object.Content
-	if replicas := v.replication.Replicas(); replicas != nil {
-		bound = replicas.Bound(r.settings.Name)
+	if !owns() {
+		return false
 	}
-	backedUp, done, ok := v.replication.Spare(r.settings.Name)
-	if !ok {
-		return nil
-	}
-	defer done()
-	return r.Reclaim(ctx, v.live(r, all.placeholders, nil, contents(all.copies), contents(all.leaning), backedUp, slices.Values(bound)), false)
+	v.reclaiming.RLock()
+	defer v.reclaiming.RUnlock()
+	return owns()
 }
 
-func contents(some []counted) iter.Seq[object.Content] {
-	return func(yield func(object.Content) bool) {
-		for i := 0; i < len(some) && yield(some[i].content); i++ {
+func (v replica) ReadOwn(ctx context.Context, reads []*object.Read) {
+	v.readOnce(ctx, v.readers(v.ownHolders()), reads, time.Now().Add(v.readTimeout()/2))
+}
+
+func (v replica) Node(hash object.Hash) []byte {
+	for _, k := range v.keepers() {
+		if node := k.Node(hash); node != nil {
+			return node
 		}
 	}
+	return nil
+}
+
+func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cellar bool) (failure error) {
+	v.work.Lock()
+	defer v.work.Unlock()
+	if err := v.flush(ctx, true); err != nil {
+		return err
+	}
+	ids, _ := v.away(func(content object.Content) bool { return wanted(content) && !v.Owns(content) })
+	for len(ids) > 0 && failure == nil {
+		var batch []item
+		batch, ids = v.nextPlaceholders(ids)
+		results, err := v.copyTo(ctx, slices.DeleteFunc(batch, func(it item) bool { return it.syncing == cellared && !cellar }), v.elsewhere)
+		failure = err
+		for _, err := range results {
+			failure = cmp.Or(failure, err)
+		}
+	}
+	return failure
+}
+
+func (v replica) Prefetch(ctx context.Context, items []int64) {
+	if len(items) == 0 || v.flush(ctx, false) != nil {
+		return
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.prefetch = append(v.prefetch, items...)
+	wake.Signal(v.urge)
+}
+
+func (v replica) Prefetched(ctx context.Context) {
+	for busy := !v.passive; busy && ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+		v.mu.Lock()
+		busy = len(v.prefetch) > 0 || v.prefetching
+		v.mu.Unlock()
+	}
+	_ = v.flush(ctx, true) // at worst the expansions are settled a little later
 }

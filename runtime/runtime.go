@@ -57,10 +57,10 @@ type volume struct {
 	shim    *rpc.Client[wire.Shim]
 	catalog *catalog.Catalog
 	// local keeps copies in the store itself.
-	local       keeping.Keeper
-	template    keeping.Remotes
-	templates   job.Catalog
-	replication replication.System
+	local          keeping.Keeper
+	remoteTemplate keeping.Remotes
+	templates      job.Catalog
+	replication    replication.System
 	// wake makes the worker look again, and urge does so even while it is pausing.
 	wake, urge chan struct{}
 	// loaded is closed once the inventory has the catalog's notes.
@@ -134,7 +134,7 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer lock.Close()
 	v := &volume{
-		store: s, template: parts.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: parts.Programs},
+		store: s, remoteTemplate: parts.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: parts.Programs},
 		passive: parts.Passive, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), shim: rpc.Shim(s.ShimSocket()),
 		loaded: make(chan struct{}), wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		upkeep: upkeep{trials: map[int64]time.Time{}}, reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},

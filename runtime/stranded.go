@@ -46,7 +46,7 @@ func (v *volume) strandedItems() []int64 {
 
 // remedy says how to get back content that no keeper has.
 func (v *volume) remedy() string {
-	former := v.template.Enrolled(string(v.store))
+	former := v.remoteTemplate.Enrolled(string(v.store))
 	for _, r := range v.openRemotes() {
 		if delete(former, r.settings.Name); r.peers() != nil && len(r.peers().Away()) > 0 {
 			return "it may be on a device that is out of reach: " + strings.Join(r.peers().Away(), ", ")

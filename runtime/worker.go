@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -194,4 +195,27 @@ func (v *volume) expand(ctx context.Context, ids []int64) error {
 // awaitingRemotes gives the remotes a moment for their first contact, so that nothing is compressed for want of it.
 func (v *volume) awaitingRemotes() bool {
 	return slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.Health().Connecting && time.Since(r.openedAt) < time.Second })
+}
+
+// reconsider needs mu.
+func (v *volume) reconsider() {
+	v.reconsidered++
+	v.items.forgive(wire.Reason_UNREACHABLE)
+	v.squeezed, v.replenishDue, v.stranded.counted = false, true, false
+	wake.Signal(v.urge)
+}
+
+// watchReconsidering returns a function for when refusals have been recorded. It repeats a reconsider that has come
+// meanwhile, and so too early for them.
+func (v *volume) watchReconsidering() (recorded func()) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	before := v.reconsidered
+	return func() {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		if v.reconsidered != before {
+			v.reconsider()
+		}
+	}
 }

@@ -9,6 +9,7 @@ import (
 	"context"
 	"encoding/binary"
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -287,4 +288,11 @@ func decode(data []byte) (contents []object.Content, ok bool) {
 		contents = append(contents, content)
 	}
 	return contents, true
+}
+
+// Contents returns all that the device has to do with.
+func (l *Ledger) Contents() []object.Content {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.DeleteFunc(slices.Collect(maps.Keys(l.entries)), func(content object.Content) bool { return content.Size == 0 })
 }

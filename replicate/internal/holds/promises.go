@@ -103,10 +103,3 @@ func (p *Promises) Places() []string {
 	defer p.mu.Unlock()
 	return slices.Sorted(maps.Keys(p.places))
 }
-
-// Contents returns all that the device has to do with.
-func (l *Ledger) Contents() []object.Content {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return slices.DeleteFunc(slices.Collect(maps.Keys(l.entries)), func(content object.Content) bool { return content.Size == 0 })
-}
