@@ -30,8 +30,8 @@ type Cloudlet struct {
 	EgressPrice float64
 }
 
-// DefaultCloudlet is what a [cloudlet] table starts from.
-func DefaultCloudlet() Cloudlet {
+// defaultCloudlet is what a [cloudlet] table starts from.
+func defaultCloudlet() Cloudlet {
 	return Cloudlet{Availability: 0.99, MinCopies: 2, Heartbeat: 30 * time.Second, Delay: 10 * time.Second, EgressPrice: 0.09}
 }
 
@@ -74,7 +74,7 @@ func parseAvailability(text string) (float64, error) {
 }
 
 func (c *Config) addCloudlet(s section) error {
-	c.Cloudlet = new(DefaultCloudlet())
+	c.Cloudlet = new(defaultCloudlet())
 	if err := s.apply(c.Cloudlet.Set); err != nil {
 		return err
 	} else if err := c.CheckCloudlet(c.Cloudlet.Remote); err != nil {

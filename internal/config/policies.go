@@ -131,7 +131,7 @@ func (p *Policies) addPlacement(s section, named map[string]string) error {
 		return err
 	case relations != 1:
 		return s.fail("", errors.New("a policy needs just one of copies, max_size and max_cost"))
-	case one.Forbids() && one.Devices.Asks(IsSensed):
+	case one.Forbids() && one.Devices.Asks(isSensed):
 		return s.fail("devices", errors.New("each device follows a \"none\" by itself, so that can ask only about declared attributes"))
 	case slices.ContainsFunc(p.Placements, func(other *Placement) bool { return other.Name == one.Name }):
 		return s.fail(Name, errors.New("another policy has that name"))
@@ -142,8 +142,8 @@ func (p *Policies) addPlacement(s section, named map[string]string) error {
 	return nil
 }
 
-// IsSensed is for rule.Filter.Asks.
-func IsSensed(key string, _ bool) bool {
+// isSensed is for rule.Filter.Asks.
+func isSensed(key string, _ bool) bool {
 	return key == rule.Free || strings.HasPrefix(key, rule.Latency+".")
 }
 
@@ -215,5 +215,5 @@ func (p *Policies) CheckNames(tags, attributes []string) error {
 
 // Senses reports whether a policy asks about latency or free space.
 func (p *Policies) Senses() bool {
-	return slices.ContainsFunc(p.Placements, func(one *Placement) bool { return one.Devices.Asks(IsSensed) })
+	return slices.ContainsFunc(p.Placements, func(one *Placement) bool { return one.Devices.Asks(isSensed) })
 }

@@ -49,9 +49,9 @@ var homes = []string{
 	"snap/chromium/common/chromium", ".var/app/org.chromium.Chromium/config/chromium", ".var/app/com.google.Chrome/config/google-chrome",
 }
 
-// Histories returns the history files of some profiles, or with none those of the user's browsers.
+// findHistories returns the history files of some profiles, or with none those of the user's browsers.
 // A profile may also be given as the folder above it, or as its history.
-func Histories(profiles []string) (found []string, err error) {
+func findHistories(profiles []string) (found []string, err error) {
 	if home, err := os.UserHomeDir(); err == nil && len(profiles) == 0 {
 		for _, dir := range homes {
 			found = append(found, historiesIn(filepath.Join(home, dir), 1)...)

@@ -19,7 +19,7 @@ func Plan(ctx context.Context, path string, profiles []string) (plan []Download,
 	for _, m := range motifs {
 		done[m.Path] = done[m.Path] || m.Template == "url"
 	}
-	histories, err := Histories(profiles)
+	histories, err := findHistories(profiles)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -31,8 +31,8 @@ type Budget struct {
 	absent    bool
 }
 
-// NewBudget returns one without bounds.
-func NewBudget() *Budget {
+// newBudget returns one without bounds.
+func newBudget() *Budget {
 	b := &Budget{urgent: make(chan struct{}, 1), answer: make(chan struct{})}
 	b.set(&wire.Budget{Room: math.MaxInt64, Limit: math.MaxInt64, Largest: math.MaxInt64, Quota: math.MaxInt64, ReadMilliseconds: 30_000})
 	return b

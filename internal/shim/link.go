@@ -54,7 +54,7 @@ type Link struct {
 
 // NewLink returns a link to a store's runtime. Its calls end with ctx.
 func NewLink(ctx context.Context, s store.Store, log *slog.Logger) *Link {
-	return &Link{Budget: NewBudget(), ctx: ctx, Runtime: rpc.Runtime(s.RuntimeSocket()), log: log}
+	return &Link{Budget: newBudget(), ctx: ctx, Runtime: rpc.Runtime(s.RuntimeSocket()), log: log}
 }
 
 // Close ends the connections.

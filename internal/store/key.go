@@ -20,8 +20,8 @@ const (
 	keyCheck  = 3
 )
 
-// KeyFile holds the volume's key, once it has one.
-func (s Store) KeyFile() string { return s.join("key") }
+// keyFile holds the volume's key, once it has one.
+func (s Store) keyFile() string { return s.join("key") }
 
 // FormatKey spells a key, with check digits that catch a slip in copying it.
 func FormatKey(key *object.Key) string {
@@ -31,7 +31,7 @@ func FormatKey(key *object.Key) string {
 
 // Key reads the volume's key.
 func (s Store) Key() (*object.Key, error) {
-	key, err := ReadKey(s.KeyFile())
+	key, err := ReadKey(s.keyFile())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("the volume's key is missing (%w); put what harmonium key export printed in that file", err)
 	}
@@ -73,7 +73,7 @@ func ParseKey(text string) *object.Key {
 
 // SetKey durably replaces the volume's key.
 func (s Store) SetKey(key *object.Key) error {
-	return disk.WriteFile(s.KeyFile(), []byte(FormatKey(key)+"\n"))
+	return disk.WriteFile(s.keyFile(), []byte(FormatKey(key)+"\n"))
 }
 
 // EnsureKey returns the volume's key, and makes one if it has none. Remotes need the old one, so it must have none.

@@ -18,7 +18,7 @@ func TestAKeyIsFoundAmongOtherText(t *testing.T) {
 		"laptop: " + key + "\nnas: " + FormatKey(&object.Key{2}): "several keys",
 		"laptop: " + key[:len(key)-1]:                            "typing error",
 	} {
-		if err := os.WriteFile(s.KeyFile(), []byte(text), 0o600); err != nil {
+		if err := os.WriteFile(s.keyFile(), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		if got, err := s.Key(); (err == nil) != (refusal == "") || err == nil && *got != want || err != nil && !strings.Contains(err.Error(), refusal) {

@@ -123,7 +123,7 @@ func (s Store) Moving() string { return s.join("moving") }
 // Remove deletes what a store consists of, the Ejected mark last, and the directory unless something else is in it.
 func (s Store) Remove() error {
 	for _, path := range []string{
-		s.Files(), s.Objects(), s.Remotes(), s.KeyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
+		s.Files(), s.Objects(), s.Remotes(), s.keyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
 		s.Sync(), s.Cellar(), s.FolderSocket(), s.Parity(), s.Replaced(), s.MetricsToken(),
 		s.Devices(), s.DevicesSocket(), s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {

@@ -21,8 +21,8 @@ const storeAttribute = "user.harmonium.store"
 // mostLinks is how many symbolic links the kernel follows.
 const mostLinks = 40
 
-// ErrNotMounted says that a path is not in a mounted volume.
-var ErrNotMounted = errors.New("is not in a mounted volume")
+// errNotMounted says that a path is not in a mounted volume.
+var errNotMounted = errors.New("is not in a mounted volume")
 
 // Volume is a mount point and its store, as absolute paths without symbolic links.
 type Volume struct {
@@ -133,9 +133,9 @@ func Find(path string) (Volume, string, error) {
 	case err != nil:
 		return Volume{}, "", err
 	case !m.isVolume():
-		return Volume{}, "", fmt.Errorf("%s %w; mount one with harmonium mount", path, ErrNotMounted)
+		return Volume{}, "", fmt.Errorf("%s %w; mount one with harmonium mount", path, errNotMounted)
 	case m.dead():
-		return Volume{}, "", fmt.Errorf("%s %w: the daemon of %s has ended; run harmonium mount on it again", path, ErrNotMounted, m.dir)
+		return Volume{}, "", fmt.Errorf("%s %w: the daemon of %s has ended; run harmonium mount on it again", path, errNotMounted, m.dir)
 	}
 	name, err := filepath.Rel("/", filepath.Join(m.root, strings.TrimPrefix(resolved, m.dir)))
 	return m.volume(), name, err

@@ -113,7 +113,7 @@ func scramble(id int64) int64 {
 
 // register needs Tree.mu. A file that was copied inside the store, record and all, gets an identity of its own.
 func (t *Tree) register(n *Node, st *backing.Stat) {
-	for n.id < RootID || t.nodes[n.id] != nil {
+	for n.id < rootID || t.nodes[n.id] != nil {
 		n.id = scramble(n.id)
 	}
 	t.nodes[n.id], t.inodes[n.inode] = n, n

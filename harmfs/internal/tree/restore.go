@@ -215,7 +215,7 @@ func (t *Tree) makePlaceholder(r *restoring) error {
 	if rec.Hashed = copy(rec.Hash[:], node.Hash) == len(rec.Hash); rec.Contracted && !rec.Hashed && !rec.Leaning {
 		return errors.New("the backup does not say what its content is")
 	}
-	for t.Node(rec.Item) != nil || rec.Item <= RootID { // the version that it replaces has that identity
+	for t.Node(rec.Item) != nil || rec.Item <= rootID { // the version that it replaces has that identity
 		if rec.Item = scramble(rec.Item); rec.Leaning {
 			return errors.New("it is made by a motif, and an older version of it is in the way")
 		}

@@ -30,8 +30,8 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
-// RootID is the identity of the top directory.
-const RootID = 1
+// rootID is the identity of the top directory.
+const rootID = 1
 
 // A file of any output is not contracted unasked within restFor of an access, so that stat and open agree.
 const restFor = 5 * time.Second
@@ -187,7 +187,7 @@ func (t *Tree) openTop(path string) (*Node, error) {
 	rec, _ := t.modes.ReadRecord(backing.Ref{FD: fd})
 	n := t.newNode(&st, rec)
 	if t.root == nil {
-		n.id = RootID
+		n.id = rootID
 	}
 	n.orphan, n.lookups = fd, 1
 	n.dir.fd, n.dir.users, n.dir.top = fd, 1, true

@@ -105,11 +105,12 @@ func (r *Replica) reissue() {
 
 // Write makes a version. It supersedes base, which is the one that its writer saw, if any, and those that are like that.
 func (r *Replica) Write(name string, state State, base *Version) (*Version, error) {
+	item := ItemOf(name)
 	var bases []*Version
 	if base != nil {
 		bases = []*Version{base}
 	}
-	for _, other := range r.items[ItemOf(name)] {
+	for _, other := range r.items[item] {
 		if other != base && (other.Form == Deleted || other.Alike(&state) || base != nil && other.Alike(&base.State)) {
 			bases = append(bases, other)
 		}
@@ -123,8 +124,8 @@ func (r *Replica) Write(name string, state State, base *Version) (*Version, erro
 			}
 		}
 	}
-	defer delete(r.deleted, ItemOf(name))
-	return r.write(name, state, lineageOf(bases).Union(r.deleted[ItemOf(name)]), origins)
+	defer delete(r.deleted, item)
+	return r.write(name, state, lineageOf(bases).Union(r.deleted[item]), origins)
 }
 
 func lineageOf(bases []*Version) dots.Set {

@@ -107,7 +107,7 @@ func (l *Lender) handOn(ctx context.Context, owner group.ID, name string) error 
 	handed := false
 	defer l.change(func() error { //nolint:errcheck // what could not be removed is handed on again
 		if delete(l.giving, at); handed {
-			defer l.touched(owner)
+			defer l.Recount(owner)
 			return errors.Join(l.remove(at+leaseSuffix), l.remove(at))
 		}
 		return nil

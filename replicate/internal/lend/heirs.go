@@ -42,7 +42,7 @@ func (l *Lender) follow(ctx context.Context, r *roster.Roster) error {
 				return err
 			}
 			l.used.Store(l.Disk.Usage())
-			l.touched(d.ID)
+			l.Recount(d.ID)
 		}
 		l.released[d.ID] = d.Released
 	}
@@ -59,7 +59,7 @@ func (l *Lender) bequeath(ctx context.Context, lost, heir group.ID, objects ...*
 	for _, o := range objects {
 		links[heir+"/"+o.Name] = spelled(lost+"/"+o.Name, o.Lease)
 	}
-	defer l.touched(heir)
+	defer l.Recount(heir)
 	if err := l.makeDir(ctx, heir); err != nil {
 		return err
 	}

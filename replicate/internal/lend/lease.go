@@ -52,7 +52,7 @@ func (l *Lender) evict(enough func() bool) {
 		for _, object := range objects {
 			if object.Lease && !enough() {
 				_ = l.remove(owner + "/" + object.Name + leaseSuffix)
-				l.touched(owner)
+				l.Recount(owner)
 			}
 		}
 	}

@@ -92,6 +92,3 @@ func (l *Lender) Summary(owner group.ID) Summary {
 	}
 	return s
 }
-
-// Recount has the next summary of a shelf look at the disk.
-func (l *Lender) Recount(owner group.ID) { l.touched(owner) }

@@ -22,8 +22,8 @@ func (l *Lender) change(do func() error) error {
 	return do()
 }
 
-// touched comes after a change of a shelf.
-func (l *Lender) touched(owner group.ID) {
+// Recount comes after any change of a shelf.
+func (l *Lender) Recount(owner group.ID) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	delete(l.shelves, owner)
@@ -102,7 +102,7 @@ func (l *Lender) put(ctx context.Context, caller, owner group.ID, name string, d
 	if err != nil {
 		return err
 	}
-	defer l.touched(owner)
+	defer l.Recount(owner)
 	old, wasLease, err := l.readWhole(ctx, at)
 	exists, lease := err == nil, term > 0 && (err != nil || wasLease)
 	if lease && l.Term(owner) < term/2 {
@@ -139,7 +139,7 @@ func (l *Lender) put(ctx context.Context, caller, owner group.ID, name string, d
 
 // secure makes objects in one directory durable holds. isLease says which are not yet holds. It needs writing.
 func (l *Lender) secure(owner group.ID, dir string, isLease map[string]bool) error {
-	defer l.touched(owner)
+	defer l.Recount(owner)
 	links := map[string]string{}
 	for at, lease := range isLease {
 		if lease {
@@ -185,7 +185,7 @@ func (l *Lender) Hold(ctx context.Context, owner group.ID, names []string) (lack
 // Release deletes an owner's objects.
 func (l *Lender) Release(owner group.ID, names []string, leasesOnly bool) error {
 	return l.change(func() error {
-		defer l.touched(owner)
+		defer l.Recount(owner)
 		for _, name := range names {
 			at, err := l.place(owner, name)
 			if err == nil {

@@ -18,8 +18,8 @@ const (
 	lookEvery      = 50 * time.Millisecond
 )
 
-// ErrOff says that the volume has no cloudlet.
-var ErrOff = errors.New("the cloudlet is off for this volume; turn it on with harmonium cloudlet start")
+// errOff says that the volume has no cloudlet.
+var errOff = errors.New("the cloudlet is off for this volume; turn it on with harmonium cloudlet start")
 
 // A census is the sum of the masters' tallies.
 type census struct {
@@ -75,7 +75,7 @@ func (m *Mirror) Status(ctx context.Context, now bool) (*wire.CloudletStatus, er
 	case o == nil && m.Volume.Settings().Cloudlet != nil:
 		return nil, errors.New("the cloudlet's remote or the network cannot be opened; see harmonium status")
 	case o == nil && now:
-		return nil, ErrOff
+		return nil, errOff
 	case member == nil:
 		return s, nil
 	case now:
