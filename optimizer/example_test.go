@@ -6,26 +6,6 @@ import (
 	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
-func ExamplePolicy() {
-	policy, err := optimizer.New("lru")
-	if err != nil {
-		panic(err)
-	}
-	items := []optimizer.Item{{ID: 1, Bytes: 100, UsedAt: 10}, {ID: 2, Bytes: 100, UsedAt: 20}, {ID: 3, Bytes: 100, UsedAt: 30}}
-	for i := range items {
-		policy.Admit(&items[i])
-	}
-	policy.Use(&items[0], 40, 1)
-	for item := policy.Evict(); item != nil; item = policy.Evict() {
-		fmt.Println("contract", item.ID)
-		policy.Leave(item, item.Bytes)
-	}
-	// Output:
-	// contract 2
-	// contract 3
-	// contract 1
-}
-
 // There is room for two items, and every other request is for the same one.
 func ExampleSimulate() {
 	var trace []optimizer.Request

@@ -1,4 +1,10 @@
+// Package optimizer replays traces through the policies that choose what to contract next.
 package optimizer
+
+import "github.com/harmonium-fs/harmonium/internal/eviction"
+
+// Names returns those of the policies, with the default first.
+func Names() []string { return eviction.Names() }
 
 // Request is one line of a trace.
 type Request struct {
@@ -20,7 +26,7 @@ type Result struct {
 
 // Simulate replays a trace through a policy, with room for so many bytes. An item larger than that is never kept.
 func Simulate(trace []Request, policy string, capacity int64) (r Result, err error) {
-	p, err := New(policy)
+	p, err := eviction.New(policy)
 	if err != nil {
 		return r, err
 	}
@@ -28,18 +34,18 @@ func Simulate(trace []Request, policy string, capacity int64) (r Result, err err
 	for _, request := range trace {
 		count = max(count, int(request.Item)+1)
 	}
-	items, free := make([]Item, count), capacity
-	leave := func(it *Item) {
+	items, free := make([]eviction.Item, count), capacity
+	leave := func(it *eviction.Item) {
 		free += it.Bytes
 		p.Leave(it, it.Bytes)
 	}
 	for i, request := range trace {
 		it, at, hits := &items[request.Item], int64(i), request.Uses
 		r.Requests, r.Bytes = r.Requests+int64(hits), r.Bytes+float64(hits)*float64(request.Bytes)
-		if it.standing == listed && request.Bytes > capacity {
+		if it.Listed() && request.Bytes > capacity {
 			leave(it)
 		}
-		if it.standing == listed {
+		if it.Listed() {
 			p.Withhold(it)
 			free += it.Bytes
 		} else {
@@ -58,7 +64,7 @@ func Simulate(trace []Request, policy string, capacity int64) (r Result, err err
 			leave(p.Evict())
 		}
 		free -= request.Bytes
-		if it.Bytes, it.Cost = request.Bytes, request.Cost; it.standing != withheld {
+		if it.Bytes, it.Cost = request.Bytes, request.Cost; !it.Withheld() {
 			it.UsedAt = at
 			if p.Admit(it); hits == 0 {
 				continue

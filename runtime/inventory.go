@@ -6,17 +6,17 @@ import (
 	"slices"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/eviction"
 	"github.com/harmonium-fs/harmonium/internal/keyed"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/optimizer"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
 // inventory is a volume's items, with their sums and their order. It is under volume.mu.
 type inventory struct {
 	byID       keyed.Set[*item]
-	policy     *optimizer.Policy
+	policy     *eviction.Policy
 	policyName string
 	states     map[wire.State]wire.Tally
 	// held tallies the items that have bytes, by hindrance. Under 0 are those that can be contracted.
@@ -54,7 +54,7 @@ func (inv *inventory) follow(name string) {
 	}
 	old := inv.policy
 	inv.policyName = name
-	inv.policy, _ = optimizer.New(name)
+	inv.policy, _ = eviction.New(name)
 	for it := range inv.byID.All() {
 		old.Forget(&it.Item)
 	}

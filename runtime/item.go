@@ -3,15 +3,15 @@ package runtime
 import (
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/eviction"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
 // item is the runtime's copy of what the shim last reported, and what the runtime has found out itself.
 // It takes 144 bytes; one more would make that 160.
 type item struct {
-	optimizer.Item
+	eviction.Item
 	generation                int64
 	content                   object.Content
 	residentBytes, modifiedAt int64

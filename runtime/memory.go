@@ -5,9 +5,9 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/harmonium-fs/harmonium/internal/eviction"
 	"github.com/harmonium-fs/harmonium/internal/keyed"
 	"github.com/harmonium-fs/harmonium/internal/wire"
-	"github.com/harmonium-fs/harmonium/optimizer"
 	"github.com/harmonium-fs/harmonium/runtime/internal/catalog"
 )
 
@@ -53,7 +53,7 @@ func noteOf(it *item) note {
 
 func (n note) item(id int64) *item {
 	return &item{
-		Item:        optimizer.Item{ID: id, UsedAt: n.usedAt, Hits: uint32(n.hits), Cost: float32(n.microseconds) / 1e6},
+		Item:        eviction.Item{ID: id, UsedAt: n.usedAt, Hits: uint32(n.hits), Cost: float32(n.microseconds) / 1e6},
 		placeholder: n.flags&notePlaceholder != 0, vanished: n.flags&noteVanished != 0, timed: n.microseconds > 0,
 		noGain: n.noGain, modifiedAt: n.version,
 	}
@@ -98,7 +98,7 @@ func (v *volume) loadNotes() {
 func (m *memory) recall(reported *wire.Item) *item {
 	it := m.remembered.Delete(uint64(reported.ID))
 	if it == nil {
-		it = &item{Item: optimizer.Item{ID: reported.ID}}
+		it = &item{Item: eviction.Item{ID: reported.ID}}
 	}
 	if !reported.UsedAtGuessed || it.vanished {
 		m.unsaved[it.ID] = struct{}{}

@@ -9,12 +9,12 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/eviction"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/wake"
-	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
 // mostRounds bounds how often items are moved off a remote. More than one round is for those that became
@@ -150,7 +150,7 @@ func (v *volume) dependants(ctx context.Context, r *remote, others []checker) ([
 			continue
 		}
 		// One that has been deleted since counts until the next census has made that durable.
-		items = append(items, append(v.snapshot(p.id), item{Item: optimizer.Item{ID: p.id}})[0])
+		items = append(items, append(v.snapshot(p.id), item{Item: eviction.Item{ID: p.id}})[0])
 	}
 	return items, ctx.Err()
 }

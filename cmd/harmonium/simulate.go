@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/harmonium-fs/harmonium/internal/eviction"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/trace"
 	"github.com/harmonium-fs/harmonium/optimizer"
@@ -94,7 +95,7 @@ func (s *simulation) check(path string) (err error) {
 		s.policies = optimizer.Names()
 	}
 	for i := 0; err == nil && i < len(s.policies); i++ {
-		s.policies[i], err = optimizer.Name(s.policies[i])
+		s.policies[i], err = eviction.Name(s.policies[i])
 	}
 	return err
 }

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/eviction"
 	"github.com/harmonium-fs/harmonium/internal/size"
-	"github.com/harmonium-fs/harmonium/optimizer"
 )
 
 // The keys of the file.
@@ -149,7 +149,7 @@ func (c *Config) Set(key string, value any) (err error) {
 	case ReadTimeout:
 		c.ReadTimeout, err = ParseTime(text, time.Second, time.Hour)
 	case Policy:
-		c.Policy, err = optimizer.Name(text)
+		c.Policy, err = eviction.Name(text)
 	case Runtime:
 		c.Runtime, err = parsePath(text)
 	case MinShare:

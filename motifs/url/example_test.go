@@ -24,7 +24,7 @@ func Example() {
 		panic(err)
 	}
 	part := make([]byte, 4)
-	if err := template.ExpandRange(context.Background(), job, 11, part); err != nil {
+	if err := template.(motifs.Ranger).ExpandRange(context.Background(), job, 11, part); err != nil {
 		panic(err)
 	}
 	fmt.Println(string(part))

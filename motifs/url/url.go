@@ -33,28 +33,27 @@ type final struct{ error }
 
 func (f final) Unwrap() error { return f.error }
 
-// Template implements motifs.Template and motifs.Ranger.
-type Template struct {
+type template struct {
 	client *http.Client
 	// stall is how long a server may send nothing.
 	stall time.Duration
 }
 
-// New contacts nobody.
-func New() *Template {
+// New contacts nobody. The template is also a motifs.Ranger.
+func New() motifs.Template {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	// Otherwise a .gz file that is served with Content-Encoding would arrive decompressed.
 	transport.DisableCompression, transport.MaxIdleConnsPerHost = true, 8
-	return &Template{client: &http.Client{Transport: transport}, stall: defaultStall}
+	return &template{client: &http.Client{Transport: transport}, stall: defaultStall}
 }
 
 // Traits implements motifs.Template.
-func (*Template) Traits() motifs.Traits {
+func (*template) Traits() motifs.Traits {
 	return motifs.Traits{Summary: "the file at url=URL, over HTTP or HTTPS", Required: []string{"url"}}
 }
 
 // get returns a response whose body fails once the server has stalled.
-func (t *Template) get(ctx context.Context, job *motifs.Job, header http.Header) (*http.Response, error) {
+func (t *template) get(ctx context.Context, job *motifs.Job, header http.Header) (*http.Response, error) {
 	address := job.Arguments["url"]
 	parsed, err := url.Parse(address)
 	if len(address) > mostBytes {
@@ -152,7 +151,7 @@ func (d *download) Write(p []byte) (n int, err error) {
 }
 
 // Expand implements motifs.Template. A broken download goes on where it stopped.
-func (t *Template) Expand(ctx context.Context, job *motifs.Job, output io.Writer) error {
+func (t *template) Expand(ctx context.Context, job *motifs.Job, output io.Writer) error {
 	d := &download{output: output, sum: blake3.New()}
 	return persist(ctx, func() (bool, error) {
 		before := d.bytes
@@ -164,7 +163,7 @@ func (t *Template) Expand(ctx context.Context, job *motifs.Job, output io.Writer
 	})
 }
 
-func (t *Template) resume(ctx context.Context, job *motifs.Job, d *download) error {
+func (t *template) resume(ctx context.Context, job *motifs.Job, d *download) error {
 	header := http.Header{}
 	if d.bytes > 0 {
 		if header.Set("Range", fmt.Sprintf("bytes=%d-", d.bytes)); d.version != "" {
@@ -200,7 +199,7 @@ func (t *Template) resume(ctx context.Context, job *motifs.Job, d *download) err
 }
 
 // ExpandRange implements motifs.Ranger.
-func (t *Template) ExpandRange(ctx context.Context, job *motifs.Job, offset int64, dst []byte) error {
+func (t *template) ExpandRange(ctx context.Context, job *motifs.Job, offset int64, dst []byte) error {
 	return persist(ctx, func() (bool, error) {
 		response, err := t.get(ctx, job, http.Header{"Range": {fmt.Sprintf("bytes=%d-%d", offset, offset+int64(len(dst))-1)}})
 		if err != nil {

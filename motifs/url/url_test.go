@@ -89,7 +89,7 @@ func TestDownloads(t *testing.T) {
 			var requests atomic.Int32
 			server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { c.handle(w, r, int(requests.Add(1))) }))
 			defer server.Close()
-			template := New()
+			template := New().(*template)
 			template.client.Transport.(*http.Transport).TLSClientConfig = server.Client().Transport.(*http.Transport).TLSClientConfig
 			if name == "a stall" {
 				template.stall = 200 * time.Millisecond
@@ -114,10 +114,10 @@ func TestRanges(t *testing.T) {
 	}))
 	defer server.Close()
 	got := make([]byte, 100_000)
-	if err := New().ExpandRange(t.Context(), jobFor(server.URL), 777, got); err != nil || !bytes.Equal(got, noise(1)[777:100_777]) {
+	if err := New().(motifs.Ranger).ExpandRange(t.Context(), jobFor(server.URL), 777, got); err != nil || !bytes.Equal(got, noise(1)[777:100_777]) {
 		t.Errorf("wrong bytes, or %v", err)
 	}
-	if err := New().ExpandRange(t.Context(), jobFor(server.URL+"/whole"), 777, got); err == nil {
+	if err := New().(motifs.Ranger).ExpandRange(t.Context(), jobFor(server.URL+"/whole"), 777, got); err == nil {
 		t.Error("the start of the file passed for a range")
 	}
 }

@@ -1,6 +1,6 @@
-// Package optimizer chooses what to contract next, and replays traces through that choice.
+// Package eviction has the policies that choose what to contract next.
 // It does no I/O and has no clock of its own: times are the caller's.
-package optimizer
+package eviction
 
 import (
 	"fmt"
@@ -28,6 +28,12 @@ type Item struct {
 	queue, credit uint8
 	standing      standing
 }
+
+// Listed reports whether the item may be evicted.
+func (it *Item) Listed() bool { return it.standing == listed }
+
+// Withheld reports whether the item is resident, but may not be evicted.
+func (it *Item) Withheld() bool { return it.standing == withheld }
 
 type standing uint8
 
