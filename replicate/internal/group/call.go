@@ -33,6 +33,9 @@ type Standing struct {
 	Back bool
 }
 
+// Hedge is how long a read from the member may go without progress while another that could serve it is up.
+func (s Standing) Hedge() time.Duration { return 3*time.Second + 8*s.Latency }
+
 type peer struct {
 	Standing
 	idle []idleClient

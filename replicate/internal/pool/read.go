@@ -17,8 +17,6 @@ import (
 )
 
 const (
-	// hedge is how long a read may go without progress while another holder is up.
-	hedge = 3 * time.Second
 	// retryAfter is how soon a member that is down is tried again, and lookEvery how often all are asked what they have.
 	retryAfter = 200 * time.Millisecond
 	lookEvery  = time.Second
@@ -82,7 +80,7 @@ func (p *Pool) FromAny(ctx context.Context, name string, bytes int, read func(ob
 		}
 		shelf := lend.Shelf{Group: p.Group, Device: id, Stall: p.Terms().Stall}
 		if others {
-			shelf.Stall = min(shelf.Stall, hedge+8*p.Group.Standing(id).Latency)
+			shelf.Stall = min(shelf.Stall, p.Group.Standing(id).Hedge())
 		}
 		err := read(copyOn{shelf})
 		p.locked(func() { p.reading[id] -= bytes })

@@ -15,12 +15,8 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
-const (
-	// hedge is how long a call may go without progress while another replica is up.
-	hedge = 3 * time.Second
-	// retryAfter is how soon a replica that is down is tried again.
-	retryAfter = 200 * time.Millisecond
-)
+// retryAfter is how soon a replica that is down is tried again.
+const retryAfter = 200 * time.Millisecond
 
 var errNowhere = fmt.Errorf("no replica has a sound copy: it is missing or %w, or its holder was removed from the group", object.ErrDamaged)
 
@@ -145,7 +141,7 @@ func (s *Supply) fetch(ctx context.Context, wanted []blob) {
 		id, stall := sources[i], d.Terms().Stall
 		standing := d.Group.Standing(id)
 		if i+1 < len(sources) && d.Group.Standing(sources[i+1]).Up {
-			stall = min(stall, hedge+8*standing.Latency)
+			stall = min(stall, standing.Hedge())
 		}
 		var err error = group.Unanswered{}
 		if standing.Up || time.Since(standing.TriedAt) >= retryAfter {
