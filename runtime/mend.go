@@ -19,14 +19,16 @@ func (r *round) mend(it item, damage error) {
 	finding := &wire.Finding{What: damage.Error(), Fate: wire.Fate_UNREPAIRED, Detail: "it has no other copy and no parity"}
 	for _, way := range []struct {
 		from  string
-		there bool
+		there func() bool
 		mend  func(*inspection) error
 	}{
-		{"its parity", r.guard.shelf.Level(subjectOf(it.content)) > 0, r.mendFromParity},
-		{"another copy", slices.ContainsFunc(r.readers(r.holders()), func(k replication.Reader) bool { return k.Knows(it.content) }), r.mendFromKeepers},
-		{"a file with the same content", len(r.twinsOf(it)) > 0, r.mendFromTwin},
+		{"its parity", func() bool { return r.guard.shelf.Level(subjectOf(it.content)) > 0 }, r.mendFromParity},
+		{"another copy", func() bool {
+			return slices.ContainsFunc(r.readers(r.holders()), func(k replication.Reader) bool { return k.Knows(it.content) })
+		}, r.mendFromKeepers},
+		{"a file with the same content", func() bool { return len(r.twinsOf(it)) > 0 }, r.mendFromTwin},
 	} {
-		if !it.is(vouched) || !way.there || finding.Fate == wire.Fate_REPAIRED {
+		if !it.is(vouched) || finding.Fate == wire.Fate_REPAIRED || !way.there() {
 			continue
 		}
 		err := r.inspect(it, func(i *inspection) error { return cmp.Or(way.mend(i), i.verify()) })
