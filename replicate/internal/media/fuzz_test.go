@@ -11,7 +11,7 @@ import (
 )
 
 func FuzzFacts(f *testing.F) {
-	names := []string{"a.jpg", "a.tiff", "a.mp3", "a.flac", "a.m4a", "a.png", "a.webp", "a.heic", "a.dng", "a"}
+	names := []string{"a.jpg", "a.tiff", "a.mp3", "a.flac", "a.m4a", "a.png", "a.webp", "a.heic", "a.ogg", "a.dng", "a"}
 	for i, data := range [][]byte{
 		photo(f), photo(f)[12:], song(),
 		flac(1 << 31),
@@ -19,6 +19,7 @@ func FuzzFacts(f *testing.F) {
 		pack("\x89PNG\r\n\x1a\n", uint32(13), "IHDR", uint32(40), uint32(30), [9]byte{}),
 		pack("RIFF\x16\x00\x00\x00WEBPVP8X\x0a\x00\x00\x00\x0c", [9]byte{}),
 		pack(uint32(16), "ftypheic", uint32(0), uint32(28), "meta", uint32(0), uint32(16), "iloc", uint32(0), "\x44\x00", uint16(0)),
+		ogg("OpusHead", "OpusTags"+pictured("METADATA_BLOCK_PICTURE", 1<<31)),
 	} {
 		f.Add(uint8(i), data)
 	}

@@ -3,7 +3,6 @@ package media
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -13,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/bep/imagemeta"
-	"github.com/dhowden/tag"
 
 	"github.com/harmonium-fs/harmonium/internal/rule"
 )
@@ -87,29 +85,6 @@ func (l *limited) ReadAt(p []byte, offset int64) (int, error) {
 		return 0, errors.New("its metadata is too large")
 	}
 	return l.ReaderAt.ReadAt(p, offset)
-}
-
-// readTags shows the library only the comments of a FLAC file, since it allocates whatever length a picture claims.
-func readTags(file *io.SectionReader) (tag.Metadata, error) {
-	const magic, comments, last = "fLaC", 4, 0x80
-	var header [4]byte
-	if _, err := file.ReadAt(header[:], 0); err != nil || string(header[:]) != magic {
-		return tag.ReadFrom(file)
-	}
-	for at := int64(len(magic)); ; at += 4 + int64(binary.BigEndian.Uint32(header[:])&0xffffff) {
-		if _, err := file.ReadAt(header[:], at); err != nil {
-			return nil, err
-		} else if header[0]&^last == comments {
-			header[0] |= last
-			rest := io.NewSectionReader(file, at+4, file.Size())
-			return tag.ReadFLACTags(struct {
-				io.Reader
-				io.Seeker
-			}{io.MultiReader(strings.NewReader(magic+string(header[:])), rest), rest})
-		} else if header[0]&last != 0 {
-			return nil, tag.ErrNoTagsFound
-		}
-	}
 }
 
 func readAudio(facts map[string]string, reader *io.SectionReader) {

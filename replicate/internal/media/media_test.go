@@ -2,6 +2,7 @@ package media
 
 import (
 	"bytes"
+	"encoding/base64"
 	"encoding/binary"
 	"fmt"
 	"image"
@@ -11,6 +12,8 @@ import (
 	"strings"
 	"testing"
 	"unicode/utf8"
+
+	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
 func facts(name string, data []byte) string {
@@ -94,6 +97,42 @@ func TestBrokenFilesStillHaveAType(t *testing.T) {
 			}
 			if got := facts(name, data); !strings.Contains(got, "{mime ") || !utf8.ValidString(got) {
 				t.Fatalf("%q: %q", data, got)
+			}
+		}
+	}
+}
+
+// pictured is comments with a title, and a picture that claims a length.
+func pictured(key string, claimed uint32) string {
+	picture := base64.StdEncoding.EncodeToString(pack(uint32(3), uint32(9), "image/png", [5]uint32{}, claimed, [600]byte{}))
+	block := []byte("\x01\x00\x00\x00v\x02\x00\x00\x00")
+	for _, comment := range []string{key + "=" + picture, "TITLE=a"} {
+		block = append(binary.LittleEndian.AppendUint32(block, uint32(len(comment))), comment...)
+	}
+	return string(block)
+}
+
+// ogg has a page for each segment of its packets, without checksums.
+func ogg(packets ...string) (file []byte) {
+	for _, packet := range packets {
+		for segment := range slices.Chunk([]byte(packet), 255) {
+			file = append(file, pack("OggS", [22]byte{}, uint8(1), uint8(len(segment)), segment)...)
+		}
+	}
+	return file
+}
+
+func TestAPictureInACommentIsNotUnpacked(t *testing.T) {
+	for _, key := range []string{"METADATA_BLOCK_PICTURE", "metadata_bloc\u212a_picture"} {
+		comments := pictured(key, 1<<30)
+		for name, data := range map[string][]byte{
+			"a.ogg":  ogg("\x01vorbis", "\x03vorbis"+comments+"\x01"),
+			"a.opus": ogg("OpusHead", "OpusTags"+comments),
+			"a.flac": pack("fLaC\x84\x00", uint16(len(comments)), comments),
+		} {
+			var got string
+			if taken := rig.Allocated(func() { got = facts(name, data) }); taken > 1<<20 || !strings.Contains(got, "{title a}") {
+				t.Errorf("%s gives %s, with %d bytes of memory", name, got, taken)
 			}
 		}
 	}
