@@ -30,6 +30,8 @@ var (
 	rounded = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
 )
 
+var errLineBreak = errors.New("a quoted value does not end on this line; close its quotes, or take the line break out of it")
+
 // layout is where a line has what, from 0. A column that is not there is -1.
 type layout struct {
 	// separator is 0 for any white space.
@@ -52,6 +54,8 @@ func readCSV(file *lines.Reader, name string, b *builder[string]) error {
 			var isData bool
 			if l, isData = findLayout(line, b.Options); isData {
 				err = l.parse(line, b)
+			} else if l != nil && l.breaksOff(line) {
+				err = errLineBreak
 			} else if header = line; first == "" || !strings.ContainsAny(first, ",;\t|") {
 				first = line
 			}
@@ -158,7 +162,15 @@ func (l *layout) split(line string) (fields []string) {
 	return fields
 }
 
+// breaksOff reports whether a line ends inside a quoted value, which would then take in the next.
+func (l *layout) breaksOff(line string) bool {
+	return strings.Count(line, `"`)%2 == 1 && l.separator != 0 && !slices.Equal(l.split(line), l.split(line+"\nnext"))
+}
+
 func (l *layout) parse(line string, b *builder[string]) (err error) {
+	if l.breaksOff(line) {
+		return errLineBreak
+	}
 	fields := l.split(line)
 	for len(fields) > l.columns && fields[len(fields)-1] == "" {
 		fields = fields[:len(fields)-1]
