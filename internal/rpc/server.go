@@ -95,7 +95,7 @@ func answer(ctx context.Context, c *serverConn, processor thrift.TProcessor) {
 	defer cancel()
 	c.ended = ctx.Done()
 	context.AfterFunc(ctx, func() { c.Close() })
-	protocol := newProtocol(thrift.NewStreamTransportRW(c))
+	protocol := serverProtocol(thrift.NewStreamTransportRW(c))
 	for more := true; more && ctx.Err() == nil; {
 		more, _ = processor.Process(ctx, protocol, protocol) // an error has gone to the caller, or ends the connection
 	}

@@ -39,9 +39,14 @@ func withAddress[T any](path string, use func(*net.UnixAddr) (T, error)) (T, err
 	return result, err
 }
 
-func newProtocol(transport thrift.TTransport) thrift.TProtocol {
+func newProtocol(transport thrift.TTransport) *thrift.TBinaryProtocol {
 	limits := &thrift.TConfiguration{MaxFrameSize: maxMessage, MaxMessageSize: maxMessage, TBinaryStrictRead: new(true)}
 	return thrift.NewTBinaryProtocolConf(thrift.NewTFramedTransportConf(transport, limits), limits)
+}
+
+// serverProtocol bounds the structs of a call. Answers have no such bound, since some are lists of very small ones.
+func serverProtocol(transport thrift.TTransport) thrift.TProtocol {
+	return &wire.Binary{TBinaryProtocol: newProtocol(transport)}
 }
 
 // Greeting implements the hello call of every service.

@@ -56,3 +56,34 @@ func (c *Compact) ReadStructBegin(ctx context.Context) (string, error) {
 	c.structs--
 	return c.TCompactProtocol.ReadStructBegin(ctx)
 }
+
+// Binary is the binary protocol over frames, with the same bound as Compact.
+type Binary struct {
+	*thrift.TBinaryProtocol
+	structs uint64
+}
+
+// ReadMessageBegin implements thrift.TProtocol.
+func (b *Binary) ReadMessageBegin(ctx context.Context) (string, thrift.TMessageType, int32, error) {
+	name, kind, sequence, err := b.TBinaryProtocol.ReadMessageBegin(ctx)
+	b.structs = freeStructs + b.Transport().RemainingBytes()/bytesPerStruct // only now has the frame come in
+	return name, kind, sequence, err
+}
+
+// ReadListBegin implements thrift.TProtocol. It refuses a list before there is memory for it.
+func (b *Binary) ReadListBegin(ctx context.Context) (thrift.TType, int, error) {
+	kind, size, err := b.TBinaryProtocol.ReadListBegin(ctx)
+	if err == nil && kind == thrift.STRUCT && uint64(size) > b.structs {
+		err = errTooDense
+	}
+	return kind, size, err
+}
+
+// ReadStructBegin implements thrift.TProtocol.
+func (b *Binary) ReadStructBegin(ctx context.Context) (string, error) {
+	if b.structs == 0 {
+		return "", errTooDense
+	}
+	b.structs--
+	return b.TBinaryProtocol.ReadStructBegin(ctx)
+}
