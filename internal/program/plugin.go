@@ -125,11 +125,11 @@ type plugin struct {
 	uid  int
 }
 
-// bounded keeps the start of what is written to it.
+// bounded keeps the start of what is written to it: one byte more than a description may have.
 type bounded struct{ data []byte }
 
 func (b *bounded) Write(p []byte) (int, error) {
-	b.data = append(b.data, p[:min(len(p), mostDescription-len(b.data))]...)
+	b.data = append(b.data, p[:min(len(p), mostDescription+1-len(b.data))]...)
 	return len(p), nil
 }
 
@@ -139,13 +139,10 @@ func (p plugin) Shape(ctx context.Context) (job.Shape, error) {
 	var answer, complaint bounded
 	recipe := &wire.Recipe{Account: &wire.Account{UID: int32(p.uid), Gid: 65534}}
 	j := &job.Job{Job: &wire.Job{Recipe: recipe}, Stderr: &complaint, Started: func(int, bool) error { return nil }}
-	err := p.start(ctx, j, spec{Args: []string{p.path, "describe"}, Dir: "/", Env: environment(recipe, "/")}, false, &answer, nil)
+	err := p.start(ctx, j, spec{Args: []string{p.path, Describe}, Dir: "/", Env: environment(recipe, "/")}, false, &answer, nil)
 	var d job.Description
 	if err == nil {
-		err = json.Unmarshal([]byte(strings.TrimPrefix(string(answer.data), "\uFEFF")), &d)
-	}
-	if err == nil && d.Protocol != job.Protocol {
-		err = fmt.Errorf(`it must say "protocol": %d`, job.Protocol)
+		d, err = parseDescription(answer.data)
 	}
 	if err != nil {
 		return job.Shape{}, fmt.Errorf("the plug-in %s does not describe itself: %w %.200s", p.path, err, complaint.data)
@@ -156,8 +153,29 @@ func (p plugin) Shape(ctx context.Context) (job.Shape, error) {
 	}, nil
 }
 
+func parseDescription(answer []byte) (d job.Description, err error) {
+	if len(answer) > mostDescription {
+		return d, errors.New("its answer is longer than the limit of 64 KiB")
+	}
+	err = json.Unmarshal([]byte(strings.TrimPrefix(string(answer), "\uFEFF")), &d)
+	if d.Protocol > job.Protocol { // its other fields may have other types
+		err = fmt.Errorf("it speaks protocol %d, and this harmonium up to protocol %d; upgrade harmonium", d.Protocol, job.Protocol)
+	} else if err == nil && d.Protocol != job.Protocol {
+		err = fmt.Errorf(`it must say "protocol": %d`, job.Protocol)
+	}
+	return d, err
+}
+
+// Describe is the argument by which a plug-in is asked for its job.Description.
+const Describe = "describe"
+
+// Verb returns the first argument by which a plug-in is asked for an action, or "" if it never is.
+func Verb(action wire.Action) string {
+	return map[wire.Action]string{wire.Action_EXPAND: "expand", wire.Action_CONTRACT: "contract", wire.Action_CLEAN_UP: "cleanup"}[action]
+}
+
 func (p plugin) Run(ctx context.Context, j *job.Job, output io.Writer, _ []byte) error {
-	verb := map[wire.Action]string{wire.Action_EXPAND: "expand", wire.Action_CONTRACT: "contract", wire.Action_CLEAN_UP: "cleanup"}[j.Action]
+	verb := Verb(j.Action)
 	if verb == "" {
 		return job.ErrUnsupported
 	}
