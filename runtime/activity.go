@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -112,14 +113,7 @@ func (a *activity) save() {
 		a.mu.Unlock()
 		return
 	}
-	var stored []byte
-	var last wire.Sample
-	for _, s := range a.history {
-		for _, step := range []int64{s.At/1e9 - last.At/1e9, s.FootprintBytes - last.FootprintBytes, s.CeilingBytes - last.CeilingBytes} {
-			stored = binary.AppendVarint(stored, step)
-		}
-		last = s
-	}
+	stored := encodeHistory(a.history)
 	a.unsaved = false
 	a.mu.Unlock()
 	a.table.Put("footprint", stored)
@@ -128,17 +122,34 @@ func (a *activity) save() {
 func (a *activity) load(table catalog.Table) {
 	a.table = table
 	for _, stored := range table.All() {
-		steps := bytes.NewReader(stored)
-		for s := (wire.Sample{}); len(a.history) < mostSamples; a.history = append(a.history, s) {
-			seconds, _ := binary.ReadVarint(steps)
-			footprint, _ := binary.ReadVarint(steps)
-			ceiling, err := binary.ReadVarint(steps)
-			if err != nil {
-				break
-			}
-			s = wire.Sample{At: s.At + seconds*1e9, FootprintBytes: s.FootprintBytes + footprint, CeilingBytes: s.CeilingBytes + ceiling}
+		a.history = decodeHistory(stored)
+	}
+}
+
+func encodeHistory(history []wire.Sample) (stored []byte) {
+	var last wire.Sample
+	for _, s := range history {
+		for _, step := range []int64{s.At/1e9 - last.At/1e9, s.FootprintBytes - last.FootprintBytes, s.CeilingBytes - last.CeilingBytes} {
+			stored = binary.AppendVarint(stored, step)
+		}
+		last = s
+	}
+	return stored
+}
+
+// decodeHistory returns the samples before any damage.
+func decodeHistory(stored []byte) (history []wire.Sample) {
+	steps := bytes.NewReader(stored)
+	for s := (wire.Sample{}); len(history) < mostSamples; history = append(history, s) {
+		seconds, errSeconds := binary.ReadVarint(steps)
+		footprint, errFootprint := binary.ReadVarint(steps)
+		ceiling, errCeiling := binary.ReadVarint(steps)
+		s = wire.Sample{At: s.At + seconds*1e9, FootprintBytes: s.FootprintBytes + footprint, CeilingBytes: s.CeilingBytes + ceiling}
+		if errors.Join(errSeconds, errFootprint, errCeiling) != nil || s.At%1e9 != 0 { // the time has overflowed
+			break
 		}
 	}
+	return history
 }
 
 // sampleNow reports false while the footprint is not known.

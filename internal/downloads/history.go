@@ -90,7 +90,7 @@ func historiesIn(dir string, depth int) (found []string) {
 	return found
 }
 
-// A Record is one download in a history.
+// A Record is one download in a history. One whose path or URL is too long to be of use has neither.
 type Record struct {
 	Path, URL string
 	Size      int64
@@ -180,6 +180,9 @@ func query(ctx context.Context, path, text string) (records []Record, err error)
 		}
 		if parsed, err := url.Parse(path.String); err == nil && parsed.Scheme == "file" {
 			path.String = parsed.Path
+		}
+		if len(path.String) > syscall.PathMax || len(address.String) > mostURLBytes { // a data: URL has the whole file
+			path.String, address.String = "", ""
 		}
 		if records = append(records, Record{Path: path.String, URL: address.String, Size: size.Int64}); len(records) > mostRecords {
 			return nil, fmt.Errorf("it has more than %d downloads", mostRecords)
