@@ -25,10 +25,17 @@ func (r *replica) lastSurvey(id group.ID) *peerwire.Survey {
 	r.remembering.Lock()
 	defer r.remembering.Unlock()
 	if r.surveys[id] == nil {
-		r.surveys[id] = new(peerwire.Survey)
-		_ = r.surveyNotes().Load(id, r.surveys[id]) // at worst its copies are made again
+		r.surveys[id] = loadSurvey(r.surveyNotes(), id)
 	}
 	return r.surveys[id]
+}
+
+// loadSurvey takes a damaged one for none. At worst its copies are made again.
+func loadSurvey(from notes.Notes, id group.ID) *peerwire.Survey {
+	if s := new(peerwire.Survey); from.Load(id, s) == nil && !slices.Contains(s.Places, nil) {
+		return s
+	}
+	return new(peerwire.Survey)
 }
 
 func (r *replica) remember(id group.ID, s *peerwire.Survey) {

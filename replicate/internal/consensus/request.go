@@ -17,6 +17,9 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 )
 
+// mostProposal has room for the longest name and the largest version, in base 64.
+const mostProposal = 256 << 10
+
 type proposal struct {
 	Epoch int64 `json:"epoch"`
 	command
@@ -107,7 +110,9 @@ func (l *Log) ask(ctx context.Context, id group.ID, request []byte) (outcome Out
 // Propose answers that errand.
 func (l *Log) Propose(caller group.ID, request []byte) ([]byte, error) {
 	var p proposal
-	if json.Unmarshal(request, &p) != nil || p.Epoch != l.Epoch || l.raft == nil {
+	if len(request) > mostProposal {
+		return nil, link.Refusef("its proposal is larger than the limit of 256 KiB")
+	} else if json.Unmarshal(request, &p) != nil || p.Epoch != l.Epoch || l.raft == nil {
 		return nil, errNoVoter
 	} else if p.Value != nil && !l.Group().Roster().Full(caller) {
 		return nil, link.Refusef("only a full member can write")

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -27,6 +28,24 @@ type message struct {
 	Timeout  *raft.TimeoutNowRequest      `json:"timeout,omitempty"`
 	Install  *raft.InstallSnapshotRequest `json:"install,omitempty"`
 	Snapshot []byte                       `json:"snapshot,omitempty"`
+}
+
+// sound reports whether Raft can take it. That panics at an entry that it cannot read, and again at each start once it is stored.
+func (m *message) sound() bool {
+	return (m.Append == nil || !slices.ContainsFunc(m.Append.Entries, isUnreadable)) && (m.Install == nil || isConfiguration(m.Install.Configuration))
+}
+
+func isUnreadable(entry *raft.Log) bool {
+	if entry != nil && entry.Type == raft.LogConfiguration {
+		return !isConfiguration(entry.Data)
+	}
+	return entry == nil || entry.Type != raft.LogCommand && entry.Type != raft.LogNoop && entry.Type != raft.LogBarrier
+}
+
+func isConfiguration(data []byte) (is bool) {
+	defer func() { is = recover() == nil }()
+	raft.DecodeConfiguration(data)
+	return true
 }
 
 // transport implements raft.Transport and raft.WithPreVote, as errands. An address is a device's ID.
@@ -58,8 +77,10 @@ func (t *transport) call(id group.ID, m message, response any) error {
 // Consent answers that errand.
 func (l *Log) Consent(caller group.ID, request []byte) ([]byte, error) {
 	var m message
-	if json.Unmarshal(request, &m) != nil || m.Epoch != l.Epoch || l.raft == nil || !l.Group().Roster().Full(caller) {
+	if l.raft == nil || !l.Group().Roster().Full(caller) || json.Unmarshal(request, &m) != nil || m.Epoch != l.Epoch {
 		return nil, errNoVoter
+	} else if !m.sound() {
+		return nil, errors.New("its entries are malformed, or of a newer format")
 	}
 	answer := make(chan raft.RPCResponse, 1)
 	call := raft.RPC{RespChan: answer, Reader: bytes.NewReader(m.Snapshot)}

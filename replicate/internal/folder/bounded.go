@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -26,8 +28,9 @@ type conit struct {
 
 func (f *Folder) loadConits() error {
 	f.conits = map[string]*conit{}
-	if data := f.db.Get(conitsKey); data != nil {
-		return json.Unmarshal(data, &f.conits)
+	data := f.db.Get(conitsKey)
+	if data != nil && (json.Unmarshal(data, &f.conits) != nil || f.conits == nil || slices.Contains(slices.Collect(maps.Values(f.conits)), nil)) {
+		return errors.New("the outstanding writes are malformed")
 	}
 	return nil
 }
