@@ -64,9 +64,13 @@ func ParsePolicies(path, text string) (*Policies, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := top.apply(checkFormat); err != nil { // first, since a newer file may have anything else
+		return nil, err
+	}
 	p, named, tables := &Policies{Text: text}, map[string]string{}, map[string][]section{}
 	err = top.apply(func(key string, value any) (err error) {
 		switch key {
+		case formatKey:
 		case "policy", "consistency":
 			tables[key], err = top.tables(key, value)
 		case "predicates":
@@ -91,6 +95,19 @@ func ParsePolicies(path, text string) (*Policies, error) {
 		err = p.addConsistency(tables["consistency"][i], named)
 	}
 	return p, err
+}
+
+// formatKey may be left out of a policy file of format 1.
+const formatKey = "format"
+
+func checkFormat(key string, value any) error {
+	switch format, _ := strconv.Atoi(fmt.Sprint(value)); {
+	case key != formatKey || format == 1:
+		return nil
+	case format > 1:
+		return fmt.Errorf("the file has format %d, and this harmonium reads up to format 1; upgrade harmonium", format)
+	}
+	return errors.New("write format = 1, or leave it out")
 }
 
 func noSuchKey(keys string) error {

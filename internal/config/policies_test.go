@@ -70,3 +70,11 @@ func TestFaultsInPoliciesNameTheirLines(t *testing.T) {
 		}
 	}
 }
+
+func TestAPolicyFileMayNameItsFormat(t *testing.T) {
+	for text, want := range map[string]string{"format = 1\n[[policy]]\ncopies = 1": "<nil>", "format = 2\n[[budget]]": "upgrade harmonium", "format = 'new'": "format = 1"} {
+		if _, err := ParsePolicies("p", text); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%q: %v", text, err)
+		}
+	}
+}

@@ -257,7 +257,9 @@ func (h *Host) Dial(ctx context.Context, key ed25519.PublicKey) (Stream, error) 
 	// The host's own NewStream would wait for the other side's answer without a limit.
 	intact := context.AfterFunc(ctx, func() { _ = s.Reset() })
 	if err = multistream.SelectProtoOrFail(protocol, s); !intact() || err != nil {
-		_ = s.Reset()
+		if _ = s.Reset(); errors.Is(err, multistream.ErrNotSupported[string]{}) {
+			return Stream{}, errors.New("it does not speak " + protocol + "; upgrade harmonium on the device that has the older one")
+		}
 		return Stream{}, cause(cmp.Or(ctx.Err(), err))
 	}
 	return Stream{s}, nil

@@ -38,7 +38,10 @@ func (s Store) Key() (*object.Key, error) {
 	return key, err
 }
 
-var spelledKey = regexp.MustCompile(`(?i)` + keyPrefix + `[a-z0-9]+`)
+var (
+	spelledKey = regexp.MustCompile(`(?i)` + keyPrefix + `[a-z0-9]+`)
+	newerKey   = regexp.MustCompile(`(?i)harmonium-key-([2-9]|[1-9]\d{1,3})-`)
+)
 
 // ReadKey reads a file that is a key, or has just one among other text, as that of key export --json does.
 func ReadKey(path string) (*object.Key, error) {
@@ -54,6 +57,9 @@ func ReadKey(path string) (*object.Key, error) {
 		return nil, fmt.Errorf("%s has several keys; leave only this volume's in it", path)
 	} else if key := ParseKey(strings.Join(found, "")); key != nil {
 		return key, nil
+	}
+	if newer := newerKey.FindStringSubmatch(text); newer != nil {
+		return nil, fmt.Errorf("%s has a key of format %s, and this harmonium reads up to format 1; upgrade harmonium", path, newer[1])
 	}
 	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", path)
 }

@@ -16,6 +16,7 @@ func TestAKeyIsFoundAmongOtherText(t *testing.T) {
 		`{"key": "` + key + `"}`:                                 "",
 		"# my laptop\n```\n" + strings.ToUpper(key) + "\n```\n":  "",
 		"laptop: " + key + "\nnas: " + FormatKey(&object.Key{2}): "several keys",
+		strings.Replace(key, "-1-", "-2-", 1):                    "format 2",
 		"laptop: " + key[:len(key)-1]:                            "typing error",
 	} {
 		if err := os.WriteFile(s.keyFile(), []byte(text), 0o600); err != nil {

@@ -59,7 +59,11 @@ func readWhole(ctx context.Context, store objstore.Store, name string) (string, 
 
 func (s site) checkMarker(ctx context.Context, store objstore.Store) error {
 	text, err := readWhole(ctx, store, s.marker())
+	var format int
+	_, _ = fmt.Sscanf(text, "harmonium remote format %d", &format) // any other text is refused below
 	switch {
+	case format > 1:
+		return objstore.Refusal(fmt.Errorf("it has format %d, and this harmonium reads up to format 1; upgrade harmonium", format))
 	case errors.Is(err, objstore.ErrNotFound):
 		return fmt.Errorf("%w; %s", errNoMarker, s.hint)
 	case err == nil && text == site{encrypt: !s.encrypt}.markerText():

@@ -10,6 +10,12 @@ import (
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
+func TestANewerTokenAsksForAnUpgrade(t *testing.T) {
+	if _, err := ParseToken(" Harmonium-Invite-2-abc"); err == nil || !strings.Contains(err.Error(), "format 2") {
+		t.Error(err)
+	}
+}
+
 func FuzzToken(f *testing.F) {
 	id := roster.IDOf(make([]byte, 32))
 	token := Token{Group: id, Inviter: id, secret: make([]byte, secretBytes), Addresses: []string{"nas.local:7370", "[::1]:1"}}.String()

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -30,6 +31,8 @@ const (
 )
 
 var tokenSpelling = base32.StdEncoding.WithPadding(base32.NoPadding)
+
+var newerToken = regexp.MustCompile(`(?i)harmonium-invite-([2-9]|[1-9]\d{1,3})-`)
 
 // Role is what an invited device may not do.
 type Role struct {
@@ -66,6 +69,8 @@ func ParseToken(text string) (Token, error) {
 	bad := errors.New("that is not a token, or part of it is missing; give all that harmonium peer invite printed")
 	if len(text) > mostToken {
 		return Token{}, bad
+	} else if newer := newerToken.FindStringSubmatch(text); newer != nil {
+		return Token{}, fmt.Errorf("that token has format %s, and this harmonium reads up to format 1; upgrade harmonium", newer[1])
 	}
 	digits, _ := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text), "")), tokenPrefix)
 	raw, err := tokenSpelling.DecodeString(strings.ToUpper(digits))

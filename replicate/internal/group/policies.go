@@ -36,7 +36,7 @@ func (g *Group) Policies() *Policies {
 		if parsed, err := config.ParsePolicies("the group's policies", stated.Text); err == nil {
 			p.Policies = parsed
 		} else {
-			p.Unread = fmt.Errorf("%w; upgrade harmonium on this device", err)
+			p.Unread = fmt.Errorf("%s; upgrade harmonium on this device", strings.TrimSuffix(err.Error(), "; upgrade harmonium"))
 		}
 	}
 	g.parsed.Store(p)
