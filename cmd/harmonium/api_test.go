@@ -26,6 +26,9 @@ func TestTheAPIKeepsItsPromises(t *testing.T) {
 		"runtime-idl": func() ([]string, error) { return idl("runtime/harmonium.thrift") },
 		"peer-idl":    func() ([]string, error) { return idl("replicate/peer.thrift") },
 		"commands":    func() ([]string, error) { return surface.Commands(root), nil },
+		"json":        func() ([]string, error) { return surface.Reports(".") },
+		"plug-ins":    func() ([]string, error) { return surface.PlugIns(top) },
+		"environment": func() ([]string, error) { return surface.Environment(".") },
 		"settings":    surface.Settings,
 		"dashboard":   func() ([]string, error) { return surface.Dashboard(top + "internal/dashboard") },
 	} {

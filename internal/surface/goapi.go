@@ -13,13 +13,18 @@ import (
 
 func isInternal(path string) bool { return slices.Contains(strings.Split(path, "/"), "internal") }
 
-// GoAPI lists the exported names of the packages that others can import from the module in dir. It fails if those
-// lead to a field or a method that is exported by a type without a public name, since that would be promised unlisted.
-func GoAPI(dir string) ([]string, error) {
-	c := &packages.Config{Dir: dir, Mode: packages.NeedName | packages.NeedModule}
+func loading(dir string, mode packages.LoadMode) *packages.Config {
+	c := &packages.Config{Dir: dir, Mode: mode}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		c.BuildFlags = []string{"-race"} // or everything would be compiled again
 	}
+	return c
+}
+
+// GoAPI lists the exported names of the packages that others can import from the module in dir. It fails if those
+// lead to a field or a method that is exported by a type without a public name, since that would be promised unlisted.
+func GoAPI(dir string) ([]string, error) {
+	c := loading(dir, packages.NeedName|packages.NeedModule)
 	all, err := packages.Load(c, "./...")
 	if err != nil {
 		return nil, err

@@ -38,5 +38,8 @@ func Settings() ([]string, error) {
 			}
 		}
 	}
+	if policies("format = 1") == nil {
+		l.add("policies format", "key")
+	}
 	return l, nil
 }
