@@ -5,6 +5,7 @@ import (
 	"compress/gzip"
 	"context"
 	_ "embed"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -20,6 +21,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/syndtr/goleveldb/leveldb"
+	"github.com/syndtr/goleveldb/leveldb/util"
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmkv"
@@ -28,6 +31,9 @@ import (
 
 //go:embed testdata/format1/stores.tar.gz
 var format1Archive []byte
+
+//go:embed testdata/format1/placement.tar.gz
+var format1Placement []byte
 
 const format1Laptop = "rsta7pdspjnn6z7e7dwzbvr76xh6kdeasdnv43reyyuckjtsyowq"
 
@@ -245,6 +251,57 @@ func (v *vol) expectStoredFile(name string, item storedItem) {
 	}
 }
 
+func TestRetainedContentOfFormat1IsUsed(t *testing.T) {
+	t.Parallel()
+	solo := unpackFixture(t, format1Placement, "desk").mount("solo", nil)
+	// Its command fails on the present input, so its last content can come only from the input as it was.
+	harmonium(t, "motif", "detach", solo.path("numbers"), "command")
+	solo.expect("numbers", []byte(format1Items()["input"].content))
+	eventually(t, "the old input goes", func() bool {
+		left, err := os.ReadDir(filepath.Join(solo.store, "retained"))
+		return err == nil && len(left) == 0
+	})
+}
+
+func TestAPlacedGroupOfFormat1GoesOn(t *testing.T) {
+	t.Parallel()
+	takeFormat1Addresses(t)
+	f := unpackFixture(t, format1Placement, "desk")
+	f.keepIdentity("desk", "server")
+	f.freshenTrash("server")
+	desk, server := f.mount("desk", nil), f.mount("server", nil)
+	eventually(t, "the devices meet", func() bool { return desk.peers()["server"].Reachable && server.peers()["desk"].Reachable })
+
+	if s := desk.cloudlet(); s.Objects < 2 || s.Wanted != 2 || s.Lost != 0 {
+		t.Errorf("its cloudlet is %+v", s)
+	}
+	eventually(t, "the cloudlet knows of its copies", func() bool { return desk.cloudlet().Online == 1 })
+	must(t, os.Rename(f.path("usb"), f.path("unplugged")))
+	desk.expect("mirrored", []byte(repeatedName("mirrored", 6000)))
+	must(t, os.Rename(f.path("unplugged"), f.path("usb")))
+
+	// Both have founded this log, and would not do so again, so there is a quorum only if they can read it.
+	desk.expect("ledger", []byte("first\nsecond\n"))
+	desk.write("ledger", []byte("third\n"))
+	server.expect("ledger", []byte("third\n"))
+
+	policies, err := os.ReadFile(f.path("policies.toml"))
+	must(t, err)
+	for _, v := range []*vol{desk, server} {
+		if shown := harmonium(t, "policy", "show", v.dir); shown != string(policies) {
+			t.Errorf("its policies are %s", shown)
+		}
+	}
+	met := regexp.MustCompile(`on a fixed device +copies any +met for 1 file +server`)
+	eventually(t, "the policy is met", func() bool { return met.MatchString(harmonium(t, "policy", "status", desk.dir)) })
+	desk.expect("placed", []byte(repeatedName("placed", 5000)))
+
+	for name, size := range map[string]int{"deleted": 3000, "overwritten": 4000} {
+		harmonium(t, "trash", "restore", server.path(name))
+		server.expect(name, []byte(repeatedName(name, size)))
+	}
+}
+
 func TestDatabasesOfFormat1Open(t *testing.T) {
 	t.Parallel()
 	f := unpackFormat1(t)
@@ -306,12 +363,15 @@ type format1 struct {
 	dir string
 }
 
-func unpackFormat1(t *testing.T) format1 {
+func unpackFormat1(t *testing.T) format1 { return unpackFixture(t, format1Archive, "laptop") }
+
+// unpackFixture tells the device that has the remote where that is now.
+func unpackFixture(t *testing.T, archive []byte, device string) format1 {
 	f := format1{t, tempDir(t)}
-	must(t, os.WriteFile(f.path("archive"), format1Archive, 0o600))
+	must(t, os.WriteFile(f.path("archive"), archive, 0o600))
 	shell(t, f.dir, `tar --xattrs --xattrs-include='user.*' --no-same-owner -xpzf archive`)
 	for _, name := range []string{"harmonium.toml", "remotes/usb.json"} {
-		f.rewrite(f.path(".laptop.harmonium/"+name), "/srv/fixture", f.dir)
+		f.rewrite(f.path("."+device+".harmonium/"+name), "/srv/fixture", f.dir)
 	}
 	return f
 }
@@ -334,6 +394,20 @@ func (f format1) keepIdentity(names ...string) {
 			f.rewrite(note, `"birthmark": ?"[^"]*"`, `"birthmark": "`+birthmark+`"`)
 		}
 	}
+}
+
+// freshenTrash moves the entries to the present, since they last only 30 days.
+func (f format1) freshenTrash(device string) {
+	db, err := leveldb.OpenFile(f.path("."+device+".harmonium/sync"), nil)
+	must(f.t, err)
+	var moves leveldb.Batch
+	entries := db.NewIterator(util.BytesPrefix([]byte("trash/")), nil)
+	for at := uint64(time.Now().UnixNano()); entries.Next(); at++ {
+		moves.Delete(entries.Key())
+		moves.Put(binary.BigEndian.AppendUint64([]byte("trash/"), at), entries.Value())
+	}
+	entries.Release()
+	must(f.t, entries.Error(), db.Write(&moves, nil), db.Close())
 }
 
 func (f format1) mount(name string, flags []string) *vol {
