@@ -112,7 +112,8 @@ func (l *Log) Propose(caller group.ID, request []byte) ([]byte, error) {
 	var p proposal
 	if len(request) > mostProposal {
 		return nil, link.Refusef("its proposal is larger than the limit of 256 KiB")
-	} else if json.Unmarshal(request, &p) != nil || p.Epoch != l.Epoch || l.raft == nil {
+	}
+	if json.Unmarshal(request, &p) != nil || p.Epoch != l.Epoch || l.raft == nil {
 		return nil, errNoVoter
 	} else if p.Value != nil && !l.Group().Roster().Full(caller) {
 		return nil, link.Refusef("only a full member can write")

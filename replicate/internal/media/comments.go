@@ -61,12 +61,11 @@ func oggComments(file *io.SectionReader) ([]byte, error) {
 			if _, err := io.ReadFull(pages, segment[:length]); err != nil {
 				return nil, err
 			}
-			packet := append(unfinished[stream], segment[:length]...)
-			if unfinished[stream] = packet; int(length) == len(segment) {
+			if unfinished[stream] = append(unfinished[stream], segment[:length]...); int(length) == len(segment) {
 				continue
 			}
 			for _, prefix := range []string{"\x03vorbis", "OpusTags"} {
-				if comments, found := bytes.CutPrefix(packet, []byte(prefix)); found {
+				if comments, found := bytes.CutPrefix(unfinished[stream], []byte(prefix)); found {
 					return comments, nil
 				}
 			}
