@@ -457,14 +457,14 @@ struct Output {
 
 /** A motif as it is stored and run. */
 struct Recipe {
-  1: Traits traits
+  1: required Traits traits
   2: map<string, string> arguments
   3: list<string> command
   4: string directory
   5: map<string, string> environment
   /** Where the volume was mounted, which directory and command may mention. */
   6: string root
-  7: Account account
+  7: required Account account
   8: list<Input> inputs
   9: bool anyOutput
   /** What it gave for those inputs. */
@@ -495,7 +495,7 @@ enum Action {
 struct Job {
   1: i64 id
   2: Action action
-  3: Recipe recipe
+  3: required Recipe recipe
   /** Where the volume is mounted now, if it is. */
   4: string mount
   /** For each input, a path at which the recipe's account finds it as recorded, or nothing. */
@@ -828,7 +828,7 @@ service Runtime {
   /** A shim announces itself, and then reports every item. It serves Shim on the store's shim socket. */
   void attach(1: i32 pid) throws (1: Failure failure)
   /** The shim sends one report at a time, in order. */
-  Budget notify(1: Report report) throws (1: Failure failure)
+  Budget notify(1: required Report report) throws (1: Failure failure)
   /** Regenerates and verifies ranges, one after another in the window. */
   list<Span> fetch(1: list<Range> ranges) throws (1: Failure failure)
 
@@ -877,9 +877,9 @@ service Runtime {
    */
   list<Traits> templates(1: string only) throws (1: Failure failure)
   /** Runs the motif, and makes a new item of its output. It returns what the user should know. */
-  list<string> createMotif(1: MotifRequest request) throws (1: Failure failure)
+  list<string> createMotif(1: required MotifRequest request) throws (1: Failure failure)
   /** Fails unless the motif gives the very bytes that the item has. */
-  void attachMotif(1: MotifRequest request) throws (1: Failure failure)
+  void attachMotif(1: required MotifRequest request) throws (1: Failure failure)
   /** The item keeps its content. */
   void detachMotif(1: string name, 2: string template) throws (1: Failure failure)
   /** Makes anew the stale items at or below a name or, with force, all that have motifs, whatever they then give. */
@@ -888,7 +888,7 @@ service Runtime {
   list<Motif> listMotifs(1: string name, 2: binary after) throws (1: Failure failure)
 
   /** For the shim. A job ends when its caller hangs up. */
-  Outcome run(1: Job job) throws (1: Failure failure)
+  Outcome run(1: required Job job) throws (1: Failure failure)
 }
 
 /** The socket of harmonium runtime. */
@@ -904,7 +904,7 @@ service Daemon {
    * A connection is one volume, of any user. Its runtime claims several times a second, and keeps to each answer
    * before it claims again.
    */
-  Share claim(1: Claim claim) throws (1: Failure failure)
+  Share claim(1: required Claim claim) throws (1: Failure failure)
   /** The caller's own volumes. */
   Members members() throws (1: Failure failure)
   /** For the daemon's user. The budget is spelled as on the command line. */
@@ -925,7 +925,7 @@ service Shim {
 
   /** Lists what is at or below a name, in order, from after the given name. An empty page is the end. */
   list<Entry> browse(1: binary name, 2: bool recursive, 3: binary after) throws (1: Failure failure)
-  Breakdown breakDown(1: Question question) throws (1: Failure failure)
+  Breakdown breakDown(1: required Question question) throws (1: Failure failure)
 
   /** Says why the kernel does not read and write resident items by itself. It is empty if it does. */
   string passthrough() throws (1: Failure failure)
@@ -944,11 +944,11 @@ service Shim {
   void pin(1: binary name, 2: bool pinned) throws (1: Failure failure)
 
   /** The runtime's motif calls, once it has checked the template. Without an account, nobody's rights are checked. */
-  i64 create(1: MotifRequest request, 2: Recipe recipe) throws (1: Failure failure)
-  void bind(1: string name, 2: Recipe recipe) throws (1: Failure failure)
-  void unbind(1: string name, 2: string template, 3: Account account) throws (1: Failure failure)
-  void refresh(1: string name, 2: bool force, 3: Account account) throws (1: Failure failure)
-  list<Motif> motifs(1: string name, 2: binary after, 3: Account account) throws (1: Failure failure)
+  i64 create(1: required MotifRequest request, 2: required Recipe recipe) throws (1: Failure failure)
+  void bind(1: string name, 2: required Recipe recipe) throws (1: Failure failure)
+  void unbind(1: string name, 2: string template, 3: required Account account) throws (1: Failure failure)
+  void refresh(1: string name, 2: bool force, 3: required Account account) throws (1: Failure failure)
+  list<Motif> motifs(1: string name, 2: binary after, 3: required Account account) throws (1: Failure failure)
   list<Motif> motifsOf(1: i64 item) throws (1: Failure failure)
   /** Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too. */
   list<Grounds> offer(1: list<i64> items, 2: bool wait) throws (1: Failure failure)
@@ -974,7 +974,7 @@ service Shim {
   /** What is under a name now, if anything. */
   list<Node> recapture(1: binary name) throws (1: Failure failure)
   /** Puts bytes of a node in the window, even if it is open. It refuses if the node has changed. */
-  Span readCaptured(1: Node node, 2: i64 offset, 3: i32 length) throws (1: Failure failure, 2: Refused refused)
+  Span readCaptured(1: required Node node, 2: i64 offset, 3: i32 length) throws (1: Failure failure, 2: Refused refused)
   /** Takes the dossiers of nodes that are about to be restored. */
   void restoreMotifs(1: list<Node> nodes) throws (1: Failure failure)
   /** Makes placeholders, whose content a keeper must have. It returns what it could not restore as it was. */

@@ -12629,13 +12629,13 @@ func (p *Output) String() string {
 //   - Verified: The result is proven to come back, or has been seen not to.
 //   - Varies
 type Recipe struct {
-	Traits      *Traits           `thrift:"traits,1" db:"traits" json:"traits"`
+	Traits      *Traits           `thrift:"traits,1,required" db:"traits" json:"traits"`
 	Arguments   map[string]string `thrift:"arguments,2" db:"arguments" json:"arguments"`
 	Command     []string          `thrift:"command,3" db:"command" json:"command"`
 	Directory   string            `thrift:"directory,4" db:"directory" json:"directory"`
 	Environment map[string]string `thrift:"environment,5" db:"environment" json:"environment"`
 	Root        string            `thrift:"root,6" db:"root" json:"root"`
-	Account     *Account          `thrift:"account,7" db:"account" json:"account"`
+	Account     *Account          `thrift:"account,7,required" db:"account" json:"account"`
 	Inputs      []*Input          `thrift:"inputs,8" db:"inputs" json:"inputs"`
 	AnyOutput   bool              `thrift:"anyOutput,9" db:"anyOutput" json:"anyOutput"`
 	Output      *Output           `thrift:"output,10" db:"output" json:"output,omitempty"`
@@ -12726,6 +12726,9 @@ func (p *Recipe) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetTraits bool = false
+	var issetAccount bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -12740,6 +12743,7 @@ func (p *Recipe) Read(ctx context.Context, iprot thrift.TProtocol) error {
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetTraits = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -12800,6 +12804,7 @@ func (p *Recipe) Read(ctx context.Context, iprot thrift.TProtocol) error {
 				if err := p.ReadField7(ctx, iprot); err != nil {
 					return err
 				}
+				issetAccount = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -12866,6 +12871,12 @@ func (p *Recipe) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetTraits {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Traits is not set"))
+	}
+	if !issetAccount {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Account is not set"))
 	}
 	return nil
 }
@@ -13643,7 +13654,7 @@ func (p *Dossier) String() string {
 type Job struct {
 	ID      int64    `thrift:"id,1" db:"id" json:"id"`
 	Action  Action   `thrift:"action,2" db:"action" json:"action"`
-	Recipe  *Recipe  `thrift:"recipe,3" db:"recipe" json:"recipe"`
+	Recipe  *Recipe  `thrift:"recipe,3,required" db:"recipe" json:"recipe"`
 	Mount   string   `thrift:"mount,4" db:"mount" json:"mount"`
 	Paths   []string `thrift:"paths,5" db:"paths" json:"paths"`
 	InPlace bool     `thrift:"inPlace,6" db:"inPlace" json:"inPlace"`
@@ -13705,6 +13716,8 @@ func (p *Job) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetRecipe bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -13739,6 +13752,7 @@ func (p *Job) Read(ctx context.Context, iprot thrift.TProtocol) error {
 				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
+				issetRecipe = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -13815,6 +13829,9 @@ func (p *Job) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetRecipe {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Recipe is not set"))
 	}
 	return nil
 }
@@ -29509,7 +29526,7 @@ func (p *RuntimeAttachResult) String() string {
 // Attributes:
 //   - Report
 type RuntimeNotifyArgs struct {
-	Report *Report `thrift:"report,1" db:"report" json:"report"`
+	Report *Report `thrift:"report,1,required" db:"report" json:"report"`
 }
 
 func NewRuntimeNotifyArgs() *RuntimeNotifyArgs {
@@ -29533,6 +29550,8 @@ func (p *RuntimeNotifyArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetReport bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -29547,6 +29566,7 @@ func (p *RuntimeNotifyArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetReport = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -29563,6 +29583,9 @@ func (p *RuntimeNotifyArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetReport {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Report is not set"))
 	}
 	return nil
 }
@@ -34747,7 +34770,7 @@ func (p *RuntimeTemplatesResult) String() string {
 // Attributes:
 //   - Request
 type RuntimeCreateMotifArgs struct {
-	Request *MotifRequest `thrift:"request,1" db:"request" json:"request"`
+	Request *MotifRequest `thrift:"request,1,required" db:"request" json:"request"`
 }
 
 func NewRuntimeCreateMotifArgs() *RuntimeCreateMotifArgs {
@@ -34771,6 +34794,8 @@ func (p *RuntimeCreateMotifArgs) Read(ctx context.Context, iprot thrift.TProtoco
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetRequest bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -34785,6 +34810,7 @@ func (p *RuntimeCreateMotifArgs) Read(ctx context.Context, iprot thrift.TProtoco
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetRequest = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -34801,6 +34827,9 @@ func (p *RuntimeCreateMotifArgs) Read(ctx context.Context, iprot thrift.TProtoco
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetRequest {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Request is not set"))
 	}
 	return nil
 }
@@ -35033,7 +35062,7 @@ func (p *RuntimeCreateMotifResult) String() string {
 // Attributes:
 //   - Request
 type RuntimeAttachMotifArgs struct {
-	Request *MotifRequest `thrift:"request,1" db:"request" json:"request"`
+	Request *MotifRequest `thrift:"request,1,required" db:"request" json:"request"`
 }
 
 func NewRuntimeAttachMotifArgs() *RuntimeAttachMotifArgs {
@@ -35057,6 +35086,8 @@ func (p *RuntimeAttachMotifArgs) Read(ctx context.Context, iprot thrift.TProtoco
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetRequest bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -35071,6 +35102,7 @@ func (p *RuntimeAttachMotifArgs) Read(ctx context.Context, iprot thrift.TProtoco
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetRequest = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -35087,6 +35119,9 @@ func (p *RuntimeAttachMotifArgs) Read(ctx context.Context, iprot thrift.TProtoco
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetRequest {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Request is not set"))
 	}
 	return nil
 }
@@ -36064,7 +36099,7 @@ func (p *RuntimeListMotifsResult) String() string {
 // Attributes:
 //   - Job
 type RuntimeRunArgs struct {
-	Job *Job `thrift:"job,1" db:"job" json:"job"`
+	Job *Job `thrift:"job,1,required" db:"job" json:"job"`
 }
 
 func NewRuntimeRunArgs() *RuntimeRunArgs {
@@ -36088,6 +36123,8 @@ func (p *RuntimeRunArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetJob bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -36102,6 +36139,7 @@ func (p *RuntimeRunArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetJob = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -36118,6 +36156,9 @@ func (p *RuntimeRunArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetJob {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Job is not set"))
 	}
 	return nil
 }
@@ -37821,7 +37862,7 @@ func (p *DaemonServeResult) String() string {
 // Attributes:
 //   - Claim
 type DaemonClaimArgs struct {
-	Claim *Claim `thrift:"claim,1" db:"claim" json:"claim"`
+	Claim *Claim `thrift:"claim,1,required" db:"claim" json:"claim"`
 }
 
 func NewDaemonClaimArgs() *DaemonClaimArgs {
@@ -37845,6 +37886,8 @@ func (p *DaemonClaimArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetClaim bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -37859,6 +37902,7 @@ func (p *DaemonClaimArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetClaim = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -37875,6 +37919,9 @@ func (p *DaemonClaimArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetClaim {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Claim is not set"))
 	}
 	return nil
 }
@@ -44514,7 +44561,7 @@ func (p *ShimBrowseResult) String() string {
 // Attributes:
 //   - Question
 type ShimBreakDownArgs struct {
-	Question *Question `thrift:"question,1" db:"question" json:"question"`
+	Question *Question `thrift:"question,1,required" db:"question" json:"question"`
 }
 
 func NewShimBreakDownArgs() *ShimBreakDownArgs {
@@ -44538,6 +44585,8 @@ func (p *ShimBreakDownArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetQuestion bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -44552,6 +44601,7 @@ func (p *ShimBreakDownArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetQuestion = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -44568,6 +44618,9 @@ func (p *ShimBreakDownArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetQuestion {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Question is not set"))
 	}
 	return nil
 }
@@ -46685,8 +46738,8 @@ func (p *ShimPinResult) String() string {
 //   - Request
 //   - Recipe
 type ShimCreateArgs struct {
-	Request *MotifRequest `thrift:"request,1" db:"request" json:"request"`
-	Recipe  *Recipe       `thrift:"recipe,2" db:"recipe" json:"recipe"`
+	Request *MotifRequest `thrift:"request,1,required" db:"request" json:"request"`
+	Recipe  *Recipe       `thrift:"recipe,2,required" db:"recipe" json:"recipe"`
 }
 
 func NewShimCreateArgs() *ShimCreateArgs {
@@ -46723,6 +46776,9 @@ func (p *ShimCreateArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetRequest bool = false
+	var issetRecipe bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -46737,6 +46793,7 @@ func (p *ShimCreateArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetRequest = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -46747,6 +46804,7 @@ func (p *ShimCreateArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
+				issetRecipe = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -46763,6 +46821,12 @@ func (p *ShimCreateArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetRequest {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Request is not set"))
+	}
+	if !issetRecipe {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Recipe is not set"))
 	}
 	return nil
 }
@@ -47003,7 +47067,7 @@ func (p *ShimCreateResult) String() string {
 //   - Recipe
 type ShimBindArgs struct {
 	Name   string  `thrift:"name,1" db:"name" json:"name"`
-	Recipe *Recipe `thrift:"recipe,2" db:"recipe" json:"recipe"`
+	Recipe *Recipe `thrift:"recipe,2,required" db:"recipe" json:"recipe"`
 }
 
 func NewShimBindArgs() *ShimBindArgs {
@@ -47031,6 +47095,8 @@ func (p *ShimBindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetRecipe bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -47055,6 +47121,7 @@ func (p *ShimBindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
+				issetRecipe = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -47071,6 +47138,9 @@ func (p *ShimBindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetRecipe {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Recipe is not set"))
 	}
 	return nil
 }
@@ -47262,7 +47332,7 @@ func (p *ShimBindResult) String() string {
 type ShimUnbindArgs struct {
 	Name     string   `thrift:"name,1" db:"name" json:"name"`
 	Template string   `thrift:"template,2" db:"template" json:"template"`
-	Account  *Account `thrift:"account,3" db:"account" json:"account"`
+	Account  *Account `thrift:"account,3,required" db:"account" json:"account"`
 }
 
 func NewShimUnbindArgs() *ShimUnbindArgs {
@@ -47293,6 +47363,8 @@ func (p *ShimUnbindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
+
+	var issetAccount bool = false
 
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
@@ -47328,6 +47400,7 @@ func (p *ShimUnbindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
+				issetAccount = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -47344,6 +47417,9 @@ func (p *ShimUnbindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetAccount {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Account is not set"))
 	}
 	return nil
 }
@@ -47560,7 +47636,7 @@ func (p *ShimUnbindResult) String() string {
 type ShimRefreshArgs struct {
 	Name    string   `thrift:"name,1" db:"name" json:"name"`
 	Force   bool     `thrift:"force,2" db:"force" json:"force"`
-	Account *Account `thrift:"account,3" db:"account" json:"account"`
+	Account *Account `thrift:"account,3,required" db:"account" json:"account"`
 }
 
 func NewShimRefreshArgs() *ShimRefreshArgs {
@@ -47591,6 +47667,8 @@ func (p *ShimRefreshArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
+
+	var issetAccount bool = false
 
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
@@ -47626,6 +47704,7 @@ func (p *ShimRefreshArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
+				issetAccount = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -47642,6 +47721,9 @@ func (p *ShimRefreshArgs) Read(ctx context.Context, iprot thrift.TProtocol) erro
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetAccount {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Account is not set"))
 	}
 	return nil
 }
@@ -47858,7 +47940,7 @@ func (p *ShimRefreshResult) String() string {
 type ShimMotifsArgs struct {
 	Name    string   `thrift:"name,1" db:"name" json:"name"`
 	After   []byte   `thrift:"after,2" db:"after" json:"after"`
-	Account *Account `thrift:"account,3" db:"account" json:"account"`
+	Account *Account `thrift:"account,3,required" db:"account" json:"account"`
 }
 
 func NewShimMotifsArgs() *ShimMotifsArgs {
@@ -47889,6 +47971,8 @@ func (p *ShimMotifsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
+
+	var issetAccount bool = false
 
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
@@ -47924,6 +48008,7 @@ func (p *ShimMotifsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
+				issetAccount = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -47940,6 +48025,9 @@ func (p *ShimMotifsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetAccount {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Account is not set"))
 	}
 	return nil
 }
@@ -51340,7 +51428,7 @@ func (p *ShimRecaptureResult) String() string {
 //   - Offset
 //   - Length
 type ShimReadCapturedArgs struct {
-	Node   *Node `thrift:"node,1" db:"node" json:"node"`
+	Node   *Node `thrift:"node,1,required" db:"node" json:"node"`
 	Offset int64 `thrift:"offset,2" db:"offset" json:"offset"`
 	Length int32 `thrift:"length,3" db:"length" json:"length"`
 }
@@ -51374,6 +51462,8 @@ func (p *ShimReadCapturedArgs) Read(ctx context.Context, iprot thrift.TProtocol)
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
 
+	var issetNode bool = false
+
 	for {
 		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
 		if err != nil {
@@ -51388,6 +51478,7 @@ func (p *ShimReadCapturedArgs) Read(ctx context.Context, iprot thrift.TProtocol)
 				if err := p.ReadField1(ctx, iprot); err != nil {
 					return err
 				}
+				issetNode = true
 			} else {
 				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 					return err
@@ -51424,6 +51515,9 @@ func (p *ShimReadCapturedArgs) Read(ctx context.Context, iprot thrift.TProtocol)
 	}
 	if err := iprot.ReadStructEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	if !issetNode {
+		return thrift.NewTProtocolExceptionWithType(thrift.INVALID_DATA, fmt.Errorf("Required field Node is not set"))
 	}
 	return nil
 }
