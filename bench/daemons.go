@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// volumeStatus is what the suites need of harmonium status.
 type volumeStatus struct {
 	Scanning   bool
 	MountPID   int `json:"mount_pid"`

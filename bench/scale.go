@@ -13,7 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// volumeStatus is what the suites need of harmonium status.
 // scaleSuite takes volumes of two sizes through their life, once.
 func scaleSuite(o options) error {
 	results, columns := samples{}, []string{"100,000 files", "1,000,000 files"}

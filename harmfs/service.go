@@ -25,6 +25,7 @@ func newService(t *tree.Tree, link *shim.Link) *service {
 }
 
 func (s *service) Flush(_ context.Context, durable bool) error {
+	s.tree.AwaitDrops()
 	s.tree.Poll()
 	if durable {
 		s.tree.Settle()

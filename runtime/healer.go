@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
-
 	"golang.org/x/time/rate"
 
 	"github.com/harmonium-fs/harmonium/internal/config"

@@ -450,13 +450,13 @@ func TestAMountWaitsForTheLastShimAndAnUnmountNotForAStoppedRuntime(t *testing.T
 	v := mounted(t)
 	v.write("f", text(1, 9000))
 	must(t, unix.Kill(v.runtimePID, unix.SIGSTOP))
-	began := time.Now()
-	if v.unmount(); time.Since(began) > time.Minute {
-		t.Errorf("the unmount took %v", time.Since(began))
+	v.unmount()
+	if _, err := os.Lstat(store.Store(v.store).RuntimeSocket()); err == nil {
+		t.Error("the runtime has been killed, and has left its socket")
 	}
 	lock, err := store.Store(v.store).LockVolume(0)
 	must(t, err)
-	time.AfterFunc(6*time.Second, func() { lock.Close() })
+	time.AfterFunc(9*time.Second, func() { lock.Close() })
 	v.mount()
 	v.expect("f", text(1, 9000))
 }

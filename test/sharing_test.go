@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"image"
 	"image/png"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -42,13 +43,13 @@ func TestASharedFileThatSucceedsAnInputStaysShared(t *testing.T) {
 func TestAFileWhoseFactsAreOutOfReachWaitsForThem(t *testing.T) {
 	s, a, b := s3Site(t), device(t, "a", "0"), device(t, "b", "0")
 	s.serve(a).admit(b)
-	harmonium(t, "set", a.dir, "read_timeout=1s")
 	for i, name := range []string{"photo.png", "unnamed"} { // only its bytes say what the second is
 		var photo bytes.Buffer
 		must(t, png.Encode(&photo, &image.Gray{Pix: noise(uint64(i), 300*300), Stride: 300, Rect: image.Rect(0, 0, 300, 300)}))
 		a.write(name, photo.Bytes())
 		a.contract(name)
 	}
+	harmonium(t, "set", a.dir, "read_timeout=1s")
 	a.unmount()
 	s.down(true)
 	a.mount()
@@ -59,8 +60,32 @@ func TestAFileWhoseFactsAreOutOfReachWaitsForThem(t *testing.T) {
 		t.Fatalf("its problems are %s", problems)
 	}
 	s.down(false)
+	harmonium(t, "set", a.dir, "read_timeout=30s")
 	eventually(t, "the filter has matched the photo's width", func() bool {
 		run(t, "harmonium", "sync", "now", a.dir)
 		return strings.Contains(b.names(), "photo.png") && len(a.syncStatus().Problems) == 0
 	})
+}
+
+func TestARenameNeedsNoContent(t *testing.T) {
+	s, a, b := s3Site(t), device(t, "a", "0"), device(t, "b", "0")
+	s.serve(a).admit(b)
+	a.write("a.bin", noise(1, 100*kib))
+	for _, v := range []*vol{b, a} {
+		harmonium(t, "sync", "start", v.dir)
+	}
+	level(a, b)
+	b.unmount()
+	a.contract("a.bin")
+	harmonium(t, "set", a.dir, "read_timeout=1s")
+	a.unmount()
+	s.down(true)
+	a.mount()
+	must(t, os.Rename(a.path("a.bin"), a.path("a.bak")))
+	run(t, "harmonium", "sync", "now", a.dir)
+	if problems := fmt.Sprint(a.syncStatus().Problems); strings.Contains(problems, "a.bak") {
+		t.Fatal(problems)
+	}
+	b.mount()
+	eventually(t, "the new name has arrived", func() bool { return strings.Contains(b.names(), "a.bak") })
 }

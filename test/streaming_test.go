@@ -36,7 +36,7 @@ func TestChunksThatTheDiskHasLostAreFetchedAgain(t *testing.T) {
 	must(t, err)
 	defer f.Close()
 	const most = 72 * mib // so that the file never becomes whole, which would sync it
-	for pass := range 2 {
+	for pass := range 3 { // the second takes what was lost out of the store's cache
 		got := make([]byte, mib)
 		for at := 0; at < most; at += mib {
 			if _, err := f.ReadAt(got, int64(at)); err != nil || !bytes.Equal(got, data[at:at+mib]) {

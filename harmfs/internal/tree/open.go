@@ -29,8 +29,6 @@ type opening struct {
 	// mapped says that a mapping made in passthrough mode may still exist, and mappedWritable that it could write.
 	// The kernel releases such a handle without waiting for its mappings.
 	mapped, mappedWritable bool
-	// dropping says that dropBehind is at work.
-	dropping bool
 	// cached says that the kernel's page cache has nothing stale, and probably has a small file whole.
 	cached atomic.Bool
 	// lastChunk is the offset of the chunk read last, and streak how many in a row have led up to it.

@@ -31,6 +31,8 @@ type readAhead struct {
 	// window is how many chunks may be on their way. It follows the speed of fetches, so that on a slow link the
 	// chunk that a program waits for is not crowded out until it times out.
 	window atomic.Int64
+	// dropping has each *Node on which dropBehind is at work, with a channel that is closed after that. It changes under Node.mu.
+	dropping sync.Map
 
 	// The rest is under Tree.mu.
 	busy bool

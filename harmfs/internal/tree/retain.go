@@ -103,15 +103,15 @@ func (t *Tree) unhide(n, top *Node) error {
 
 // retain durably gives a file a name in retained/. It needs n.mu.
 func (t *Tree) retain(n *Node) error {
-	retained, err := t.openRetained(true)
+	top, err := t.openRetained(true)
 	if _, retained := t.places(n); err != nil || retained {
 		return err
 	}
-	if err := t.hide(n, retained); err != nil {
+	if err := t.hide(n, top); err != nil {
 		return err
 	}
 	t.tell(n)
-	return t.SyncDir(retained)
+	return t.SyncDir(top)
 }
 
 // retainCopy durably puts a held file's content in retained/. Of a placeholder it copies only the record.

@@ -21,7 +21,7 @@ const (
 // A reader has them in the mount's, and settling has little left to wait for. It needs n.mu.
 func (t *Tree) dropBehind(n *Node, end int64) {
 	start := max(cachedBytes, end-2*cachedBytes)
-	if n.dropping || !n.contracted() || n.fill == nil || n.fd == none || end <= start {
+	if _, already := t.ahead.dropping.Load(n); already || !n.contracted() || n.fill == nil || n.fd == none || end <= start {
 		return
 	}
 	// The kernel reports a failed write once to each open file, and the node's must keep it for the fsync.
@@ -30,8 +30,10 @@ func (t *Tree) dropBehind(n *Node, end int64) {
 		return
 	}
 	t.hold(n)
-	n.dropping = true
+	done := make(chan struct{})
+	t.ahead.dropping.Store(n, done)
 	t.ahead.running.Go(func() {
+		defer close(done)
 		err := unix.SyncFileRange(fd, start, end-start, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT)
 		if err == nil {
 			_ = unix.Fadvise(fd, start, end-start, unix.FADV_DONTNEED) // it is only advice
@@ -39,11 +41,24 @@ func (t *Tree) dropBehind(n *Node, end int64) {
 		unix.Close(fd)
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		if n.dropping = false; err != nil {
+		if err != nil {
 			t.doubt(n)
 		}
 		t.unhold(n)
+		t.ahead.dropping.Delete(n)
 	})
+}
+
+// AwaitDrops waits until dropBehind holds no file that would otherwise be closed.
+func (t *Tree) AwaitDrops() {
+	for key, done := range t.ahead.dropping.Range {
+		n := key.(*Node)
+		n.mu.Lock()
+		alone := n.holds == 1
+		if n.mu.Unlock(); alone {
+			<-done.(chan struct{})
+		}
+	}
 }
 
 // makeResident expands a held file, and settles it at once. It needs n.mu, and may release it meanwhile.

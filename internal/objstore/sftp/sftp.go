@@ -13,10 +13,9 @@ import (
 	"path"
 	"sync"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/pkg/sftp"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )

@@ -136,7 +136,7 @@ func open(o Options) (f *Folder, err error) {
 	f.following, f.unagreed, f.agreeing = semaphore.NewWeighted(1), map[string]time.Time{}, map[string]chan struct{}{}
 	forHolds := f.db.NewBatch()
 	f.ledger = holds.Open(holds.Options{
-		Journal: forHolds, Volume: stock{f}, Lenders: lenders{f}, Random: mathrand.Int64, Forgotten: func(content object.Content) { f.Supply.Forget(content) },
+		Journal: forHolds, Volume: stock{f}, Lenders: lenders{f}, Random: mathrand.Int64, Forgotten: func(contents []object.Content) { f.Supply.Forget(contents) },
 	})
 	forPromises := f.db.NewBatch()
 	f.Promises = holds.OpenPromises(f.ledger, forPromises)

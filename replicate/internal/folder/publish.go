@@ -54,6 +54,8 @@ func (f *Folder) publishStirred(ctx context.Context) error {
 				state := stateOf(node)
 				if old := byItem[node.Item]; old != nil && old.SameBody(&state) && rule.Ext(old.Name) == rule.Ext(some[i]) {
 					facts = old.Facts
+				} else if old != nil && old.SameBody(&state) && node.GetAbsent() {
+					f.renamed[node.Item] = old
 				}
 				f.publish(node, facts, f.stirred[some[i]])
 				delete(f.stirred, some[i])
@@ -185,6 +187,9 @@ func (f *Folder) publishUnread(ctx context.Context, hurry bool) error {
 		}
 		names = names[n:]
 	}
+	if len(f.unread) == 0 {
+		clear(f.renamed)
+	}
 	return nil
 }
 
@@ -279,5 +284,9 @@ func (f *Folder) read(ctx context.Context, shim wire.Shim, window []byte, r *rea
 	}
 	content := &chunks{Source: source}
 	r.facts = media.Facts(string(r.Name), content, r.Size)
-	r.err = content.failure
+	if old := f.renamed[r.Item]; content.failure != nil && old != nil && old.SameBody(new(stateOf(r.Node))) {
+		r.facts = old.Facts
+	} else {
+		r.err = content.failure
+	}
 }

@@ -32,7 +32,10 @@ type roundState struct {
 	// stirred are the names that may have changed in the volume, and is true where that was seen to happen.
 	stirred map[string]bool
 	// unread are files whose content has to be hashed.
-	unread     map[string]struct{}
+	unread map[string]struct{}
+	// renamed has the last versions of the placeholders among them, by item. Their facts stand in if the content is out of
+	// reach, since the old name is gone already.
+	renamed    map[int64]*cim.Version
 	reviewedAt time.Time
 	// fresh are the placeholders that have yet to be given to the runtime to fetch.
 	fresh []int64
@@ -49,7 +52,10 @@ type retries struct {
 }
 
 func newRoundState() roundState {
-	return roundState{stirred: map[string]bool{}, unread: map[string]struct{}{}, retries: &retries{names: map[string]struct{}{}, pause: retrySoon}}
+	return roundState{
+		stirred: map[string]bool{}, unread: map[string]struct{}{}, renamed: map[int64]*cim.Version{},
+		retries: &retries{names: map[string]struct{}{}, pause: retrySoon},
+	}
 }
 
 func (f *Folder) later(name string) {

@@ -87,8 +87,8 @@ func (l *Ledger) decide(ctx context.Context, contents []object.Content, discard 
 		}
 	}
 	l.mu.Unlock()
-	for i := 0; l.Forgotten != nil && i < len(forgotten); i++ {
-		l.Forgotten(forgotten[i])
+	if l.Forgotten != nil && len(forgotten) > 0 {
+		l.Forgotten(forgotten)
 	}
 	return gained, errors.Join(err, failure, l.Journal.Commit())
 }

@@ -56,7 +56,7 @@ type Options struct {
 	// Random gives tickets.
 	Random func() int64
 	// Forgotten is told of content that the device has nothing more to do with. It may be nil.
-	Forgotten func(object.Content)
+	Forgotten func([]object.Content)
 }
 
 type entry struct {

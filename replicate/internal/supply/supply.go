@@ -76,15 +76,17 @@ func (s *Supply) Learn(content object.Content, nodes map[object.Hash][]byte) {
 }
 
 // Forget undoes Learn and Descends.
-func (s *Supply) Forget(content object.Content) {
+func (s *Supply) Forget(contents []object.Content) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if delete(s.forebears, content); content.Size > object.ChunkSize {
-		for hash := range s.batch.All(nodePrefix + string(content.Hash[:])) {
-			s.batch.Put(nodePrefix+string(content.Hash[:])+hash, nil)
+	for _, content := range contents {
+		if delete(s.forebears, content); content.Size > object.ChunkSize {
+			for hash := range s.batch.All(nodePrefix + string(content.Hash[:])) {
+				s.batch.Put(nodePrefix+string(content.Hash[:])+hash, nil)
+			}
 		}
-		_ = s.batch.Commit() // what fails goes with the next commit
 	}
+	_ = s.batch.Commit() // what fails goes with the next commit
 }
 
 // Descends says that some content is an edit of another, and so may have its chunks.
