@@ -50,6 +50,20 @@ func outcome(err error, values ...any) string {
 
 func digest(data []byte) string { return fmt.Sprintf("%d:%.6x", len(data), sha256.Sum256(data)) }
 
+// readMapping takes its page faults in a system call. One in Go code would hold up the collector, and with it a proxy in
+// this process, through which the page may have to come.
+func readMapping(mapping []byte) ([]byte, error) {
+	fd, err := unix.MemfdCreate("mapping", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(fd)
+	got := make([]byte, len(mapping))
+	_, err = unix.Write(fd, mapping)
+	n, failure := unix.Pread(fd, got, 0)
+	return got[:max(n, 0)], errors.Join(err, failure)
+}
+
 // fixedTimes are before this, and the clock's are after.
 var fixedTimes = time.Date(2010, 1, 1, 0, 0, 0, 0, time.UTC)
 
@@ -140,8 +154,8 @@ func randomOperation(r *rand.Rand) (string, func(*world) string) {
 				stamped := unix.Futimes(int(f.Fd()), nil) // the kernel may stamp a write to a mapping at any time up to its end
 				err = errors.Join(stamped, unix.Msync(mapping, unix.MS_SYNC))
 			}
-			sum := digest(mapping)
-			return outcome(errors.Join(err, unix.Munmap(mapping)), sum)
+			got, failure := readMapping(mapping)
+			return outcome(errors.Join(err, failure, unix.Munmap(mapping)), digest(got))
 		})},
 		{"copy range", 4, func(w *world) string {
 			from, to := w.files[slot], w.files[other]
