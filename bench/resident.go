@@ -66,7 +66,7 @@ func residentSuite(o options) error {
 	})
 	var pairs []string
 	for _, pair := range [][2]string{
-		{"HarmFS", "loopback"}, {"HarmFS", "disk"}, {replicated, "HarmFS"}, {"HarmFS, no passthrough", "loopback"}, {"HarmFS, user", "loopback, user"}, {"HarmFS, user", "rclone"},
+		{"HarmFS", "loopback"}, {"HarmFS", "disk"}, {replicated, "HarmFS"}, {"HarmFS, no passthrough", "rclone"}, {"HarmFS, user", "loopback, user"}, {"HarmFS, user", "rclone"},
 	} {
 		if slices.Contains(columns, pair[0]) && slices.Contains(columns, pair[1]) {
 			pairs = append(pairs, pair[0]+" ÷ "+pair[1])
