@@ -78,7 +78,9 @@ func runWorkload(name, dir string) error {
 // warmMemory touches free pages. In a virtual machine the first use of a page faults in the host, which would be
 // charged to whichever target fills the page cache next.
 func warmMemory(bytes int) {
-	if pages, err := unix.Mmap(-1, 0, bytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_POPULATE); err == nil {
+	if pages, err := unix.Mmap(-1, 0, bytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON); err == nil {
+		_ = unix.Madvise(pages, unix.MADV_HUGEPAGE) // the page cache takes large blocks too
+		_ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE)
 		_ = unix.Munmap(pages)
 	}
 }
