@@ -138,9 +138,11 @@ func (t *Tree) stream(caller Caller, n *Node, content object.Content) (failure e
 		err    error
 	}
 	outcomes := make(chan outcome, mostAhead)
+	t.ahead.streams.Add(1)
+	defer t.ahead.streams.Add(-1)
 	for offset, underWay := int64(0), int64(0); underWay > 0 || offset < content.Size && failure == nil; {
 		size := t.callSize()
-		if offset >= content.Size || failure != nil || underWay > 0 && underWay+size > t.ahead.window.Load()/2 {
+		if offset >= content.Size || failure != nil || underWay > 0 && underWay+size > t.streamWindow() {
 			done := make(chan struct{})
 			var o outcome
 			go func() {

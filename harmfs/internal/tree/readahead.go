@@ -31,6 +31,8 @@ type readAhead struct {
 	// window is how many chunks may be on their way. It follows the speed of fetches, so that on a slow link the
 	// chunk that a program waits for is not crowded out until it times out.
 	window atomic.Int64
+	// streams counts the files that are being expanded whole.
+	streams atomic.Int64
 	// dropping has each *Node on which dropBehind is at work, with a channel that is closed after that. It changes under Node.mu.
 	dropping sync.Map
 
@@ -60,6 +62,16 @@ func (t *Tree) timedFetch(ranges []*wire.Range, use func(i int, data []byte, zer
 
 // callSize is how many chunks to ask for at once.
 func (t *Tree) callSize() int64 { return min(max(t.ahead.window.Load()/4, 1), chunksPerCall) }
+
+// streamWindow is how many chunks of one such file may be on their way. It leaves half for others, unless the link is
+// fast and the file is alone.
+func (t *Tree) streamWindow() int64 {
+	window := t.ahead.window.Load()
+	if window == mostAhead && t.ahead.streams.Load() == 1 {
+		return window
+	}
+	return window / 2
+}
 
 // readAheadIn fetches the chunks after the one at offset, if the file is being read in order: more of them, the
 // longer that has gone on. It needs n.mu.
