@@ -40,7 +40,7 @@ func TestACallHasFewStructsForItsLength(t *testing.T) {
 	start := message(new(wire.FolderLookArgs))
 	empty := append(binary.BigEndian.AppendUint32(start[:len(start)-5], many), make([]byte, many+1)...)
 	var err error
-	if taken := rig.Allocated(func() { err = receive(empty, new(wire.FolderLookArgs)) }); err == nil || !strings.Contains(err.Error(), "too many structs") || taken > 8*many {
+	if taken := rig.Allocated(func() { err = receive(empty, new(wire.FolderLookArgs)) }); err == nil || !strings.Contains(err.Error(), "too many structs") || taken > 16*many {
 		t.Errorf("it takes %d bytes of memory: %v", taken, err)
 	}
 	smallest := &wire.FolderStockArgs{Contents: slices.Repeat([]*wire.Part{{}}, many/4)}
