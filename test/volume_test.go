@@ -199,6 +199,7 @@ func (v *vol) crash() {
 	_ = unix.Kill(v.shimPID, unix.SIGKILL)
 	v.ended()
 	eventually(v.t, "the mount is dead", volume.Volume{Dir: v.dir}.HasDeadMount)
+	volume.Volume{Dir: v.dir}.AbortStuck() // or the test's own calls on it would wait for the next mount
 }
 
 func (v *vol) path(name string) string { return filepath.Join(v.dir, name) }

@@ -50,8 +50,8 @@ func isDying(pid int) bool {
 	return dying.Match(status)
 }
 
-// abortStuck lets the volume's shim end if it is stuck, wherever it had mounted the store.
-func (v Volume) abortStuck() {
+// AbortStuck lets the volume's shim end if it is stuck, wherever it had mounted the store.
+func (v Volume) AbortStuck() {
 	all, _ := mounts()
 	for _, m := range all {
 		if m.isVolume() && (m.dir == v.Dir || m.source == string(v.Store)) {

@@ -97,7 +97,7 @@ func (v Volume) Edit(settings map[string]any) error {
 // lockVolume waits for a shim that is on its way out: one that is killed in a sync keeps the lock until that returns.
 // It does not wait for one that has a mount, or long for a program that has a database open.
 func (v Volume) lockVolume() (*os.File, error) {
-	v.abortStuck()
+	v.AbortStuck()
 	for deadline := time.Now().Add(time.Minute); ; {
 		if err := v.checkUnmounted(); err != nil {
 			return nil, err

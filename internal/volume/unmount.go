@@ -46,7 +46,7 @@ func detach(dir string, lazy bool) error {
 
 // clearDead removes the mount that a killed daemon has left, if there is one.
 func (v Volume) clearDead() error {
-	if v.abortStuck(); !v.HasDeadMount() {
+	if v.AbortStuck(); !v.HasDeadMount() {
 		return nil
 	}
 	if err := detach(v.Dir, true); err != nil {
