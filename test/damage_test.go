@@ -212,6 +212,7 @@ func TestAnInterruptedAdoptOrEjectFinishes(t *testing.T) {
 		}
 		v.contract("d000/f")
 		v.unmount()
+		shell(t, v.store, "touch .harmonium-probe-1") // as a mount leaves when it is killed early
 		interrupt(t, func() bool {
 			entries, _ := os.ReadDir(v.store)
 			return len(entries) == 0

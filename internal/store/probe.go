@@ -4,16 +4,17 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
 )
 
-// Probe checks that the file system of the existing directory dir can hold a store. It leaves nothing behind.
+// Probe checks that the file system of the existing directory dir can hold a store.
 // A disk too full to try on passes, so that a volume on it can still be mounted and cleared out.
 func Probe(dir string) error {
-	f, err := os.CreateTemp(dir, ".harmonium-probe-*")
+	f, err := os.CreateTemp(dir, probePattern)
 	if disk.IsFull(err) {
 		return nil
 	} else if err != nil {
@@ -38,4 +39,12 @@ func Probe(dir string) error {
 		}
 	}
 	return nil
+}
+
+// probePattern names a probe's file, which a kill can leave behind.
+const probePattern = ".harmonium-probe-*"
+
+func isProbe(name string) bool {
+	is, _ := filepath.Match(probePattern, name)
+	return is
 }

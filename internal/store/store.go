@@ -122,6 +122,12 @@ func (s Store) Moving() string { return s.join("moving") }
 
 // Remove deletes what a store consists of, the Ejected mark last, and the directory unless something else is in it.
 func (s Store) Remove() error {
+	entries, _ := os.ReadDir(string(s))
+	for _, entry := range entries {
+		if isProbe(entry.Name()) {
+			_ = os.Remove(s.join(entry.Name())) // at worst the directory stays
+		}
+	}
 	for _, path := range []string{
 		s.Files(), s.Objects(), s.Remotes(), s.keyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
 		s.Sync(), s.Cellar(), s.FolderSocket(), s.Parity(), s.Replaced(), s.MetricsToken(),
@@ -174,7 +180,7 @@ func (s Store) checkVacant() error {
 		path := s.join(entry.Name())
 		inside, err := os.ReadDir(path)
 		emptyDir := err == nil && len(inside) == 0
-		if !emptyDir && !slices.Contains([]string{s.format() + ".tmp", s.join("lost+found")}, path) {
+		if !emptyDir && !isProbe(entry.Name()) && !slices.Contains([]string{s.format() + ".tmp", s.join("lost+found")}, path) {
 			return fmt.Errorf("%s is not empty and has no format file, so it is not a store; name an empty or new directory with --store", s)
 		}
 	}
