@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"os"
@@ -51,17 +50,7 @@ func Prepare(path string) (lock io.Closer, err error) {
 	return lock, nil
 }
 
-func checkStore(s store.Store) error {
-	for _, mark := range []string{s.Ejecting(), s.Ejected()} {
-		if _, err := os.Lstat(mark); err == nil {
-			return fmt.Errorf("an eject of store %s was interrupted; run harmonium eject again to finish", s)
-		}
-	}
-	if s.IsDatabase() {
-		return fmt.Errorf("%s is the store of a HarmKV database, and not of a volume", s)
-	}
-	return s.Check()
-}
+func checkStore(s store.Store) error { return s.CheckVolume("the volume of store " + string(s)) }
 
 // Open starts the shim of the store at the given absolute path. The caller holds the lock from Prepare until after
 // Close. log may be nil.

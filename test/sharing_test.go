@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -49,7 +50,7 @@ func TestAFileWhoseFactsAreOutOfReachWaitsForThem(t *testing.T) {
 		a.write(name, photo.Bytes())
 		a.contract(name)
 	}
-	harmonium(t, "set", a.dir, "read_timeout=1s")
+	a.readTimeout(time.Second)
 	a.unmount()
 	s.down(true)
 	a.mount()
@@ -60,7 +61,7 @@ func TestAFileWhoseFactsAreOutOfReachWaitsForThem(t *testing.T) {
 		t.Fatalf("its problems are %s", problems)
 	}
 	s.down(false)
-	harmonium(t, "set", a.dir, "read_timeout=30s")
+	a.readTimeout(usualTimeout)
 	eventually(t, "the filter has matched the photo's width", func() bool {
 		run(t, "harmonium", "sync", "now", a.dir)
 		return strings.Contains(b.names(), "photo.png") && len(a.syncStatus().Problems) == 0
@@ -77,7 +78,7 @@ func TestARenameNeedsNoContent(t *testing.T) {
 	level(a, b)
 	b.unmount()
 	a.contract("a.bin")
-	harmonium(t, "set", a.dir, "read_timeout=1s")
+	a.readTimeout(time.Second)
 	a.unmount()
 	s.down(true)
 	a.mount()

@@ -3,7 +3,6 @@ package test
 import (
 	"bytes"
 	"os"
-	"path/filepath"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -14,11 +13,8 @@ func thinDisk(t *testing.T) (d *loopDisk, mend func()) {
 	needRoot(t)
 	parent := tempDir(t)
 	must(t, unix.Mount("tmpfs", parent, "tmpfs", 0, "size=256M"))
-	d = &loopDisk{t: t, image: filepath.Join(parent, "image"), dir: filepath.Join(parent, "disk")}
 	t.Cleanup(func() { _ = unix.Unmount(parent, unix.MNT_DETACH) })
-	shell(t, parent, "mkdir disk; truncate -s 256M image; mkfs.ext4 -q -b 4096 -I 256 -m 0 image")
-	d.mount()
-	return d, func() { must(t, unix.Mount("tmpfs", parent, "tmpfs", unix.MS_REMOUNT, "size=256M")) }
+	return newLoopDiskIn(t, parent, "256M"), func() { must(t, unix.Mount("tmpfs", parent, "tmpfs", unix.MS_REMOUNT, "size=256M")) }
 }
 
 func TestChunksThatTheDiskHasLostAreFetchedAgain(t *testing.T) {

@@ -340,12 +340,15 @@ type loopDisk struct {
 }
 
 func newLoopDisk(t *testing.T, size string, mkfs ...string) *loopDisk {
+	return newLoopDiskIn(t, tempDir(t), size, mkfs...)
+}
+
+func newLoopDiskIn(t *testing.T, parent, size string, mkfs ...string) *loopDisk {
 	needRoot(t)
 	if mkfs == nil {
 		mkfs = []string{"mkfs.ext4", "-b", "4096", "-I", "256", "-m", "0"}
 	}
 	rig.NeedTools(t, mkfs[0], "mount")
-	parent := tempDir(t)
 	d := &loopDisk{t: t, image: filepath.Join(parent, "image"), dir: filepath.Join(parent, "disk")}
 	must(t, os.Mkdir(d.dir, 0o755))
 	succeed(t, "truncate", "-s", size, d.image)

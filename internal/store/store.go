@@ -117,6 +117,24 @@ func (s Store) Ejecting() string { return s.join("ejecting") }
 // Ejected exists while an eject is removing the store.
 func (s Store) Ejected() string { return s.join("ejected") }
 
+// EjectBegun reports whether either mark exists.
+func (s Store) EjectBegun() bool {
+	_, ejecting := os.Lstat(s.Ejecting())
+	_, ejected := os.Lstat(s.Ejected())
+	return ejecting == nil || ejected == nil
+}
+
+// CheckVolume is Check for the store of a volume, which errors call name.
+func (s Store) CheckVolume(name string) error {
+	if s.EjectBegun() {
+		return fmt.Errorf("an eject of %s was interrupted; run harmonium eject on it again to finish", name)
+	}
+	if s.IsDatabase() {
+		return fmt.Errorf("%s is the store of a HarmKV database, and not of a volume", s)
+	}
+	return s.Check()
+}
+
 // Moving notes the mode of a read-only directory while an adopt or an eject renames it.
 func (s Store) Moving() string { return s.join("moving") }
 

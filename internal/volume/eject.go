@@ -39,7 +39,7 @@ func (v Volume) Eject(ctx context.Context, mounted bool, progress Progress, note
 	} else if err := v.clearDead(); err != nil {
 		return err
 	}
-	begun := exists(v.Store.Ejecting()) || exists(v.Store.Ejected())
+	begun := v.Store.EjectBegun()
 	if !begun {
 		if err := v.CheckExists(); err != nil {
 			return err

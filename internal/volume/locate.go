@@ -210,15 +210,7 @@ func (v Volume) rememberStore() {
 }
 
 // Check returns nil if the volume has a store that can be opened, and store.ErrAbsent if it has none yet.
-func (v Volume) Check() error {
-	if exists(v.Store.Ejecting()) || exists(v.Store.Ejected()) {
-		return fmt.Errorf("an eject of %s was interrupted; run harmonium eject on it again to finish", v.Dir)
-	}
-	if v.Store.IsDatabase() {
-		return fmt.Errorf("%s is the store of a HarmKV database, and not of a volume", v.Store)
-	}
-	return v.Store.Check()
-}
+func (v Volume) Check() error { return v.Store.CheckVolume(v.Dir) }
 
 func exists(path string) bool {
 	_, err := os.Lstat(path)

@@ -19,7 +19,7 @@ func Encode(prefix string, value thrift.TStruct) []byte {
 func Decode(data []byte, value thrift.TStruct) error {
 	limits := &thrift.TConfiguration{MaxMessageSize: int32(min(len(data)+1, 1<<30))}
 	protocol := NewCompact(&thrift.TMemoryBuffer{Buffer: bytes.NewBuffer(data)}, limits)
-	protocol.allow(uint64(len(data)))
+	protocol.structs = allowanceFor(uint64(len(data)))
 	return value.Read(context.Background(), protocol)
 }
 
@@ -28,11 +28,24 @@ const freeStructs, bytesPerStruct = 1 << 15, 16
 
 var errTooDense = errors.New("it has too many structs for its length")
 
+// An allowance is how many more structs a message may have.
+type allowance uint64
+
+func allowanceFor(bytes uint64) allowance { return allowance(freeStructs + bytes/bytesPerStruct) }
+
+func (a *allowance) take() error {
+	if *a == 0 {
+		return errTooDense
+	}
+	*a--
+	return nil
+}
+
 // Compact is the compact protocol, with a bound on what a message takes in memory: an empty struct is one byte, and
 // may be decoded to hundreds.
 type Compact struct {
 	*thrift.TCompactProtocol
-	structs uint64
+	structs allowance
 }
 
 // NewCompact takes a transport whose remaining bytes are those of one message.
@@ -40,40 +53,37 @@ func NewCompact(transport thrift.TTransport, limits *thrift.TConfiguration) *Com
 	return &Compact{TCompactProtocol: thrift.NewTCompactProtocolConf(transport, limits)}
 }
 
-func (c *Compact) allow(bytes uint64) { c.structs = freeStructs + bytes/bytesPerStruct }
-
 // ReadMessageBegin implements thrift.TProtocol.
 func (c *Compact) ReadMessageBegin(ctx context.Context) (string, thrift.TMessageType, int32, error) {
-	c.allow(c.Transport().RemainingBytes())
+	c.structs = allowanceFor(c.Transport().RemainingBytes())
 	return c.TCompactProtocol.ReadMessageBegin(ctx)
 }
 
 // ReadStructBegin implements thrift.TProtocol.
 func (c *Compact) ReadStructBegin(ctx context.Context) (string, error) {
-	if c.structs == 0 {
-		return "", errTooDense
+	if err := c.structs.take(); err != nil {
+		return "", err
 	}
-	c.structs--
 	return c.TCompactProtocol.ReadStructBegin(ctx)
 }
 
 // Binary is the binary protocol over frames, with the same bound as Compact.
 type Binary struct {
 	*thrift.TBinaryProtocol
-	structs uint64
+	structs allowance
 }
 
 // ReadMessageBegin implements thrift.TProtocol.
 func (b *Binary) ReadMessageBegin(ctx context.Context) (string, thrift.TMessageType, int32, error) {
 	name, kind, sequence, err := b.TBinaryProtocol.ReadMessageBegin(ctx)
-	b.structs = freeStructs + b.Transport().RemainingBytes()/bytesPerStruct // only now has the frame come in
+	b.structs = allowanceFor(b.Transport().RemainingBytes()) // only now has the frame come in
 	return name, kind, sequence, err
 }
 
 // ReadListBegin implements thrift.TProtocol. It refuses a list before there is memory for it.
 func (b *Binary) ReadListBegin(ctx context.Context) (thrift.TType, int, error) {
 	kind, size, err := b.TBinaryProtocol.ReadListBegin(ctx)
-	if err == nil && kind == thrift.STRUCT && uint64(size) > b.structs {
+	if err == nil && kind == thrift.STRUCT && allowance(size) > b.structs {
 		err = errTooDense
 	}
 	return kind, size, err
@@ -81,9 +91,8 @@ func (b *Binary) ReadListBegin(ctx context.Context) (thrift.TType, int, error) {
 
 // ReadStructBegin implements thrift.TProtocol.
 func (b *Binary) ReadStructBegin(ctx context.Context) (string, error) {
-	if b.structs == 0 {
-		return "", errTooDense
+	if err := b.structs.take(); err != nil {
+		return "", err
 	}
-	b.structs--
 	return b.TBinaryProtocol.ReadStructBegin(ctx)
 }
