@@ -125,6 +125,8 @@ func open(path string, o Options, openLevel func(string, *opt.Options) (*leveldb
 	options.Comparer = layout.Comparer(options.Comparer)
 	options.BlockCacheEvictRemoved = true       // goleveldb can give a removed table's number to a new one, and would then read the old blocks
 	options.DisableLargeBatchTransaction = true // see awaitFlush
+	// The pool gives a table writer's buffer to any block over 16 KiB, which then counts as 2 MiB in the block cache.
+	options.DisableBufferPool = true
 	db := &DB{
 		dir: dir, store: store.InDatabase(dir), snappy: options.GetCompression() == opt.SnappyCompression, log: slog.New(slog.DiscardHandler),
 		bytewise: options.GetComparer().Name() == comparer.DefaultComparer.Name(), views: newViews(), disk: &footprint{}, unleaned: map[int64]bool{},
