@@ -85,14 +85,16 @@ func (s *Sync) Ignores(name string, isDir bool) bool {
 	if len(s.Ignore) == 0 {
 		return false
 	}
-	for name = norm.NFC.String(name); name != "."; name, isDir = path.Dir(name), true {
-		for _, pattern := range s.Ignore {
-			pattern, onlyDirs := strings.CutSuffix(norm.NFC.String(pattern), "/")
-			subject := path.Base(name)
-			if strings.Contains(pattern, "/") {
-				pattern, subject = strings.TrimPrefix(pattern, "/"), name
+	name = norm.NFC.String(name)
+	for _, pattern := range s.Ignore {
+		pattern, onlyDirs := strings.CutSuffix(norm.NFC.String(pattern), "/")
+		placed := strings.Contains(pattern, "/")
+		for above, isDir := name, isDir; above != "."; above, isDir = path.Dir(above), true {
+			subject := above
+			if !placed {
+				subject = path.Base(above)
 			}
-			if (isDir || !onlyDirs) && doublestar.MatchUnvalidated(pattern, subject) {
+			if (isDir || !onlyDirs) && doublestar.MatchUnvalidated(strings.TrimPrefix(pattern, "/"), subject) {
 				return true
 			}
 		}
