@@ -84,7 +84,7 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 		m.Probe(ctx)
 		id, err = pick(g, name, lost && release)
 	}
-	switch {
+	switch readers := absentReaders(g, id); {
 	case err != nil:
 		return nil, err
 	case id == g.Self && name != "" && lost:
@@ -102,6 +102,8 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 		return nil, fmt.Errorf("%s is up, and its files may need what the group keeps for it; remove it without --lost, or add --force", g.Name(id))
 	case release && !force && !slices.ContainsFunc(g.Roster().Recoveries(), func(r roster.Recovery) bool { return r.Lost == id }):
 		return nil, fmt.Errorf("no device has recovered %s, so --release would delete what is left of it; first run harmonium recover, or add --force", g.Name(id))
+	case release && len(readers) > 0:
+		return nil, fmt.Errorf("%s is away, and may read files from the cloudlet of %s; bring it up, remove it first, or leave out --release", g.Name(readers[0]), g.Name(id))
 	default:
 		if only := m.Device.Pool.OnlyOn(id); only > 0 {
 			notes = append(notes, fmt.Sprintf("%s of this device's data was on %s alone. harmonium fsck names any files that needed it; inviting %[2]s again brings them back",
@@ -116,6 +118,18 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 		m.Probe(ctx)
 	}
 	return notes, err
+}
+
+// absentReaders are the members that share a device's cloudlet, and are out of reach.
+func absentReaders(g *group.Group, id group.ID) []group.ID {
+	writer := g.Roster().Device(id)
+	if writer == nil || writer.Card.Cloudlet == nil {
+		return nil
+	}
+	return slices.DeleteFunc(g.Others(), func(other group.ID) bool {
+		cloudlet := g.Roster().Device(other).Card.Cloudlet
+		return other == id || cloudlet == nil || cloudlet.Place != writer.Card.Cloudlet.Place || g.Standing(other).Up
+	})
 }
 
 // pick finds a member, or with former any device that has something to release. Of namesakes it prefers one that is

@@ -22,6 +22,10 @@ func describe(ctx context.Context, m *member.Member) (all []*wire.Device, err er
 	m.Probe(ctx)
 	g := m.Device.Group
 	shares, _ := m.Device.Pool.Shares()
+	mirrored := map[string]int64{}
+	for _, entry := range m.Device.Cloudlet.Copies() {
+		mirrored[entry.Owner] += entry.Size
+	}
 	for _, d := range g.Roster().All() {
 		if d.Removed && d.ID != g.Self {
 			continue
@@ -31,7 +35,7 @@ func describe(ctx context.Context, m *member.Member) (all []*wire.Device, err er
 			ID: d.ID, Name: d.Name(), Own: d.ID == g.Self, StorageOnly: d.StorageOnly, ReadOnly: d.ReadOnly, Reachable: s.Up, Relayed: s.Up && m.Relayed(d.ID),
 			Addresses: d.Card.Addresses, Attributes: map[string]string{}, LendsBytes: s.State.Lends, RoomBytes: s.State.Room, FreeBytes: s.State.Free,
 			LatencySeconds: s.Latency.Seconds(), BytesPerSecond: s.Bandwidth, Availability: float64(s.Answered) / float64(max(1, s.Greeted)),
-			Neighbour: slices.Contains(m.Device.Planner.Neighbours(), d.ID), HeldBytes: share.Held, LeasedBytes: share.Leased, KeptBytes: kept.Held + kept.Leased,
+			Neighbour: slices.Contains(m.Device.Planner.Neighbours(), d.ID), HeldBytes: share.Held, LeasedBytes: share.Leased, KeptBytes: kept.Held + kept.Leased + mirrored[d.ID],
 		}
 		for _, attribute := range d.Card.Attributes {
 			key, value, _ := strings.Cut(attribute, "=")

@@ -95,6 +95,11 @@ func (v *volume) Explain(ctx context.Context, id int64) (*wire.Explanation, erro
 		}
 		e.Motifs = append(e.Motifs, motif)
 	}
+	if fellows := v.replication.Fellows(); fellows != nil && it.hashed && it.state != stateResident && fellows.Knows(it.content) {
+		if copies, err := fellows.NewChecker(looking, object.Quick).Check(it.content); err == nil {
+			e.Motifs = append(e.Motifs, &wire.Motif{Name: "cloudlet", Proven: true, Copies: copies})
+		}
+	}
 	if r := routes[0]; r.rule != "" {
 		e.Rule = &r.rule
 	}

@@ -34,6 +34,8 @@ func TestASharedFolderIsInTheCloudOnceAndReadWithoutItsWriter(t *testing.T) {
 	l, reader := newSharedLab(t, 2)
 	l.unmount()
 	harmonium(t, "fsck", "--deep", reader.dir)
+	shell(t, reader.dir, `harmonium explain 0 --json | grep '"template":"cloudlet"[^}]*"proven":true'`)
+	eventually(t, "a lender lists what it keeps for the writer", func() bool { return l.lenders[0].peers()["owner"].KeptBytes >= 6*mib })
 	l.site.down(true)
 	reader.remount()
 	reader.expect("0", l.files["0"])
@@ -69,6 +71,25 @@ func TestALostWritersFilesAreUploadedByTheOthers(t *testing.T) {
 				reader.expect(name, data)
 			}
 		})
+	}
+}
+
+func TestAReleaseWaitsForReadersAndLeavesTheWriterRecoverable(t *testing.T) {
+	l, reader := newSharedLab(t, 1)
+	heir := device(t, "heir", "0")
+	l.admit(heir)
+	l.site.add(heir, "cloud")
+	eventually(t, "the heir has met the reader", func() bool { return heir.peers()["reader"].Reachable })
+	l.lose()
+	reader.unmount()
+	release := []string{"peer", "remove", heir.dir, "owner", "--lost", "--release", "--force"}
+	refused(t, "reader is away, and may read files", release...)
+	reader.mount()
+	eventually(t, "the reader is back", func() bool { return heir.peers()["reader"].Reachable })
+	harmonium(t, release...)
+	harmonium(t, "recover", heir.dir, "--device", "owner")
+	for name, data := range l.files {
+		heir.expect(name, data)
 	}
 }
 

@@ -35,6 +35,7 @@ func (v *vol) admit(others ...*vol) {
 }
 
 type peer struct {
+	KeptBytes                int64 `json:"kept_bytes"`
 	ID, Name                 string
 	Self, Reachable, Relayed bool
 	StorageOnly              bool `json:"storage_only"`

@@ -78,10 +78,11 @@ func (b *Backups) prepare(ctx context.Context, device string, key *object.Key) (
 	if peers := b.peers(); peers != nil {
 		peers.Probe(ctx)
 		var lost *roster.Device
-		if lost, unknown = findLost(peers.Device.Group, device, key); lost != nil {
-			if r.Lost, r.Name = lost.ID, lost.Name(); key == nil {
-				key = peers.Device.Group.FindKey(ctx, lost.ID)
-			}
+		if lost, unknown = findLost(peers.Device.Group, device, key); lost != nil && key == nil {
+			key = peers.Device.Group.FindKey(ctx, lost.ID)
+		}
+		if unknown == nil {
+			r.Lost, r.Name = lost.ID, lost.Name()
 		} else if len(b.destinations) == 1 {
 			return nil, nil, unknown
 		}
@@ -106,6 +107,7 @@ func (b *Backups) checkEmpty(ctx context.Context) error {
 }
 
 // findLost takes a name, or the start of an ID. Of a device and one that has taken its place, it picks the later.
+// One that has been released comes with an error, since only its key is of use.
 func findLost(g *group.Group, device string, key *object.Key) (*roster.Device, error) {
 	r := g.Roster()
 	named := slices.DeleteFunc(slices.Clone(r.All()), func(d *roster.Device) bool { return d.ID == g.Self || device != "" && !d.Answers(device) })
@@ -130,7 +132,7 @@ func findLost(g *group.Group, device string, key *object.Key) (*roster.Device, e
 	case len(found) > 1 || device == "" && key == nil:
 		return nil, fmt.Errorf("say which device is lost, by giving --device the ID of one of %s", roster.Describe(found))
 	case found[0].Released:
-		return nil, fmt.Errorf("%s has left the group, or was removed with --release, so the members keep nothing for it", found[0].Name())
+		return found[0], fmt.Errorf("%s has left the group, or was removed with --release, so the members keep nothing for it", found[0].Name())
 	}
 	return found[0], nil
 }
