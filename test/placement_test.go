@@ -162,7 +162,7 @@ func TestANonePolicyBindsContractionAndBackups(t *testing.T) {
 	}
 	write("secret/early", "secret/early.local", "open")
 	a.contract("secret/early", "secret/early.local")
-	a.backUp("--delay", "1s")
+	a.backUp("--delay", "1h") // a veto does not wait for that
 	a.apply(policy("not in the cloud", `path startsWith "secret/" || tag.private || kind == "video"`, "cloud", `copies = "none"`))
 	write("secret/late", "tagged", "film.mp4", "other")
 	harmonium(t, "tag", a.path("tagged"), "private=yes")

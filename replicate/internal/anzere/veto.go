@@ -127,7 +127,7 @@ func (p *Planner) keepVetoes(ctx context.Context) {
 			err = p.Volume.Enforce(ctx, digest != p.enforced.Load())
 		}
 		p.trouble(enforcing, err)
-		if tried, edition, pause = digest, now, min(2*pause, enforceEvery); err == nil {
+		if tried, edition, pause = digest, now, min(pause*5/4, enforceEvery); err == nil {
 			p.enforced.Store(digest)
 			dueAt, pause = time.Now().Add(enforceEvery), retryAfter
 		} else {

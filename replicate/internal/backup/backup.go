@@ -232,7 +232,8 @@ func (b *Backups) edition(ctx context.Context) (int64, error) {
 	return rpc.Call(ctx, b.Shim, func(shim wire.Shim) (int64, error) { return shim.Edition(ctx) })
 }
 
-// backUpIfDue lets changes gather for the delay, except before the first round.
+// backUpIfDue lets changes gather for the delay, except before the first round, and after a change of the vetoes:
+// forbidden content cannot leave while the last backup has it.
 func (b *Backups) backUpIfDue(ctx context.Context, d *destination) {
 	settings := b.Volume.Settings()
 	if d.doubted.Swap(false) {
@@ -241,13 +242,15 @@ func (b *Backups) backUpIfDue(ctx context.Context, d *destination) {
 	if b.copiesAt(d) == 0 || b.memory.Recovery.isRestoring() || d.Health().Connecting {
 		return
 	}
-	if edition, err := b.edition(ctx); err != nil || d.level == b.levelOf(d, edition, settings) {
+	edition, err := b.edition(ctx)
+	due := b.levelOf(d, edition, settings)
+	if err != nil || d.level == due {
 		d.changedAt = time.Time{}
 		return
 	} else if d.changedAt.IsZero() {
 		d.changedAt = time.Now()
 	}
-	if (!d.settled || d.newest() == nil || time.Since(d.changedAt) >= delay(settings, d)) && time.Now().After(d.restUntil) {
+	if due.vetoes != d.vetoes || (!d.settled || d.newest() == nil || time.Since(d.changedAt) >= delay(settings, d)) && time.Now().After(d.restUntil) {
 		b.backUp(ctx, d, false)
 	}
 }

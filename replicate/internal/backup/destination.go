@@ -34,6 +34,8 @@ type destination struct {
 	// partial is what the last round had stored when it failed, and settled says that one has ended by itself.
 	partial []need
 	settled bool
+	// vetoes are those that the last round went by.
+	vetoes int64
 	// level is what the newest backup is of, if that is known.
 	level                                  level
 	changedAt, restUntil, calmUntil, dueAt time.Time

@@ -83,7 +83,7 @@ func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	if err != nil && (d.failure == nil || d.failure.Error() != err.Error()) {
 		b.Log.Warn("a backup failed", "destination", d.Name, "cause", err)
 	}
-	d.settled, d.failure, d.problems, d.changedAt, d.level = true, err, r.problems, time.Time{}, level{}
+	d.settled, d.failure, d.problems, d.changedAt, d.level, d.vetoes = true, err, r.problems, time.Time{}, level{}, reached.vetoes
 	if d.restUntil = time.Now().Add(min(idleness*time.Since(began), 10*time.Minute)); err != nil {
 		d.restUntil = d.restUntil.Add(retryAfter)
 	} else if d.partial = nil; len(r.problems) == 0 {
