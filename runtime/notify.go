@@ -45,7 +45,7 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 			v.recorder.add(it, reported.Uses)
 		}
 	}
-	if v.items.released > released || v.items.held[wire.Reason_PINNED].Items > pinned {
+	if v.items.released > released || v.items.held[wire.Reason_PINNED].Items > pinned || report.GarbageBytes < v.garbage {
 		v.squeezed = false
 	}
 	v.shimBytes, v.wanted, v.unreadable = report.DiskBytes, report.WantedBytes, report.Unreadable

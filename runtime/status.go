@@ -135,16 +135,18 @@ func (v *volume) Settle(ctx context.Context, milliseconds int32) (*wire.Status, 
 		defer v.mu.Unlock()
 		v.settlers--
 	}()
-	// Twice running, because a file that seems open may only be waiting for its release.
+	// Twice running, even past the deadline: a file that seems open may only be waiting for its release, and a
+	// database's garbage for its compaction.
 	for stuck := 0; ; time.Sleep(20 * time.Millisecond) {
 		wake.Signal(v.urge)
 		s, err := v.status(ctx)
-		if err != nil || s.Complete && s.ExcessBytes == 0 || time.Now().After(deadline) {
+		if err != nil || s.Complete && s.ExcessBytes == 0 {
 			return s, err
 		}
 		if stuck++; !s.Exhausted {
 			stuck = 0
-		} else if stuck == 2 {
+		}
+		if stuck == 2 || stuck == 0 && time.Now().After(deadline) {
 			return s, nil
 		}
 	}

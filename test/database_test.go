@@ -234,3 +234,17 @@ func TestADatabaseSurvivesPowerCuts(t *testing.T) {
 	disk := newLoopDisk(t, "512M")
 	crashDatabase(t, disk.dir+"/db", disk.cutPower, disk.restorePower)
 }
+
+func TestAClosedDatabaseComesUnderItsQuota(t *testing.T) {
+	dir := filepath.Join(tempDir(t), "db")
+	db := openDatabase(t, dir, harmkv.Options{})
+	fillDatabase(t, db, 200, noise)
+	must(t, db.Close())
+	directorySite(t).add(&vol{dir: dir}, "far")
+	for quota := int64(12); quota >= 6; quota -= 2 {
+		harmonium(t, "quota", dir, fmt.Sprint(quota, "M"), "--wait")
+		if used := du(t, dir); used > quota*mib {
+			t.Errorf("it takes %d bytes at a quota of %d MiB", used, quota)
+		}
+	}
+}
