@@ -258,7 +258,8 @@ func TestDamageNeverTakesThePlaceOfTheContent(t *testing.T) {
 		"pressure":    `! harmonium quota . 0 --wait 2>../said; grep '1 damaged file' ../said; harmonium quota . none`,
 		"a motif":     `! harmonium derive g --from f -- cat f 2>../said; grep damaged ../said`,
 		"a backup":    `mkdir ../usb; harmonium remote add . usb file://$(dirname $PWD)/usb; harmonium backup start .; ! harmonium backup now . 2>../said; grep damaged ../said`,
-		"sync":        `harmonium peer start . --name a --listen ` + anyPort + `; harmonium sync start .; harmonium sync now . || true`,
+		"sync": `harmonium peer start . --name a --listen ` + anyPort + `; harmonium sync start .; ! harmonium sync now . >../said 2>&1; grep damaged ../said
+			harmonium sync status . --json | grep '"only_here_items":1,'`,
 	} {
 		t.Run(name, func(t *testing.T) {
 			v := mounted(t)

@@ -21,8 +21,9 @@ import (
 const readBytes, readFor = 64 << 20, time.Second
 
 var (
-	errBusy = errors.New("it is open for writing, and syncs once it is closed")
-	errLong = fmt.Errorf("its path has over %d bytes, so it stays on this device", cim.MostName)
+	errBusy   = errors.New("it is open for writing, and syncs once it is closed")
+	errUnread = errors.New("it has no version yet")
+	errLong   = fmt.Errorf("its path has over %d bytes, so it stays on this device", cim.MostName)
 )
 
 // publishStirred makes versions of the changes for which no content need be read, such as renames and deletes.
@@ -73,6 +74,7 @@ func (f *Folder) publishStirred(ctx context.Context) error {
 func (f *Folder) publish(node *wire.Node, facts []rule.Pair, seen bool) {
 	name, state := string(node.Name), stateOf(node)
 	s := f.spots[name]
+	last := f.problems[name]
 	if f.trouble(name, nil); s != nil {
 		f.dirty[s] = struct{}{}
 		f.setLeaving(s, s.leaving && node.Inode == nil)
@@ -97,7 +99,9 @@ func (f *Folder) publish(node *wire.Node, facts []rule.Pair, seen bool) {
 		}
 	case state.Form == cim.File && !node.GetShared():
 		f.unread[name] = struct{}{}
-		delete(f.dirty, s)
+		if delete(f.dirty, s); errors.Is(last, errUnread) { // that stands until it has been read again
+			f.trouble(name, last)
+		}
 	default:
 		state.Facts = facts
 		f.publishState(f.spot(name), state, node.Item)
@@ -241,7 +245,7 @@ func (f *Folder) publishFiles(ctx context.Context, nodes []*wire.Node) error {
 				r.Shared = new(true)
 				f.publish(r.Node, r.facts, true)
 			} else if f.later(name); !passes(errors.Join(r.err, refused[r.Item])) {
-				f.trouble(name, explain(errors.Join(r.err, refused[r.Item])))
+				f.trouble(name, fmt.Errorf("%w: %w", errUnread, explain(errors.Join(r.err, refused[r.Item]))))
 			}
 		}
 		return nil

@@ -46,7 +46,7 @@ func (f *Folder) Status() *wire.SyncStatus {
 		lone = append(lone, v.Name)
 	}
 	for name, err := range f.problems {
-		if errors.Is(err, errBusy) || errors.Is(err, cim.ErrReadOnly) || errors.Is(err, errLong) {
+		if errors.Is(err, errBusy) || errors.Is(err, cim.ErrReadOnly) || errors.Is(err, errLong) || errors.Is(err, errUnread) {
 			lone = append(lone, name)
 		}
 	}
