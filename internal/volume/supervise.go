@@ -84,6 +84,7 @@ func runRuntime(ctx context.Context, s store.Store, socket string) error {
 	defer context.AfterFunc(ctx, func() {
 		lifeline.Close()
 		time.AfterFunc(resumeAfter, func() { _ = command.Process.Signal(syscall.SIGCONT) })
+		time.AfterFunc(stopPatience-time.Second, func() { _ = command.Process.Signal(syscall.SIGQUIT) }) // its stacks go to the log
 		time.AfterFunc(stopPatience, func() { _ = command.Process.Kill() })
 	})()
 	if _ = command.Wait(); said.Len() > 0 {
