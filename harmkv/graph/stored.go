@@ -3,7 +3,6 @@ package graph
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"math"
 	"slices"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/harmonium-fs/harmonium/harmkv"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 )
 
 const (
@@ -33,7 +33,7 @@ func checkFormat(db *harmkv.DB) error {
 	case errors.Is(err, leveldb.ErrNotFound):
 		return nil
 	case err == nil && len(version) > 0 && version[0] > format:
-		return fmt.Errorf("the graph has format %d, and this harmonium reads up to format %d; upgrade harmonium", version[0], format)
+		return newer.Format("the graph", version[0], format)
 	case err == nil && len(version) != versionBytes:
 		return errDamaged
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/size"
 )
@@ -105,7 +106,7 @@ func checkFormat(key string, value any) error {
 	case key != formatKey || format == 1:
 		return nil
 	case format > 1:
-		return fmt.Errorf("the file has format %d, and this harmonium reads up to format 1; upgrade harmonium", format)
+		return newer.Format("the file", format, 1)
 	}
 	return errors.New("write format = 1, or leave it out")
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 )
 
@@ -58,8 +59,8 @@ func ReadKey(path string) (*object.Key, error) {
 	} else if key := ParseKey(strings.Join(found, "")); key != nil {
 		return key, nil
 	}
-	if newer := newerKey.FindStringSubmatch(text); newer != nil {
-		return nil, fmt.Errorf("%s has a key of format %s, and this harmonium reads up to format 1; upgrade harmonium", path, newer[1])
+	if found := newerKey.FindStringSubmatch(text); found != nil {
+		return nil, newer.Format("the key in "+path, found[1], "1")
 	}
 	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", path)
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 )
 
 const (
@@ -179,7 +180,7 @@ func (s Store) Check() error {
 			s.format(), fmt.Sprintf(formatLine, 1))
 	}
 	if version > formatVersion {
-		return fmt.Errorf("store %s has format %d, and this harmonium reads up to format %d; upgrade harmonium", s, version, formatVersion)
+		return newer.Format("store "+string(s), version, formatVersion)
 	}
 	if _, err := unix.Getxattr(s.format(), canary, nil); err != nil && kind != databaseKind {
 		return fmt.Errorf("store %s has lost its extended attributes, so its contracted files would read as zeros; "+

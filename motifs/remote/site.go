@@ -11,6 +11,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 )
@@ -63,7 +64,7 @@ func (s site) checkMarker(ctx context.Context, store objstore.Store) error {
 	_, _ = fmt.Sscanf(text, "harmonium remote format %d", &format) // any other text is refused below
 	switch {
 	case format > 1:
-		return objstore.Refusal(fmt.Errorf("it has format %d, and this harmonium reads up to format 1; upgrade harmonium", format))
+		return objstore.Refusal(newer.Format("it", format, 1))
 	case errors.Is(err, objstore.ErrNotFound):
 		return fmt.Errorf("%w; %s", errNoMarker, s.hint)
 	case err == nil && text == site{encrypt: !s.encrypt}.markerText():

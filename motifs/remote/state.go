@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
@@ -44,8 +45,10 @@ func loadState(s store.Store, name string) (st state, saved bool, err error) {
 		return st, false, err
 	}
 	data, err := os.ReadFile(statePath(s, name))
-	if err == nil && (json.Unmarshal(data, &st) != nil || st.Version != stateVersion) {
-		return st, false, fmt.Errorf("%s is damaged or of a newer format; delete it, then run harmonium remote add again", statePath(s, name))
+	if malformed := json.Unmarshal(data, &st) != nil; st.Version > stateVersion {
+		return st, false, newer.Format(statePath(s, name), st.Version, stateVersion)
+	} else if err == nil && (malformed || st.Version != stateVersion) {
+		return st, false, fmt.Errorf("%s is damaged; delete it, then run harmonium remote add again", statePath(s, name))
 	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return st, false, err
 	}

@@ -3,11 +3,13 @@ package backup
 import (
 	"cmp"
 	"context"
+	"errors"
 	"path"
 	"slices"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 )
 
 const (
@@ -134,8 +136,8 @@ func (b *Backups) retire(ctx context.Context, d *destination, newest *kept, leas
 	for _, k := range slices.Backward(slices.Clone(d.kept)) {
 		if _, author, _ := parseHeadName(k.name); k == newest || author != b.memory.Author && b.memory.Recovery.isOpen() {
 			continue
-		} else if k.name > newest.name && !k.isLost() {
-			continue // it is newer, and only out of reach
+		} else if k.name > newest.name && !k.isLost() || errors.Is(k.unreadable, newer.Err) {
+			continue // it is more recent and only out of reach, or a later release can read it
 		}
 		k.sightings = nil
 		if s := d.survey(k, wants); s.least > least {

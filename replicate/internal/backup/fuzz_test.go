@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rig"
@@ -68,7 +69,7 @@ func FuzzManifest(f *testing.F) {
 			bytes := rig.Allocated(func() {
 				m, err = readManifest(t.Context(), &destination{Place: replication.Place{Remote: remote}}, head)
 			})
-			if bytes > 2*mostPart || err != nil && !errors.Is(err, object.ErrDamaged) {
+			if bytes > 2*mostPart || err != nil && !errors.Is(err, object.ErrDamaged) && !errors.Is(err, newer.Err) {
 				t.Fatalf("it takes %d bytes of memory: %v", bytes, err)
 			}
 			if err == nil && slices.Contains(slices.Collect(m.nodes()), nil) {

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -25,7 +26,7 @@ const (
 	mostHead   = 4 << 10
 )
 
-var errHead = fmt.Errorf("a backup's head is %w, or of a newer format", object.ErrDamaged)
+var errHead = fmt.Errorf("a backup's head is %w", object.ErrDamaged)
 
 func headName(h *wire.Head) string { return fmt.Sprintf("%016x-%s%s", h.Number, h.Author, headSuffix) }
 
@@ -70,11 +71,27 @@ func openHead(name string, sealed []byte, key *object.Key) (*wire.Head, error) {
 	sealed, known := bytes.CutPrefix(sealed, []byte(headMagic))
 	plain, err := headCipher(key).Open(nil, nil, sealed, nil)
 	h, end := &wire.Head{}, len(plain)-ed25519.SignatureSize
-	if !known || err != nil || end < len(headMagic) || wire.Decode(plain[len(headMagic):end], h) != nil || h.Manifest == nil || headName(h) != name ||
+	if !known || err != nil {
+		return nil, errHead
+	} else if err := checkMagic(plain, headMagic, errHead); err != nil {
+		return nil, err
+	} else if end < len(headMagic) || wire.Decode(plain[len(headMagic):end], h) != nil || h.Manifest == nil || headName(h) != name ||
 		h.Device != "" && !roster.Verify(h.Device, plain[:end], plain[end:]) {
 		return nil, errHead
 	}
 	return h, nil
+}
+
+// checkMagic is for bytes that have been authenticated, in which a later version is no damage.
+func checkMagic(data []byte, magic string, damaged error) error {
+	kind, known := magic[:len(magic)-1], magic[len(magic)-1]
+	switch rest, ok := bytes.CutPrefix(data, []byte(kind)); {
+	case !ok || len(rest) == 0 || rest[0] < known:
+		return damaged
+	case rest[0] > known:
+		return newer.Format("a backup", rest[0], known)
+	}
+	return nil
 }
 
 // readHead tries each copy, where there are several.

@@ -1,7 +1,6 @@
 package backup
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"hash/crc32"
@@ -67,7 +66,7 @@ func (m *manifest) byName() map[string]*wire.Node {
 	return nodes
 }
 
-var errManifest = fmt.Errorf("a backup's list of names is %w, or of a newer format", object.ErrDamaged)
+var errManifest = fmt.Errorf("a backup's list of names is %w", object.ErrDamaged)
 
 func readManifest(ctx context.Context, from *destination, h *wire.Head) (*manifest, error) {
 	m, list := &manifest{}, &wire.Manifest{}
@@ -111,8 +110,10 @@ func (m *manifest) read(ctx context.Context, from *destination, parts []*wire.Pa
 				return nil, some[i].Err
 			}
 		}
-		if slices.ContainsFunc(all[first:], func(data []byte) bool { return !bytes.HasPrefix(data, []byte(magic)) }) {
-			return nil, errManifest
+		for _, data := range all[first:] {
+			if err := checkMagic(data, magic, errManifest); err != nil {
+				return nil, err
+			}
 		}
 	}
 	return all, nil

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
@@ -69,8 +70,8 @@ func ParseToken(text string) (Token, error) {
 	bad := errors.New("that is not a token, or part of it is missing; give all that harmonium peer invite printed")
 	if len(text) > mostToken {
 		return Token{}, bad
-	} else if newer := newerToken.FindStringSubmatch(text); newer != nil {
-		return Token{}, fmt.Errorf("that token has format %s, and this harmonium reads up to format 1; upgrade harmonium", newer[1])
+	} else if found := newerToken.FindStringSubmatch(text); found != nil {
+		return Token{}, newer.Format("that token", found[1], "1")
 	}
 	digits, _ := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text), "")), tokenPrefix)
 	raw, err := tokenSpelling.DecodeString(strings.ToUpper(digits))

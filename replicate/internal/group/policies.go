@@ -2,12 +2,14 @@ package group
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
@@ -35,8 +37,10 @@ func (g *Group) Policies() *Policies {
 		p.Epoch, p.Founders = stated.Epoch, stated.Founders
 		if parsed, err := config.ParsePolicies("the group's policies", stated.Text); err == nil {
 			p.Policies = parsed
-		} else {
-			p.Unread = fmt.Errorf("%s; upgrade harmonium on this device", strings.TrimSuffix(err.Error(), "; upgrade harmonium"))
+		} else if errors.Is(err, newer.Err) {
+			p.Unread = fmt.Errorf("%w on this device", err)
+		} else { // the device that applied them could read them
+			p.Unread = fmt.Errorf("%w; %w on this device", err, newer.Err)
 		}
 	}
 	g.parsed.Store(p)

@@ -16,6 +16,7 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 )
 
 const formatKey, format = "format", "1"
@@ -52,7 +53,7 @@ func Open(dir string) (*DB, error) {
 		}
 	}
 	if err == nil && string(found) != format {
-		err = fmt.Errorf("it has format %.10q, and this harmonium reads format %s; upgrade harmonium", found, format)
+		err = newer.Format("it", string(found), format)
 	}
 	if err != nil {
 		d.Close()

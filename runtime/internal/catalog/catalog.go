@@ -7,7 +7,6 @@ package catalog
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"iter"
 	"log/slog"
 	"os"
@@ -18,6 +17,8 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/opt"
 	"github.com/syndtr/goleveldb/leveldb/storage"
 	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/harmonium-fs/harmonium/internal/newer"
 )
 
 const (
@@ -53,7 +54,7 @@ func Open(dir string, log *slog.Logger) (*Catalog, error) {
 	})
 	if found != nil && string(found) != version {
 		c.Close()
-		return nil, fmt.Errorf("catalog %s has version %.10q, and this harmonium reads version %s; upgrade harmonium", dir, found, version)
+		return nil, newer.Format("catalog "+dir, string(found), version)
 	}
 	return c, nil
 }
