@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"github.com/harmonium-fs/harmonium/harmfs"
@@ -53,5 +55,26 @@ func TestOneProgramAtATimeHasAStore(t *testing.T) {
 			t.Error(err)
 		}
 		check(lock.Close())
+	}
+}
+
+func TestOnlyTheCallersUmaskCounts(t *testing.T) {
+	dir, path := t.TempDir(), filepath.Join(t.TempDir(), "store")
+	lock, err := harmfs.Prepare(path)
+	check(err)
+	defer lock.Close()
+	defer syscall.Umask(syscall.Umask(0o077))
+	shim, err := harmfs.Open(path, nil)
+	check(err)
+	defer shim.Close()
+	ended, err := shim.Mount(dir, harmfs.MountOptions{})
+	check(err)
+	defer func() {
+		check(exec.Command("fusermount3", "-uz", dir).Run())
+		<-ended
+	}()
+	const script = `cd "$0"; umask 002; touch f; mkdir d; mkfifo p; chmod g+s d; mkdir d/d; stat -c %a f d p d/d | xargs`
+	if modes, err := exec.Command("timeout", "-s", "KILL", "60", "sh", "-ec", script, dir).CombinedOutput(); string(modes) != "664 2775 664 2775\n" {
+		t.Error(string(modes), err)
 	}
 }

@@ -77,7 +77,8 @@ func (t *Tree) create(caller Caller, parent *Node, name string, spec Spec, st *b
 	}
 	defer t.leave(parent)
 	mode := spec.Mode & 0o7777
-	if !hasDefaultACL(parent, dir) {
+	inherits := hasDefaultACL(parent, dir)
+	if !inherits {
 		mode &^= spec.Umask
 	}
 	r, fd := backing.Ref{FD: dir, Name: name}, none
@@ -97,7 +98,13 @@ func (t *Tree) create(caller Caller, parent *Node, name string, spec Spec, st *b
 		r = backing.Ref{FD: fd}
 	}
 	orphan := none
-	if err = r.Stat(st); err == nil && name == "" {
+	// A program that mounts a volume by itself may have a umask, which is not the caller's.
+	if err = r.Stat(st); err == nil && !inherits && mode&^uint32(st.Mode)&0o777 != 0 {
+		if err = r.Chmod(uint32(st.Mode)&0o7000 | mode&0o777); err == nil {
+			err = r.Stat(st)
+		}
+	}
+	if err == nil && name == "" {
 		orphan, err = r.Open(unix.O_PATH)
 	}
 	if err != nil {
