@@ -21,6 +21,7 @@ import (
 
 // Shim is an open store. It works with the store's runtime whether or not it is mounted.
 type Shim struct {
+	stripper
 	store   store.Store
 	tree    *tree.Tree
 	link    *shim.Link
@@ -30,6 +31,8 @@ type Shim struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
+
+type stripper = shim.Stripper
 
 // Prepare takes the lock of the store at the given absolute path, and makes a store there if the directory is empty or
 // missing. Closing the lock releases it.
@@ -67,7 +70,7 @@ func Open(path string, log *slog.Logger) (*Shim, error) {
 		stop()
 		return nil, err
 	}
-	s.link.Items = s.tree
+	s.link.Items, s.stripper = s.tree, shim.NewStripper(s.tree.Strip)
 	if s.server, err = rpc.Serve(s.store.ShimSocket(), wire.NewShimProcessor(newService(s.tree, s.link))); err == nil {
 		if s.folder, err = rpc.Serve(s.store.FolderSocket(), wire.NewFolderProcessor(folder{ctx: ctx, tree: s.tree})); err != nil {
 			s.server.Close()
@@ -99,9 +102,6 @@ func (s *Shim) settle(ctx context.Context) {
 
 // Flush tells the runtime of every change so far. It fails if there is no runtime.
 func (s *Shim) Flush() error { return s.link.Report() }
-
-// Strip turns the store's files into ordinary ones. They must all be expanded, and the runtime must not contract.
-func (s *Shim) Strip() error { return s.tree.Strip() }
 
 // Close returns when everything is on disk. A mount must have ended first.
 func (s *Shim) Close() error {

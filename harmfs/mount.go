@@ -12,7 +12,10 @@ import (
 
 // MountOptions are the settings that only a new mount can change.
 type MountOptions struct {
-	AllowOther  bool
+	_ [0]func() // so that any field can be added
+	// AllowOther lets other users in.
+	AllowOther bool
+	// Passthrough lets the kernel read and write resident files directly, if the program is root. The command sets it by default.
 	Passthrough bool
 }
 

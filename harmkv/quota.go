@@ -36,8 +36,8 @@ func (db *DB) SetQuota(quota string) error {
 	return err
 }
 
-// Set changes and stores a key of harmonium.toml, such as policy, min_share or weight.
-func (db *DB) Set(key, value string) error {
+// Configure changes and stores a key of harmonium.toml, such as policy, min_share or weight.
+func (db *DB) Configure(key, value string) error {
 	_, err := ask(db.ctx, db, func(r wire.Runtime) (any, error) { return nil, r.Configure(db.ctx, map[string]string{key: value}) })
 	return err
 }

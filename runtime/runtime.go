@@ -37,7 +37,8 @@ type Options struct {
 	Store string
 	// Parts must have compress.Part(), remote.Part() and replicate.Part().
 	Parts []Part
-	// Templates run in the runtime's own process, under these names.
+	// Templates run in the runtime's own process, under these names. The runtime has no others: not url, gzip or gunzip
+	// unless they are here, and no commands or plug-ins.
 	Templates map[string]motifs.Template
 	// Shared is the socket of a runtime whose budget the store shares, if any.
 	Shared string

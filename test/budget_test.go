@@ -66,7 +66,7 @@ func TestSpaceMovesToWhicheverIsBusy(t *testing.T) {
 	}
 
 	// The budget can be changed, and a minimum holds against the busy one.
-	must(t, db.Set("min_share", "16M"))
+	must(t, db.Configure("min_share", "16M"))
 	harmonium(t, "quota", s.socket, "24M")
 	eventually(t, "they are within the new budget", func() bool {
 		useFiles()

@@ -65,6 +65,7 @@ type Route struct {
 
 // Graph is an open graph. It is safe for concurrent use.
 type Graph struct {
+	_  [0]func() // so that any field can be added
 	db atomic.Pointer[harmkv.DB]
 	// changing is shared by queries.
 	changing sync.RWMutex

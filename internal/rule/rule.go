@@ -45,7 +45,8 @@ func Compile(text string) (Selector, error) {
 	if len(text) > maxLength {
 		return Selector{}, fmt.Errorf("an expression has at most %d characters, and this has %d", maxLength, len(text))
 	}
-	program, err := expr.Compile(text, expr.Env(Item{}.attributes(time.Time{})), expr.AsBool(), expr.Patch(extensions{}))
+	program, err := expr.Compile(text, expr.Env(Item{}.attributes(time.Time{})), expr.AsBool(), expr.Patch(extensions{}),
+		expr.DisableAllBuiltins(), expr.EnableBuiltin("lower"), expr.EnableBuiltin("upper"), expr.EnableBuiltin("len"))
 	if err != nil {
 		problem, _, _ := strings.Cut(err.Error(), "\n")
 		return Selector{}, fmt.Errorf(`%s; write it like ext == "mp4" && size > 100 * MiB, with path, name, ext, size, age_days and idle_days`, problem)

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/shim"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -129,7 +130,7 @@ func (v Volume) makePlain(ctx context.Context, progress Progress, note func(stri
 	}
 	if err == nil {
 		c.leaveRemotes(ctx, note)
-		err = c.local.Strip()
+		err = shim.Strip(c.local)
 	}
 	if err = errors.Join(err, c.Close()); err != nil {
 		return err

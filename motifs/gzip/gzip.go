@@ -16,6 +16,7 @@ import (
 const source = "source"
 
 // Compress is the template gzip. Stored files lean on its exact bytes, which a test pins.
+// Those are klauspost/compress's, so a program that builds with another version of that must compare them.
 type Compress struct{}
 
 // Traits implements motifs.Template.
