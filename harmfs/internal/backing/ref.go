@@ -5,6 +5,7 @@ package backing
 import (
 	"errors"
 	"strconv"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -115,9 +116,34 @@ func (r Ref) Readlink() ([]byte, error) {
 
 // GetXattr reads an extended attribute, or its length if dst is empty.
 func (r Ref) GetXattr(name string, dst []byte) (int, error) {
+	if r.Name != "" {
+		// Linux lacks that call before 6.13, and a container may forbid it.
+		if n, err := r.getXattrAt(name, dst); !errors.Is(err, unix.ENOSYS) && !errors.Is(err, unix.EPERM) {
+			return n, err
+		}
+	}
 	return either(r, func(fd int) (int, error) { return unix.Fgetxattr(fd, name, dst) },
 		func(path string) (int, error) { return unix.Getxattr(path, name, dst) },
 		func(path string) (int, error) { return unix.Lgetxattr(path, name, dst) })
+}
+
+// getXattrAt spares the walk through /proc, which a scan would make for every file.
+func (r Ref) getXattrAt(name string, dst []byte) (int, error) {
+	entry, entryErr := unix.BytePtrFromString(r.Name)
+	attribute, err := unix.BytePtrFromString(name)
+	if entryErr != nil || err != nil {
+		return 0, unix.EINVAL
+	}
+	args := struct { // xattr_args, on a machine of 64 bits
+		value   *byte
+		size, _ uint32
+	}{value: unsafe.SliceData(dst), size: uint32(len(dst))}
+	n, _, errno := unix.Syscall6(unix.SYS_GETXATTRAT, uintptr(r.FD), uintptr(unsafe.Pointer(entry)), unix.AT_SYMLINK_NOFOLLOW,
+		uintptr(unsafe.Pointer(attribute)), uintptr(unsafe.Pointer(&args)), unsafe.Sizeof(args))
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
 }
 
 // SetXattr writes an extended attribute.
