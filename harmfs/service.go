@@ -42,6 +42,11 @@ func (s *service) Read(ctx context.Context, item, generation, offset int64, leng
 	return readInto(ctx, item, length, func(window []byte) (int64, error) { return s.tree.ReadItem(item, generation, offset, window) })
 }
 
+func (s *service) WillRead(_ context.Context, items []int64) error {
+	s.tree.WillRead(items)
+	return nil
+}
+
 func (s *service) Contract(_ context.Context, proofs []*wire.Proof) ([]*wire.Refusal, error) {
 	refusals := s.tree.Contract(proofs)
 	return refusals, rpc.Fail(s.Link.Report())

@@ -62,6 +62,8 @@ func (s *service) Flush(_ context.Context, durable bool) error {
 	return rpc.Fail(err)
 }
 
+func (*service) WillRead(context.Context, []int64) error { return nil } // LevelDB takes no such hint
+
 func (s *service) Read(ctx context.Context, item, generation, offset int64, length int32) (*wire.Span, error) {
 	window, err := rpc.Window(ctx, int64(length))
 	if err != nil {

@@ -918,6 +918,8 @@ service Shim {
   void flush(1: bool durable) throws (1: Failure failure)
   /** Puts bytes of a resident item in the window, unless it has changed or is being written. */
   Span read(1: i64 item, 2: i64 generation, 3: i64 offset, 4: i32 length) throws (1: Failure failure, 2: Refused refused)
+  /** Says that these items are about to be read, so that the disk can work on many at once. */
+  void willRead(1: list<i64> items) throws (1: Failure failure)
   /** Drops the bytes of each item that is closed and still of the proof's generation, and reports before it returns. */
   list<Refusal> contract(1: list<Proof> proofs) throws (1: Failure failure)
   /** With wait, the call is held back like a writer while contraction makes room. */

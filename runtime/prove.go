@@ -73,6 +73,9 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 	items, routes = v.entrust(p, items, routes)
 	placements, failures := make([]placement, len(items)), make([]error, len(items))
 	err = v.shim.Do(ctx, func(shim wire.Shim, window []byte) error {
+		if err := shim.WillRead(ctx, unproven(items)); err != nil {
+			return err
+		}
 		for i := range items {
 			placements[i], failures[i] = v.place(p, v.sourceOf(ctx, shim, window, &items[i]), routes[i])
 			_, isRefusal := errors.AsType[*wire.Refused](failures[i])
@@ -94,6 +97,11 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 		}
 	}
 	return p, p.failed[v.local]
+}
+
+// unproven returns the items that will surely have to be read.
+func unproven(items []item) []int64 {
+	return idsOf(slices.DeleteFunc(slices.Clone(items), func(it item) bool { return it.state != stateResident || it.is(proven) }))
 }
 
 // place chooses an item's keepers, and gives them its content.

@@ -38572,6 +38572,11 @@ type Shim interface {
 	//  - Offset
 	//  - Length
 	Read(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error)
+	// Says that these items are about to be read, so that the disk can work on many at once.
+	//
+	// Parameters:
+	//  - Items
+	WillRead(ctx context.Context, items []int64) (_err error)
 	// Drops the bytes of each item that is closed and still of the proof's generation, and reports before it returns.
 	//
 	// Parameters:
@@ -38828,40 +38833,38 @@ func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, off
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Drops the bytes of each item that is closed and still of the proof's generation, and reports before it returns.
+// Says that these items are about to be read, so that the disk can work on many at once.
 //
 // Parameters:
-//   - Proofs
-func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args341 ShimContractArgs
-	_args341.Proofs = proofs
-	var _result343 ShimContractResult
+//   - Items
+func (p *ShimClient) WillRead(ctx context.Context, items []int64) (_err error) {
+	var _args341 ShimWillReadArgs
+	_args341.Items = items
+	var _result343 ShimWillReadResult
 	var _meta342 thrift.ResponseMeta
-	_meta342, _err = p.Client_().Call(ctx, "contract", &_args341, &_result343)
+	_meta342, _err = p.Client_().Call(ctx, "willRead", &_args341, &_result343)
 	p.SetLastResponseMeta_(_meta342)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result343.Failure != nil:
-		return _r, _result343.Failure
+		return _result343.Failure
 	}
 
-	return _result343.GetSuccess(), nil
+	return nil
 }
 
-// With wait, the call is held back like a writer while contraction makes room.
+// Drops the bytes of each item that is closed and still of the proof's generation, and reports before it returns.
 //
 // Parameters:
-//   - Items
-//   - Wait
-func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
-	var _args344 ShimExpandArgs
-	_args344.Items = items
-	_args344.Wait = wait
-	var _result346 ShimExpandResult
+//   - Proofs
+func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
+	var _args344 ShimContractArgs
+	_args344.Proofs = proofs
+	var _result346 ShimContractResult
 	var _meta345 thrift.ResponseMeta
-	_meta345, _err = p.Client_().Call(ctx, "expand", &_args344, &_result346)
+	_meta345, _err = p.Client_().Call(ctx, "contract", &_args344, &_result346)
 	p.SetLastResponseMeta_(_meta345)
 	if _err != nil {
 		return
@@ -38874,20 +38877,18 @@ func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r [
 	return _result346.GetSuccess(), nil
 }
 
-// Lists what is at or below a name, in order, from after the given name. An empty page is the end.
+// With wait, the call is held back like a writer while contraction makes room.
 //
 // Parameters:
-//   - Name
-//   - Recursive
-//   - After
-func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
-	var _args347 ShimBrowseArgs
-	_args347.Name = name
-	_args347.Recursive = recursive
-	_args347.After = after
-	var _result349 ShimBrowseResult
+//   - Items
+//   - Wait
+func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
+	var _args347 ShimExpandArgs
+	_args347.Items = items
+	_args347.Wait = wait
+	var _result349 ShimExpandResult
 	var _meta348 thrift.ResponseMeta
-	_meta348, _err = p.Client_().Call(ctx, "browse", &_args347, &_result349)
+	_meta348, _err = p.Client_().Call(ctx, "expand", &_args347, &_result349)
 	p.SetLastResponseMeta_(_meta348)
 	if _err != nil {
 		return
@@ -38900,14 +38901,20 @@ func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, af
 	return _result349.GetSuccess(), nil
 }
 
+// Lists what is at or below a name, in order, from after the given name. An empty page is the end.
+//
 // Parameters:
-//   - Question
-func (p *ShimClient) BreakDown(ctx context.Context, question *Question) (_r *Breakdown, _err error) {
-	var _args350 ShimBreakDownArgs
-	_args350.Question = question
-	var _result352 ShimBreakDownResult
+//   - Name
+//   - Recursive
+//   - After
+func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
+	var _args350 ShimBrowseArgs
+	_args350.Name = name
+	_args350.Recursive = recursive
+	_args350.After = after
+	var _result352 ShimBrowseResult
 	var _meta351 thrift.ResponseMeta
-	_meta351, _err = p.Client_().Call(ctx, "breakDown", &_args350, &_result352)
+	_meta351, _err = p.Client_().Call(ctx, "browse", &_args350, &_result352)
 	p.SetLastResponseMeta_(_meta351)
 	if _err != nil {
 		return
@@ -38917,28 +38924,48 @@ func (p *ShimClient) BreakDown(ctx context.Context, question *Question) (_r *Bre
 		return _r, _result352.Failure
 	}
 
-	if _ret353 := _result352.GetSuccess(); _ret353 != nil {
-		return _ret353, nil
+	return _result352.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Question
+func (p *ShimClient) BreakDown(ctx context.Context, question *Question) (_r *Breakdown, _err error) {
+	var _args353 ShimBreakDownArgs
+	_args353.Question = question
+	var _result355 ShimBreakDownResult
+	var _meta354 thrift.ResponseMeta
+	_meta354, _err = p.Client_().Call(ctx, "breakDown", &_args353, &_result355)
+	p.SetLastResponseMeta_(_meta354)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result355.Failure != nil:
+		return _r, _result355.Failure
+	}
+
+	if _ret356 := _result355.GetSuccess(); _ret356 != nil {
+		return _ret356, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "breakDown failed: unknown result")
 }
 
 // Says why the kernel does not read and write resident items by itself. It is empty if it does.
 func (p *ShimClient) Passthrough(ctx context.Context) (_r string, _err error) {
-	var _args354 ShimPassthroughArgs
-	var _result356 ShimPassthroughResult
-	var _meta355 thrift.ResponseMeta
-	_meta355, _err = p.Client_().Call(ctx, "passthrough", &_args354, &_result356)
-	p.SetLastResponseMeta_(_meta355)
+	var _args357 ShimPassthroughArgs
+	var _result359 ShimPassthroughResult
+	var _meta358 thrift.ResponseMeta
+	_meta358, _err = p.Client_().Call(ctx, "passthrough", &_args357, &_result359)
+	p.SetLastResponseMeta_(_meta358)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result356.Failure != nil:
-		return _r, _result356.Failure
+	case _result359.Failure != nil:
+		return _r, _result359.Failure
 	}
 
-	return _result356.GetSuccess(), nil
+	return _result359.GetSuccess(), nil
 }
 
 // Is read, but also for an item that is pinned or being read. A vouched one comes from the disk, past any cache.
@@ -38949,27 +38976,27 @@ func (p *ShimClient) Passthrough(ctx context.Context) (_r string, _err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Inspect(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args357 ShimInspectArgs
-	_args357.Item = item
-	_args357.Generation = generation
-	_args357.Offset = offset
-	_args357.Length = length
-	var _result359 ShimInspectResult
-	var _meta358 thrift.ResponseMeta
-	_meta358, _err = p.Client_().Call(ctx, "inspect", &_args357, &_result359)
-	p.SetLastResponseMeta_(_meta358)
+	var _args360 ShimInspectArgs
+	_args360.Item = item
+	_args360.Generation = generation
+	_args360.Offset = offset
+	_args360.Length = length
+	var _result362 ShimInspectResult
+	var _meta361 thrift.ResponseMeta
+	_meta361, _err = p.Client_().Call(ctx, "inspect", &_args360, &_result362)
+	p.SetLastResponseMeta_(_meta361)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result359.Failure != nil:
-		return _r, _result359.Failure
-	case _result359.Refused != nil:
-		return _r, _result359.Refused
+	case _result362.Failure != nil:
+		return _r, _result362.Failure
+	case _result362.Refused != nil:
+		return _r, _result362.Refused
 	}
 
-	if _ret360 := _result359.GetSuccess(); _ret360 != nil {
-		return _ret360, nil
+	if _ret363 := _result362.GetSuccess(); _ret363 != nil {
+		return _ret363, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "inspect failed: unknown result")
 }
@@ -38979,21 +39006,21 @@ func (p *ShimClient) Inspect(ctx context.Context, item int64, generation int64, 
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args361 ShimVouchArgs
-	_args361.Proofs = proofs
-	var _result363 ShimVouchResult
-	var _meta362 thrift.ResponseMeta
-	_meta362, _err = p.Client_().Call(ctx, "vouch", &_args361, &_result363)
-	p.SetLastResponseMeta_(_meta362)
+	var _args364 ShimVouchArgs
+	_args364.Proofs = proofs
+	var _result366 ShimVouchResult
+	var _meta365 thrift.ResponseMeta
+	_meta365, _err = p.Client_().Call(ctx, "vouch", &_args364, &_result366)
+	p.SetLastResponseMeta_(_meta365)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result363.Failure != nil:
-		return _r, _result363.Failure
+	case _result366.Failure != nil:
+		return _r, _result366.Failure
 	}
 
-	return _result363.GetSuccess(), nil
+	return _result366.GetSuccess(), nil
 }
 
 // Writes bytes from the window over a vouched item's. Its times and generation stay.
@@ -39004,23 +39031,23 @@ func (p *ShimClient) Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal,
 //   - Offset
 //   - Length
 func (p *ShimClient) Mend(ctx context.Context, item int64, generation int64, offset int64, length int32) (_err error) {
-	var _args364 ShimMendArgs
-	_args364.Item = item
-	_args364.Generation = generation
-	_args364.Offset = offset
-	_args364.Length = length
-	var _result366 ShimMendResult
-	var _meta365 thrift.ResponseMeta
-	_meta365, _err = p.Client_().Call(ctx, "mend", &_args364, &_result366)
-	p.SetLastResponseMeta_(_meta365)
+	var _args367 ShimMendArgs
+	_args367.Item = item
+	_args367.Generation = generation
+	_args367.Offset = offset
+	_args367.Length = length
+	var _result369 ShimMendResult
+	var _meta368 thrift.ResponseMeta
+	_meta368, _err = p.Client_().Call(ctx, "mend", &_args367, &_result369)
+	p.SetLastResponseMeta_(_meta368)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result366.Failure != nil:
-		return _result366.Failure
-	case _result366.Refused != nil:
-		return _result366.Refused
+	case _result369.Failure != nil:
+		return _result369.Failure
+	case _result369.Refused != nil:
+		return _result369.Refused
 	}
 
 	return nil
@@ -39031,40 +39058,40 @@ func (p *ShimClient) Mend(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Items
 func (p *ShimClient) Names(ctx context.Context, items []int64) (_r map[int64][][]byte, _err error) {
-	var _args367 ShimNamesArgs
-	_args367.Items = items
-	var _result369 ShimNamesResult
-	var _meta368 thrift.ResponseMeta
-	_meta368, _err = p.Client_().Call(ctx, "names", &_args367, &_result369)
-	p.SetLastResponseMeta_(_meta368)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result369.Failure != nil:
-		return _r, _result369.Failure
-	}
-
-	return _result369.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Name
-//   - Pinned
-func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
-	var _args370 ShimPinArgs
-	_args370.Name = name
-	_args370.Pinned = pinned
-	var _result372 ShimPinResult
+	var _args370 ShimNamesArgs
+	_args370.Items = items
+	var _result372 ShimNamesResult
 	var _meta371 thrift.ResponseMeta
-	_meta371, _err = p.Client_().Call(ctx, "pin", &_args370, &_result372)
+	_meta371, _err = p.Client_().Call(ctx, "names", &_args370, &_result372)
 	p.SetLastResponseMeta_(_meta371)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result372.Failure != nil:
-		return _result372.Failure
+		return _r, _result372.Failure
+	}
+
+	return _result372.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+//   - Pinned
+func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
+	var _args373 ShimPinArgs
+	_args373.Name = name
+	_args373.Pinned = pinned
+	var _result375 ShimPinResult
+	var _meta374 thrift.ResponseMeta
+	_meta374, _err = p.Client_().Call(ctx, "pin", &_args373, &_result375)
+	p.SetLastResponseMeta_(_meta374)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result375.Failure != nil:
+		return _result375.Failure
 	}
 
 	return nil
@@ -39076,58 +39103,34 @@ func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err er
 //   - Request
 //   - Recipe
 func (p *ShimClient) Create(ctx context.Context, request *MotifRequest, recipe *Recipe) (_r int64, _err error) {
-	var _args373 ShimCreateArgs
-	_args373.Request = request
-	_args373.Recipe = recipe
-	var _result375 ShimCreateResult
-	var _meta374 thrift.ResponseMeta
-	_meta374, _err = p.Client_().Call(ctx, "create", &_args373, &_result375)
-	p.SetLastResponseMeta_(_meta374)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result375.Failure != nil:
-		return _r, _result375.Failure
-	}
-
-	return _result375.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Name
-//   - Recipe
-func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
-	var _args376 ShimBindArgs
-	_args376.Name = name
+	var _args376 ShimCreateArgs
+	_args376.Request = request
 	_args376.Recipe = recipe
-	var _result378 ShimBindResult
+	var _result378 ShimCreateResult
 	var _meta377 thrift.ResponseMeta
-	_meta377, _err = p.Client_().Call(ctx, "bind", &_args376, &_result378)
+	_meta377, _err = p.Client_().Call(ctx, "create", &_args376, &_result378)
 	p.SetLastResponseMeta_(_meta377)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result378.Failure != nil:
-		return _result378.Failure
+		return _r, _result378.Failure
 	}
 
-	return nil
+	return _result378.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
-//   - Template
-//   - Account
-func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
-	var _args379 ShimUnbindArgs
+//   - Recipe
+func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
+	var _args379 ShimBindArgs
 	_args379.Name = name
-	_args379.Template = template
-	_args379.Account = account
-	var _result381 ShimUnbindResult
+	_args379.Recipe = recipe
+	var _result381 ShimBindResult
 	var _meta380 thrift.ResponseMeta
-	_meta380, _err = p.Client_().Call(ctx, "unbind", &_args379, &_result381)
+	_meta380, _err = p.Client_().Call(ctx, "bind", &_args379, &_result381)
 	p.SetLastResponseMeta_(_meta380)
 	if _err != nil {
 		return
@@ -39142,16 +39145,16 @@ func (p *ShimClient) Unbind(ctx context.Context, name string, template string, a
 
 // Parameters:
 //   - Name
-//   - Force
+//   - Template
 //   - Account
-func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
-	var _args382 ShimRefreshArgs
+func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
+	var _args382 ShimUnbindArgs
 	_args382.Name = name
-	_args382.Force = force
+	_args382.Template = template
 	_args382.Account = account
-	var _result384 ShimRefreshResult
+	var _result384 ShimUnbindResult
 	var _meta383 thrift.ResponseMeta
-	_meta383, _err = p.Client_().Call(ctx, "refresh", &_args382, &_result384)
+	_meta383, _err = p.Client_().Call(ctx, "unbind", &_args382, &_result384)
 	p.SetLastResponseMeta_(_meta383)
 	if _err != nil {
 		return
@@ -39166,36 +39169,40 @@ func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, accou
 
 // Parameters:
 //   - Name
-//   - After
+//   - Force
 //   - Account
-func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
-	var _args385 ShimMotifsArgs
+func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
+	var _args385 ShimRefreshArgs
 	_args385.Name = name
-	_args385.After = after
+	_args385.Force = force
 	_args385.Account = account
-	var _result387 ShimMotifsResult
+	var _result387 ShimRefreshResult
 	var _meta386 thrift.ResponseMeta
-	_meta386, _err = p.Client_().Call(ctx, "motifs", &_args385, &_result387)
+	_meta386, _err = p.Client_().Call(ctx, "refresh", &_args385, &_result387)
 	p.SetLastResponseMeta_(_meta386)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result387.Failure != nil:
-		return _r, _result387.Failure
+		return _result387.Failure
 	}
 
-	return _result387.GetSuccess(), nil
+	return nil
 }
 
 // Parameters:
-//   - Item
-func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
-	var _args388 ShimMotifsOfArgs
-	_args388.Item = item
-	var _result390 ShimMotifsOfResult
+//   - Name
+//   - After
+//   - Account
+func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
+	var _args388 ShimMotifsArgs
+	_args388.Name = name
+	_args388.After = after
+	_args388.Account = account
+	var _result390 ShimMotifsResult
 	var _meta389 thrift.ResponseMeta
-	_meta389, _err = p.Client_().Call(ctx, "motifsOf", &_args388, &_result390)
+	_meta389, _err = p.Client_().Call(ctx, "motifs", &_args388, &_result390)
 	p.SetLastResponseMeta_(_meta389)
 	if _err != nil {
 		return
@@ -39208,18 +39215,14 @@ func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _er
 	return _result390.GetSuccess(), nil
 }
 
-// Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
-//
 // Parameters:
-//   - Items
-//   - Wait
-func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
-	var _args391 ShimOfferArgs
-	_args391.Items = items
-	_args391.Wait = wait
-	var _result393 ShimOfferResult
+//   - Item
+func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
+	var _args391 ShimMotifsOfArgs
+	_args391.Item = item
+	var _result393 ShimMotifsOfResult
 	var _meta392 thrift.ResponseMeta
-	_meta392, _err = p.Client_().Call(ctx, "offer", &_args391, &_result393)
+	_meta392, _err = p.Client_().Call(ctx, "motifsOf", &_args391, &_result393)
 	p.SetLastResponseMeta_(_meta392)
 	if _err != nil {
 		return
@@ -39232,18 +39235,18 @@ func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []
 	return _result393.GetSuccess(), nil
 }
 
-// Asks whether leaning items can come back. With deep, their motifs are run to find out.
+// Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
 //
 // Parameters:
 //   - Items
-//   - Deep
-func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
-	var _args394 ShimGroundArgs
+//   - Wait
+func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
+	var _args394 ShimOfferArgs
 	_args394.Items = items
-	_args394.Deep = deep
-	var _result396 ShimGroundResult
+	_args394.Wait = wait
+	var _result396 ShimOfferResult
 	var _meta395 thrift.ResponseMeta
-	_meta395, _err = p.Client_().Call(ctx, "ground", &_args394, &_result396)
+	_meta395, _err = p.Client_().Call(ctx, "offer", &_args394, &_result396)
 	p.SetLastResponseMeta_(_meta395)
 	if _err != nil {
 		return
@@ -39256,11 +39259,18 @@ func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r [
 	return _result396.GetSuccess(), nil
 }
 
-func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
-	var _args397 ShimBacklogArgs
-	var _result399 ShimBacklogResult
+// Asks whether leaning items can come back. With deep, their motifs are run to find out.
+//
+// Parameters:
+//   - Items
+//   - Deep
+func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
+	var _args397 ShimGroundArgs
+	_args397.Items = items
+	_args397.Deep = deep
+	var _result399 ShimGroundResult
 	var _meta398 thrift.ResponseMeta
-	_meta398, _err = p.Client_().Call(ctx, "backlog", &_args397, &_result399)
+	_meta398, _err = p.Client_().Call(ctx, "ground", &_args397, &_result399)
 	p.SetLastResponseMeta_(_meta398)
 	if _err != nil {
 		return
@@ -39270,43 +39280,60 @@ func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
 		return _r, _result399.Failure
 	}
 
-	if _ret400 := _result399.GetSuccess(); _ret400 != nil {
-		return _ret400, nil
+	return _result399.GetSuccess(), nil
+}
+
+func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
+	var _args400 ShimBacklogArgs
+	var _result402 ShimBacklogResult
+	var _meta401 thrift.ResponseMeta
+	_meta401, _err = p.Client_().Call(ctx, "backlog", &_args400, &_result402)
+	p.SetLastResponseMeta_(_meta401)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result402.Failure != nil:
+		return _r, _result402.Failure
+	}
+
+	if _ret403 := _result402.GetSuccess(); _ret403 != nil {
+		return _ret403, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backlog failed: unknown result")
 }
 
 // Gives up the motifs of items that are no longer in the store, and says what it did.
 func (p *ShimClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args401 ShimRepairArgs
-	var _result403 ShimRepairResult
-	var _meta402 thrift.ResponseMeta
-	_meta402, _err = p.Client_().Call(ctx, "repair", &_args401, &_result403)
-	p.SetLastResponseMeta_(_meta402)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result403.Failure != nil:
-		return _r, _result403.Failure
-	}
-
-	return _result403.GetSuccess(), nil
-}
-
-// Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
-func (p *ShimClient) Pause(ctx context.Context) (_err error) {
-	var _args404 ShimPauseArgs
-	var _result406 ShimPauseResult
+	var _args404 ShimRepairArgs
+	var _result406 ShimRepairResult
 	var _meta405 thrift.ResponseMeta
-	_meta405, _err = p.Client_().Call(ctx, "pause", &_args404, &_result406)
+	_meta405, _err = p.Client_().Call(ctx, "repair", &_args404, &_result406)
 	p.SetLastResponseMeta_(_meta405)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result406.Failure != nil:
-		return _result406.Failure
+		return _r, _result406.Failure
+	}
+
+	return _result406.GetSuccess(), nil
+}
+
+// Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
+func (p *ShimClient) Pause(ctx context.Context) (_err error) {
+	var _args407 ShimPauseArgs
+	var _result409 ShimPauseResult
+	var _meta408 thrift.ResponseMeta
+	_meta408, _err = p.Client_().Call(ctx, "pause", &_args407, &_result409)
+	p.SetLastResponseMeta_(_meta408)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result409.Failure != nil:
+		return _result409.Failure
 	}
 
 	return nil
@@ -39320,40 +39347,14 @@ func (p *ShimClient) Pause(ctx context.Context) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offset int64, length int32) (_err error) {
-	var _args407 ShimReadInputArgs
-	_args407.Job = job
-	_args407.Input = input
-	_args407.Offset = offset
-	_args407.Length = length
-	var _result409 ShimReadInputResult
-	var _meta408 thrift.ResponseMeta
-	_meta408, _err = p.Client_().Call(ctx, "readInput", &_args407, &_result409)
-	p.SetLastResponseMeta_(_meta408)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result409.Failure != nil:
-		return _result409.Failure
-	}
-
-	return nil
-}
-
-// Says that the processes of a session work for a job. With apart, they may open nothing in the volume.
-//
-// Parameters:
-//   - Job
-//   - Session
-//   - Apart
-func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
-	var _args410 ShimStartedArgs
+	var _args410 ShimReadInputArgs
 	_args410.Job = job
-	_args410.Session = session
-	_args410.Apart = apart
-	var _result412 ShimStartedResult
+	_args410.Input = input
+	_args410.Offset = offset
+	_args410.Length = length
+	var _result412 ShimReadInputResult
 	var _meta411 thrift.ResponseMeta
-	_meta411, _err = p.Client_().Call(ctx, "started", &_args410, &_result412)
+	_meta411, _err = p.Client_().Call(ctx, "readInput", &_args410, &_result412)
 	p.SetLastResponseMeta_(_meta411)
 	if _err != nil {
 		return
@@ -39366,22 +39367,48 @@ func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apar
 	return nil
 }
 
-// A number that changes whenever a capture might.
-func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
-	var _args413 ShimEditionArgs
-	var _result415 ShimEditionResult
+// Says that the processes of a session work for a job. With apart, they may open nothing in the volume.
+//
+// Parameters:
+//   - Job
+//   - Session
+//   - Apart
+func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
+	var _args413 ShimStartedArgs
+	_args413.Job = job
+	_args413.Session = session
+	_args413.Apart = apart
+	var _result415 ShimStartedResult
 	var _meta414 thrift.ResponseMeta
-	_meta414, _err = p.Client_().Call(ctx, "edition", &_args413, &_result415)
+	_meta414, _err = p.Client_().Call(ctx, "started", &_args413, &_result415)
 	p.SetLastResponseMeta_(_meta414)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result415.Failure != nil:
-		return _r, _result415.Failure
+		return _result415.Failure
 	}
 
-	return _result415.GetSuccess(), nil
+	return nil
+}
+
+// A number that changes whenever a capture might.
+func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
+	var _args416 ShimEditionArgs
+	var _result418 ShimEditionResult
+	var _meta417 thrift.ResponseMeta
+	_meta417, _err = p.Client_().Call(ctx, "edition", &_args416, &_result418)
+	p.SetLastResponseMeta_(_meta417)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result418.Failure != nil:
+		return _r, _result418.Failure
+	}
+
+	return _result418.GetSuccess(), nil
 }
 
 // Ends any capture and, with anew, takes the names as they are at this moment.
@@ -39389,18 +39416,18 @@ func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Anew
 func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
-	var _args416 ShimCaptureArgs
-	_args416.Anew = anew
-	var _result418 ShimCaptureResult
-	var _meta417 thrift.ResponseMeta
-	_meta417, _err = p.Client_().Call(ctx, "capture", &_args416, &_result418)
-	p.SetLastResponseMeta_(_meta417)
+	var _args419 ShimCaptureArgs
+	_args419.Anew = anew
+	var _result421 ShimCaptureResult
+	var _meta420 thrift.ResponseMeta
+	_meta420, _err = p.Client_().Call(ctx, "capture", &_args419, &_result421)
+	p.SetLastResponseMeta_(_meta420)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result418.Failure != nil:
-		return _result418.Failure
+	case _result421.Failure != nil:
+		return _result421.Failure
 	}
 
 	return nil
@@ -39408,32 +39435,10 @@ func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
 
 // The capture's next nodes, each directory before what is in it. An empty page is the end.
 func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
-	var _args419 ShimCapturedArgs
-	var _result421 ShimCapturedResult
-	var _meta420 thrift.ResponseMeta
-	_meta420, _err = p.Client_().Call(ctx, "captured", &_args419, &_result421)
-	p.SetLastResponseMeta_(_meta420)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result421.Failure != nil:
-		return _r, _result421.Failure
-	}
-
-	return _result421.GetSuccess(), nil
-}
-
-// What is under a name now, if anything.
-//
-// Parameters:
-//   - Name
-func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _err error) {
-	var _args422 ShimRecaptureArgs
-	_args422.Name = name
-	var _result424 ShimRecaptureResult
+	var _args422 ShimCapturedArgs
+	var _result424 ShimCapturedResult
 	var _meta423 thrift.ResponseMeta
-	_meta423, _err = p.Client_().Call(ctx, "recapture", &_args422, &_result424)
+	_meta423, _err = p.Client_().Call(ctx, "captured", &_args422, &_result424)
 	p.SetLastResponseMeta_(_meta423)
 	if _err != nil {
 		return
@@ -39446,20 +39451,16 @@ func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _e
 	return _result424.GetSuccess(), nil
 }
 
-// Puts bytes of a node in the window, even if it is open. It refuses if the node has changed.
+// What is under a name now, if anything.
 //
 // Parameters:
-//   - Node
-//   - Offset
-//   - Length
-func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64, length int32) (_r *Span, _err error) {
-	var _args425 ShimReadCapturedArgs
-	_args425.Node = node
-	_args425.Offset = offset
-	_args425.Length = length
-	var _result427 ShimReadCapturedResult
+//   - Name
+func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _err error) {
+	var _args425 ShimRecaptureArgs
+	_args425.Name = name
+	var _result427 ShimRecaptureResult
 	var _meta426 thrift.ResponseMeta
-	_meta426, _err = p.Client_().Call(ctx, "readCaptured", &_args425, &_result427)
+	_meta426, _err = p.Client_().Call(ctx, "recapture", &_args425, &_result427)
 	p.SetLastResponseMeta_(_meta426)
 	if _err != nil {
 		return
@@ -39467,12 +39468,38 @@ func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64,
 	switch {
 	case _result427.Failure != nil:
 		return _r, _result427.Failure
-	case _result427.Refused != nil:
-		return _r, _result427.Refused
 	}
 
-	if _ret428 := _result427.GetSuccess(); _ret428 != nil {
-		return _ret428, nil
+	return _result427.GetSuccess(), nil
+}
+
+// Puts bytes of a node in the window, even if it is open. It refuses if the node has changed.
+//
+// Parameters:
+//   - Node
+//   - Offset
+//   - Length
+func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64, length int32) (_r *Span, _err error) {
+	var _args428 ShimReadCapturedArgs
+	_args428.Node = node
+	_args428.Offset = offset
+	_args428.Length = length
+	var _result430 ShimReadCapturedResult
+	var _meta429 thrift.ResponseMeta
+	_meta429, _err = p.Client_().Call(ctx, "readCaptured", &_args428, &_result430)
+	p.SetLastResponseMeta_(_meta429)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result430.Failure != nil:
+		return _r, _result430.Failure
+	case _result430.Refused != nil:
+		return _r, _result430.Refused
+	}
+
+	if _ret431 := _result430.GetSuccess(); _ret431 != nil {
+		return _ret431, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readCaptured failed: unknown result")
 }
@@ -39482,18 +39509,18 @@ func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64,
 // Parameters:
 //   - Nodes
 func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err error) {
-	var _args429 ShimRestoreMotifsArgs
-	_args429.Nodes = nodes
-	var _result431 ShimRestoreMotifsResult
-	var _meta430 thrift.ResponseMeta
-	_meta430, _err = p.Client_().Call(ctx, "restoreMotifs", &_args429, &_result431)
-	p.SetLastResponseMeta_(_meta430)
+	var _args432 ShimRestoreMotifsArgs
+	_args432.Nodes = nodes
+	var _result434 ShimRestoreMotifsResult
+	var _meta433 thrift.ResponseMeta
+	_meta433, _err = p.Client_().Call(ctx, "restoreMotifs", &_args432, &_result434)
+	p.SetLastResponseMeta_(_meta433)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result431.Failure != nil:
-		return _result431.Failure
+	case _result434.Failure != nil:
+		return _result434.Failure
 	}
 
 	return nil
@@ -39504,21 +39531,21 @@ func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err err
 // Parameters:
 //   - Steps
 func (p *ShimClient) Restore(ctx context.Context, steps []*Restoration) (_r []string, _err error) {
-	var _args432 ShimRestoreArgs
-	_args432.Steps = steps
-	var _result434 ShimRestoreResult
-	var _meta433 thrift.ResponseMeta
-	_meta433, _err = p.Client_().Call(ctx, "restore", &_args432, &_result434)
-	p.SetLastResponseMeta_(_meta433)
+	var _args435 ShimRestoreArgs
+	_args435.Steps = steps
+	var _result437 ShimRestoreResult
+	var _meta436 thrift.ResponseMeta
+	_meta436, _err = p.Client_().Call(ctx, "restore", &_args435, &_result437)
+	p.SetLastResponseMeta_(_meta436)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result434.Failure != nil:
-		return _r, _result434.Failure
+	case _result437.Failure != nil:
+		return _r, _result437.Failure
 	}
 
-	return _result434.GetSuccess(), nil
+	return _result437.GetSuccess(), nil
 }
 
 type ShimProcessor struct {
@@ -39541,41 +39568,42 @@ func (p *ShimProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewShimProcessor(handler Shim) *ShimProcessor {
 
-	self435 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self435.processorMap["hello"] = &shimProcessorHello{handler: handler}
-	self435.processorMap["flush"] = &shimProcessorFlush{handler: handler}
-	self435.processorMap["read"] = &shimProcessorRead{handler: handler}
-	self435.processorMap["contract"] = &shimProcessorContract{handler: handler}
-	self435.processorMap["expand"] = &shimProcessorExpand{handler: handler}
-	self435.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
-	self435.processorMap["breakDown"] = &shimProcessorBreakDown{handler: handler}
-	self435.processorMap["passthrough"] = &shimProcessorPassthrough{handler: handler}
-	self435.processorMap["inspect"] = &shimProcessorInspect{handler: handler}
-	self435.processorMap["vouch"] = &shimProcessorVouch{handler: handler}
-	self435.processorMap["mend"] = &shimProcessorMend{handler: handler}
-	self435.processorMap["names"] = &shimProcessorNames{handler: handler}
-	self435.processorMap["pin"] = &shimProcessorPin{handler: handler}
-	self435.processorMap["create"] = &shimProcessorCreate{handler: handler}
-	self435.processorMap["bind"] = &shimProcessorBind{handler: handler}
-	self435.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
-	self435.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
-	self435.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
-	self435.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
-	self435.processorMap["offer"] = &shimProcessorOffer{handler: handler}
-	self435.processorMap["ground"] = &shimProcessorGround{handler: handler}
-	self435.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
-	self435.processorMap["repair"] = &shimProcessorRepair{handler: handler}
-	self435.processorMap["pause"] = &shimProcessorPause{handler: handler}
-	self435.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
-	self435.processorMap["started"] = &shimProcessorStarted{handler: handler}
-	self435.processorMap["edition"] = &shimProcessorEdition{handler: handler}
-	self435.processorMap["capture"] = &shimProcessorCapture{handler: handler}
-	self435.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
-	self435.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
-	self435.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
-	self435.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
-	self435.processorMap["restore"] = &shimProcessorRestore{handler: handler}
-	return self435
+	self438 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self438.processorMap["hello"] = &shimProcessorHello{handler: handler}
+	self438.processorMap["flush"] = &shimProcessorFlush{handler: handler}
+	self438.processorMap["read"] = &shimProcessorRead{handler: handler}
+	self438.processorMap["willRead"] = &shimProcessorWillRead{handler: handler}
+	self438.processorMap["contract"] = &shimProcessorContract{handler: handler}
+	self438.processorMap["expand"] = &shimProcessorExpand{handler: handler}
+	self438.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
+	self438.processorMap["breakDown"] = &shimProcessorBreakDown{handler: handler}
+	self438.processorMap["passthrough"] = &shimProcessorPassthrough{handler: handler}
+	self438.processorMap["inspect"] = &shimProcessorInspect{handler: handler}
+	self438.processorMap["vouch"] = &shimProcessorVouch{handler: handler}
+	self438.processorMap["mend"] = &shimProcessorMend{handler: handler}
+	self438.processorMap["names"] = &shimProcessorNames{handler: handler}
+	self438.processorMap["pin"] = &shimProcessorPin{handler: handler}
+	self438.processorMap["create"] = &shimProcessorCreate{handler: handler}
+	self438.processorMap["bind"] = &shimProcessorBind{handler: handler}
+	self438.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
+	self438.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
+	self438.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
+	self438.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
+	self438.processorMap["offer"] = &shimProcessorOffer{handler: handler}
+	self438.processorMap["ground"] = &shimProcessorGround{handler: handler}
+	self438.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
+	self438.processorMap["repair"] = &shimProcessorRepair{handler: handler}
+	self438.processorMap["pause"] = &shimProcessorPause{handler: handler}
+	self438.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
+	self438.processorMap["started"] = &shimProcessorStarted{handler: handler}
+	self438.processorMap["edition"] = &shimProcessorEdition{handler: handler}
+	self438.processorMap["capture"] = &shimProcessorCapture{handler: handler}
+	self438.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
+	self438.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
+	self438.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
+	self438.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
+	self438.processorMap["restore"] = &shimProcessorRestore{handler: handler}
+	return self438
 }
 
 func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -39588,12 +39616,12 @@ func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x436 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x439 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x436.Write(ctx, oprot)
+	x439.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x436
+	return false, x439
 
 }
 
@@ -39602,7 +39630,7 @@ type shimProcessorHello struct {
 }
 
 func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err437 error
+	var _write_err440 error
 	args := ShimHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39652,40 +39680,40 @@ func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc438 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc441 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err437 = thrift.WrapTException(err2)
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc438.Write(ctx, oprot); _write_err437 == nil && err2 != nil {
-				_write_err437 = thrift.WrapTException(err2)
+			if err2 := _exc441.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err437 == nil && err2 != nil {
-				_write_err437 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err437 == nil && err2 != nil {
-				_write_err437 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
+				_write_err440 = thrift.WrapTException(err2)
 			}
-			if _write_err437 != nil {
-				return false, thrift.WrapTException(_write_err437)
+			if _write_err440 != nil {
+				return false, thrift.WrapTException(_write_err440)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err437 = thrift.WrapTException(err2)
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err437 == nil && err2 != nil {
-		_write_err437 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err437 == nil && err2 != nil {
-		_write_err437 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err437 == nil && err2 != nil {
-		_write_err437 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
+		_write_err440 = thrift.WrapTException(err2)
 	}
-	if _write_err437 != nil {
-		return false, thrift.WrapTException(_write_err437)
+	if _write_err440 != nil {
+		return false, thrift.WrapTException(_write_err440)
 	}
 	return true, err
 }
@@ -39695,7 +39723,7 @@ type shimProcessorFlush struct {
 }
 
 func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err439 error
+	var _write_err442 error
 	args := ShimFlushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39745,40 +39773,40 @@ func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc440 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
+			_exc443 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err439 = thrift.WrapTException(err2)
+				_write_err442 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc440.Write(ctx, oprot); _write_err439 == nil && err2 != nil {
-				_write_err439 = thrift.WrapTException(err2)
+			if err2 := _exc443.Write(ctx, oprot); _write_err442 == nil && err2 != nil {
+				_write_err442 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err439 == nil && err2 != nil {
-				_write_err439 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err442 == nil && err2 != nil {
+				_write_err442 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err439 == nil && err2 != nil {
-				_write_err439 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err442 == nil && err2 != nil {
+				_write_err442 = thrift.WrapTException(err2)
 			}
-			if _write_err439 != nil {
-				return false, thrift.WrapTException(_write_err439)
+			if _write_err442 != nil {
+				return false, thrift.WrapTException(_write_err442)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.REPLY, seqId); err2 != nil {
-		_write_err439 = thrift.WrapTException(err2)
+		_write_err442 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err439 == nil && err2 != nil {
-		_write_err439 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err442 == nil && err2 != nil {
+		_write_err442 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err439 == nil && err2 != nil {
-		_write_err439 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err442 == nil && err2 != nil {
+		_write_err442 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err439 == nil && err2 != nil {
-		_write_err439 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err442 == nil && err2 != nil {
+		_write_err442 = thrift.WrapTException(err2)
 	}
-	if _write_err439 != nil {
-		return false, thrift.WrapTException(_write_err439)
+	if _write_err442 != nil {
+		return false, thrift.WrapTException(_write_err442)
 	}
 	return true, err
 }
@@ -39788,7 +39816,7 @@ type shimProcessorRead struct {
 }
 
 func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err441 error
+	var _write_err444 error
 	args := ShimReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39840,21 +39868,21 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc442 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc445 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err441 = thrift.WrapTException(err2)
+				_write_err444 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc442.Write(ctx, oprot); _write_err441 == nil && err2 != nil {
-				_write_err441 = thrift.WrapTException(err2)
+			if err2 := _exc445.Write(ctx, oprot); _write_err444 == nil && err2 != nil {
+				_write_err444 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err441 == nil && err2 != nil {
-				_write_err441 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err444 == nil && err2 != nil {
+				_write_err444 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err441 == nil && err2 != nil {
-				_write_err441 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err444 == nil && err2 != nil {
+				_write_err444 = thrift.WrapTException(err2)
 			}
-			if _write_err441 != nil {
-				return false, thrift.WrapTException(_write_err441)
+			if _write_err444 != nil {
+				return false, thrift.WrapTException(_write_err444)
 			}
 			return true, err
 		}
@@ -39863,19 +39891,112 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err441 = thrift.WrapTException(err2)
+		_write_err444 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err441 == nil && err2 != nil {
-		_write_err441 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err444 == nil && err2 != nil {
+		_write_err444 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err441 == nil && err2 != nil {
-		_write_err441 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err444 == nil && err2 != nil {
+		_write_err444 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err441 == nil && err2 != nil {
-		_write_err441 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err444 == nil && err2 != nil {
+		_write_err444 = thrift.WrapTException(err2)
 	}
-	if _write_err441 != nil {
-		return false, thrift.WrapTException(_write_err441)
+	if _write_err444 != nil {
+		return false, thrift.WrapTException(_write_err444)
+	}
+	return true, err
+}
+
+type shimProcessorWillRead struct {
+	handler Shim
+}
+
+func (p *shimProcessorWillRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err446 error
+	args := ShimWillReadArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "willRead", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := ShimWillReadResult{}
+	if err2 := p.handler.WillRead(ctx, args.Items); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc447 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing willRead: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "willRead", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err446 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc447.Write(ctx, oprot); _write_err446 == nil && err2 != nil {
+				_write_err446 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err446 == nil && err2 != nil {
+				_write_err446 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err446 == nil && err2 != nil {
+				_write_err446 = thrift.WrapTException(err2)
+			}
+			if _write_err446 != nil {
+				return false, thrift.WrapTException(_write_err446)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "willRead", thrift.REPLY, seqId); err2 != nil {
+		_write_err446 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err446 == nil && err2 != nil {
+		_write_err446 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err446 == nil && err2 != nil {
+		_write_err446 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err446 == nil && err2 != nil {
+		_write_err446 = thrift.WrapTException(err2)
+	}
+	if _write_err446 != nil {
+		return false, thrift.WrapTException(_write_err446)
 	}
 	return true, err
 }
@@ -39885,7 +40006,7 @@ type shimProcessorContract struct {
 }
 
 func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err443 error
+	var _write_err448 error
 	args := ShimContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39935,21 +40056,21 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc444 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc449 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err443 = thrift.WrapTException(err2)
+				_write_err448 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc444.Write(ctx, oprot); _write_err443 == nil && err2 != nil {
-				_write_err443 = thrift.WrapTException(err2)
+			if err2 := _exc449.Write(ctx, oprot); _write_err448 == nil && err2 != nil {
+				_write_err448 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err443 == nil && err2 != nil {
-				_write_err443 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err448 == nil && err2 != nil {
+				_write_err448 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err443 == nil && err2 != nil {
-				_write_err443 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err448 == nil && err2 != nil {
+				_write_err448 = thrift.WrapTException(err2)
 			}
-			if _write_err443 != nil {
-				return false, thrift.WrapTException(_write_err443)
+			if _write_err448 != nil {
+				return false, thrift.WrapTException(_write_err448)
 			}
 			return true, err
 		}
@@ -39958,19 +40079,19 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err443 = thrift.WrapTException(err2)
+		_write_err448 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err443 == nil && err2 != nil {
-		_write_err443 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err448 == nil && err2 != nil {
+		_write_err448 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err443 == nil && err2 != nil {
-		_write_err443 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err448 == nil && err2 != nil {
+		_write_err448 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err443 == nil && err2 != nil {
-		_write_err443 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err448 == nil && err2 != nil {
+		_write_err448 = thrift.WrapTException(err2)
 	}
-	if _write_err443 != nil {
-		return false, thrift.WrapTException(_write_err443)
+	if _write_err448 != nil {
+		return false, thrift.WrapTException(_write_err448)
 	}
 	return true, err
 }
@@ -39980,7 +40101,7 @@ type shimProcessorExpand struct {
 }
 
 func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err445 error
+	var _write_err450 error
 	args := ShimExpandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40030,21 +40151,21 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc446 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
+			_exc451 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err445 = thrift.WrapTException(err2)
+				_write_err450 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc446.Write(ctx, oprot); _write_err445 == nil && err2 != nil {
-				_write_err445 = thrift.WrapTException(err2)
+			if err2 := _exc451.Write(ctx, oprot); _write_err450 == nil && err2 != nil {
+				_write_err450 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err445 == nil && err2 != nil {
-				_write_err445 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err450 == nil && err2 != nil {
+				_write_err450 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err445 == nil && err2 != nil {
-				_write_err445 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err450 == nil && err2 != nil {
+				_write_err450 = thrift.WrapTException(err2)
 			}
-			if _write_err445 != nil {
-				return false, thrift.WrapTException(_write_err445)
+			if _write_err450 != nil {
+				return false, thrift.WrapTException(_write_err450)
 			}
 			return true, err
 		}
@@ -40053,19 +40174,19 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.REPLY, seqId); err2 != nil {
-		_write_err445 = thrift.WrapTException(err2)
+		_write_err450 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err445 == nil && err2 != nil {
-		_write_err445 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err450 == nil && err2 != nil {
+		_write_err450 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err445 == nil && err2 != nil {
-		_write_err445 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err450 == nil && err2 != nil {
+		_write_err450 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err445 == nil && err2 != nil {
-		_write_err445 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err450 == nil && err2 != nil {
+		_write_err450 = thrift.WrapTException(err2)
 	}
-	if _write_err445 != nil {
-		return false, thrift.WrapTException(_write_err445)
+	if _write_err450 != nil {
+		return false, thrift.WrapTException(_write_err450)
 	}
 	return true, err
 }
@@ -40075,7 +40196,7 @@ type shimProcessorBrowse struct {
 }
 
 func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err447 error
+	var _write_err452 error
 	args := ShimBrowseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40125,21 +40246,21 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc448 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
+			_exc453 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err447 = thrift.WrapTException(err2)
+				_write_err452 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc448.Write(ctx, oprot); _write_err447 == nil && err2 != nil {
-				_write_err447 = thrift.WrapTException(err2)
+			if err2 := _exc453.Write(ctx, oprot); _write_err452 == nil && err2 != nil {
+				_write_err452 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err447 == nil && err2 != nil {
-				_write_err447 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err452 == nil && err2 != nil {
+				_write_err452 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err447 == nil && err2 != nil {
-				_write_err447 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err452 == nil && err2 != nil {
+				_write_err452 = thrift.WrapTException(err2)
 			}
-			if _write_err447 != nil {
-				return false, thrift.WrapTException(_write_err447)
+			if _write_err452 != nil {
+				return false, thrift.WrapTException(_write_err452)
 			}
 			return true, err
 		}
@@ -40148,19 +40269,19 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.REPLY, seqId); err2 != nil {
-		_write_err447 = thrift.WrapTException(err2)
+		_write_err452 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err447 == nil && err2 != nil {
-		_write_err447 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err452 == nil && err2 != nil {
+		_write_err452 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err447 == nil && err2 != nil {
-		_write_err447 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err452 == nil && err2 != nil {
+		_write_err452 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err447 == nil && err2 != nil {
-		_write_err447 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err452 == nil && err2 != nil {
+		_write_err452 = thrift.WrapTException(err2)
 	}
-	if _write_err447 != nil {
-		return false, thrift.WrapTException(_write_err447)
+	if _write_err452 != nil {
+		return false, thrift.WrapTException(_write_err452)
 	}
 	return true, err
 }
@@ -40170,7 +40291,7 @@ type shimProcessorBreakDown struct {
 }
 
 func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err449 error
+	var _write_err454 error
 	args := ShimBreakDownArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40220,21 +40341,21 @@ func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc450 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing breakDown: "+err2.Error())
+			_exc455 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing breakDown: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "breakDown", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err449 = thrift.WrapTException(err2)
+				_write_err454 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc450.Write(ctx, oprot); _write_err449 == nil && err2 != nil {
-				_write_err449 = thrift.WrapTException(err2)
+			if err2 := _exc455.Write(ctx, oprot); _write_err454 == nil && err2 != nil {
+				_write_err454 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err449 == nil && err2 != nil {
-				_write_err449 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err454 == nil && err2 != nil {
+				_write_err454 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err449 == nil && err2 != nil {
-				_write_err449 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err454 == nil && err2 != nil {
+				_write_err454 = thrift.WrapTException(err2)
 			}
-			if _write_err449 != nil {
-				return false, thrift.WrapTException(_write_err449)
+			if _write_err454 != nil {
+				return false, thrift.WrapTException(_write_err454)
 			}
 			return true, err
 		}
@@ -40243,19 +40364,19 @@ func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "breakDown", thrift.REPLY, seqId); err2 != nil {
-		_write_err449 = thrift.WrapTException(err2)
+		_write_err454 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err449 == nil && err2 != nil {
-		_write_err449 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err454 == nil && err2 != nil {
+		_write_err454 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err449 == nil && err2 != nil {
-		_write_err449 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err454 == nil && err2 != nil {
+		_write_err454 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err449 == nil && err2 != nil {
-		_write_err449 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err454 == nil && err2 != nil {
+		_write_err454 = thrift.WrapTException(err2)
 	}
-	if _write_err449 != nil {
-		return false, thrift.WrapTException(_write_err449)
+	if _write_err454 != nil {
+		return false, thrift.WrapTException(_write_err454)
 	}
 	return true, err
 }
@@ -40265,7 +40386,7 @@ type shimProcessorPassthrough struct {
 }
 
 func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err451 error
+	var _write_err456 error
 	args := ShimPassthroughArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40315,21 +40436,21 @@ func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc452 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing passthrough: "+err2.Error())
+			_exc457 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing passthrough: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "passthrough", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err451 = thrift.WrapTException(err2)
+				_write_err456 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc452.Write(ctx, oprot); _write_err451 == nil && err2 != nil {
-				_write_err451 = thrift.WrapTException(err2)
+			if err2 := _exc457.Write(ctx, oprot); _write_err456 == nil && err2 != nil {
+				_write_err456 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err451 == nil && err2 != nil {
-				_write_err451 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err456 == nil && err2 != nil {
+				_write_err456 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err451 == nil && err2 != nil {
-				_write_err451 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err456 == nil && err2 != nil {
+				_write_err456 = thrift.WrapTException(err2)
 			}
-			if _write_err451 != nil {
-				return false, thrift.WrapTException(_write_err451)
+			if _write_err456 != nil {
+				return false, thrift.WrapTException(_write_err456)
 			}
 			return true, err
 		}
@@ -40338,19 +40459,19 @@ func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "passthrough", thrift.REPLY, seqId); err2 != nil {
-		_write_err451 = thrift.WrapTException(err2)
+		_write_err456 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err451 == nil && err2 != nil {
-		_write_err451 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err456 == nil && err2 != nil {
+		_write_err456 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err451 == nil && err2 != nil {
-		_write_err451 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err456 == nil && err2 != nil {
+		_write_err456 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err451 == nil && err2 != nil {
-		_write_err451 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err456 == nil && err2 != nil {
+		_write_err456 = thrift.WrapTException(err2)
 	}
-	if _write_err451 != nil {
-		return false, thrift.WrapTException(_write_err451)
+	if _write_err456 != nil {
+		return false, thrift.WrapTException(_write_err456)
 	}
 	return true, err
 }
@@ -40360,7 +40481,7 @@ type shimProcessorInspect struct {
 }
 
 func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err453 error
+	var _write_err458 error
 	args := ShimInspectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40412,21 +40533,21 @@ func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc454 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing inspect: "+err2.Error())
+			_exc459 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing inspect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "inspect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err453 = thrift.WrapTException(err2)
+				_write_err458 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc454.Write(ctx, oprot); _write_err453 == nil && err2 != nil {
-				_write_err453 = thrift.WrapTException(err2)
+			if err2 := _exc459.Write(ctx, oprot); _write_err458 == nil && err2 != nil {
+				_write_err458 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err453 == nil && err2 != nil {
-				_write_err453 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err458 == nil && err2 != nil {
+				_write_err458 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err453 == nil && err2 != nil {
-				_write_err453 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err458 == nil && err2 != nil {
+				_write_err458 = thrift.WrapTException(err2)
 			}
-			if _write_err453 != nil {
-				return false, thrift.WrapTException(_write_err453)
+			if _write_err458 != nil {
+				return false, thrift.WrapTException(_write_err458)
 			}
 			return true, err
 		}
@@ -40435,19 +40556,19 @@ func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "inspect", thrift.REPLY, seqId); err2 != nil {
-		_write_err453 = thrift.WrapTException(err2)
+		_write_err458 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err453 == nil && err2 != nil {
-		_write_err453 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err458 == nil && err2 != nil {
+		_write_err458 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err453 == nil && err2 != nil {
-		_write_err453 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err458 == nil && err2 != nil {
+		_write_err458 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err453 == nil && err2 != nil {
-		_write_err453 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err458 == nil && err2 != nil {
+		_write_err458 = thrift.WrapTException(err2)
 	}
-	if _write_err453 != nil {
-		return false, thrift.WrapTException(_write_err453)
+	if _write_err458 != nil {
+		return false, thrift.WrapTException(_write_err458)
 	}
 	return true, err
 }
@@ -40457,7 +40578,7 @@ type shimProcessorVouch struct {
 }
 
 func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err455 error
+	var _write_err460 error
 	args := ShimVouchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40507,21 +40628,21 @@ func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc456 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing vouch: "+err2.Error())
+			_exc461 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing vouch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "vouch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err455 = thrift.WrapTException(err2)
+				_write_err460 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc456.Write(ctx, oprot); _write_err455 == nil && err2 != nil {
-				_write_err455 = thrift.WrapTException(err2)
+			if err2 := _exc461.Write(ctx, oprot); _write_err460 == nil && err2 != nil {
+				_write_err460 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err455 == nil && err2 != nil {
-				_write_err455 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err460 == nil && err2 != nil {
+				_write_err460 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err455 == nil && err2 != nil {
-				_write_err455 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err460 == nil && err2 != nil {
+				_write_err460 = thrift.WrapTException(err2)
 			}
-			if _write_err455 != nil {
-				return false, thrift.WrapTException(_write_err455)
+			if _write_err460 != nil {
+				return false, thrift.WrapTException(_write_err460)
 			}
 			return true, err
 		}
@@ -40530,19 +40651,19 @@ func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "vouch", thrift.REPLY, seqId); err2 != nil {
-		_write_err455 = thrift.WrapTException(err2)
+		_write_err460 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err455 == nil && err2 != nil {
-		_write_err455 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err460 == nil && err2 != nil {
+		_write_err460 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err455 == nil && err2 != nil {
-		_write_err455 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err460 == nil && err2 != nil {
+		_write_err460 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err455 == nil && err2 != nil {
-		_write_err455 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err460 == nil && err2 != nil {
+		_write_err460 = thrift.WrapTException(err2)
 	}
-	if _write_err455 != nil {
-		return false, thrift.WrapTException(_write_err455)
+	if _write_err460 != nil {
+		return false, thrift.WrapTException(_write_err460)
 	}
 	return true, err
 }
@@ -40552,7 +40673,7 @@ type shimProcessorMend struct {
 }
 
 func (p *shimProcessorMend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err457 error
+	var _write_err462 error
 	args := ShimMendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40604,40 +40725,40 @@ func (p *shimProcessorMend) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc458 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing mend: "+err2.Error())
+			_exc463 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing mend: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "mend", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err457 = thrift.WrapTException(err2)
+				_write_err462 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc458.Write(ctx, oprot); _write_err457 == nil && err2 != nil {
-				_write_err457 = thrift.WrapTException(err2)
+			if err2 := _exc463.Write(ctx, oprot); _write_err462 == nil && err2 != nil {
+				_write_err462 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err457 == nil && err2 != nil {
-				_write_err457 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err462 == nil && err2 != nil {
+				_write_err462 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err457 == nil && err2 != nil {
-				_write_err457 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err462 == nil && err2 != nil {
+				_write_err462 = thrift.WrapTException(err2)
 			}
-			if _write_err457 != nil {
-				return false, thrift.WrapTException(_write_err457)
+			if _write_err462 != nil {
+				return false, thrift.WrapTException(_write_err462)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "mend", thrift.REPLY, seqId); err2 != nil {
-		_write_err457 = thrift.WrapTException(err2)
+		_write_err462 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err457 == nil && err2 != nil {
-		_write_err457 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err462 == nil && err2 != nil {
+		_write_err462 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err457 == nil && err2 != nil {
-		_write_err457 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err462 == nil && err2 != nil {
+		_write_err462 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err457 == nil && err2 != nil {
-		_write_err457 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err462 == nil && err2 != nil {
+		_write_err462 = thrift.WrapTException(err2)
 	}
-	if _write_err457 != nil {
-		return false, thrift.WrapTException(_write_err457)
+	if _write_err462 != nil {
+		return false, thrift.WrapTException(_write_err462)
 	}
 	return true, err
 }
@@ -40647,7 +40768,7 @@ type shimProcessorNames struct {
 }
 
 func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err459 error
+	var _write_err464 error
 	args := ShimNamesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40697,21 +40818,21 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc460 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
+			_exc465 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err459 = thrift.WrapTException(err2)
+				_write_err464 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc460.Write(ctx, oprot); _write_err459 == nil && err2 != nil {
-				_write_err459 = thrift.WrapTException(err2)
+			if err2 := _exc465.Write(ctx, oprot); _write_err464 == nil && err2 != nil {
+				_write_err464 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err459 == nil && err2 != nil {
-				_write_err459 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err464 == nil && err2 != nil {
+				_write_err464 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err459 == nil && err2 != nil {
-				_write_err459 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err464 == nil && err2 != nil {
+				_write_err464 = thrift.WrapTException(err2)
 			}
-			if _write_err459 != nil {
-				return false, thrift.WrapTException(_write_err459)
+			if _write_err464 != nil {
+				return false, thrift.WrapTException(_write_err464)
 			}
 			return true, err
 		}
@@ -40720,19 +40841,19 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.REPLY, seqId); err2 != nil {
-		_write_err459 = thrift.WrapTException(err2)
+		_write_err464 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err459 == nil && err2 != nil {
-		_write_err459 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err464 == nil && err2 != nil {
+		_write_err464 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err459 == nil && err2 != nil {
-		_write_err459 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err464 == nil && err2 != nil {
+		_write_err464 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err459 == nil && err2 != nil {
-		_write_err459 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err464 == nil && err2 != nil {
+		_write_err464 = thrift.WrapTException(err2)
 	}
-	if _write_err459 != nil {
-		return false, thrift.WrapTException(_write_err459)
+	if _write_err464 != nil {
+		return false, thrift.WrapTException(_write_err464)
 	}
 	return true, err
 }
@@ -40742,7 +40863,7 @@ type shimProcessorPin struct {
 }
 
 func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err461 error
+	var _write_err466 error
 	args := ShimPinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40792,40 +40913,40 @@ func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc462 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
+			_exc467 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err461 = thrift.WrapTException(err2)
+				_write_err466 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc462.Write(ctx, oprot); _write_err461 == nil && err2 != nil {
-				_write_err461 = thrift.WrapTException(err2)
+			if err2 := _exc467.Write(ctx, oprot); _write_err466 == nil && err2 != nil {
+				_write_err466 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err461 == nil && err2 != nil {
-				_write_err461 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err466 == nil && err2 != nil {
+				_write_err466 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err461 == nil && err2 != nil {
-				_write_err461 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err466 == nil && err2 != nil {
+				_write_err466 = thrift.WrapTException(err2)
 			}
-			if _write_err461 != nil {
-				return false, thrift.WrapTException(_write_err461)
+			if _write_err466 != nil {
+				return false, thrift.WrapTException(_write_err466)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.REPLY, seqId); err2 != nil {
-		_write_err461 = thrift.WrapTException(err2)
+		_write_err466 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err461 == nil && err2 != nil {
-		_write_err461 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err466 == nil && err2 != nil {
+		_write_err466 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err461 == nil && err2 != nil {
-		_write_err461 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err466 == nil && err2 != nil {
+		_write_err466 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err461 == nil && err2 != nil {
-		_write_err461 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err466 == nil && err2 != nil {
+		_write_err466 = thrift.WrapTException(err2)
 	}
-	if _write_err461 != nil {
-		return false, thrift.WrapTException(_write_err461)
+	if _write_err466 != nil {
+		return false, thrift.WrapTException(_write_err466)
 	}
 	return true, err
 }
@@ -40835,7 +40956,7 @@ type shimProcessorCreate struct {
 }
 
 func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err463 error
+	var _write_err468 error
 	args := ShimCreateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40885,21 +41006,21 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc464 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
+			_exc469 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err463 = thrift.WrapTException(err2)
+				_write_err468 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc464.Write(ctx, oprot); _write_err463 == nil && err2 != nil {
-				_write_err463 = thrift.WrapTException(err2)
+			if err2 := _exc469.Write(ctx, oprot); _write_err468 == nil && err2 != nil {
+				_write_err468 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err463 == nil && err2 != nil {
-				_write_err463 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err468 == nil && err2 != nil {
+				_write_err468 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err463 == nil && err2 != nil {
-				_write_err463 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err468 == nil && err2 != nil {
+				_write_err468 = thrift.WrapTException(err2)
 			}
-			if _write_err463 != nil {
-				return false, thrift.WrapTException(_write_err463)
+			if _write_err468 != nil {
+				return false, thrift.WrapTException(_write_err468)
 			}
 			return true, err
 		}
@@ -40908,19 +41029,19 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.REPLY, seqId); err2 != nil {
-		_write_err463 = thrift.WrapTException(err2)
+		_write_err468 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err463 == nil && err2 != nil {
-		_write_err463 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err468 == nil && err2 != nil {
+		_write_err468 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err463 == nil && err2 != nil {
-		_write_err463 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err468 == nil && err2 != nil {
+		_write_err468 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err463 == nil && err2 != nil {
-		_write_err463 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err468 == nil && err2 != nil {
+		_write_err468 = thrift.WrapTException(err2)
 	}
-	if _write_err463 != nil {
-		return false, thrift.WrapTException(_write_err463)
+	if _write_err468 != nil {
+		return false, thrift.WrapTException(_write_err468)
 	}
 	return true, err
 }
@@ -40930,7 +41051,7 @@ type shimProcessorBind struct {
 }
 
 func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err465 error
+	var _write_err470 error
 	args := ShimBindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40980,40 +41101,40 @@ func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc466 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
+			_exc471 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err465 = thrift.WrapTException(err2)
+				_write_err470 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc466.Write(ctx, oprot); _write_err465 == nil && err2 != nil {
-				_write_err465 = thrift.WrapTException(err2)
+			if err2 := _exc471.Write(ctx, oprot); _write_err470 == nil && err2 != nil {
+				_write_err470 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err465 == nil && err2 != nil {
-				_write_err465 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err470 == nil && err2 != nil {
+				_write_err470 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err465 == nil && err2 != nil {
-				_write_err465 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err470 == nil && err2 != nil {
+				_write_err470 = thrift.WrapTException(err2)
 			}
-			if _write_err465 != nil {
-				return false, thrift.WrapTException(_write_err465)
+			if _write_err470 != nil {
+				return false, thrift.WrapTException(_write_err470)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.REPLY, seqId); err2 != nil {
-		_write_err465 = thrift.WrapTException(err2)
+		_write_err470 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err465 == nil && err2 != nil {
-		_write_err465 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err470 == nil && err2 != nil {
+		_write_err470 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err465 == nil && err2 != nil {
-		_write_err465 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err470 == nil && err2 != nil {
+		_write_err470 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err465 == nil && err2 != nil {
-		_write_err465 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err470 == nil && err2 != nil {
+		_write_err470 = thrift.WrapTException(err2)
 	}
-	if _write_err465 != nil {
-		return false, thrift.WrapTException(_write_err465)
+	if _write_err470 != nil {
+		return false, thrift.WrapTException(_write_err470)
 	}
 	return true, err
 }
@@ -41023,7 +41144,7 @@ type shimProcessorUnbind struct {
 }
 
 func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err467 error
+	var _write_err472 error
 	args := ShimUnbindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41073,40 +41194,40 @@ func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc468 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
+			_exc473 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err467 = thrift.WrapTException(err2)
+				_write_err472 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc468.Write(ctx, oprot); _write_err467 == nil && err2 != nil {
-				_write_err467 = thrift.WrapTException(err2)
+			if err2 := _exc473.Write(ctx, oprot); _write_err472 == nil && err2 != nil {
+				_write_err472 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err467 == nil && err2 != nil {
-				_write_err467 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err472 == nil && err2 != nil {
+				_write_err472 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err467 == nil && err2 != nil {
-				_write_err467 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err472 == nil && err2 != nil {
+				_write_err472 = thrift.WrapTException(err2)
 			}
-			if _write_err467 != nil {
-				return false, thrift.WrapTException(_write_err467)
+			if _write_err472 != nil {
+				return false, thrift.WrapTException(_write_err472)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.REPLY, seqId); err2 != nil {
-		_write_err467 = thrift.WrapTException(err2)
+		_write_err472 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err467 == nil && err2 != nil {
-		_write_err467 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err472 == nil && err2 != nil {
+		_write_err472 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err467 == nil && err2 != nil {
-		_write_err467 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err472 == nil && err2 != nil {
+		_write_err472 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err467 == nil && err2 != nil {
-		_write_err467 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err472 == nil && err2 != nil {
+		_write_err472 = thrift.WrapTException(err2)
 	}
-	if _write_err467 != nil {
-		return false, thrift.WrapTException(_write_err467)
+	if _write_err472 != nil {
+		return false, thrift.WrapTException(_write_err472)
 	}
 	return true, err
 }
@@ -41116,7 +41237,7 @@ type shimProcessorRefresh struct {
 }
 
 func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err469 error
+	var _write_err474 error
 	args := ShimRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41166,40 +41287,40 @@ func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc470 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc475 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err469 = thrift.WrapTException(err2)
+				_write_err474 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc470.Write(ctx, oprot); _write_err469 == nil && err2 != nil {
-				_write_err469 = thrift.WrapTException(err2)
+			if err2 := _exc475.Write(ctx, oprot); _write_err474 == nil && err2 != nil {
+				_write_err474 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err469 == nil && err2 != nil {
-				_write_err469 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err474 == nil && err2 != nil {
+				_write_err474 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err469 == nil && err2 != nil {
-				_write_err469 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err474 == nil && err2 != nil {
+				_write_err474 = thrift.WrapTException(err2)
 			}
-			if _write_err469 != nil {
-				return false, thrift.WrapTException(_write_err469)
+			if _write_err474 != nil {
+				return false, thrift.WrapTException(_write_err474)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err469 = thrift.WrapTException(err2)
+		_write_err474 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err469 == nil && err2 != nil {
-		_write_err469 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err474 == nil && err2 != nil {
+		_write_err474 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err469 == nil && err2 != nil {
-		_write_err469 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err474 == nil && err2 != nil {
+		_write_err474 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err469 == nil && err2 != nil {
-		_write_err469 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err474 == nil && err2 != nil {
+		_write_err474 = thrift.WrapTException(err2)
 	}
-	if _write_err469 != nil {
-		return false, thrift.WrapTException(_write_err469)
+	if _write_err474 != nil {
+		return false, thrift.WrapTException(_write_err474)
 	}
 	return true, err
 }
@@ -41209,7 +41330,7 @@ type shimProcessorMotifs struct {
 }
 
 func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err471 error
+	var _write_err476 error
 	args := ShimMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41259,21 +41380,21 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc472 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
+			_exc477 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err471 = thrift.WrapTException(err2)
+				_write_err476 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc472.Write(ctx, oprot); _write_err471 == nil && err2 != nil {
-				_write_err471 = thrift.WrapTException(err2)
+			if err2 := _exc477.Write(ctx, oprot); _write_err476 == nil && err2 != nil {
+				_write_err476 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err471 == nil && err2 != nil {
-				_write_err471 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err476 == nil && err2 != nil {
+				_write_err476 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err471 == nil && err2 != nil {
-				_write_err471 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err476 == nil && err2 != nil {
+				_write_err476 = thrift.WrapTException(err2)
 			}
-			if _write_err471 != nil {
-				return false, thrift.WrapTException(_write_err471)
+			if _write_err476 != nil {
+				return false, thrift.WrapTException(_write_err476)
 			}
 			return true, err
 		}
@@ -41282,19 +41403,19 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err471 = thrift.WrapTException(err2)
+		_write_err476 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err471 == nil && err2 != nil {
-		_write_err471 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err476 == nil && err2 != nil {
+		_write_err476 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err471 == nil && err2 != nil {
-		_write_err471 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err476 == nil && err2 != nil {
+		_write_err476 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err471 == nil && err2 != nil {
-		_write_err471 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err476 == nil && err2 != nil {
+		_write_err476 = thrift.WrapTException(err2)
 	}
-	if _write_err471 != nil {
-		return false, thrift.WrapTException(_write_err471)
+	if _write_err476 != nil {
+		return false, thrift.WrapTException(_write_err476)
 	}
 	return true, err
 }
@@ -41304,7 +41425,7 @@ type shimProcessorMotifsOf struct {
 }
 
 func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err473 error
+	var _write_err478 error
 	args := ShimMotifsOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41354,21 +41475,21 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc474 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
+			_exc479 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err473 = thrift.WrapTException(err2)
+				_write_err478 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc474.Write(ctx, oprot); _write_err473 == nil && err2 != nil {
-				_write_err473 = thrift.WrapTException(err2)
+			if err2 := _exc479.Write(ctx, oprot); _write_err478 == nil && err2 != nil {
+				_write_err478 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err473 == nil && err2 != nil {
-				_write_err473 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err478 == nil && err2 != nil {
+				_write_err478 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err473 == nil && err2 != nil {
-				_write_err473 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err478 == nil && err2 != nil {
+				_write_err478 = thrift.WrapTException(err2)
 			}
-			if _write_err473 != nil {
-				return false, thrift.WrapTException(_write_err473)
+			if _write_err478 != nil {
+				return false, thrift.WrapTException(_write_err478)
 			}
 			return true, err
 		}
@@ -41377,19 +41498,19 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err473 = thrift.WrapTException(err2)
+		_write_err478 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err473 == nil && err2 != nil {
-		_write_err473 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err478 == nil && err2 != nil {
+		_write_err478 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err473 == nil && err2 != nil {
-		_write_err473 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err478 == nil && err2 != nil {
+		_write_err478 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err473 == nil && err2 != nil {
-		_write_err473 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err478 == nil && err2 != nil {
+		_write_err478 = thrift.WrapTException(err2)
 	}
-	if _write_err473 != nil {
-		return false, thrift.WrapTException(_write_err473)
+	if _write_err478 != nil {
+		return false, thrift.WrapTException(_write_err478)
 	}
 	return true, err
 }
@@ -41399,7 +41520,7 @@ type shimProcessorOffer struct {
 }
 
 func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err475 error
+	var _write_err480 error
 	args := ShimOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41449,21 +41570,21 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc476 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
+			_exc481 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+				_write_err480 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc476.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+			if err2 := _exc481.Write(ctx, oprot); _write_err480 == nil && err2 != nil {
+				_write_err480 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err480 == nil && err2 != nil {
+				_write_err480 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
-				_write_err475 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err480 == nil && err2 != nil {
+				_write_err480 = thrift.WrapTException(err2)
 			}
-			if _write_err475 != nil {
-				return false, thrift.WrapTException(_write_err475)
+			if _write_err480 != nil {
+				return false, thrift.WrapTException(_write_err480)
 			}
 			return true, err
 		}
@@ -41472,19 +41593,19 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.REPLY, seqId); err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+		_write_err480 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err480 == nil && err2 != nil {
+		_write_err480 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err480 == nil && err2 != nil {
+		_write_err480 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
-		_write_err475 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err480 == nil && err2 != nil {
+		_write_err480 = thrift.WrapTException(err2)
 	}
-	if _write_err475 != nil {
-		return false, thrift.WrapTException(_write_err475)
+	if _write_err480 != nil {
+		return false, thrift.WrapTException(_write_err480)
 	}
 	return true, err
 }
@@ -41494,7 +41615,7 @@ type shimProcessorGround struct {
 }
 
 func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err477 error
+	var _write_err482 error
 	args := ShimGroundArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41544,21 +41665,21 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc478 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
+			_exc483 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+				_write_err482 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc478.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+			if err2 := _exc483.Write(ctx, oprot); _write_err482 == nil && err2 != nil {
+				_write_err482 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err482 == nil && err2 != nil {
+				_write_err482 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
-				_write_err477 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err482 == nil && err2 != nil {
+				_write_err482 = thrift.WrapTException(err2)
 			}
-			if _write_err477 != nil {
-				return false, thrift.WrapTException(_write_err477)
+			if _write_err482 != nil {
+				return false, thrift.WrapTException(_write_err482)
 			}
 			return true, err
 		}
@@ -41567,19 +41688,19 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.REPLY, seqId); err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+		_write_err482 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err482 == nil && err2 != nil {
+		_write_err482 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err482 == nil && err2 != nil {
+		_write_err482 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
-		_write_err477 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err482 == nil && err2 != nil {
+		_write_err482 = thrift.WrapTException(err2)
 	}
-	if _write_err477 != nil {
-		return false, thrift.WrapTException(_write_err477)
+	if _write_err482 != nil {
+		return false, thrift.WrapTException(_write_err482)
 	}
 	return true, err
 }
@@ -41589,7 +41710,7 @@ type shimProcessorBacklog struct {
 }
 
 func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err479 error
+	var _write_err484 error
 	args := ShimBacklogArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41639,21 +41760,21 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc480 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
+			_exc485 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+				_write_err484 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc480.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+			if err2 := _exc485.Write(ctx, oprot); _write_err484 == nil && err2 != nil {
+				_write_err484 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err484 == nil && err2 != nil {
+				_write_err484 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
-				_write_err479 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err484 == nil && err2 != nil {
+				_write_err484 = thrift.WrapTException(err2)
 			}
-			if _write_err479 != nil {
-				return false, thrift.WrapTException(_write_err479)
+			if _write_err484 != nil {
+				return false, thrift.WrapTException(_write_err484)
 			}
 			return true, err
 		}
@@ -41662,19 +41783,19 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.REPLY, seqId); err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+		_write_err484 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err484 == nil && err2 != nil {
+		_write_err484 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err484 == nil && err2 != nil {
+		_write_err484 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
-		_write_err479 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err484 == nil && err2 != nil {
+		_write_err484 = thrift.WrapTException(err2)
 	}
-	if _write_err479 != nil {
-		return false, thrift.WrapTException(_write_err479)
+	if _write_err484 != nil {
+		return false, thrift.WrapTException(_write_err484)
 	}
 	return true, err
 }
@@ -41684,7 +41805,7 @@ type shimProcessorRepair struct {
 }
 
 func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err481 error
+	var _write_err486 error
 	args := ShimRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41734,21 +41855,21 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc482 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc487 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+				_write_err486 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc482.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+			if err2 := _exc487.Write(ctx, oprot); _write_err486 == nil && err2 != nil {
+				_write_err486 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err486 == nil && err2 != nil {
+				_write_err486 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
-				_write_err481 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err486 == nil && err2 != nil {
+				_write_err486 = thrift.WrapTException(err2)
 			}
-			if _write_err481 != nil {
-				return false, thrift.WrapTException(_write_err481)
+			if _write_err486 != nil {
+				return false, thrift.WrapTException(_write_err486)
 			}
 			return true, err
 		}
@@ -41757,19 +41878,19 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+		_write_err486 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err486 == nil && err2 != nil {
+		_write_err486 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err486 == nil && err2 != nil {
+		_write_err486 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
-		_write_err481 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err486 == nil && err2 != nil {
+		_write_err486 = thrift.WrapTException(err2)
 	}
-	if _write_err481 != nil {
-		return false, thrift.WrapTException(_write_err481)
+	if _write_err486 != nil {
+		return false, thrift.WrapTException(_write_err486)
 	}
 	return true, err
 }
@@ -41779,7 +41900,7 @@ type shimProcessorPause struct {
 }
 
 func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err483 error
+	var _write_err488 error
 	args := ShimPauseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41829,40 +41950,40 @@ func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc484 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
+			_exc489 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+				_write_err488 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc484.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+			if err2 := _exc489.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
-				_write_err483 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
+				_write_err488 = thrift.WrapTException(err2)
 			}
-			if _write_err483 != nil {
-				return false, thrift.WrapTException(_write_err483)
+			if _write_err488 != nil {
+				return false, thrift.WrapTException(_write_err488)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.REPLY, seqId); err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+		_write_err488 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
-		_write_err483 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
+		_write_err488 = thrift.WrapTException(err2)
 	}
-	if _write_err483 != nil {
-		return false, thrift.WrapTException(_write_err483)
+	if _write_err488 != nil {
+		return false, thrift.WrapTException(_write_err488)
 	}
 	return true, err
 }
@@ -41872,7 +41993,7 @@ type shimProcessorReadInput struct {
 }
 
 func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err485 error
+	var _write_err490 error
 	args := ShimReadInputArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41922,40 +42043,40 @@ func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc486 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
+			_exc491 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+				_write_err490 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc486.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+			if err2 := _exc491.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
-				_write_err485 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
+				_write_err490 = thrift.WrapTException(err2)
 			}
-			if _write_err485 != nil {
-				return false, thrift.WrapTException(_write_err485)
+			if _write_err490 != nil {
+				return false, thrift.WrapTException(_write_err490)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.REPLY, seqId); err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+		_write_err490 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
-		_write_err485 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
+		_write_err490 = thrift.WrapTException(err2)
 	}
-	if _write_err485 != nil {
-		return false, thrift.WrapTException(_write_err485)
+	if _write_err490 != nil {
+		return false, thrift.WrapTException(_write_err490)
 	}
 	return true, err
 }
@@ -41965,7 +42086,7 @@ type shimProcessorStarted struct {
 }
 
 func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err487 error
+	var _write_err492 error
 	args := ShimStartedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42015,40 +42136,40 @@ func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc488 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
+			_exc493 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+				_write_err492 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc488.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+			if err2 := _exc493.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
-				_write_err487 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
+				_write_err492 = thrift.WrapTException(err2)
 			}
-			if _write_err487 != nil {
-				return false, thrift.WrapTException(_write_err487)
+			if _write_err492 != nil {
+				return false, thrift.WrapTException(_write_err492)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.REPLY, seqId); err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+		_write_err492 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
-		_write_err487 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
+		_write_err492 = thrift.WrapTException(err2)
 	}
-	if _write_err487 != nil {
-		return false, thrift.WrapTException(_write_err487)
+	if _write_err492 != nil {
+		return false, thrift.WrapTException(_write_err492)
 	}
 	return true, err
 }
@@ -42058,7 +42179,7 @@ type shimProcessorEdition struct {
 }
 
 func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err489 error
+	var _write_err494 error
 	args := ShimEditionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42108,21 +42229,21 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc490 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
+			_exc495 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc490.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+			if err2 := _exc495.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
-				_write_err489 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
+				_write_err494 = thrift.WrapTException(err2)
 			}
-			if _write_err489 != nil {
-				return false, thrift.WrapTException(_write_err489)
+			if _write_err494 != nil {
+				return false, thrift.WrapTException(_write_err494)
 			}
 			return true, err
 		}
@@ -42131,19 +42252,19 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.REPLY, seqId); err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
-		_write_err489 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
+		_write_err494 = thrift.WrapTException(err2)
 	}
-	if _write_err489 != nil {
-		return false, thrift.WrapTException(_write_err489)
+	if _write_err494 != nil {
+		return false, thrift.WrapTException(_write_err494)
 	}
 	return true, err
 }
@@ -42153,7 +42274,7 @@ type shimProcessorCapture struct {
 }
 
 func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err491 error
+	var _write_err496 error
 	args := ShimCaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42203,40 +42324,40 @@ func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc492 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
+			_exc497 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc492.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+			if err2 := _exc497.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
-				_write_err491 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
+				_write_err496 = thrift.WrapTException(err2)
 			}
-			if _write_err491 != nil {
-				return false, thrift.WrapTException(_write_err491)
+			if _write_err496 != nil {
+				return false, thrift.WrapTException(_write_err496)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.REPLY, seqId); err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
-		_write_err491 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
+		_write_err496 = thrift.WrapTException(err2)
 	}
-	if _write_err491 != nil {
-		return false, thrift.WrapTException(_write_err491)
+	if _write_err496 != nil {
+		return false, thrift.WrapTException(_write_err496)
 	}
 	return true, err
 }
@@ -42246,7 +42367,7 @@ type shimProcessorCaptured struct {
 }
 
 func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err493 error
+	var _write_err498 error
 	args := ShimCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42296,21 +42417,21 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc494 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
+			_exc499 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc494.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+			if err2 := _exc499.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
-				_write_err493 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
+				_write_err498 = thrift.WrapTException(err2)
 			}
-			if _write_err493 != nil {
-				return false, thrift.WrapTException(_write_err493)
+			if _write_err498 != nil {
+				return false, thrift.WrapTException(_write_err498)
 			}
 			return true, err
 		}
@@ -42319,19 +42440,19 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.REPLY, seqId); err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
-		_write_err493 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
+		_write_err498 = thrift.WrapTException(err2)
 	}
-	if _write_err493 != nil {
-		return false, thrift.WrapTException(_write_err493)
+	if _write_err498 != nil {
+		return false, thrift.WrapTException(_write_err498)
 	}
 	return true, err
 }
@@ -42341,7 +42462,7 @@ type shimProcessorRecapture struct {
 }
 
 func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err495 error
+	var _write_err500 error
 	args := ShimRecaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42391,21 +42512,21 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc496 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
+			_exc501 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err495 = thrift.WrapTException(err2)
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc496.Write(ctx, oprot); _write_err495 == nil && err2 != nil {
-				_write_err495 = thrift.WrapTException(err2)
+			if err2 := _exc501.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err495 == nil && err2 != nil {
-				_write_err495 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err495 == nil && err2 != nil {
-				_write_err495 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
+				_write_err500 = thrift.WrapTException(err2)
 			}
-			if _write_err495 != nil {
-				return false, thrift.WrapTException(_write_err495)
+			if _write_err500 != nil {
+				return false, thrift.WrapTException(_write_err500)
 			}
 			return true, err
 		}
@@ -42414,19 +42535,19 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.REPLY, seqId); err2 != nil {
-		_write_err495 = thrift.WrapTException(err2)
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err495 == nil && err2 != nil {
-		_write_err495 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err495 == nil && err2 != nil {
-		_write_err495 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err495 == nil && err2 != nil {
-		_write_err495 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
+		_write_err500 = thrift.WrapTException(err2)
 	}
-	if _write_err495 != nil {
-		return false, thrift.WrapTException(_write_err495)
+	if _write_err500 != nil {
+		return false, thrift.WrapTException(_write_err500)
 	}
 	return true, err
 }
@@ -42436,7 +42557,7 @@ type shimProcessorReadCaptured struct {
 }
 
 func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err497 error
+	var _write_err502 error
 	args := ShimReadCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42488,21 +42609,21 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc498 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
+			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err497 = thrift.WrapTException(err2)
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc498.Write(ctx, oprot); _write_err497 == nil && err2 != nil {
-				_write_err497 = thrift.WrapTException(err2)
+			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err497 == nil && err2 != nil {
-				_write_err497 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err497 == nil && err2 != nil {
-				_write_err497 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+				_write_err502 = thrift.WrapTException(err2)
 			}
-			if _write_err497 != nil {
-				return false, thrift.WrapTException(_write_err497)
+			if _write_err502 != nil {
+				return false, thrift.WrapTException(_write_err502)
 			}
 			return true, err
 		}
@@ -42511,19 +42632,19 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.REPLY, seqId); err2 != nil {
-		_write_err497 = thrift.WrapTException(err2)
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err497 == nil && err2 != nil {
-		_write_err497 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err497 == nil && err2 != nil {
-		_write_err497 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err497 == nil && err2 != nil {
-		_write_err497 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
+		_write_err502 = thrift.WrapTException(err2)
 	}
-	if _write_err497 != nil {
-		return false, thrift.WrapTException(_write_err497)
+	if _write_err502 != nil {
+		return false, thrift.WrapTException(_write_err502)
 	}
 	return true, err
 }
@@ -42533,7 +42654,7 @@ type shimProcessorRestoreMotifs struct {
 }
 
 func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err499 error
+	var _write_err504 error
 	args := ShimRestoreMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42583,40 +42704,40 @@ func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc500 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
+			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err499 = thrift.WrapTException(err2)
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc500.Write(ctx, oprot); _write_err499 == nil && err2 != nil {
-				_write_err499 = thrift.WrapTException(err2)
+			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err499 == nil && err2 != nil {
-				_write_err499 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err499 == nil && err2 != nil {
-				_write_err499 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+				_write_err504 = thrift.WrapTException(err2)
 			}
-			if _write_err499 != nil {
-				return false, thrift.WrapTException(_write_err499)
+			if _write_err504 != nil {
+				return false, thrift.WrapTException(_write_err504)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err499 = thrift.WrapTException(err2)
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err499 == nil && err2 != nil {
-		_write_err499 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err499 == nil && err2 != nil {
-		_write_err499 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err499 == nil && err2 != nil {
-		_write_err499 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
+		_write_err504 = thrift.WrapTException(err2)
 	}
-	if _write_err499 != nil {
-		return false, thrift.WrapTException(_write_err499)
+	if _write_err504 != nil {
+		return false, thrift.WrapTException(_write_err504)
 	}
 	return true, err
 }
@@ -42626,7 +42747,7 @@ type shimProcessorRestore struct {
 }
 
 func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err501 error
+	var _write_err506 error
 	args := ShimRestoreArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42676,21 +42797,21 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc502 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
+			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err501 = thrift.WrapTException(err2)
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc502.Write(ctx, oprot); _write_err501 == nil && err2 != nil {
-				_write_err501 = thrift.WrapTException(err2)
+			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err501 == nil && err2 != nil {
-				_write_err501 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err501 == nil && err2 != nil {
-				_write_err501 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+				_write_err506 = thrift.WrapTException(err2)
 			}
-			if _write_err501 != nil {
-				return false, thrift.WrapTException(_write_err501)
+			if _write_err506 != nil {
+				return false, thrift.WrapTException(_write_err506)
 			}
 			return true, err
 		}
@@ -42699,19 +42820,19 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.REPLY, seqId); err2 != nil {
-		_write_err501 = thrift.WrapTException(err2)
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err501 == nil && err2 != nil {
-		_write_err501 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err501 == nil && err2 != nil {
-		_write_err501 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err501 == nil && err2 != nil {
-		_write_err501 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
+		_write_err506 = thrift.WrapTException(err2)
 	}
-	if _write_err501 != nil {
-		return false, thrift.WrapTException(_write_err501)
+	if _write_err506 != nil {
+		return false, thrift.WrapTException(_write_err506)
 	}
 	return true, err
 }
@@ -43568,6 +43689,235 @@ func (p *ShimReadResult) String() string {
 }
 
 // Attributes:
+//   - Items
+type ShimWillReadArgs struct {
+	Items []int64 `thrift:"items,1" db:"items" json:"items"`
+}
+
+func NewShimWillReadArgs() *ShimWillReadArgs {
+	return &ShimWillReadArgs{}
+}
+
+func (p *ShimWillReadArgs) GetItems() []int64 {
+	return p.Items
+}
+func (p *ShimWillReadArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimWillReadArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Items = tSlice
+	for i := 0; i < size; i++ {
+		var _elem508 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem508 = v
+		}
+		p.Items = append(p.Items, _elem508)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ShimWillReadArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "willRead_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimWillReadArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "items", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:items: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Items)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Items {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:items: ", p), err)
+	}
+	return err
+}
+
+func (p *ShimWillReadArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimWillReadArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type ShimWillReadResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewShimWillReadResult() *ShimWillReadResult {
+	return &ShimWillReadResult{}
+}
+
+var ShimWillReadResult_Failure_DEFAULT *Failure
+
+func (p *ShimWillReadResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return ShimWillReadResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *ShimWillReadResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *ShimWillReadResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ShimWillReadResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *ShimWillReadResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "willRead_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ShimWillReadResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ShimWillReadResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ShimWillReadResult(%+v)", *p)
+}
+
+// Attributes:
 //   - Proofs
 type ShimContractArgs struct {
 	Proofs []*Proof `thrift:"proofs,1" db:"proofs" json:"proofs"`
@@ -43627,11 +43977,11 @@ func (p *ShimContractArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem503 := &Proof{}
-		if err := _elem503.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem503), err)
+		_elem509 := &Proof{}
+		if err := _elem509.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem509), err)
 		}
-		p.Proofs = append(p.Proofs, _elem503)
+		p.Proofs = append(p.Proofs, _elem509)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43776,11 +44126,11 @@ func (p *ShimContractResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem504 := &Refusal{}
-		if err := _elem504.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem504), err)
+		_elem510 := &Refusal{}
+		if err := _elem510.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem510), err)
 		}
-		p.Success = append(p.Success, _elem504)
+		p.Success = append(p.Success, _elem510)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -43938,13 +44288,13 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem505 int64
+		var _elem511 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem505 = v
+			_elem511 = v
 		}
-		p.Items = append(p.Items, _elem505)
+		p.Items = append(p.Items, _elem511)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44114,11 +44464,11 @@ func (p *ShimExpandResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem506 := &Refusal{}
-		if err := _elem506.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem506), err)
+		_elem512 := &Refusal{}
+		if err := _elem512.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem512), err)
 		}
-		p.Success = append(p.Success, _elem506)
+		p.Success = append(p.Success, _elem512)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44472,11 +44822,11 @@ func (p *ShimBrowseResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Entry, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem507 := &Entry{}
-		if err := _elem507.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem507), err)
+		_elem513 := &Entry{}
+		if err := _elem513.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem513), err)
 		}
-		p.Success = append(p.Success, _elem507)
+		p.Success = append(p.Success, _elem513)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45540,11 +45890,11 @@ func (p *ShimVouchArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem508 := &Proof{}
-		if err := _elem508.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem508), err)
+		_elem514 := &Proof{}
+		if err := _elem514.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
 		}
-		p.Proofs = append(p.Proofs, _elem508)
+		p.Proofs = append(p.Proofs, _elem514)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45689,11 +46039,11 @@ func (p *ShimVouchResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem509 := &Refusal{}
-		if err := _elem509.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem509), err)
+		_elem515 := &Refusal{}
+		if err := _elem515.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem515), err)
 		}
-		p.Success = append(p.Success, _elem509)
+		p.Success = append(p.Success, _elem515)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46217,13 +46567,13 @@ func (p *ShimNamesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem510 int64
+		var _elem516 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem510 = v
+			_elem516 = v
 		}
-		p.Items = append(p.Items, _elem510)
+		p.Items = append(p.Items, _elem516)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46368,31 +46718,31 @@ func (p *ShimNamesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tMap := make(map[int64][][]byte, size)
 	p.Success = tMap
 	for i := 0; i < size; i++ {
-		var _key511 int64
+		var _key517 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key511 = v
+			_key517 = v
 		}
 		_, size, err := iprot.ReadListBegin(ctx)
 		if err != nil {
 			return thrift.PrependError("error reading list begin: ", err)
 		}
 		tSlice := make([][]byte, 0, size)
-		_val512 := tSlice
+		_val518 := tSlice
 		for i := 0; i < size; i++ {
-			var _elem513 []byte
+			var _elem519 []byte
 			if v, err := iprot.ReadBinary(ctx); err != nil {
 				return thrift.PrependError("error reading field 0: ", err)
 			} else {
-				_elem513 = v
+				_elem519 = v
 			}
-			_val512 = append(_val512, _elem513)
+			_val518 = append(_val518, _elem519)
 		}
 		if err := iprot.ReadListEnd(ctx); err != nil {
 			return thrift.PrependError("error reading list end: ", err)
 		}
-		p.Success[_key511] = _val512
+		p.Success[_key517] = _val518
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -48219,11 +48569,11 @@ func (p *ShimMotifsResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem514 := &Motif{}
-		if err := _elem514.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
+		_elem520 := &Motif{}
+		if err := _elem520.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem520), err)
 		}
-		p.Success = append(p.Success, _elem514)
+		p.Success = append(p.Success, _elem520)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48495,11 +48845,11 @@ func (p *ShimMotifsOfResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem515 := &Motif{}
-		if err := _elem515.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem515), err)
+		_elem521 := &Motif{}
+		if err := _elem521.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem521), err)
 		}
-		p.Success = append(p.Success, _elem515)
+		p.Success = append(p.Success, _elem521)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48657,13 +49007,13 @@ func (p *ShimOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem516 int64
+		var _elem522 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem516 = v
+			_elem522 = v
 		}
-		p.Items = append(p.Items, _elem516)
+		p.Items = append(p.Items, _elem522)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48833,11 +49183,11 @@ func (p *ShimOfferResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem517 := &Grounds{}
-		if err := _elem517.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem517), err)
+		_elem523 := &Grounds{}
+		if err := _elem523.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem523), err)
 		}
-		p.Success = append(p.Success, _elem517)
+		p.Success = append(p.Success, _elem523)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48995,13 +49345,13 @@ func (p *ShimGroundArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem518 int64
+		var _elem524 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem518 = v
+			_elem524 = v
 		}
-		p.Items = append(p.Items, _elem518)
+		p.Items = append(p.Items, _elem524)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49171,11 +49521,11 @@ func (p *ShimGroundResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem519 := &Grounds{}
-		if err := _elem519.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
+		_elem525 := &Grounds{}
+		if err := _elem525.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem525), err)
 		}
-		p.Success = append(p.Success, _elem519)
+		p.Success = append(p.Success, _elem525)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49618,13 +49968,13 @@ func (p *ShimRepairResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem520 string
+		var _elem526 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem520 = v
+			_elem526 = v
 		}
-		p.Success = append(p.Success, _elem520)
+		p.Success = append(p.Success, _elem526)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51061,11 +51411,11 @@ func (p *ShimCapturedResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem521 := &Node{}
-		if err := _elem521.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem521), err)
+		_elem527 := &Node{}
+		if err := _elem527.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem527), err)
 		}
-		p.Success = append(p.Success, _elem521)
+		p.Success = append(p.Success, _elem527)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51337,11 +51687,11 @@ func (p *ShimRecaptureResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem522 := &Node{}
-		if err := _elem522.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem522), err)
+		_elem528 := &Node{}
+		if err := _elem528.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
 		}
-		p.Success = append(p.Success, _elem522)
+		p.Success = append(p.Success, _elem528)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51889,11 +52239,11 @@ func (p *ShimRestoreMotifsArgs) ReadField1(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem523 := &Node{}
-		if err := _elem523.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem523), err)
+		_elem529 := &Node{}
+		if err := _elem529.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem529), err)
 		}
-		p.Nodes = append(p.Nodes, _elem523)
+		p.Nodes = append(p.Nodes, _elem529)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52116,11 +52466,11 @@ func (p *ShimRestoreArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Restoration, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem524 := &Restoration{}
-		if err := _elem524.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem524), err)
+		_elem530 := &Restoration{}
+		if err := _elem530.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
 		}
-		p.Steps = append(p.Steps, _elem524)
+		p.Steps = append(p.Steps, _elem530)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52265,13 +52615,13 @@ func (p *ShimRestoreResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem525 string
+		var _elem531 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem525 = v
+			_elem531 = v
 		}
-		p.Success = append(p.Success, _elem525)
+		p.Success = append(p.Success, _elem531)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52449,18 +52799,18 @@ func (p *FolderClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args526 FolderHelloArgs
-	_args526.Version = version
-	var _result528 FolderHelloResult
-	var _meta527 thrift.ResponseMeta
-	_meta527, _err = p.Client_().Call(ctx, "hello", &_args526, &_result528)
-	p.SetLastResponseMeta_(_meta527)
+	var _args532 FolderHelloArgs
+	_args532.Version = version
+	var _result534 FolderHelloResult
+	var _meta533 thrift.ResponseMeta
+	_meta533, _err = p.Client_().Call(ctx, "hello", &_args532, &_result534)
+	p.SetLastResponseMeta_(_meta533)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result528.Failure != nil:
-		return _result528.Failure
+	case _result534.Failure != nil:
+		return _result534.Failure
 	}
 
 	return nil
@@ -52471,77 +52821,32 @@ func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Anew
 func (p *FolderClient) Changes(ctx context.Context, anew bool) (_r *Changes, _err error) {
-	var _args529 FolderChangesArgs
-	_args529.Anew = anew
-	var _result531 FolderChangesResult
-	var _meta530 thrift.ResponseMeta
-	_meta530, _err = p.Client_().Call(ctx, "changes", &_args529, &_result531)
-	p.SetLastResponseMeta_(_meta530)
+	var _args535 FolderChangesArgs
+	_args535.Anew = anew
+	var _result537 FolderChangesResult
+	var _meta536 thrift.ResponseMeta
+	_meta536, _err = p.Client_().Call(ctx, "changes", &_args535, &_result537)
+	p.SetLastResponseMeta_(_meta536)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result531.Failure != nil:
-		return _r, _result531.Failure
+	case _result537.Failure != nil:
+		return _r, _result537.Failure
 	}
 
-	if _ret532 := _result531.GetSuccess(); _ret532 != nil {
-		return _ret532, nil
+	if _ret538 := _result537.GetSuccess(); _ret538 != nil {
+		return _ret538, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changes failed: unknown result")
 }
 
 // Returns when there may be some and they have gathered, or after a while.
 func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
-	var _args533 FolderAwaitChangesArgs
-	var _result535 FolderAwaitChangesResult
-	var _meta534 thrift.ResponseMeta
-	_meta534, _err = p.Client_().Call(ctx, "awaitChanges", &_args533, &_result535)
-	p.SetLastResponseMeta_(_meta534)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result535.Failure != nil:
-		return _r, _result535.Failure
-	}
-
-	return _result535.GetSuccess(), nil
-}
-
-// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
-// exists, or the copy of it that has the given content.
-//
-// Parameters:
-//   - Nodes
-func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error) {
-	var _args536 FolderLookArgs
-	_args536.Nodes = nodes
-	var _result538 FolderLookResult
-	var _meta537 thrift.ResponseMeta
-	_meta537, _err = p.Client_().Call(ctx, "look", &_args536, &_result538)
-	p.SetLastResponseMeta_(_meta537)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result538.Failure != nil:
-		return _r, _result538.Failure
-	}
-
-	return _result538.GetSuccess(), nil
-}
-
-// Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
-//
-// Parameters:
-//   - Nodes
-func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error) {
-	var _args539 FolderShareArgs
-	_args539.Nodes = nodes
-	var _result541 FolderShareResult
+	var _args539 FolderAwaitChangesArgs
+	var _result541 FolderAwaitChangesResult
 	var _meta540 thrift.ResponseMeta
-	_meta540, _err = p.Client_().Call(ctx, "share", &_args539, &_result541)
+	_meta540, _err = p.Client_().Call(ctx, "awaitChanges", &_args539, &_result541)
 	p.SetLastResponseMeta_(_meta540)
 	if _err != nil {
 		return
@@ -52554,16 +52859,17 @@ func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal,
 	return _result541.GetSuccess(), nil
 }
 
-// Takes steps in order, durably. The files that it makes are shared placeholders.
+// Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
+// exists, or the copy of it that has the given content.
 //
 // Parameters:
-//   - Steps
-func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error) {
-	var _args542 FolderArrangeArgs
-	_args542.Steps = steps
-	var _result544 FolderArrangeResult
+//   - Nodes
+func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error) {
+	var _args542 FolderLookArgs
+	_args542.Nodes = nodes
+	var _result544 FolderLookResult
 	var _meta543 thrift.ResponseMeta
-	_meta543, _err = p.Client_().Call(ctx, "arrange", &_args542, &_result544)
+	_meta543, _err = p.Client_().Call(ctx, "look", &_args542, &_result544)
 	p.SetLastResponseMeta_(_meta543)
 	if _err != nil {
 		return
@@ -52576,16 +52882,16 @@ func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []
 	return _result544.GetSuccess(), nil
 }
 
-// The best that shared files have of each content. That is durable.
+// Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
 //
 // Parameters:
-//   - Contents
-func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error) {
-	var _args545 FolderStockArgs
-	_args545.Contents = contents
-	var _result547 FolderStockResult
+//   - Nodes
+func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error) {
+	var _args545 FolderShareArgs
+	_args545.Nodes = nodes
+	var _result547 FolderShareResult
 	var _meta546 thrift.ResponseMeta
-	_meta546, _err = p.Client_().Call(ctx, "stock", &_args545, &_result547)
+	_meta546, _err = p.Client_().Call(ctx, "share", &_args545, &_result547)
 	p.SetLastResponseMeta_(_meta546)
 	if _err != nil {
 		return
@@ -52598,16 +52904,16 @@ func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock,
 	return _result547.GetSuccess(), nil
 }
 
-// Puts ranges of resident shared files in the window, one after another. It does not check them.
+// Takes steps in order, durably. The files that it makes are shared placeholders.
 //
 // Parameters:
-//   - Ranges
-func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args548 FolderReadSharedArgs
-	_args548.Ranges = ranges
-	var _result550 FolderReadSharedResult
+//   - Steps
+func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error) {
+	var _args548 FolderArrangeArgs
+	_args548.Steps = steps
+	var _result550 FolderArrangeResult
 	var _meta549 thrift.ResponseMeta
-	_meta549, _err = p.Client_().Call(ctx, "readShared", &_args548, &_result550)
+	_meta549, _err = p.Client_().Call(ctx, "arrange", &_args548, &_result550)
 	p.SetLastResponseMeta_(_meta549)
 	if _err != nil {
 		return
@@ -52620,58 +52926,62 @@ func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*S
 	return _result550.GetSuccess(), nil
 }
 
-// Deletes the cellar's files of unneeded content, and those of needed content that another file has.
+// The best that shared files have of each content. That is durable.
 //
 // Parameters:
-//   - Unneeded
-//   - Needed
-func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error) {
-	var _args551 FolderDiscardArgs
-	_args551.Unneeded = unneeded
-	_args551.Needed = needed
-	var _result553 FolderDiscardResult
+//   - Contents
+func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error) {
+	var _args551 FolderStockArgs
+	_args551.Contents = contents
+	var _result553 FolderStockResult
 	var _meta552 thrift.ResponseMeta
-	_meta552, _err = p.Client_().Call(ctx, "discard", &_args551, &_result553)
+	_meta552, _err = p.Client_().Call(ctx, "stock", &_args551, &_result553)
 	p.SetLastResponseMeta_(_meta552)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result553.Failure != nil:
-		return _result553.Failure
+		return _r, _result553.Failure
 	}
 
-	return nil
+	return _result553.GetSuccess(), nil
 }
 
-// Ends all sharing, and deletes the cellar.
-func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
-	var _args554 FolderWithdrawArgs
-	var _result556 FolderWithdrawResult
+// Puts ranges of resident shared files in the window, one after another. It does not check them.
+//
+// Parameters:
+//   - Ranges
+func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
+	var _args554 FolderReadSharedArgs
+	_args554.Ranges = ranges
+	var _result556 FolderReadSharedResult
 	var _meta555 thrift.ResponseMeta
-	_meta555, _err = p.Client_().Call(ctx, "withdraw", &_args554, &_result556)
+	_meta555, _err = p.Client_().Call(ctx, "readShared", &_args554, &_result556)
 	p.SetLastResponseMeta_(_meta555)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result556.Failure != nil:
-		return _result556.Failure
+		return _r, _result556.Failure
 	}
 
-	return nil
+	return _result556.GetSuccess(), nil
 }
 
-// Makes a shared placeholder in the cellar for each content, durably.
+// Deletes the cellar's files of unneeded content, and those of needed content that another file has.
 //
 // Parameters:
-//   - Contents
-func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) {
-	var _args557 FolderStowArgs
-	_args557.Contents = contents
-	var _result559 FolderStowResult
+//   - Unneeded
+//   - Needed
+func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error) {
+	var _args557 FolderDiscardArgs
+	_args557.Unneeded = unneeded
+	_args557.Needed = needed
+	var _result559 FolderDiscardResult
 	var _meta558 thrift.ResponseMeta
-	_meta558, _err = p.Client_().Call(ctx, "stow", &_args557, &_result559)
+	_meta558, _err = p.Client_().Call(ctx, "discard", &_args557, &_result559)
 	p.SetLastResponseMeta_(_meta558)
 	if _err != nil {
 		return
@@ -52684,12 +52994,12 @@ func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) 
 	return nil
 }
 
-// Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
-func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
-	var _args560 FolderFollowOrderingArgs
-	var _result562 FolderFollowOrderingResult
+// Ends all sharing, and deletes the cellar.
+func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
+	var _args560 FolderWithdrawArgs
+	var _result562 FolderWithdrawResult
 	var _meta561 thrift.ResponseMeta
-	_meta561, _err = p.Client_().Call(ctx, "followOrdering", &_args560, &_result562)
+	_meta561, _err = p.Client_().Call(ctx, "withdraw", &_args560, &_result562)
 	p.SetLastResponseMeta_(_meta561)
 	if _err != nil {
 		return
@@ -52697,6 +53007,46 @@ func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
 	switch {
 	case _result562.Failure != nil:
 		return _result562.Failure
+	}
+
+	return nil
+}
+
+// Makes a shared placeholder in the cellar for each content, durably.
+//
+// Parameters:
+//   - Contents
+func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) {
+	var _args563 FolderStowArgs
+	_args563.Contents = contents
+	var _result565 FolderStowResult
+	var _meta564 thrift.ResponseMeta
+	_meta564, _err = p.Client_().Call(ctx, "stow", &_args563, &_result565)
+	p.SetLastResponseMeta_(_meta564)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result565.Failure != nil:
+		return _result565.Failure
+	}
+
+	return nil
+}
+
+// Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
+func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
+	var _args566 FolderFollowOrderingArgs
+	var _result568 FolderFollowOrderingResult
+	var _meta567 thrift.ResponseMeta
+	_meta567, _err = p.Client_().Call(ctx, "followOrdering", &_args566, &_result568)
+	p.SetLastResponseMeta_(_meta567)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result568.Failure != nil:
+		return _result568.Failure
 	}
 
 	return nil
@@ -52722,20 +53072,20 @@ func (p *FolderProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewFolderProcessor(handler Folder) *FolderProcessor {
 
-	self563 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self563.processorMap["hello"] = &folderProcessorHello{handler: handler}
-	self563.processorMap["changes"] = &folderProcessorChanges{handler: handler}
-	self563.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
-	self563.processorMap["look"] = &folderProcessorLook{handler: handler}
-	self563.processorMap["share"] = &folderProcessorShare{handler: handler}
-	self563.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
-	self563.processorMap["stock"] = &folderProcessorStock{handler: handler}
-	self563.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
-	self563.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
-	self563.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
-	self563.processorMap["stow"] = &folderProcessorStow{handler: handler}
-	self563.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
-	return self563
+	self569 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self569.processorMap["hello"] = &folderProcessorHello{handler: handler}
+	self569.processorMap["changes"] = &folderProcessorChanges{handler: handler}
+	self569.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
+	self569.processorMap["look"] = &folderProcessorLook{handler: handler}
+	self569.processorMap["share"] = &folderProcessorShare{handler: handler}
+	self569.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
+	self569.processorMap["stock"] = &folderProcessorStock{handler: handler}
+	self569.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
+	self569.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
+	self569.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
+	self569.processorMap["stow"] = &folderProcessorStow{handler: handler}
+	self569.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
+	return self569
 }
 
 func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -52748,12 +53098,12 @@ func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x564 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x570 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x564.Write(ctx, oprot)
+	x570.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x564
+	return false, x570
 
 }
 
@@ -52762,7 +53112,7 @@ type folderProcessorHello struct {
 }
 
 func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err565 error
+	var _write_err571 error
 	args := FolderHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52812,40 +53162,40 @@ func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc566 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc572 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err565 = thrift.WrapTException(err2)
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc566.Write(ctx, oprot); _write_err565 == nil && err2 != nil {
-				_write_err565 = thrift.WrapTException(err2)
+			if err2 := _exc572.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err565 == nil && err2 != nil {
-				_write_err565 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err565 == nil && err2 != nil {
-				_write_err565 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
+				_write_err571 = thrift.WrapTException(err2)
 			}
-			if _write_err565 != nil {
-				return false, thrift.WrapTException(_write_err565)
+			if _write_err571 != nil {
+				return false, thrift.WrapTException(_write_err571)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err565 = thrift.WrapTException(err2)
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err565 == nil && err2 != nil {
-		_write_err565 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err565 == nil && err2 != nil {
-		_write_err565 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err565 == nil && err2 != nil {
-		_write_err565 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
+		_write_err571 = thrift.WrapTException(err2)
 	}
-	if _write_err565 != nil {
-		return false, thrift.WrapTException(_write_err565)
+	if _write_err571 != nil {
+		return false, thrift.WrapTException(_write_err571)
 	}
 	return true, err
 }
@@ -52855,7 +53205,7 @@ type folderProcessorChanges struct {
 }
 
 func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err567 error
+	var _write_err573 error
 	args := FolderChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52905,21 +53255,21 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc568 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
+			_exc574 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err567 = thrift.WrapTException(err2)
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc568.Write(ctx, oprot); _write_err567 == nil && err2 != nil {
-				_write_err567 = thrift.WrapTException(err2)
+			if err2 := _exc574.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err567 == nil && err2 != nil {
-				_write_err567 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err567 == nil && err2 != nil {
-				_write_err567 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
+				_write_err573 = thrift.WrapTException(err2)
 			}
-			if _write_err567 != nil {
-				return false, thrift.WrapTException(_write_err567)
+			if _write_err573 != nil {
+				return false, thrift.WrapTException(_write_err573)
 			}
 			return true, err
 		}
@@ -52928,19 +53278,19 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.REPLY, seqId); err2 != nil {
-		_write_err567 = thrift.WrapTException(err2)
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err567 == nil && err2 != nil {
-		_write_err567 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err567 == nil && err2 != nil {
-		_write_err567 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err567 == nil && err2 != nil {
-		_write_err567 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
+		_write_err573 = thrift.WrapTException(err2)
 	}
-	if _write_err567 != nil {
-		return false, thrift.WrapTException(_write_err567)
+	if _write_err573 != nil {
+		return false, thrift.WrapTException(_write_err573)
 	}
 	return true, err
 }
@@ -52950,7 +53300,7 @@ type folderProcessorAwaitChanges struct {
 }
 
 func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err569 error
+	var _write_err575 error
 	args := FolderAwaitChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53000,21 +53350,21 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc570 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
+			_exc576 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err569 = thrift.WrapTException(err2)
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc570.Write(ctx, oprot); _write_err569 == nil && err2 != nil {
-				_write_err569 = thrift.WrapTException(err2)
+			if err2 := _exc576.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err569 == nil && err2 != nil {
-				_write_err569 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err569 == nil && err2 != nil {
-				_write_err569 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
+				_write_err575 = thrift.WrapTException(err2)
 			}
-			if _write_err569 != nil {
-				return false, thrift.WrapTException(_write_err569)
+			if _write_err575 != nil {
+				return false, thrift.WrapTException(_write_err575)
 			}
 			return true, err
 		}
@@ -53023,19 +53373,19 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.REPLY, seqId); err2 != nil {
-		_write_err569 = thrift.WrapTException(err2)
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err569 == nil && err2 != nil {
-		_write_err569 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err569 == nil && err2 != nil {
-		_write_err569 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err569 == nil && err2 != nil {
-		_write_err569 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
+		_write_err575 = thrift.WrapTException(err2)
 	}
-	if _write_err569 != nil {
-		return false, thrift.WrapTException(_write_err569)
+	if _write_err575 != nil {
+		return false, thrift.WrapTException(_write_err575)
 	}
 	return true, err
 }
@@ -53045,7 +53395,7 @@ type folderProcessorLook struct {
 }
 
 func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err571 error
+	var _write_err577 error
 	args := FolderLookArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53095,21 +53445,21 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc572 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
+			_exc578 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc572.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+			if err2 := _exc578.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
+				_write_err577 = thrift.WrapTException(err2)
 			}
-			if _write_err571 != nil {
-				return false, thrift.WrapTException(_write_err571)
+			if _write_err577 != nil {
+				return false, thrift.WrapTException(_write_err577)
 			}
 			return true, err
 		}
@@ -53118,19 +53468,19 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.REPLY, seqId); err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
+		_write_err577 = thrift.WrapTException(err2)
 	}
-	if _write_err571 != nil {
-		return false, thrift.WrapTException(_write_err571)
+	if _write_err577 != nil {
+		return false, thrift.WrapTException(_write_err577)
 	}
 	return true, err
 }
@@ -53140,7 +53490,7 @@ type folderProcessorShare struct {
 }
 
 func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err573 error
+	var _write_err579 error
 	args := FolderShareArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53190,21 +53540,21 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc574 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
+			_exc580 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc574.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := _exc580.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
+				_write_err579 = thrift.WrapTException(err2)
 			}
-			if _write_err573 != nil {
-				return false, thrift.WrapTException(_write_err573)
+			if _write_err579 != nil {
+				return false, thrift.WrapTException(_write_err579)
 			}
 			return true, err
 		}
@@ -53213,19 +53563,19 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.REPLY, seqId); err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
+		_write_err579 = thrift.WrapTException(err2)
 	}
-	if _write_err573 != nil {
-		return false, thrift.WrapTException(_write_err573)
+	if _write_err579 != nil {
+		return false, thrift.WrapTException(_write_err579)
 	}
 	return true, err
 }
@@ -53235,7 +53585,7 @@ type folderProcessorArrange struct {
 }
 
 func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err575 error
+	var _write_err581 error
 	args := FolderArrangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53285,21 +53635,21 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc576 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
+			_exc582 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc576.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := _exc582.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
+				_write_err581 = thrift.WrapTException(err2)
 			}
-			if _write_err575 != nil {
-				return false, thrift.WrapTException(_write_err575)
+			if _write_err581 != nil {
+				return false, thrift.WrapTException(_write_err581)
 			}
 			return true, err
 		}
@@ -53308,19 +53658,19 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.REPLY, seqId); err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
+		_write_err581 = thrift.WrapTException(err2)
 	}
-	if _write_err575 != nil {
-		return false, thrift.WrapTException(_write_err575)
+	if _write_err581 != nil {
+		return false, thrift.WrapTException(_write_err581)
 	}
 	return true, err
 }
@@ -53330,7 +53680,7 @@ type folderProcessorStock struct {
 }
 
 func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err577 error
+	var _write_err583 error
 	args := FolderStockArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53380,21 +53730,21 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc578 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
+			_exc584 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc578.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := _exc584.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
+				_write_err583 = thrift.WrapTException(err2)
 			}
-			if _write_err577 != nil {
-				return false, thrift.WrapTException(_write_err577)
+			if _write_err583 != nil {
+				return false, thrift.WrapTException(_write_err583)
 			}
 			return true, err
 		}
@@ -53403,19 +53753,19 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.REPLY, seqId); err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
+		_write_err583 = thrift.WrapTException(err2)
 	}
-	if _write_err577 != nil {
-		return false, thrift.WrapTException(_write_err577)
+	if _write_err583 != nil {
+		return false, thrift.WrapTException(_write_err583)
 	}
 	return true, err
 }
@@ -53425,7 +53775,7 @@ type folderProcessorReadShared struct {
 }
 
 func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err579 error
+	var _write_err585 error
 	args := FolderReadSharedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53475,21 +53825,21 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc580 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
+			_exc586 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc580.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := _exc586.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
+				_write_err585 = thrift.WrapTException(err2)
 			}
-			if _write_err579 != nil {
-				return false, thrift.WrapTException(_write_err579)
+			if _write_err585 != nil {
+				return false, thrift.WrapTException(_write_err585)
 			}
 			return true, err
 		}
@@ -53498,19 +53848,19 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.REPLY, seqId); err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
+		_write_err585 = thrift.WrapTException(err2)
 	}
-	if _write_err579 != nil {
-		return false, thrift.WrapTException(_write_err579)
+	if _write_err585 != nil {
+		return false, thrift.WrapTException(_write_err585)
 	}
 	return true, err
 }
@@ -53520,7 +53870,7 @@ type folderProcessorDiscard struct {
 }
 
 func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err581 error
+	var _write_err587 error
 	args := FolderDiscardArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53570,40 +53920,40 @@ func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc582 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
+			_exc588 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc582.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := _exc588.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
+				_write_err587 = thrift.WrapTException(err2)
 			}
-			if _write_err581 != nil {
-				return false, thrift.WrapTException(_write_err581)
+			if _write_err587 != nil {
+				return false, thrift.WrapTException(_write_err587)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.REPLY, seqId); err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
+		_write_err587 = thrift.WrapTException(err2)
 	}
-	if _write_err581 != nil {
-		return false, thrift.WrapTException(_write_err581)
+	if _write_err587 != nil {
+		return false, thrift.WrapTException(_write_err587)
 	}
 	return true, err
 }
@@ -53613,7 +53963,7 @@ type folderProcessorWithdraw struct {
 }
 
 func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err583 error
+	var _write_err589 error
 	args := FolderWithdrawArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53663,40 +54013,40 @@ func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc584 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
+			_exc590 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc584.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := _exc590.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
+				_write_err589 = thrift.WrapTException(err2)
 			}
-			if _write_err583 != nil {
-				return false, thrift.WrapTException(_write_err583)
+			if _write_err589 != nil {
+				return false, thrift.WrapTException(_write_err589)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.REPLY, seqId); err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
+		_write_err589 = thrift.WrapTException(err2)
 	}
-	if _write_err583 != nil {
-		return false, thrift.WrapTException(_write_err583)
+	if _write_err589 != nil {
+		return false, thrift.WrapTException(_write_err589)
 	}
 	return true, err
 }
@@ -53706,7 +54056,7 @@ type folderProcessorStow struct {
 }
 
 func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err585 error
+	var _write_err591 error
 	args := FolderStowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53756,40 +54106,40 @@ func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc586 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
+			_exc592 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc586.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := _exc592.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
+				_write_err591 = thrift.WrapTException(err2)
 			}
-			if _write_err585 != nil {
-				return false, thrift.WrapTException(_write_err585)
+			if _write_err591 != nil {
+				return false, thrift.WrapTException(_write_err591)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.REPLY, seqId); err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
+		_write_err591 = thrift.WrapTException(err2)
 	}
-	if _write_err585 != nil {
-		return false, thrift.WrapTException(_write_err585)
+	if _write_err591 != nil {
+		return false, thrift.WrapTException(_write_err591)
 	}
 	return true, err
 }
@@ -53799,7 +54149,7 @@ type folderProcessorFollowOrdering struct {
 }
 
 func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err587 error
+	var _write_err593 error
 	args := FolderFollowOrderingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53849,40 +54199,40 @@ func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc588 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
+			_exc594 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+				_write_err593 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc588.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := _exc594.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
+				_write_err593 = thrift.WrapTException(err2)
 			}
-			if _write_err587 != nil {
-				return false, thrift.WrapTException(_write_err587)
+			if _write_err593 != nil {
+				return false, thrift.WrapTException(_write_err593)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.REPLY, seqId); err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+		_write_err593 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
+		_write_err593 = thrift.WrapTException(err2)
 	}
-	if _write_err587 != nil {
-		return false, thrift.WrapTException(_write_err587)
+	if _write_err593 != nil {
+		return false, thrift.WrapTException(_write_err593)
 	}
 	return true, err
 }
@@ -54632,11 +54982,11 @@ func (p *FolderLookArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem589 := &Node{}
-		if err := _elem589.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem589), err)
+		_elem595 := &Node{}
+		if err := _elem595.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem595), err)
 		}
-		p.Nodes = append(p.Nodes, _elem589)
+		p.Nodes = append(p.Nodes, _elem595)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54781,11 +55131,11 @@ func (p *FolderLookResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem590 := &Node{}
-		if err := _elem590.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem590), err)
+		_elem596 := &Node{}
+		if err := _elem596.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem596), err)
 		}
-		p.Success = append(p.Success, _elem590)
+		p.Success = append(p.Success, _elem596)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -54927,11 +55277,11 @@ func (p *FolderShareArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem591 := &Node{}
-		if err := _elem591.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem591), err)
+		_elem597 := &Node{}
+		if err := _elem597.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem597), err)
 		}
-		p.Nodes = append(p.Nodes, _elem591)
+		p.Nodes = append(p.Nodes, _elem597)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55076,11 +55426,11 @@ func (p *FolderShareResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem592 := &Refusal{}
-		if err := _elem592.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem592), err)
+		_elem598 := &Refusal{}
+		if err := _elem598.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem598), err)
 		}
-		p.Success = append(p.Success, _elem592)
+		p.Success = append(p.Success, _elem598)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55222,11 +55572,11 @@ func (p *FolderArrangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Arrangement, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem593 := &Arrangement{}
-		if err := _elem593.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem593), err)
+		_elem599 := &Arrangement{}
+		if err := _elem599.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem599), err)
 		}
-		p.Steps = append(p.Steps, _elem593)
+		p.Steps = append(p.Steps, _elem599)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55371,11 +55721,11 @@ func (p *FolderArrangeResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Arranged, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem594 := &Arranged{}
-		if err := _elem594.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem594), err)
+		_elem600 := &Arranged{}
+		if err := _elem600.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem600), err)
 		}
-		p.Success = append(p.Success, _elem594)
+		p.Success = append(p.Success, _elem600)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55517,11 +55867,11 @@ func (p *FolderStockArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem595 := &Part{}
-		if err := _elem595.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem595), err)
+		_elem601 := &Part{}
+		if err := _elem601.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem601), err)
 		}
-		p.Contents = append(p.Contents, _elem595)
+		p.Contents = append(p.Contents, _elem601)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55666,14 +56016,14 @@ func (p *FolderStockResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]Stock, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem596 Stock
+		var _elem602 Stock
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Stock(v)
-			_elem596 = temp
+			_elem602 = temp
 		}
-		p.Success = append(p.Success, _elem596)
+		p.Success = append(p.Success, _elem602)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55815,11 +56165,11 @@ func (p *FolderReadSharedArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem597 := &Range{}
-		if err := _elem597.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem597), err)
+		_elem603 := &Range{}
+		if err := _elem603.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem603), err)
 		}
-		p.Ranges = append(p.Ranges, _elem597)
+		p.Ranges = append(p.Ranges, _elem603)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55964,11 +56314,11 @@ func (p *FolderReadSharedResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem598 := &Span{}
-		if err := _elem598.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem598), err)
+		_elem604 := &Span{}
+		if err := _elem604.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem604), err)
 		}
-		p.Success = append(p.Success, _elem598)
+		p.Success = append(p.Success, _elem604)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56126,11 +56476,11 @@ func (p *FolderDiscardArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Unneeded = tSlice
 	for i := 0; i < size; i++ {
-		_elem599 := &Part{}
-		if err := _elem599.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem599), err)
+		_elem605 := &Part{}
+		if err := _elem605.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem605), err)
 		}
-		p.Unneeded = append(p.Unneeded, _elem599)
+		p.Unneeded = append(p.Unneeded, _elem605)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56146,11 +56496,11 @@ func (p *FolderDiscardArgs) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Needed = tSlice
 	for i := 0; i < size; i++ {
-		_elem600 := &Part{}
-		if err := _elem600.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem600), err)
+		_elem606 := &Part{}
+		if err := _elem606.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem606), err)
 		}
-		p.Needed = append(p.Needed, _elem600)
+		p.Needed = append(p.Needed, _elem606)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56561,11 +56911,11 @@ func (p *FolderStowArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem601 := &Part{}
-		if err := _elem601.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem601), err)
+		_elem607 := &Part{}
+		if err := _elem607.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem607), err)
 		}
-		p.Contents = append(p.Contents, _elem601)
+		p.Contents = append(p.Contents, _elem607)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -57055,18 +57405,18 @@ func (p *DevicesClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args602 DevicesHelloArgs
-	_args602.Version = version
-	var _result604 DevicesHelloResult
-	var _meta603 thrift.ResponseMeta
-	_meta603, _err = p.Client_().Call(ctx, "hello", &_args602, &_result604)
-	p.SetLastResponseMeta_(_meta603)
+	var _args608 DevicesHelloArgs
+	_args608.Version = version
+	var _result610 DevicesHelloResult
+	var _meta609 thrift.ResponseMeta
+	_meta609, _err = p.Client_().Call(ctx, "hello", &_args608, &_result610)
+	p.SetLastResponseMeta_(_meta609)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result604.Failure != nil:
-		return _result604.Failure
+	case _result610.Failure != nil:
+		return _result610.Failure
 	}
 
 	return nil
@@ -57078,56 +57428,12 @@ func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
 //   - Settings
 //   - Attributes
 func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
-	var _args605 DevicesStartArgs
-	_args605.Settings = settings
-	_args605.Attributes = attributes
-	var _result607 DevicesStartResult
-	var _meta606 thrift.ResponseMeta
-	_meta606, _err = p.Client_().Call(ctx, "start", &_args605, &_result607)
-	p.SetLastResponseMeta_(_meta606)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result607.Failure != nil:
-		return _result607.Failure
-	}
-
-	return nil
-}
-
-// Parameters:
-//   - StorageOnly
-//   - Seconds
-//   - ReadOnly
-func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
-	var _args608 DevicesInviteArgs
-	_args608.StorageOnly = storageOnly
-	_args608.Seconds = seconds
-	_args608.ReadOnly = readOnly
-	var _result610 DevicesInviteResult
-	var _meta609 thrift.ResponseMeta
-	_meta609, _err = p.Client_().Call(ctx, "invite", &_args608, &_result610)
-	p.SetLastResponseMeta_(_meta609)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result610.Failure != nil:
-		return _r, _result610.Failure
-	}
-
-	return _result610.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Token
-func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
-	var _args611 DevicesJoinArgs
-	_args611.Token = token
-	var _result613 DevicesJoinResult
+	var _args611 DevicesStartArgs
+	_args611.Settings = settings
+	_args611.Attributes = attributes
+	var _result613 DevicesStartResult
 	var _meta612 thrift.ResponseMeta
-	_meta612, _err = p.Client_().Call(ctx, "join", &_args611, &_result613)
+	_meta612, _err = p.Client_().Call(ctx, "start", &_args611, &_result613)
 	p.SetLastResponseMeta_(_meta612)
 	if _err != nil {
 		return
@@ -57140,11 +57446,18 @@ func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
 	return nil
 }
 
-func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
-	var _args614 DevicesDevicesArgs
-	var _result616 DevicesDevicesResult
+// Parameters:
+//   - StorageOnly
+//   - Seconds
+//   - ReadOnly
+func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
+	var _args614 DevicesInviteArgs
+	_args614.StorageOnly = storageOnly
+	_args614.Seconds = seconds
+	_args614.ReadOnly = readOnly
+	var _result616 DevicesInviteResult
 	var _meta615 thrift.ResponseMeta
-	_meta615, _err = p.Client_().Call(ctx, "devices", &_args614, &_result616)
+	_meta615, _err = p.Client_().Call(ctx, "invite", &_args614, &_result616)
 	p.SetLastResponseMeta_(_meta615)
 	if _err != nil {
 		return
@@ -57157,6 +57470,43 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 	return _result616.GetSuccess(), nil
 }
 
+// Parameters:
+//   - Token
+func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
+	var _args617 DevicesJoinArgs
+	_args617.Token = token
+	var _result619 DevicesJoinResult
+	var _meta618 thrift.ResponseMeta
+	_meta618, _err = p.Client_().Call(ctx, "join", &_args617, &_result619)
+	p.SetLastResponseMeta_(_meta618)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result619.Failure != nil:
+		return _result619.Failure
+	}
+
+	return nil
+}
+
+func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
+	var _args620 DevicesDevicesArgs
+	var _result622 DevicesDevicesResult
+	var _meta621 thrift.ResponseMeta
+	_meta621, _err = p.Client_().Call(ctx, "devices", &_args620, &_result622)
+	p.SetLastResponseMeta_(_meta621)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result622.Failure != nil:
+		return _r, _result622.Failure
+	}
+
+	return _result622.GetSuccess(), nil
+}
+
 // Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
 //
 // Parameters:
@@ -57165,24 +57515,24 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 //   - Release
 //   - Force
 func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
-	var _args617 DevicesRemoveArgs
-	_args617.Name = name
-	_args617.Lost = lost
-	_args617.Release = release
-	_args617.Force = force
-	var _result619 DevicesRemoveResult
-	var _meta618 thrift.ResponseMeta
-	_meta618, _err = p.Client_().Call(ctx, "remove", &_args617, &_result619)
-	p.SetLastResponseMeta_(_meta618)
+	var _args623 DevicesRemoveArgs
+	_args623.Name = name
+	_args623.Lost = lost
+	_args623.Release = release
+	_args623.Force = force
+	var _result625 DevicesRemoveResult
+	var _meta624 thrift.ResponseMeta
+	_meta624, _err = p.Client_().Call(ctx, "remove", &_args623, &_result625)
+	p.SetLastResponseMeta_(_meta624)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result619.Failure != nil:
-		return _r, _result619.Failure
+	case _result625.Failure != nil:
+		return _r, _result625.Failure
 	}
 
-	return _result619.GetSuccess(), nil
+	return _result625.GetSuccess(), nil
 }
 
 // settings are keys of [backup].
@@ -57190,18 +57540,18 @@ func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, rele
 // Parameters:
 //   - Settings
 func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
-	var _args620 DevicesStartBackupArgs
-	_args620.Settings = settings
-	var _result622 DevicesStartBackupResult
-	var _meta621 thrift.ResponseMeta
-	_meta621, _err = p.Client_().Call(ctx, "startBackup", &_args620, &_result622)
-	p.SetLastResponseMeta_(_meta621)
+	var _args626 DevicesStartBackupArgs
+	_args626.Settings = settings
+	var _result628 DevicesStartBackupResult
+	var _meta627 thrift.ResponseMeta
+	_meta627, _err = p.Client_().Call(ctx, "startBackup", &_args626, &_result628)
+	p.SetLastResponseMeta_(_meta627)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result622.Failure != nil:
-		return _result622.Failure
+	case _result628.Failure != nil:
+		return _result628.Failure
 	}
 
 	return nil
@@ -57210,18 +57560,18 @@ func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]str
 // Parameters:
 //   - Erase
 func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
-	var _args623 DevicesStopBackupArgs
-	_args623.Erase = erase
-	var _result625 DevicesStopBackupResult
-	var _meta624 thrift.ResponseMeta
-	_meta624, _err = p.Client_().Call(ctx, "stopBackup", &_args623, &_result625)
-	p.SetLastResponseMeta_(_meta624)
+	var _args629 DevicesStopBackupArgs
+	_args629.Erase = erase
+	var _result631 DevicesStopBackupResult
+	var _meta630 thrift.ResponseMeta
+	_meta630, _err = p.Client_().Call(ctx, "stopBackup", &_args629, &_result631)
+	p.SetLastResponseMeta_(_meta630)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result625.Failure != nil:
-		return _result625.Failure
+	case _result631.Failure != nil:
+		return _result631.Failure
 	}
 
 	return nil
@@ -57232,22 +57582,22 @@ func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error)
 // Parameters:
 //   - Now
 func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
-	var _args626 DevicesBackupArgs
-	_args626.Now = now
-	var _result628 DevicesBackupResult
-	var _meta627 thrift.ResponseMeta
-	_meta627, _err = p.Client_().Call(ctx, "backup", &_args626, &_result628)
-	p.SetLastResponseMeta_(_meta627)
+	var _args632 DevicesBackupArgs
+	_args632.Now = now
+	var _result634 DevicesBackupResult
+	var _meta633 thrift.ResponseMeta
+	_meta633, _err = p.Client_().Call(ctx, "backup", &_args632, &_result634)
+	p.SetLastResponseMeta_(_meta633)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result628.Failure != nil:
-		return _r, _result628.Failure
+	case _result634.Failure != nil:
+		return _r, _result634.Failure
 	}
 
-	if _ret629 := _result628.GetSuccess(); _ret629 != nil {
-		return _ret629, nil
+	if _ret635 := _result634.GetSuccess(); _ret635 != nil {
+		return _ret635, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -57258,23 +57608,23 @@ func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus,
 //   - Device
 //   - Key
 func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
-	var _args630 DevicesRecoverArgs
-	_args630.Device = device
-	_args630.Key = key
-	var _result632 DevicesRecoverResult
-	var _meta631 thrift.ResponseMeta
-	_meta631, _err = p.Client_().Call(ctx, "recover", &_args630, &_result632)
-	p.SetLastResponseMeta_(_meta631)
+	var _args636 DevicesRecoverArgs
+	_args636.Device = device
+	_args636.Key = key
+	var _result638 DevicesRecoverResult
+	var _meta637 thrift.ResponseMeta
+	_meta637, _err = p.Client_().Call(ctx, "recover", &_args636, &_result638)
+	p.SetLastResponseMeta_(_meta637)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result632.Failure != nil:
-		return _r, _result632.Failure
+	case _result638.Failure != nil:
+		return _r, _result638.Failure
 	}
 
-	if _ret633 := _result632.GetSuccess(); _ret633 != nil {
-		return _ret633, nil
+	if _ret639 := _result638.GetSuccess(); _ret639 != nil {
+		return _ret639, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
 }
@@ -57286,20 +57636,20 @@ func (p *DevicesClient) Recover(ctx context.Context, device string, key string) 
 //   - SetIgnore
 //   - Ignore
 func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
-	var _args634 DevicesStartSyncArgs
-	_args634.Filter = filter
-	_args634.SetIgnore = setIgnore
-	_args634.Ignore = ignore
-	var _result636 DevicesStartSyncResult
-	var _meta635 thrift.ResponseMeta
-	_meta635, _err = p.Client_().Call(ctx, "startSync", &_args634, &_result636)
-	p.SetLastResponseMeta_(_meta635)
+	var _args640 DevicesStartSyncArgs
+	_args640.Filter = filter
+	_args640.SetIgnore = setIgnore
+	_args640.Ignore = ignore
+	var _result642 DevicesStartSyncResult
+	var _meta641 thrift.ResponseMeta
+	_meta641, _err = p.Client_().Call(ctx, "startSync", &_args640, &_result642)
+	p.SetLastResponseMeta_(_meta641)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result636.Failure != nil:
-		return _result636.Failure
+	case _result642.Failure != nil:
+		return _result642.Failure
 	}
 
 	return nil
@@ -57310,18 +57660,18 @@ func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore 
 // Parameters:
 //   - Force
 func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
-	var _args637 DevicesStopSyncArgs
-	_args637.Force = force
-	var _result639 DevicesStopSyncResult
-	var _meta638 thrift.ResponseMeta
-	_meta638, _err = p.Client_().Call(ctx, "stopSync", &_args637, &_result639)
-	p.SetLastResponseMeta_(_meta638)
+	var _args643 DevicesStopSyncArgs
+	_args643.Force = force
+	var _result645 DevicesStopSyncResult
+	var _meta644 thrift.ResponseMeta
+	_meta644, _err = p.Client_().Call(ctx, "stopSync", &_args643, &_result645)
+	p.SetLastResponseMeta_(_meta644)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result639.Failure != nil:
-		return _result639.Failure
+	case _result645.Failure != nil:
+		return _result645.Failure
 	}
 
 	return nil
@@ -57332,22 +57682,22 @@ func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
 // Parameters:
 //   - Now
 func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
-	var _args640 DevicesSyncArgs
-	_args640.Now = now
-	var _result642 DevicesSyncResult
-	var _meta641 thrift.ResponseMeta
-	_meta641, _err = p.Client_().Call(ctx, "sync", &_args640, &_result642)
-	p.SetLastResponseMeta_(_meta641)
+	var _args646 DevicesSyncArgs
+	_args646.Now = now
+	var _result648 DevicesSyncResult
+	var _meta647 thrift.ResponseMeta
+	_meta647, _err = p.Client_().Call(ctx, "sync", &_args646, &_result648)
+	p.SetLastResponseMeta_(_meta647)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result642.Failure != nil:
-		return _r, _result642.Failure
+	case _result648.Failure != nil:
+		return _r, _result648.Failure
 	}
 
-	if _ret643 := _result642.GetSuccess(); _ret643 != nil {
-		return _ret643, nil
+	if _ret649 := _result648.GetSuccess(); _ret649 != nil {
+		return _ret649, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
 }
@@ -57358,56 +57708,12 @@ func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _er
 //   - Name
 //   - After
 func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
-	var _args644 DevicesTrashArgs
-	_args644.Name = name
-	_args644.After = after
-	var _result646 DevicesTrashResult
-	var _meta645 thrift.ResponseMeta
-	_meta645, _err = p.Client_().Call(ctx, "trash", &_args644, &_result646)
-	p.SetLastResponseMeta_(_meta645)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result646.Failure != nil:
-		return _r, _result646.Failure
-	}
-
-	return _result646.GetSuccess(), nil
-}
-
-// Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
-//
-// Parameters:
-//   - Name
-//   - ID
-func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
-	var _args647 DevicesUntrashArgs
-	_args647.Name = name
-	_args647.ID = id
-	var _result649 DevicesUntrashResult
-	var _meta648 thrift.ResponseMeta
-	_meta648, _err = p.Client_().Call(ctx, "untrash", &_args647, &_result649)
-	p.SetLastResponseMeta_(_meta648)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result649.Failure != nil:
-		return _r, _result649.Failure
-	}
-
-	return _result649.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Name
-func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
-	var _args650 DevicesEmptyTrashArgs
+	var _args650 DevicesTrashArgs
 	_args650.Name = name
-	var _result652 DevicesEmptyTrashResult
+	_args650.After = after
+	var _result652 DevicesTrashResult
 	var _meta651 thrift.ResponseMeta
-	_meta651, _err = p.Client_().Call(ctx, "emptyTrash", &_args650, &_result652)
+	_meta651, _err = p.Client_().Call(ctx, "trash", &_args650, &_result652)
 	p.SetLastResponseMeta_(_meta651)
 	if _err != nil {
 		return
@@ -57420,18 +57726,18 @@ func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, 
 	return _result652.GetSuccess(), nil
 }
 
-// These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
+// Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
 //
 // Parameters:
-//   - Path
-//   - Text
-func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
-	var _args653 DevicesPlanPoliciesArgs
-	_args653.Path = path
-	_args653.Text = text
-	var _result655 DevicesPlanPoliciesResult
+//   - Name
+//   - ID
+func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
+	var _args653 DevicesUntrashArgs
+	_args653.Name = name
+	_args653.ID = id
+	var _result655 DevicesUntrashResult
 	var _meta654 thrift.ResponseMeta
-	_meta654, _err = p.Client_().Call(ctx, "planPolicies", &_args653, &_result655)
+	_meta654, _err = p.Client_().Call(ctx, "untrash", &_args653, &_result655)
 	p.SetLastResponseMeta_(_meta654)
 	if _err != nil {
 		return
@@ -57444,11 +57750,14 @@ func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text stri
 	return _result655.GetSuccess(), nil
 }
 
-func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
-	var _args656 DevicesPolicyStatusArgs
-	var _result658 DevicesPolicyStatusResult
+// Parameters:
+//   - Name
+func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
+	var _args656 DevicesEmptyTrashArgs
+	_args656.Name = name
+	var _result658 DevicesEmptyTrashResult
 	var _meta657 thrift.ResponseMeta
-	_meta657, _err = p.Client_().Call(ctx, "policyStatus", &_args656, &_result658)
+	_meta657, _err = p.Client_().Call(ctx, "emptyTrash", &_args656, &_result658)
 	p.SetLastResponseMeta_(_meta657)
 	if _err != nil {
 		return
@@ -57461,37 +57770,35 @@ func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error
 	return _result658.GetSuccess(), nil
 }
 
-// With newQuorum, files are ordered by a new log, among the replicas that there are now.
+// These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
 //
 // Parameters:
 //   - Path
 //   - Text
-//   - NewQuorum_
-func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
-	var _args659 DevicesApplyPoliciesArgs
+func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
+	var _args659 DevicesPlanPoliciesArgs
 	_args659.Path = path
 	_args659.Text = text
-	_args659.NewQuorum_ = newQuorum
-	var _result661 DevicesApplyPoliciesResult
+	var _result661 DevicesPlanPoliciesResult
 	var _meta660 thrift.ResponseMeta
-	_meta660, _err = p.Client_().Call(ctx, "applyPolicies", &_args659, &_result661)
+	_meta660, _err = p.Client_().Call(ctx, "planPolicies", &_args659, &_result661)
 	p.SetLastResponseMeta_(_meta660)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result661.Failure != nil:
-		return _result661.Failure
+		return _r, _result661.Failure
 	}
 
-	return nil
+	return _result661.GetSuccess(), nil
 }
 
-func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
-	var _args662 DevicesPolicyTextArgs
-	var _result664 DevicesPolicyTextResult
+func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
+	var _args662 DevicesPolicyStatusArgs
+	var _result664 DevicesPolicyStatusResult
 	var _meta663 thrift.ResponseMeta
-	_meta663, _err = p.Client_().Call(ctx, "policyText", &_args662, &_result664)
+	_meta663, _err = p.Client_().Call(ctx, "policyStatus", &_args662, &_result664)
 	p.SetLastResponseMeta_(_meta663)
 	if _err != nil {
 		return
@@ -57504,20 +57811,20 @@ func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) 
 	return _result664.GetSuccess(), nil
 }
 
-// settings are keys of [[offer]]. Without any, the offer is taken out.
+// With newQuorum, files are ordered by a new log, among the replicas that there are now.
 //
 // Parameters:
-//   - Name
-//   - Settings
-//   - Environment
-func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args665 DevicesSetOfferArgs
-	_args665.Name = name
-	_args665.Settings = settings
-	_args665.Environment = environment
-	var _result667 DevicesSetOfferResult
+//   - Path
+//   - Text
+//   - NewQuorum_
+func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
+	var _args665 DevicesApplyPoliciesArgs
+	_args665.Path = path
+	_args665.Text = text
+	_args665.NewQuorum_ = newQuorum
+	var _result667 DevicesApplyPoliciesResult
 	var _meta666 thrift.ResponseMeta
-	_meta666, _err = p.Client_().Call(ctx, "setOffer", &_args665, &_result667)
+	_meta666, _err = p.Client_().Call(ctx, "applyPolicies", &_args665, &_result667)
 	p.SetLastResponseMeta_(_meta666)
 	if _err != nil {
 		return
@@ -57530,40 +57837,37 @@ func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[
 	return nil
 }
 
-// The shim's call for a name whose consistency is not eventual. It returns when that has what it promises.
-//
-// Parameters:
-//   - Name
-//   - Moment
-func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
-	var _args668 DevicesOrderArgs
-	_args668.Name = name
-	_args668.Moment = moment
-	var _result670 DevicesOrderResult
+func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
+	var _args668 DevicesPolicyTextArgs
+	var _result670 DevicesPolicyTextResult
 	var _meta669 thrift.ResponseMeta
-	_meta669, _err = p.Client_().Call(ctx, "order", &_args668, &_result670)
+	_meta669, _err = p.Client_().Call(ctx, "policyText", &_args668, &_result670)
 	p.SetLastResponseMeta_(_meta669)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result670.Failure != nil:
-		return _result670.Failure
+		return _r, _result670.Failure
 	}
 
-	return nil
+	return _result670.GetSuccess(), nil
 }
 
-// settings are keys of [cloudlet].
+// settings are keys of [[offer]]. Without any, the offer is taken out.
 //
 // Parameters:
+//   - Name
 //   - Settings
-func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]string) (_err error) {
-	var _args671 DevicesStartCloudletArgs
+//   - Environment
+func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
+	var _args671 DevicesSetOfferArgs
+	_args671.Name = name
 	_args671.Settings = settings
-	var _result673 DevicesStartCloudletResult
+	_args671.Environment = environment
+	var _result673 DevicesSetOfferResult
 	var _meta672 thrift.ResponseMeta
-	_meta672, _err = p.Client_().Call(ctx, "startCloudlet", &_args671, &_result673)
+	_meta672, _err = p.Client_().Call(ctx, "setOffer", &_args671, &_result673)
 	p.SetLastResponseMeta_(_meta672)
 	if _err != nil {
 		return
@@ -57576,16 +57880,18 @@ func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]s
 	return nil
 }
 
-// With force, it goes ahead although the peers may have the only copy of something.
+// The shim's call for a name whose consistency is not eventual. It returns when that has what it promises.
 //
 // Parameters:
-//   - Force
-func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err error) {
-	var _args674 DevicesStopCloudletArgs
-	_args674.Force = force
-	var _result676 DevicesStopCloudletResult
+//   - Name
+//   - Moment
+func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
+	var _args674 DevicesOrderArgs
+	_args674.Name = name
+	_args674.Moment = moment
+	var _result676 DevicesOrderResult
 	var _meta675 thrift.ResponseMeta
-	_meta675, _err = p.Client_().Call(ctx, "stopCloudlet", &_args674, &_result676)
+	_meta675, _err = p.Client_().Call(ctx, "order", &_args674, &_result676)
 	p.SetLastResponseMeta_(_meta675)
 	if _err != nil {
 		return
@@ -57598,27 +57904,71 @@ func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err erro
 	return nil
 }
 
-// With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking.
+// settings are keys of [cloudlet].
 //
 // Parameters:
-//   - Now
-func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error) {
-	var _args677 DevicesCloudletArgs
-	_args677.Now = now
-	var _result679 DevicesCloudletResult
+//   - Settings
+func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]string) (_err error) {
+	var _args677 DevicesStartCloudletArgs
+	_args677.Settings = settings
+	var _result679 DevicesStartCloudletResult
 	var _meta678 thrift.ResponseMeta
-	_meta678, _err = p.Client_().Call(ctx, "cloudlet", &_args677, &_result679)
+	_meta678, _err = p.Client_().Call(ctx, "startCloudlet", &_args677, &_result679)
 	p.SetLastResponseMeta_(_meta678)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result679.Failure != nil:
-		return _r, _result679.Failure
+		return _result679.Failure
 	}
 
-	if _ret680 := _result679.GetSuccess(); _ret680 != nil {
-		return _ret680, nil
+	return nil
+}
+
+// With force, it goes ahead although the peers may have the only copy of something.
+//
+// Parameters:
+//   - Force
+func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err error) {
+	var _args680 DevicesStopCloudletArgs
+	_args680.Force = force
+	var _result682 DevicesStopCloudletResult
+	var _meta681 thrift.ResponseMeta
+	_meta681, _err = p.Client_().Call(ctx, "stopCloudlet", &_args680, &_result682)
+	p.SetLastResponseMeta_(_meta681)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result682.Failure != nil:
+		return _result682.Failure
+	}
+
+	return nil
+}
+
+// With now, it first uploads what has changed, restores what is lost, and makes the copies that are lacking.
+//
+// Parameters:
+//   - Now
+func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error) {
+	var _args683 DevicesCloudletArgs
+	_args683.Now = now
+	var _result685 DevicesCloudletResult
+	var _meta684 thrift.ResponseMeta
+	_meta684, _err = p.Client_().Call(ctx, "cloudlet", &_args683, &_result685)
+	p.SetLastResponseMeta_(_meta684)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result685.Failure != nil:
+		return _r, _result685.Failure
+	}
+
+	if _ret686 := _result685.GetSuccess(); _ret686 != nil {
+		return _ret686, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "cloudlet failed: unknown result")
 }
@@ -57643,33 +57993,33 @@ func (p *DevicesProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDevicesProcessor(handler Devices) *DevicesProcessor {
 
-	self681 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self681.processorMap["hello"] = &devicesProcessorHello{handler: handler}
-	self681.processorMap["start"] = &devicesProcessorStart{handler: handler}
-	self681.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
-	self681.processorMap["join"] = &devicesProcessorJoin{handler: handler}
-	self681.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
-	self681.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
-	self681.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
-	self681.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
-	self681.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
-	self681.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
-	self681.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
-	self681.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
-	self681.processorMap["sync"] = &devicesProcessorSync{handler: handler}
-	self681.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
-	self681.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
-	self681.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
-	self681.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
-	self681.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
-	self681.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
-	self681.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
-	self681.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
-	self681.processorMap["order"] = &devicesProcessorOrder{handler: handler}
-	self681.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
-	self681.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
-	self681.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
-	return self681
+	self687 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self687.processorMap["hello"] = &devicesProcessorHello{handler: handler}
+	self687.processorMap["start"] = &devicesProcessorStart{handler: handler}
+	self687.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
+	self687.processorMap["join"] = &devicesProcessorJoin{handler: handler}
+	self687.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
+	self687.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
+	self687.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
+	self687.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
+	self687.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
+	self687.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
+	self687.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
+	self687.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
+	self687.processorMap["sync"] = &devicesProcessorSync{handler: handler}
+	self687.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
+	self687.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
+	self687.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
+	self687.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
+	self687.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
+	self687.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
+	self687.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
+	self687.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
+	self687.processorMap["order"] = &devicesProcessorOrder{handler: handler}
+	self687.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
+	self687.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
+	self687.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
+	return self687
 }
 
 func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -57682,12 +58032,12 @@ func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x682 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x688 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x682.Write(ctx, oprot)
+	x688.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x682
+	return false, x688
 
 }
 
@@ -57696,7 +58046,7 @@ type devicesProcessorHello struct {
 }
 
 func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err683 error
+	var _write_err689 error
 	args := DevicesHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57746,40 +58096,40 @@ func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc684 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc690 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err683 = thrift.WrapTException(err2)
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc684.Write(ctx, oprot); _write_err683 == nil && err2 != nil {
-				_write_err683 = thrift.WrapTException(err2)
+			if err2 := _exc690.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err683 == nil && err2 != nil {
-				_write_err683 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err683 == nil && err2 != nil {
-				_write_err683 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
+				_write_err689 = thrift.WrapTException(err2)
 			}
-			if _write_err683 != nil {
-				return false, thrift.WrapTException(_write_err683)
+			if _write_err689 != nil {
+				return false, thrift.WrapTException(_write_err689)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err683 = thrift.WrapTException(err2)
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err683 == nil && err2 != nil {
-		_write_err683 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err683 == nil && err2 != nil {
-		_write_err683 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err683 == nil && err2 != nil {
-		_write_err683 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
+		_write_err689 = thrift.WrapTException(err2)
 	}
-	if _write_err683 != nil {
-		return false, thrift.WrapTException(_write_err683)
+	if _write_err689 != nil {
+		return false, thrift.WrapTException(_write_err689)
 	}
 	return true, err
 }
@@ -57789,7 +58139,7 @@ type devicesProcessorStart struct {
 }
 
 func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err685 error
+	var _write_err691 error
 	args := DevicesStartArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57839,40 +58189,40 @@ func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc686 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
+			_exc692 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err685 = thrift.WrapTException(err2)
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc686.Write(ctx, oprot); _write_err685 == nil && err2 != nil {
-				_write_err685 = thrift.WrapTException(err2)
+			if err2 := _exc692.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err685 == nil && err2 != nil {
-				_write_err685 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err685 == nil && err2 != nil {
-				_write_err685 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
+				_write_err691 = thrift.WrapTException(err2)
 			}
-			if _write_err685 != nil {
-				return false, thrift.WrapTException(_write_err685)
+			if _write_err691 != nil {
+				return false, thrift.WrapTException(_write_err691)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.REPLY, seqId); err2 != nil {
-		_write_err685 = thrift.WrapTException(err2)
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err685 == nil && err2 != nil {
-		_write_err685 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err685 == nil && err2 != nil {
-		_write_err685 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err685 == nil && err2 != nil {
-		_write_err685 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
+		_write_err691 = thrift.WrapTException(err2)
 	}
-	if _write_err685 != nil {
-		return false, thrift.WrapTException(_write_err685)
+	if _write_err691 != nil {
+		return false, thrift.WrapTException(_write_err691)
 	}
 	return true, err
 }
@@ -57882,7 +58232,7 @@ type devicesProcessorInvite struct {
 }
 
 func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err687 error
+	var _write_err693 error
 	args := DevicesInviteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57932,21 +58282,21 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc688 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
+			_exc694 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err687 = thrift.WrapTException(err2)
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc688.Write(ctx, oprot); _write_err687 == nil && err2 != nil {
-				_write_err687 = thrift.WrapTException(err2)
+			if err2 := _exc694.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err687 == nil && err2 != nil {
-				_write_err687 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err687 == nil && err2 != nil {
-				_write_err687 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
+				_write_err693 = thrift.WrapTException(err2)
 			}
-			if _write_err687 != nil {
-				return false, thrift.WrapTException(_write_err687)
+			if _write_err693 != nil {
+				return false, thrift.WrapTException(_write_err693)
 			}
 			return true, err
 		}
@@ -57955,19 +58305,19 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.REPLY, seqId); err2 != nil {
-		_write_err687 = thrift.WrapTException(err2)
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err687 == nil && err2 != nil {
-		_write_err687 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err687 == nil && err2 != nil {
-		_write_err687 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err687 == nil && err2 != nil {
-		_write_err687 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
+		_write_err693 = thrift.WrapTException(err2)
 	}
-	if _write_err687 != nil {
-		return false, thrift.WrapTException(_write_err687)
+	if _write_err693 != nil {
+		return false, thrift.WrapTException(_write_err693)
 	}
 	return true, err
 }
@@ -57977,7 +58327,7 @@ type devicesProcessorJoin struct {
 }
 
 func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err689 error
+	var _write_err695 error
 	args := DevicesJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58027,40 +58377,40 @@ func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc690 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc696 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc690.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+			if err2 := _exc696.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
+				_write_err695 = thrift.WrapTException(err2)
 			}
-			if _write_err689 != nil {
-				return false, thrift.WrapTException(_write_err689)
+			if _write_err695 != nil {
+				return false, thrift.WrapTException(_write_err695)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
+		_write_err695 = thrift.WrapTException(err2)
 	}
-	if _write_err689 != nil {
-		return false, thrift.WrapTException(_write_err689)
+	if _write_err695 != nil {
+		return false, thrift.WrapTException(_write_err695)
 	}
 	return true, err
 }
@@ -58070,7 +58420,7 @@ type devicesProcessorDevices struct {
 }
 
 func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err691 error
+	var _write_err697 error
 	args := DevicesDevicesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58120,21 +58470,21 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc692 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
+			_exc698 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc692.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+			if err2 := _exc698.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
+				_write_err697 = thrift.WrapTException(err2)
 			}
-			if _write_err691 != nil {
-				return false, thrift.WrapTException(_write_err691)
+			if _write_err697 != nil {
+				return false, thrift.WrapTException(_write_err697)
 			}
 			return true, err
 		}
@@ -58143,19 +58493,19 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.REPLY, seqId); err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
+		_write_err697 = thrift.WrapTException(err2)
 	}
-	if _write_err691 != nil {
-		return false, thrift.WrapTException(_write_err691)
+	if _write_err697 != nil {
+		return false, thrift.WrapTException(_write_err697)
 	}
 	return true, err
 }
@@ -58165,7 +58515,7 @@ type devicesProcessorRemove struct {
 }
 
 func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err693 error
+	var _write_err699 error
 	args := DevicesRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58215,21 +58565,21 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc694 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc700 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc694.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+			if err2 := _exc700.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
+				_write_err699 = thrift.WrapTException(err2)
 			}
-			if _write_err693 != nil {
-				return false, thrift.WrapTException(_write_err693)
+			if _write_err699 != nil {
+				return false, thrift.WrapTException(_write_err699)
 			}
 			return true, err
 		}
@@ -58238,19 +58588,19 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
+		_write_err699 = thrift.WrapTException(err2)
 	}
-	if _write_err693 != nil {
-		return false, thrift.WrapTException(_write_err693)
+	if _write_err699 != nil {
+		return false, thrift.WrapTException(_write_err699)
 	}
 	return true, err
 }
@@ -58260,7 +58610,7 @@ type devicesProcessorStartBackup struct {
 }
 
 func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err695 error
+	var _write_err701 error
 	args := DevicesStartBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58310,40 +58660,40 @@ func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc696 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
+			_exc702 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc696.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+			if err2 := _exc702.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
+				_write_err701 = thrift.WrapTException(err2)
 			}
-			if _write_err695 != nil {
-				return false, thrift.WrapTException(_write_err695)
+			if _write_err701 != nil {
+				return false, thrift.WrapTException(_write_err701)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
+		_write_err701 = thrift.WrapTException(err2)
 	}
-	if _write_err695 != nil {
-		return false, thrift.WrapTException(_write_err695)
+	if _write_err701 != nil {
+		return false, thrift.WrapTException(_write_err701)
 	}
 	return true, err
 }
@@ -58353,7 +58703,7 @@ type devicesProcessorStopBackup struct {
 }
 
 func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err697 error
+	var _write_err703 error
 	args := DevicesStopBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58403,40 +58753,40 @@ func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc698 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
+			_exc704 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc698.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+			if err2 := _exc704.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
+				_write_err703 = thrift.WrapTException(err2)
 			}
-			if _write_err697 != nil {
-				return false, thrift.WrapTException(_write_err697)
+			if _write_err703 != nil {
+				return false, thrift.WrapTException(_write_err703)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
+		_write_err703 = thrift.WrapTException(err2)
 	}
-	if _write_err697 != nil {
-		return false, thrift.WrapTException(_write_err697)
+	if _write_err703 != nil {
+		return false, thrift.WrapTException(_write_err703)
 	}
 	return true, err
 }
@@ -58446,7 +58796,7 @@ type devicesProcessorBackup struct {
 }
 
 func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err699 error
+	var _write_err705 error
 	args := DevicesBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58496,21 +58846,21 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc700 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc706 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc700.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+			if err2 := _exc706.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
+				_write_err705 = thrift.WrapTException(err2)
 			}
-			if _write_err699 != nil {
-				return false, thrift.WrapTException(_write_err699)
+			if _write_err705 != nil {
+				return false, thrift.WrapTException(_write_err705)
 			}
 			return true, err
 		}
@@ -58519,19 +58869,19 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
+		_write_err705 = thrift.WrapTException(err2)
 	}
-	if _write_err699 != nil {
-		return false, thrift.WrapTException(_write_err699)
+	if _write_err705 != nil {
+		return false, thrift.WrapTException(_write_err705)
 	}
 	return true, err
 }
@@ -58541,7 +58891,7 @@ type devicesProcessorRecover struct {
 }
 
 func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err701 error
+	var _write_err707 error
 	args := DevicesRecoverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58591,21 +58941,21 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc702 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
+			_exc708 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc702.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+			if err2 := _exc708.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
+				_write_err707 = thrift.WrapTException(err2)
 			}
-			if _write_err701 != nil {
-				return false, thrift.WrapTException(_write_err701)
+			if _write_err707 != nil {
+				return false, thrift.WrapTException(_write_err707)
 			}
 			return true, err
 		}
@@ -58614,19 +58964,19 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.REPLY, seqId); err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
+		_write_err707 = thrift.WrapTException(err2)
 	}
-	if _write_err701 != nil {
-		return false, thrift.WrapTException(_write_err701)
+	if _write_err707 != nil {
+		return false, thrift.WrapTException(_write_err707)
 	}
 	return true, err
 }
@@ -58636,7 +58986,7 @@ type devicesProcessorStartSync struct {
 }
 
 func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err703 error
+	var _write_err709 error
 	args := DevicesStartSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58686,40 +59036,40 @@ func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc704 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
+			_exc710 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc704.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+			if err2 := _exc710.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
+				_write_err709 = thrift.WrapTException(err2)
 			}
-			if _write_err703 != nil {
-				return false, thrift.WrapTException(_write_err703)
+			if _write_err709 != nil {
+				return false, thrift.WrapTException(_write_err709)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
+		_write_err709 = thrift.WrapTException(err2)
 	}
-	if _write_err703 != nil {
-		return false, thrift.WrapTException(_write_err703)
+	if _write_err709 != nil {
+		return false, thrift.WrapTException(_write_err709)
 	}
 	return true, err
 }
@@ -58729,7 +59079,7 @@ type devicesProcessorStopSync struct {
 }
 
 func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err705 error
+	var _write_err711 error
 	args := DevicesStopSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58779,40 +59129,40 @@ func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc706 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
+			_exc712 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc706.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+			if err2 := _exc712.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
+				_write_err711 = thrift.WrapTException(err2)
 			}
-			if _write_err705 != nil {
-				return false, thrift.WrapTException(_write_err705)
+			if _write_err711 != nil {
+				return false, thrift.WrapTException(_write_err711)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
+		_write_err711 = thrift.WrapTException(err2)
 	}
-	if _write_err705 != nil {
-		return false, thrift.WrapTException(_write_err705)
+	if _write_err711 != nil {
+		return false, thrift.WrapTException(_write_err711)
 	}
 	return true, err
 }
@@ -58822,7 +59172,7 @@ type devicesProcessorSync struct {
 }
 
 func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err707 error
+	var _write_err713 error
 	args := DevicesSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58872,21 +59222,21 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc708 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
+			_exc714 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc708.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+			if err2 := _exc714.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
+				_write_err713 = thrift.WrapTException(err2)
 			}
-			if _write_err707 != nil {
-				return false, thrift.WrapTException(_write_err707)
+			if _write_err713 != nil {
+				return false, thrift.WrapTException(_write_err713)
 			}
 			return true, err
 		}
@@ -58895,19 +59245,19 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.REPLY, seqId); err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
+		_write_err713 = thrift.WrapTException(err2)
 	}
-	if _write_err707 != nil {
-		return false, thrift.WrapTException(_write_err707)
+	if _write_err713 != nil {
+		return false, thrift.WrapTException(_write_err713)
 	}
 	return true, err
 }
@@ -58917,7 +59267,7 @@ type devicesProcessorTrash struct {
 }
 
 func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err709 error
+	var _write_err715 error
 	args := DevicesTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58967,21 +59317,21 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc710 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
+			_exc716 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc710.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+			if err2 := _exc716.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
+				_write_err715 = thrift.WrapTException(err2)
 			}
-			if _write_err709 != nil {
-				return false, thrift.WrapTException(_write_err709)
+			if _write_err715 != nil {
+				return false, thrift.WrapTException(_write_err715)
 			}
 			return true, err
 		}
@@ -58990,19 +59340,19 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.REPLY, seqId); err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
+		_write_err715 = thrift.WrapTException(err2)
 	}
-	if _write_err709 != nil {
-		return false, thrift.WrapTException(_write_err709)
+	if _write_err715 != nil {
+		return false, thrift.WrapTException(_write_err715)
 	}
 	return true, err
 }
@@ -59012,7 +59362,7 @@ type devicesProcessorUntrash struct {
 }
 
 func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err711 error
+	var _write_err717 error
 	args := DevicesUntrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59062,21 +59412,21 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc712 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
+			_exc718 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc712.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+			if err2 := _exc718.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
+				_write_err717 = thrift.WrapTException(err2)
 			}
-			if _write_err711 != nil {
-				return false, thrift.WrapTException(_write_err711)
+			if _write_err717 != nil {
+				return false, thrift.WrapTException(_write_err717)
 			}
 			return true, err
 		}
@@ -59085,19 +59435,19 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
+		_write_err717 = thrift.WrapTException(err2)
 	}
-	if _write_err711 != nil {
-		return false, thrift.WrapTException(_write_err711)
+	if _write_err717 != nil {
+		return false, thrift.WrapTException(_write_err717)
 	}
 	return true, err
 }
@@ -59107,7 +59457,7 @@ type devicesProcessorEmptyTrash struct {
 }
 
 func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err713 error
+	var _write_err719 error
 	args := DevicesEmptyTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59157,21 +59507,21 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc714 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
+			_exc720 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc714.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+			if err2 := _exc720.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
+				_write_err719 = thrift.WrapTException(err2)
 			}
-			if _write_err713 != nil {
-				return false, thrift.WrapTException(_write_err713)
+			if _write_err719 != nil {
+				return false, thrift.WrapTException(_write_err719)
 			}
 			return true, err
 		}
@@ -59180,19 +59530,19 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
+		_write_err719 = thrift.WrapTException(err2)
 	}
-	if _write_err713 != nil {
-		return false, thrift.WrapTException(_write_err713)
+	if _write_err719 != nil {
+		return false, thrift.WrapTException(_write_err719)
 	}
 	return true, err
 }
@@ -59202,7 +59552,7 @@ type devicesProcessorPlanPolicies struct {
 }
 
 func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err715 error
+	var _write_err721 error
 	args := DevicesPlanPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59252,21 +59602,21 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc716 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
+			_exc722 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc716.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+			if err2 := _exc722.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
+				_write_err721 = thrift.WrapTException(err2)
 			}
-			if _write_err715 != nil {
-				return false, thrift.WrapTException(_write_err715)
+			if _write_err721 != nil {
+				return false, thrift.WrapTException(_write_err721)
 			}
 			return true, err
 		}
@@ -59275,19 +59625,19 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
+		_write_err721 = thrift.WrapTException(err2)
 	}
-	if _write_err715 != nil {
-		return false, thrift.WrapTException(_write_err715)
+	if _write_err721 != nil {
+		return false, thrift.WrapTException(_write_err721)
 	}
 	return true, err
 }
@@ -59297,7 +59647,7 @@ type devicesProcessorPolicyStatus struct {
 }
 
 func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err717 error
+	var _write_err723 error
 	args := DevicesPolicyStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59347,21 +59697,21 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc718 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
+			_exc724 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc718.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+			if err2 := _exc724.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
+				_write_err723 = thrift.WrapTException(err2)
 			}
-			if _write_err717 != nil {
-				return false, thrift.WrapTException(_write_err717)
+			if _write_err723 != nil {
+				return false, thrift.WrapTException(_write_err723)
 			}
 			return true, err
 		}
@@ -59370,19 +59720,19 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.REPLY, seqId); err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
+		_write_err723 = thrift.WrapTException(err2)
 	}
-	if _write_err717 != nil {
-		return false, thrift.WrapTException(_write_err717)
+	if _write_err723 != nil {
+		return false, thrift.WrapTException(_write_err723)
 	}
 	return true, err
 }
@@ -59392,7 +59742,7 @@ type devicesProcessorApplyPolicies struct {
 }
 
 func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err719 error
+	var _write_err725 error
 	args := DevicesApplyPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59442,40 +59792,40 @@ func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc720 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
+			_exc726 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc720.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+			if err2 := _exc726.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
+				_write_err725 = thrift.WrapTException(err2)
 			}
-			if _write_err719 != nil {
-				return false, thrift.WrapTException(_write_err719)
+			if _write_err725 != nil {
+				return false, thrift.WrapTException(_write_err725)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
+		_write_err725 = thrift.WrapTException(err2)
 	}
-	if _write_err719 != nil {
-		return false, thrift.WrapTException(_write_err719)
+	if _write_err725 != nil {
+		return false, thrift.WrapTException(_write_err725)
 	}
 	return true, err
 }
@@ -59485,7 +59835,7 @@ type devicesProcessorPolicyText struct {
 }
 
 func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err721 error
+	var _write_err727 error
 	args := DevicesPolicyTextArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59535,21 +59885,21 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc722 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
+			_exc728 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc722.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+			if err2 := _exc728.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
+				_write_err727 = thrift.WrapTException(err2)
 			}
-			if _write_err721 != nil {
-				return false, thrift.WrapTException(_write_err721)
+			if _write_err727 != nil {
+				return false, thrift.WrapTException(_write_err727)
 			}
 			return true, err
 		}
@@ -59558,19 +59908,19 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.REPLY, seqId); err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
+		_write_err727 = thrift.WrapTException(err2)
 	}
-	if _write_err721 != nil {
-		return false, thrift.WrapTException(_write_err721)
+	if _write_err727 != nil {
+		return false, thrift.WrapTException(_write_err727)
 	}
 	return true, err
 }
@@ -59580,7 +59930,7 @@ type devicesProcessorSetOffer struct {
 }
 
 func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err723 error
+	var _write_err729 error
 	args := DevicesSetOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59630,40 +59980,40 @@ func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc724 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
+			_exc730 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc724.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+			if err2 := _exc730.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
+				_write_err729 = thrift.WrapTException(err2)
 			}
-			if _write_err723 != nil {
-				return false, thrift.WrapTException(_write_err723)
+			if _write_err729 != nil {
+				return false, thrift.WrapTException(_write_err729)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.REPLY, seqId); err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
+		_write_err729 = thrift.WrapTException(err2)
 	}
-	if _write_err723 != nil {
-		return false, thrift.WrapTException(_write_err723)
+	if _write_err729 != nil {
+		return false, thrift.WrapTException(_write_err729)
 	}
 	return true, err
 }
@@ -59673,7 +60023,7 @@ type devicesProcessorOrder struct {
 }
 
 func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err725 error
+	var _write_err731 error
 	args := DevicesOrderArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59723,40 +60073,40 @@ func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc726 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
+			_exc732 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc726.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+			if err2 := _exc732.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
+				_write_err731 = thrift.WrapTException(err2)
 			}
-			if _write_err725 != nil {
-				return false, thrift.WrapTException(_write_err725)
+			if _write_err731 != nil {
+				return false, thrift.WrapTException(_write_err731)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.REPLY, seqId); err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
+		_write_err731 = thrift.WrapTException(err2)
 	}
-	if _write_err725 != nil {
-		return false, thrift.WrapTException(_write_err725)
+	if _write_err731 != nil {
+		return false, thrift.WrapTException(_write_err731)
 	}
 	return true, err
 }
@@ -59766,7 +60116,7 @@ type devicesProcessorStartCloudlet struct {
 }
 
 func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err727 error
+	var _write_err733 error
 	args := DevicesStartCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59816,40 +60166,40 @@ func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc728 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
+			_exc734 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+				_write_err733 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc728.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+			if err2 := _exc734.Write(ctx, oprot); _write_err733 == nil && err2 != nil {
+				_write_err733 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err733 == nil && err2 != nil {
+				_write_err733 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err733 == nil && err2 != nil {
+				_write_err733 = thrift.WrapTException(err2)
 			}
-			if _write_err727 != nil {
-				return false, thrift.WrapTException(_write_err727)
+			if _write_err733 != nil {
+				return false, thrift.WrapTException(_write_err733)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+		_write_err733 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err733 == nil && err2 != nil {
+		_write_err733 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err733 == nil && err2 != nil {
+		_write_err733 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err733 == nil && err2 != nil {
+		_write_err733 = thrift.WrapTException(err2)
 	}
-	if _write_err727 != nil {
-		return false, thrift.WrapTException(_write_err727)
+	if _write_err733 != nil {
+		return false, thrift.WrapTException(_write_err733)
 	}
 	return true, err
 }
@@ -59859,7 +60209,7 @@ type devicesProcessorStopCloudlet struct {
 }
 
 func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err729 error
+	var _write_err735 error
 	args := DevicesStopCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59909,40 +60259,40 @@ func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc730 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
+			_exc736 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+				_write_err735 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc730.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+			if err2 := _exc736.Write(ctx, oprot); _write_err735 == nil && err2 != nil {
+				_write_err735 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err735 == nil && err2 != nil {
+				_write_err735 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err735 == nil && err2 != nil {
+				_write_err735 = thrift.WrapTException(err2)
 			}
-			if _write_err729 != nil {
-				return false, thrift.WrapTException(_write_err729)
+			if _write_err735 != nil {
+				return false, thrift.WrapTException(_write_err735)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+		_write_err735 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err735 == nil && err2 != nil {
+		_write_err735 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err735 == nil && err2 != nil {
+		_write_err735 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err735 == nil && err2 != nil {
+		_write_err735 = thrift.WrapTException(err2)
 	}
-	if _write_err729 != nil {
-		return false, thrift.WrapTException(_write_err729)
+	if _write_err735 != nil {
+		return false, thrift.WrapTException(_write_err735)
 	}
 	return true, err
 }
@@ -59952,7 +60302,7 @@ type devicesProcessorCloudlet struct {
 }
 
 func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err731 error
+	var _write_err737 error
 	args := DevicesCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60002,21 +60352,21 @@ func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc732 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
+			_exc738 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+				_write_err737 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc732.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+			if err2 := _exc738.Write(ctx, oprot); _write_err737 == nil && err2 != nil {
+				_write_err737 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err737 == nil && err2 != nil {
+				_write_err737 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err737 == nil && err2 != nil {
+				_write_err737 = thrift.WrapTException(err2)
 			}
-			if _write_err731 != nil {
-				return false, thrift.WrapTException(_write_err731)
+			if _write_err737 != nil {
+				return false, thrift.WrapTException(_write_err737)
 			}
 			return true, err
 		}
@@ -60025,19 +60375,19 @@ func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+		_write_err737 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err737 == nil && err2 != nil {
+		_write_err737 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err737 == nil && err2 != nil {
+		_write_err737 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err737 == nil && err2 != nil {
+		_write_err737 = thrift.WrapTException(err2)
 	}
-	if _write_err731 != nil {
-		return false, thrift.WrapTException(_write_err731)
+	if _write_err737 != nil {
+		return false, thrift.WrapTException(_write_err737)
 	}
 	return true, err
 }
@@ -60328,19 +60678,19 @@ func (p *DevicesStartArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key733 string
+		var _key739 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key733 = v
+			_key739 = v
 		}
-		var _val734 string
+		var _val740 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val734 = v
+			_val740 = v
 		}
-		p.Settings[_key733] = _val734
+		p.Settings[_key739] = _val740
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -60356,13 +60706,13 @@ func (p *DevicesStartArgs) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem735 string
+		var _elem741 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem735 = v
+			_elem741 = v
 		}
-		p.Attributes = append(p.Attributes, _elem735)
+		p.Attributes = append(p.Attributes, _elem741)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -61248,11 +61598,11 @@ func (p *DevicesDevicesResult) ReadField0(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Device, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem736 := &Device{}
-		if err := _elem736.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem736), err)
+		_elem742 := &Device{}
+		if err := _elem742.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem742), err)
 		}
-		p.Success = append(p.Success, _elem736)
+		p.Success = append(p.Success, _elem742)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -61647,13 +61997,13 @@ func (p *DevicesRemoveResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem737 string
+		var _elem743 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem737 = v
+			_elem743 = v
 		}
-		p.Success = append(p.Success, _elem737)
+		p.Success = append(p.Success, _elem743)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -61795,19 +62145,19 @@ func (p *DevicesStartBackupArgs) ReadField1(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key738 string
+		var _key744 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key738 = v
+			_key744 = v
 		}
-		var _val739 string
+		var _val745 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val739 = v
+			_val745 = v
 		}
-		p.Settings[_key738] = _val739
+		p.Settings[_key744] = _val745
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -62850,13 +63200,13 @@ func (p *DevicesStartSyncArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]string, 0, size)
 	p.Ignore = tSlice
 	for i := 0; i < size; i++ {
-		var _elem740 string
+		var _elem746 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem740 = v
+			_elem746 = v
 		}
-		p.Ignore = append(p.Ignore, _elem740)
+		p.Ignore = append(p.Ignore, _elem746)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -63749,11 +64099,11 @@ func (p *DevicesTrashResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Trashed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem741 := &Trashed{}
-		if err := _elem741.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem741), err)
+		_elem747 := &Trashed{}
+		if err := _elem747.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem747), err)
 		}
-		p.Success = append(p.Success, _elem741)
+		p.Success = append(p.Success, _elem747)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -65520,19 +65870,19 @@ func (p *DevicesSetOfferArgs) ReadField2(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key742 string
+		var _key748 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key742 = v
+			_key748 = v
 		}
-		var _val743 string
+		var _val749 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val743 = v
+			_val749 = v
 		}
-		p.Settings[_key742] = _val743
+		p.Settings[_key748] = _val749
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -65548,19 +65898,19 @@ func (p *DevicesSetOfferArgs) ReadField3(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key744 string
+		var _key750 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key744 = v
+			_key750 = v
 		}
-		var _val745 string
+		var _val751 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val745 = v
+			_val751 = v
 		}
-		p.Environment[_key744] = _val745
+		p.Environment[_key750] = _val751
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -66079,19 +66429,19 @@ func (p *DevicesStartCloudletArgs) ReadField1(ctx context.Context, iprot thrift.
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key746 string
+		var _key752 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key746 = v
+			_key752 = v
 		}
-		var _val747 string
+		var _val753 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val747 = v
+			_val753 = v
 		}
-		p.Settings[_key746] = _val747
+		p.Settings[_key752] = _val753
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)

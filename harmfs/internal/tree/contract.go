@@ -124,6 +124,21 @@ func (t *Tree) ReadItem(item, generation, offset int64, dst []byte) (zeros int64
 	return zeros, err
 }
 
+// WillRead has the kernel begin to read the first chunk of each item.
+func (t *Tree) WillRead(items []int64) {
+	for _, item := range items {
+		_ = t.withItem(item, func(n *Node) error { // ReadItem meets any failure again
+			return t.working(n, func() error {
+				fd, err := t.descriptor(n, false)
+				if err != nil {
+					return err
+				}
+				return unix.Fadvise(fd, 0, object.ChunkSize, unix.FADV_WILLNEED)
+			})
+		})
+	}
+}
+
 // readWhole fills all of dst, or returns the length of a hole that covers it. It needs n.mu.
 func (n *Node) readWhole(fd int, offset int64, dst []byte) (zeros int64, err error) {
 	if !n.whole() || offset < 0 || offset+int64(len(dst)) > n.size {
