@@ -9,18 +9,18 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
 // keptVariables are stored with a motif. The others may hold secrets, and would make runs differ for no reason.
-var keptVariables = regexp.MustCompile(`^(PATH|HOME|USER|LOGNAME|TZ|LANG|LANGUAGE|LC_[A-Z]+|PYTHONPATH|VIRTUAL_ENV|LD_LIBRARY_PATH)$`)
+var keptVariables = lazy.Regexp(`^(PATH|HOME|USER|LOGNAME|TZ|LANG|LANGUAGE|LC_[A-Z]+|PYTHONPATH|VIRTUAL_ENV|LD_LIBRARY_PATH)$`)
 
 // A request is a motif with its paths turned into names in the volume.
 type request struct {
@@ -64,7 +64,7 @@ func (f file) request(ctx context.Context, m Motif) (*request, error) {
 func environment(added map[string]string) map[string]string {
 	variables := map[string]string{}
 	for _, pair := range os.Environ() {
-		if key, value, _ := strings.Cut(pair, "="); keptVariables.MatchString(key) {
+		if key, value, _ := strings.Cut(pair, "="); keptVariables().MatchString(key) {
 			variables[key] = value
 		}
 	}
@@ -136,13 +136,13 @@ func (r *request) absolute(path string) string {
 	return r.Directory + "/" + path
 }
 
-var umaskLine = regexp.MustCompile(`\nUmask:\t(\d+)\n`)
+var umaskLine = lazy.Regexp(`\nUmask:\t(\d+)\n`)
 
 // newFileMode reads the umask without setting it, which would race with the program's other threads.
 func newFileMode() int32 {
 	status, _ := os.ReadFile("/proc/self/status")
 	umask := int64(0o022)
-	if match := umaskLine.FindSubmatch(status); match != nil {
+	if match := umaskLine().FindSubmatch(status); match != nil {
 		umask, _ = strconv.ParseInt(string(match[1]), 8, 32)
 	}
 	return int32(0o666 &^ umask)

@@ -6,25 +6,25 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/wake"
 )
 
 // flushPatience is how long LevelDB may take to write a journal out as a table.
 const flushPatience = 5 * time.Minute
 
-var journalName = regexp.MustCompile(`^\d+\.log$`)
+var journalName = lazy.Regexp(`^\d+\.log$`)
 
 func (db *DB) journals() (paths []string, err error) {
 	files, err := os.ReadDir(db.dir)
 	for _, file := range files {
-		if journalName.MatchString(file.Name()) {
+		if journalName().MatchString(file.Name()) {
 			paths = append(paths, filepath.Join(db.dir, file.Name()))
 		}
 	}

@@ -6,13 +6,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 
 	"github.com/cpuguy83/go-md2man/v2/md2man"
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 	"github.com/spf13/pflag"
+
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 func manualCommand() *cobra.Command {
@@ -53,8 +54,8 @@ func writePages(command *cobra.Command, manDir, section string) error {
 	if err := doc.GenMan(command, &doc.GenManHeader{Section: section, Source: "Harmonium " + versionNumber(), Manual: "Harmonium manual"}, &page); err != nil {
 		return err
 	}
-	text := optionSections.ReplaceAllString(page.String(), "$1")
-	if at := afterOptions.FindStringIndex(text); at != nil {
+	text := optionSections().ReplaceAllString(page.String(), "$1")
+	if at := afterOptions().FindStringIndex(text); at != nil {
 		text = text[:at[0]] + optionsSection(command) + text[at[0]:]
 	}
 	dir := filepath.Join(manDir, "man"+section)
@@ -65,13 +66,13 @@ func writePages(command *cobra.Command, manDir, section string) error {
 }
 
 var (
-	optionSections = regexp.MustCompile(`(?s)\.SH OPTIONS.*?(\.SH EXAMPLE|\.SH SEE ALSO|\z)`)
-	afterOptions   = regexp.MustCompile(`\.SH EXAMPLE|\.SH SEE ALSO|\z`)
-	markup         = regexp.MustCompile("[\\\\`*_<>\\[\\]]")
+	optionSections = lazy.Regexp(`(?s)\.SH OPTIONS.*?(\.SH EXAMPLE|\.SH SEE ALSO|\z)`)
+	afterOptions   = lazy.Regexp(`\.SH EXAMPLE|\.SH SEE ALSO|\z`)
+	markup         = lazy.Regexp("[\\\\`*_<>\\[\\]]")
 )
 
 // literal keeps help text from being taken for Markdown.
-func literal(text string) string { return markup.ReplaceAllString(text, `\$0`) }
+func literal(text string) string { return markup().ReplaceAllString(text, `\$0`) }
 
 // optionsSection replaces cobra's, which has --quota="" where the help has --quota SIZE.
 func optionsSection(command *cobra.Command) string {

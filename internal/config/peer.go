@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/size"
 )
@@ -90,14 +90,14 @@ func DefaultPeer() Peer {
 func DefaultBackup() Backup { return Backup{Delay: time.Minute, ToRemotes: true} }
 
 var (
-	deviceName   = regexp.MustCompile(`^[a-z0-9][a-z0-9_.-]{0,62}$`)
-	attributeKey = regexp.MustCompile(`^[a-z_][a-z0-9_]{0,31}$`)
-	hostName     = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,252}$`)
+	deviceName   = lazy.Regexp(`^[a-z0-9][a-z0-9_.-]{0,62}$`)
+	attributeKey = lazy.Regexp(`^[a-z_][a-z0-9_]{0,31}$`)
+	hostName     = lazy.Regexp(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,252}$`)
 )
 
 // DeviceName checks a device's name, which may be in any letter case, and returns it in lower case.
 func DeviceName(name string) (string, error) {
-	if lower := strings.ToLower(name); deviceName.MatchString(lower) {
+	if lower := strings.ToLower(name); deviceName().MatchString(lower) {
 		return lower, nil
 	}
 	return "", fmt.Errorf("%.40q cannot name a device; use up to 63 letters, digits, '-', '_' and '.'", name)
@@ -107,7 +107,7 @@ func DeviceName(name string) (string, error) {
 func Attribute(text string) (string, error) {
 	key, value, ok := strings.Cut(text, "=")
 	key, value = strings.ToLower(strings.TrimSpace(key)), strings.TrimSpace(value)
-	if !ok || !attributeKey.MatchString(key) || len(value) > mostValue || !utf8.ValidString(value) ||
+	if !ok || !attributeKey().MatchString(key) || len(value) > mostValue || !utf8.ValidString(value) ||
 		strings.ContainsFunc(value, func(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }) {
 		return "", fmt.Errorf("%.40q is no attribute; write it like fixed=true, with a key of up to 32 letters, digits and '_', and up to %d bytes of text", text, mostValue)
 	}
@@ -148,7 +148,7 @@ func Address(text string, listening bool) error {
 	number, notNumber := strconv.ParseUint(port, 10, 16)
 	ip, notIP := netip.ParseAddr(host)
 	anywhere := host == "" || ip.IsUnspecified()
-	if err != nil || notNumber != nil || ip.Zone() != "" || notIP != nil && host != "" && !hostName.MatchString(host) || !listening && (anywhere || number == 0) {
+	if err != nil || notNumber != nil || ip.Zone() != "" || notIP != nil && host != "" && !hostName().MatchString(host) || !listening && (anywhere || number == 0) {
 		return fmt.Errorf("%.60q is not HOST:PORT; write it like 192.168.1.5:7370, nas.local:7370 or [::1]:7370", text)
 	}
 	return nil

@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/size"
@@ -83,7 +83,7 @@ func ParsePolicies(path, text string) (*Policies, error) {
 	})
 	for i := 0; err == nil && i < len(tables["predicates"]); i++ {
 		err = tables["predicates"][i].apply(func(key string, value any) error {
-			if named[key] = fmt.Sprint(value); !attributeKey.MatchString(key) {
+			if named[key] = fmt.Sprint(value); !attributeKey().MatchString(key) {
 				return errors.New("a predicate's name has up to 32 letters, digits and '_'")
 			}
 			return rule.CheckSyntax(named[key])
@@ -165,11 +165,11 @@ func isSensed(key string, _ bool) bool {
 	return key == rule.Free || strings.HasPrefix(key, rule.Latency+".")
 }
 
-var copyCount = regexp.MustCompile(`^(>=|<=|==|=|≥|≤|atleast|atmost|exactly|)(\d{1,2})$`)
+var copyCount = lazy.Regexp(`^(>=|<=|==|=|≥|≤|atleast|atmost|exactly|)(\d{1,2})$`)
 
 func (p *Placement) relate(key, text string) error {
 	spelled := strings.ToLower(strings.Join(strings.Fields(text), ""))
-	switch match := copyCount.FindStringSubmatch(spelled); {
+	switch match := copyCount().FindStringSubmatch(spelled); {
 	case key == "max_cost":
 		cost, err := parseMoney(text)
 		p.MaxCost, p.Relation = &cost, fmt.Sprintf("max_cost %g", cost)

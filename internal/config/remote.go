@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"net/url"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/size"
 )
 
@@ -44,11 +44,11 @@ type Remote struct {
 // PeerScheme is that of a remote which the planner adds for what one member lends. Its host is the member's ID.
 const PeerScheme = "peer"
 
-var remoteName = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,31}$`)
+var remoteName = lazy.Regexp(`^[a-z0-9][a-z0-9_-]{0,31}$`)
 
 // RemoteName checks a remote's name, which may be in any letter case, and returns it in lower case.
 func RemoteName(name string) (string, error) {
-	if lower := strings.ToLower(name); remoteName.MatchString(lower) {
+	if lower := strings.ToLower(name); remoteName().MatchString(lower) {
 		return lower, nil
 	}
 	return "", fmt.Errorf("%.40q cannot name a remote; use up to 32 letters, digits, '-' and '_'", name)

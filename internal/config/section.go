@@ -5,17 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
+
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 var (
-	assignment = regexp.MustCompile(`^\s*["']?([\w-]+)["']?\s*[=.]`)
-	header     = regexp.MustCompile(`^\s*\[+\s*["']?([\w-]+)`)
+	assignment = lazy.Regexp(`^\s*["']?([\w-]+)["']?\s*[=.]`)
+	header     = lazy.Regexp(`^\s*\[+\s*["']?([\w-]+)`)
 )
 
 // A section is the top of the file, or one of its tables, and the lines that it is written on.
@@ -36,7 +37,7 @@ func findSections(path string, lines []string, name string) (all []section) {
 		all = append(all, section{path: path, lines: lines, end: len(lines)})
 	}
 	for i, line := range lines {
-		match := header.FindStringSubmatch(line)
+		match := header().FindStringSubmatch(line)
 		if match == nil {
 			continue
 		} else if open {
@@ -107,7 +108,7 @@ func (s section) tables(key string, value any) (all []section, err error) {
 // find returns the line of a key, or -1.
 func (s section) find(key string) int {
 	for i := s.start; i < s.end; i++ {
-		if match := assignment.FindStringSubmatch(s.lines[i]); match != nil && canonical(match[1]) == key {
+		if match := assignment().FindStringSubmatch(s.lines[i]); match != nil && canonical(match[1]) == key {
 			return i
 		}
 	}

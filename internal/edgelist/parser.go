@@ -12,6 +12,7 @@ import (
 	"unicode"
 
 	"github.com/harmonium-fs/harmonium/harmkv/graph"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 type lineError struct {
@@ -41,20 +42,20 @@ type numbered struct {
 }
 
 var (
-	comment = regexp.MustCompile(`^"?(#|%|//)`)
-	problem = regexp.MustCompile(`(?i)^p\s+sp\s+\d+\s+(\d+)$`)
+	comment = lazy.Regexp(`^"?(#|%|//)`)
+	problem = lazy.Regexp(`(?i)^p\s+sp\s+\d+\s+(\d+)$`)
 	// declared is the line with which Excel says what separates the columns.
-	declared = regexp.MustCompile(`(?i)^sep=[,;|]$`)
+	declared = lazy.Regexp(`(?i)^sep=[,;|]$`)
 )
 
 func (p *parser) line(text string, number int) error {
 	trimmed := strings.TrimSpace(text)
-	if strings.Trim(trimmed, ",;\t \x1a") == "" || comment.MatchString(trimmed) || !p.decided && declared.MatchString(trimmed) {
+	if strings.Trim(trimmed, ",;\t \x1a") == "" || comment().MatchString(trimmed) || !p.decided && declared().MatchString(trimmed) {
 		return nil
 	}
 	remark := (trimmed[0] == 'c' || trimmed[0] == 'C') && (len(trimmed) == 1 || unicode.IsSpace(rune(trimmed[1])))
 	if !p.decided {
-		if match := problem.FindStringSubmatch(trimmed); match != nil {
+		if match := problem().FindStringSubmatch(trimmed); match != nil {
 			p.arcs, _ = strconv.Atoi(match[1])
 			p.dimacs, p.decided, p.undecided = number, true, nil
 			p.columns, p.from, p.to, p.weight = 4, 1, 2, 3
@@ -120,17 +121,17 @@ func split(text string, separator rune) (fields []string, err error) {
 }
 
 var (
-	decimal = regexp.MustCompile(`^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$`)
-	grouped = regexp.MustCompile(`^\+?[1-9]\d{0,2},\d{3}$`)
+	decimal = lazy.Regexp(`^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$`)
+	grouped = lazy.Regexp(`^\+?[1-9]\d{0,2},\d{3}$`)
 	// whole is an integer from a program that has taken its column for decimals.
-	whole = regexp.MustCompile(`^(-?\d+)\.0+$`)
+	whole = lazy.Regexp(`^(-?\d+)\.0+$`)
 	// afterword is a comment that follows an edge.
-	afterword = regexp.MustCompile(`\s+#(\s.*)?$`)
+	afterword = lazy.Regexp(`\s+#(\s.*)?$`)
 	// headings are the usual names of the columns that are needed.
-	headings = [3]*regexp.Regexp{
-		regexp.MustCompile(`^(from|source|src|start|origin|tail|u)(node|vertex|city)?(id)?$`),
-		regexp.MustCompile(`^(to|target|dst|dest|destination|end|head|v)(node|vertex|city)?(id)?$`),
-		regexp.MustCompile(`^(weight|length|len|distance|dist|cost|w)$`),
+	headings = [3]func() *regexp.Regexp{
+		lazy.Regexp(`^(from|source|src|start|origin|tail|u)(node|vertex|city)?(id)?$`),
+		lazy.Regexp(`^(to|target|dst|dest|destination|end|head|v)(node|vertex|city)?(id)?$`),
+		lazy.Regexp(`^(weight|length|len|distance|dist|cost|w)$`),
 	}
 )
 
@@ -156,12 +157,12 @@ func (p *parser) layOut(text string) (header bool, err error) {
 	p.columns = len(fields)
 	header = !slices.ContainsFunc(fields, func(field string) bool {
 		_, notNumber := strconv.ParseFloat(field, 64)
-		return notNumber == nil || decimal.MatchString(field)
+		return notNumber == nil || decimal().MatchString(field)
 	})
 	var named [3]int
 	for i, heading := range headings {
 		named[i] = slices.IndexFunc(fields, func(field string) bool {
-			return heading.MatchString(strings.NewReplacer("_", "", " ", "", "-", "").Replace(strings.ToLower(field)))
+			return heading().MatchString(strings.NewReplacer("_", "", " ", "", "-", "").Replace(strings.ToLower(field)))
 		})
 	}
 	if unnamed := slices.Index(named[:], -1); len(filled) == 3 && unnamed >= 0 {
@@ -186,7 +187,7 @@ func (p *parser) layOut(text string) (header bool, err error) {
 
 func (p *parser) edge(text string) error {
 	if strings.Contains(text, "#") && !strings.Contains(text, `"`) {
-		text = afterword.ReplaceAllString(text, "")
+		text = afterword().ReplaceAllString(text, "")
 	}
 	if strings.ContainsRune(text, 0) {
 		return errors.New("it is not text")
@@ -207,9 +208,9 @@ func (p *parser) edge(text string) error {
 		return fmt.Errorf(`%.60q is not an arc like "a from to weight"`, text)
 	case len(fields) > p.columns || len(fields) <= max(p.from, p.to, p.weight):
 		return fmt.Errorf("%.60q has %d columns, and the first line has %d", text, len(fields), p.columns)
-	case !decimal.MatchString(fields[p.weight]):
+	case !decimal().MatchString(fields[p.weight]):
 		return fmt.Errorf("the weight %.40q is not a number", fields[p.weight])
-	case p.separator != ';' && strings.Contains(fields[p.weight], ",") && grouped.MatchString(fields[p.weight]):
+	case p.separator != ';' && strings.Contains(fields[p.weight], ",") && grouped().MatchString(fields[p.weight]):
 		return fmt.Errorf("the comma in the weight %q could mark thousands or decimals; write it with a point, or without", fields[p.weight])
 	case len(p.edges) == mostEdges:
 		return fmt.Errorf("a file may have at most %d edges", mostEdges)
@@ -224,7 +225,7 @@ func (p *parser) name(field string) string {
 	name, known := p.names[field]
 	if !known {
 		field = strings.Clone(field)
-		name = whole.ReplaceAllString(field, "$1")
+		name = whole().ReplaceAllString(field, "$1")
 		p.names[field] = name
 	}
 	return name

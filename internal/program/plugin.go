@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/job"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -26,7 +26,7 @@ const (
 	mostExecutable  = 1 << 30
 )
 
-var templateName = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,63}$`)
+var templateName = lazy.Regexp(`^[a-z][a-z0-9_-]{0,63}$`)
 
 // folders returns where a user's plug-ins may be.
 func (p *Programs) folders(uid int) []string {
@@ -42,7 +42,7 @@ func (p *Programs) Names(uid int) []string {
 	for _, folder := range p.folders(uid) {
 		entries, _ := os.ReadDir(folder)
 		for _, entry := range entries {
-			if templateName.MatchString(entry.Name()) {
+			if templateName().MatchString(entry.Name()) {
 				names = append(names, entry.Name())
 			}
 		}
@@ -56,7 +56,7 @@ func (p *Programs) Find(name string, uid int) (job.Template, error) {
 		return command{p}, nil
 	}
 	folders := p.folders(uid)
-	for i := 0; i < len(folders) && templateName.MatchString(name); i++ {
+	for i := 0; i < len(folders) && templateName().MatchString(name); i++ {
 		path := filepath.Join(folders[i], name)
 		if info, err := os.Stat(path); err == nil && (!info.Mode().IsRegular() || info.Mode()&0o111 == 0) {
 			return nil, fmt.Errorf("the plug-in %s is not an executable file; run chmod +x on it", path)
@@ -87,7 +87,7 @@ func checkTrusted(path string) error {
 // Approve copies a plug-in to the folder that every user's motifs may run from, and returns its new path.
 func (p *Programs) Approve(path string) (string, error) {
 	name := filepath.Base(path)
-	if !templateName.MatchString(name) {
+	if !templateName().MatchString(name) {
 		return "", fmt.Errorf("%q cannot be a template's name, which has up to 64 small letters, digits, - and _; rename the file", name)
 	}
 	source, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)

@@ -8,13 +8,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"runtime"
 	"strconv"
 	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 // A supervisor reads its spec from standard input, and ends the program when that closes. It writes why the program
@@ -151,7 +152,7 @@ func (s *spec) run() error {
 	return errors.Join(failure, err)
 }
 
-var parentOf = regexp.MustCompile(`(?s)^.*\) \S (\d+) `)
+var parentOf = lazy.Regexp(`(?s)^.*\) \S (\d+) `)
 
 // endChildren kills this process's children, and then those that it inherits from them.
 func endChildren() {
@@ -162,7 +163,7 @@ func endChildren() {
 		processes, _ := filepath.Glob("/proc/[0-9]*")
 		for _, process := range processes {
 			stat, _ := os.ReadFile(process + "/stat")
-			if match := parentOf.FindSubmatch(stat); match != nil && string(match[1]) == self {
+			if match := parentOf().FindSubmatch(stat); match != nil && string(match[1]) == self {
 				pid, _ := strconv.Atoi(filepath.Base(process))
 				_ = unix.Kill(pid, unix.SIGKILL)
 			}

@@ -5,13 +5,14 @@ import (
 	"fmt"
 	"math"
 	"math/big"
-	"regexp"
 	"strings"
+
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 const maxText = 64
 
-var spelling = regexp.MustCompile(`^(\d+(?:\.\d+)?|\.\d+) *(%|b|([kmgtpe])(b|ib)?)?$`)
+var spelling = lazy.Regexp(`^(\d+(?:\.\d+)?|\.\d+) *(%|b|([kmgtpe])(b|ib)?)?$`)
 
 // Limit is a number of bytes, a share of a disk, or no limit. The zero value is no limit.
 type Limit struct {
@@ -29,7 +30,7 @@ func Parse(text string) (Limit, error) {
 	if strings.EqualFold(text, "none") {
 		return Limit{}, nil
 	}
-	parts := spelling.FindStringSubmatch(strings.ToLower(text))
+	parts := spelling().FindStringSubmatch(strings.ToLower(text))
 	if parts == nil {
 		return Limit{}, fmt.Errorf("%q is not a size; write it like 500M, 1.5G, 20GiB, 10GB, 25%% or none", text)
 	}

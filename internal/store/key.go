@@ -7,11 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"regexp"
 	"strings"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/disk"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 )
@@ -40,8 +40,8 @@ func (s Store) Key() (*object.Key, error) {
 }
 
 var (
-	spelledKey = regexp.MustCompile(`(?i)` + keyPrefix + `[a-z0-9]+`)
-	newerKey   = regexp.MustCompile(`(?i)harmonium-key-([2-9]|[1-9]\d{1,3})-`)
+	spelledKey = lazy.Regexp(`(?i)` + keyPrefix + `[a-z0-9]+`)
+	newerKey   = lazy.Regexp(`(?i)harmonium-key-([2-9]|[1-9]\d{1,3})-`)
 )
 
 // ReadKey reads a file that is a key, or has just one among other text, as that of key export --json does.
@@ -53,13 +53,13 @@ func ReadKey(path string) (*object.Key, error) {
 	if key := ParseKey(text); key != nil {
 		return key, nil
 	}
-	found := spelledKey.FindAllString(text, 2)
+	found := spelledKey().FindAllString(text, 2)
 	if len(found) > 1 {
 		return nil, fmt.Errorf("%s has several keys; leave only this volume's in it", path)
 	} else if key := ParseKey(strings.Join(found, "")); key != nil {
 		return key, nil
 	}
-	if found := newerKey.FindStringSubmatch(text); found != nil {
+	if found := newerKey().FindStringSubmatch(text); found != nil {
 		return nil, newer.Format("the key in "+path, found[1], "1")
 	}
 	return nil, fmt.Errorf("%s is not a key, or has a typing error; put what harmonium key export printed in it", path)

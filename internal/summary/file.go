@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"maps"
 	"net/url"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/volume"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -75,7 +75,7 @@ func WithoutPassword(text string) string {
 	return text
 }
 
-var plainWord = regexp.MustCompile(`^[\pL\pN_@%+=:,./-]+$`)
+var plainWord = lazy.Regexp(`^[\pL\pN_@%+=:,./-]+$`)
 
 // String spells the arguments much as they were typed.
 func (r Recipe) String() string {
@@ -89,7 +89,7 @@ func (r Recipe) String() string {
 	for i, word := range words {
 		if volume.Shown(word) != word || strings.Contains(word, "'") {
 			words[i] = strconv.Quote(word)
-		} else if !plainWord.MatchString(word) {
+		} else if !plainWord().MatchString(word) {
 			words[i] = "'" + word + "'"
 		}
 	}

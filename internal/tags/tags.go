@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 )
 
@@ -29,11 +29,11 @@ type Change struct {
 	verb string
 }
 
-var assignment = regexp.MustCompile(`(?s)^\s*([\pL\pN_][\pL\pN_.-]{0,59}?)\s*([+-]?)=(.*)$`)
+var assignment = lazy.Regexp(`(?s)^\s*([\pL\pN_][\pL\pN_.-]{0,59}?)\s*([+-]?)=(.*)$`)
 
 // Parse takes KEY=VALUE, tags+=LABEL or tags-=LABEL.
 func Parse(text string) (Change, error) {
-	match := assignment.FindStringSubmatch(text)
+	match := assignment().FindStringSubmatch(text)
 	if match == nil || len(match[3]) > mostValue {
 		return Change{}, fmt.Errorf("%.40q is neither a file nor a tag; write it like rating=5, with a key of up to 60 letters and digits, and up to %d bytes of text", text, mostValue)
 	}

@@ -4,12 +4,12 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/lines"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/optimizer"
@@ -25,9 +25,9 @@ var (
 )
 
 var (
-	grouped = regexp.MustCompile(`^\d{1,3}(([, '’_\x{a0}\x{202f}]\d{3})+(\.0+)?|(\.\d{3}){2,}|(\.\d{3})+,0+)$`)
+	grouped = lazy.Regexp(`^\d{1,3}(([, '’_\x{a0}\x{202f}]\d{3})+(\.0+)?|(\.\d{3}){2,}|(\.\d{3})+,0+)$`)
 	// rounded is how a spreadsheet shows a long number, whose last digits are then gone.
-	rounded = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
+	rounded = lazy.Regexp(`^\d[.,]\d+E\+\d+$`)
 )
 
 var errLineBreak = errors.New("a quoted value does not end on this line; close its quotes, or take the line break out of it")
@@ -181,7 +181,7 @@ func (l *layout) parse(line string, b *builder[string]) (err error) {
 	id, r := fields[l.id], optimizer.Request{Uses: 1, Cost: 1}
 	if id == "" {
 		return errors.New("it names no item; correct or remove it")
-	} else if strings.Contains(id, "E+") && rounded.MatchString(id) {
+	} else if strings.Contains(id, "E+") && rounded().MatchString(id) {
 		return fmt.Errorf("a spreadsheet has rounded the item to %q; save that column as text", id)
 	}
 	if l.size >= 0 {
@@ -217,7 +217,7 @@ func parseSize(text string) (int64, error) {
 
 // parseSpelledSize returns -1 for what is no size, or could be two, as 1.024 and 1.000 could.
 func parseSpelledSize(text string) int64 {
-	if grouped.MatchString(text) {
+	if grouped().MatchString(text) {
 		if last := strings.LastIndexAny(text, ".,"); last >= 0 && len(text)-last != 4 {
 			text = text[:last]
 		}

@@ -4,12 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 )
 
@@ -43,11 +43,11 @@ func (m mount) probe() (dead, stuck bool) {
 }
 
 // dying matches the status of a process whose first thread has ended, or has SIGKILL pending.
-var dying = regexp.MustCompile(`(?m)^State:\tZ|^(Sig|Shd)Pnd:\t\w*[13579bdf]\w\w$`)
+var dying = lazy.Regexp(`(?m)^State:\tZ|^(Sig|Shd)Pnd:\t\w*[13579bdf]\w\w$`)
 
 func isDying(pid int) bool {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	return dying.Match(status)
+	return dying().Match(status)
 }
 
 // AbortStuck lets the volume's shim end if it is stuck, wherever it had mounted the store.

@@ -7,9 +7,10 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
-	"regexp"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 func checkFUSE(allowOther bool) error {
@@ -45,11 +46,11 @@ func Fusermount() (string, error) {
 	return "", errors.New("the FUSE helper fusermount3 is missing; install the package fuse3")
 }
 
-var allowOtherLine = regexp.MustCompile(`(?m)^\s*user_allow_other\s*$`)
+var allowOtherLine = lazy.Regexp(`(?m)^\s*user_allow_other\s*$`)
 
 // CheckAllowOther fails if this process's user may not open a mount to others.
 func CheckAllowOther() error {
-	if conf, err := os.ReadFile("/etc/fuse.conf"); os.Geteuid() != 0 && !errors.Is(err, fs.ErrPermission) && !allowOtherLine.Match(conf) {
+	if conf, err := os.ReadFile("/etc/fuse.conf"); os.Geteuid() != 0 && !errors.Is(err, fs.ErrPermission) && !allowOtherLine().Match(conf) {
 		return errors.New("--allow-other needs the line user_allow_other in /etc/fuse.conf; add it as root, or give --allow-other=false")
 	}
 	return nil

@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/store"
 )
 
@@ -40,7 +40,7 @@ type mount struct {
 func (m mount) isVolume() bool { return m.kind == "fuse.harmfs" }
 func (m mount) volume() Volume { return Volume{Dir: m.dir, Store: store.Store(m.source)} }
 
-var octal = regexp.MustCompile(`\\[0-7]{3}`)
+var octal = lazy.Regexp(`\\[0-7]{3}`)
 
 func mounts() ([]mount, error) { return mountsOf("/proc/self") }
 
@@ -50,7 +50,7 @@ func mountsOf(process string) ([]mount, error) {
 		return nil, fmt.Errorf("%w; harmonium needs /proc mounted", err)
 	}
 	unescape := func(field string) string {
-		return octal.ReplaceAllStringFunc(field, func(escape string) string {
+		return octal().ReplaceAllStringFunc(field, func(escape string) string {
 			b, _ := strconv.ParseUint(escape[1:], 8, 8)
 			return string([]byte{byte(b)})
 		})

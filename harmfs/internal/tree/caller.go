@@ -4,7 +4,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
@@ -12,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 )
 
 // Caller is the program behind a request.
@@ -31,7 +32,7 @@ type Caller struct {
 	impatient bool
 }
 
-var pendingSignals = regexp.MustCompile(`\nSigPnd:\t([0-9a-f]+)\n`)
+var pendingSignals = lazy.Regexp(`\nSigPnd:\t([0-9a-f]+)\n`)
 
 // killed reports whether the program is waiting only to die. Programs do not expect EINTR from a file, and Go's
 // runtime interrupts its own calls all the time, so other signals are ignored.
@@ -46,7 +47,7 @@ func (c Caller) killed() bool {
 	}
 	// The kernel turns any fatal signal into a SIGKILL for each thread.
 	status, _ := os.ReadFile("/proc/" + strconv.Itoa(int(c.PID)) + "/status")
-	match := pendingSignals.FindSubmatch(status)
+	match := pendingSignals().FindSubmatch(status)
 	if match == nil {
 		return false
 	}
@@ -84,12 +85,12 @@ func (t *Tree) admit(caller Caller, bytes int64) error {
 	return t.Budget.Admit(bytes, func(answer <-chan struct{}) bool { return caller.await(answer, nil) })
 }
 
-var threadGroup = regexp.MustCompile(`\nTgid:\t(\d+)\n`)
+var threadGroup = lazy.Regexp(`\nTgid:\t(\d+)\n`)
 
 // process returns the process that the calling thread is part of.
 func (c Caller) process() uint32 {
 	status, _ := os.ReadFile("/proc/" + strconv.Itoa(int(c.PID)) + "/status")
-	if match := threadGroup.FindSubmatch(status); match != nil {
+	if match := threadGroup().FindSubmatch(status); match != nil {
 		process, _ := strconv.ParseUint(string(match[1]), 10, 32)
 		return uint32(process)
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"regexp"
 	"slices"
 	"strconv"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmfs/internal/backing"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/object"
 )
@@ -171,7 +171,7 @@ func (t *Tree) awaitRelease(ctx context.Context, n *Node, look func() (quiet boo
 	}
 }
 
-var descriptorInfo = regexp.MustCompile(`(?s)\nflags:\t[0-7]*[12]\n.*\nino:\t(\d+)\n`)
+var descriptorInfo = lazy.Regexp(`(?s)\nflags:\t[0-7]*[12]\n.*\nino:\t(\d+)\n`)
 
 // hasOpenForWriting tells a handle that is still open from one whose release is on its way.
 func hasOpenForWriting(thread uint32, inode uint64) bool {
@@ -179,7 +179,7 @@ func hasOpenForWriting(thread uint32, inode uint64) bool {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries[:min(len(entries), 1024)] {
 		info, _ := os.ReadFile(dir + entry.Name())
-		if match := descriptorInfo.FindSubmatch(info); match != nil && string(match[1]) == strconv.FormatUint(inode, 10) {
+		if match := descriptorInfo().FindSubmatch(info); match != nil && string(match[1]) == strconv.FormatUint(inode, 10) {
 			return true
 		}
 	}

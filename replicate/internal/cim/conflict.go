@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"maps"
 	"path"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/replicate/internal/dots"
 )
@@ -164,11 +164,11 @@ func (r *Replica) keepAside(v *Version) error {
 	return err
 }
 
-var conflictName = regexp.MustCompile(`\.conflict-[a-z0-9_.-]+-[0-9a-f]{8}(\.[^./]*)?$`)
+var conflictName = lazy.Regexp(`\.conflict-[a-z0-9_.-]+-[0-9a-f]{8}(\.[^./]*)?$`)
 
 // IsConflict reports whether a name is one that ConflictName gives.
 func IsConflict(name string) bool {
-	return strings.Contains(name, ".conflict-") && conflictName.MatchString(name)
+	return strings.Contains(name, ".conflict-") && conflictName().MatchString(name)
 }
 
 // ConflictName is where one device's version of an item is kept beside another. It keeps the extension.

@@ -5,10 +5,10 @@ import (
 	"encoding/binary"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/replicate/internal/lend"
@@ -29,11 +29,11 @@ const (
 // Entry is an object.
 type Entry = peerwire.Entry
 
-var packName = regexp.MustCompile(`^[a-z0-9-]{1,64}\.pack$`)
+var packName = lazy.Regexp(`^[a-z0-9-]{1,64}\.pack$`)
 
 // WellFormed reports whether an entry can be that of a pack.
 func WellFormed(e *Entry) bool {
-	return e != nil && len(e.Owner) <= 64 && packName.MatchString(e.Name) && e.Size > 0 && e.Size <= objstore.MaxObject-lend.TrailerBytes
+	return e != nil && len(e.Owner) <= 64 && packName().MatchString(e.Name) && e.Size > 0 && e.Size <= objstore.MaxObject-lend.TrailerBytes
 }
 
 // GroupOf returns an object's.

@@ -9,12 +9,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
@@ -33,7 +33,7 @@ const (
 
 var tokenSpelling = base32.StdEncoding.WithPadding(base32.NoPadding)
 
-var newerToken = regexp.MustCompile(`(?i)harmonium-invite-([2-9]|[1-9]\d{1,3})-`)
+var newerToken = lazy.Regexp(`(?i)harmonium-invite-([2-9]|[1-9]\d{1,3})-`)
 
 // Role is what an invited device may not do.
 type Role struct {
@@ -70,7 +70,7 @@ func ParseToken(text string) (Token, error) {
 	bad := errors.New("that is not a token, or part of it is missing; give all that harmonium peer invite printed")
 	if len(text) > mostToken {
 		return Token{}, bad
-	} else if found := newerToken.FindStringSubmatch(text); found != nil {
+	} else if found := newerToken().FindStringSubmatch(text); found != nil {
 		return Token{}, newer.Format("that token", found[1], "1")
 	}
 	digits, _ := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text), "")), tokenPrefix)

@@ -7,12 +7,12 @@ package lend
 import (
 	"context"
 	"errors"
-	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
 	"github.com/harmonium-fs/harmonium/replicate/internal/link"
@@ -110,13 +110,13 @@ func (l *Lender) room(own bool) int64 {
 	return min(space.Lends-l.Used(), space.Lendable)
 }
 
-var objectName = regexp.MustCompile(`^[A-Za-z0-9-][A-Za-z0-9.-]{0,99}(/[A-Za-z0-9-][A-Za-z0-9.-]{0,99}){0,2}$`)
+var objectName = lazy.Regexp(`^[A-Za-z0-9-][A-Za-z0-9.-]{0,99}(/[A-Za-z0-9-][A-Za-z0-9.-]{0,99}){0,2}$`)
 
 // place returns where an owner's hold is. Its lease has leaseSuffix after that.
 func (l *Lender) place(owner group.ID, name string) (string, error) {
 	if d := l.Group.Roster().Device(owner); d == nil || d.Released {
 		return "", link.Refusef("it keeps nothing for that device")
-	} else if !objectName.MatchString(name) || strings.Contains(name+"/", leaseSuffix+"/") || strings.Contains(name+"/", objstore.PartSuffix+"/") {
+	} else if !objectName().MatchString(name) || strings.Contains(name+"/", leaseSuffix+"/") || strings.Contains(name+"/", objstore.PartSuffix+"/") {
 		return "", link.Refusef("%.40q cannot name an object", name)
 	}
 	return owner + "/" + name, nil

@@ -114,7 +114,7 @@ func (s Shelf) Objects(ctx context.Context, dir string) (all []*peerwire.Object,
 				return err
 			}
 			for _, o := range page {
-				if o.Name <= after || !objectName.MatchString(o.Name) || o.Size < 0 || o.Size > objstore.MaxObject || len(all) == mostObjects {
+				if o.Name <= after || !objectName().MatchString(o.Name) || o.Size < 0 || o.Size > objstore.MaxObject || len(all) == mostObjects {
 					return fmt.Errorf("its listing is out of order, names what cannot be, or has over %d objects", mostObjects)
 				}
 				all, after = append(all, o), o.Name

@@ -5,13 +5,13 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"regexp"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/keeping"
+	"github.com/harmonium-fs/harmonium/internal/lazy"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wake"
@@ -178,13 +178,13 @@ func (f *fellows) extend(o *owner) {
 	})
 }
 
-var directoryName = regexp.MustCompile(`^[0-9a-f]{24}$`)
+var directoryName = lazy.Regexp(`^[0-9a-f]{24}$`)
 
 // sharesPlace reports whether a member has its cloudlet at the owner's remote.
 func (o *owner) sharesPlace(theirs *cloudlet.Member) bool {
 	own := o.node.Members().Member(o.node.Self)
 	return own != nil && theirs != nil && own.Cloudlet != nil && theirs.Cloudlet != nil &&
-		own.Cloudlet.Place == theirs.Cloudlet.Place && directoryName.MatchString(theirs.Cloudlet.Directory)
+		own.Cloudlet.Place == theirs.Cloudlet.Place && directoryName().MatchString(theirs.Cloudlet.Directory)
 }
 
 // fellowMembers leaves out those whose key this device cannot have.
