@@ -20,7 +20,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-var jobs = flag.Int("jobs", 0, "how many tests run at once; by default two for each processor, or with -race one for every two")
+var jobs = flag.Int("jobs", 0, "how many tests run at once; by default two for each processor and one more, or with -race one for every two")
 
 // longTests begin first, so that none of them is left to run alone at the end.
 var longTests = regexp.MustCompile(`Installing|Soak|ManualsCommands|Random|Crashes|Linearizable|ManyFiles|WrongBit|Outage`)
@@ -48,7 +48,7 @@ func runEachApart() error {
 	}
 	defer os.RemoveAll(bin)
 	for _, step := range [][]string{
-		{"go", "build", fmt.Sprint("-race=", racing()), "-o", filepath.Join(bin, "harmonium"), "../cmd/harmonium"},
+		{"go", "build", fmt.Sprint("-race=", racing()), "-ldflags=-s -w", "-o", filepath.Join(bin, "harmonium"), "../cmd/harmonium"},
 		{"cp", os.Args[0], filepath.Join(bin, "tests")}, {"chmod", "-R", "a+rX", bin},
 	} {
 		if output, err := exec.Command(step[0], step[1:]...).CombinedOutput(); err != nil {
@@ -62,7 +62,7 @@ func runEachApart() error {
 	case racing():
 		running.SetLimit(max(1, runtime.NumCPU()/2))
 	default:
-		running.SetLimit(2 * runtime.NumCPU())
+		running.SetLimit(2*runtime.NumCPU() + 1)
 	}
 	var printing sync.Mutex
 	var failures []error

@@ -123,6 +123,7 @@ func TestTheLastCopyOutlivesAWrongBit(t *testing.T) {
 	}
 	l.contract()
 	harmonium(t, "cloudlet", "now", l.dir)
+	harmonium(t, "set", l.dir, "read_timeout=10s")
 	l.remount("--quota", "0")
 	pack := l.site.largest(1)[0]
 	spoil(t, l.lenders[0].copyOf(pack)[0])

@@ -21,7 +21,7 @@ import (
 const installedPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 // buildFlags are those of scripts/build, so that every way of building shares one compilation.
-const buildFlags = `export GOPROXY=off CGO_ENABLED=0 GOFLAGS='-trimpath -buildvcs=true' MAKEFLAGS=; `
+const buildFlags = `export GOPROXY=off CGO_ENABLED=0 GOFLAGS='-trimpath -buildvcs=true' MAKEFLAGS=; unset PREFIX DESTDIR; `
 
 // clone returns a clone, by a file URL, of a repository of the checkout as it stands.
 func clone(t *testing.T) string {
