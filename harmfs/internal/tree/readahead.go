@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// mostAhead bounds the chunks that are on their way for one file.
+	// mostAhead bounds the chunks that are on their way for one file, unless they go straight into it.
 	mostAhead = 32
 	// chunksPerCall lie together in a pack, mostly, and so come in one request.
 	chunksPerCall = 8
@@ -93,7 +93,11 @@ func (t *Tree) readAheadIn(n *Node, offset int64) {
 	if n.streak > 2 {
 		t.chunks.Drop(chunkKey{content: content, offset: offset - 2*object.ChunkSize}) // it would outlive those not read yet
 	}
-	depth := min(t.ahead.window.Load(), 2*n.streak)
+	window := t.ahead.window.Load()
+	if window == mostAhead && t.Budget.Fits(int64(n.rec.Blocks)*512, 2*window*object.ChunkSize) {
+		window *= 2 // the link is fast, and the cache need not hold them
+	}
+	depth := min(window, 2*n.streak)
 	// Whole groups are asked for, so that the calls stay large as the reader advances chunk by chunk.
 	group := min(t.callSize(), max(depth/2, 1)) * object.ChunkSize
 	end := min(content.Size, (offset+(depth+1)*object.ChunkSize)/group*group)
