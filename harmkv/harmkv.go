@@ -99,7 +99,7 @@ func OpenFile(path string, o *opt.Options) (*DB, error) { return Open(path, Opti
 
 // RecoverFile is leveldb.RecoverFile.
 func RecoverFile(path string, o *opt.Options) (*DB, error) {
-	return open(path, Options{LevelDB: o}, leveldb.RecoverFile)
+	return open(path, Options{LevelDB: o}, recoverLevel)
 }
 
 // Open opens or creates the database in the directory at path.

@@ -12,6 +12,27 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 )
 
+// recoverLevel makes the index anew. The tables that had it may be lost, and a placeholder that it lacks would lose its copy.
+func recoverLevel(path string, o *opt.Options) (*leveldb.DB, error) {
+	level, err := leveldb.RecoverFile(path, o)
+	if err != nil || o.ReadOnly {
+		return level, err
+	}
+	var index leveldb.Batch
+	all := level.NewIterator(nil, &opt.ReadOptions{DontFillCache: true})
+	for all.Next() {
+		if rec, _, _ := layout.Decode(all.Value()); rec.Item != 0 && !layout.IsOwn(all.Key()) {
+			index.Put(layout.Index.Key(layout.ProgramKey(all.Key())), layout.EncodeID(rec.Item))
+		}
+	}
+	if all.Release(); all.Error() != nil {
+		return nil, errors.Join(all.Error(), level.Close())
+	} else if err := level.Write(&index, &opt.WriteOptions{Sync: true}); err != nil {
+		return nil, errors.Join(err, level.Close())
+	}
+	return level, nil
+}
+
 // load finds the indexed items, and starts the graph. The values are the truth: goleveldb alone may have changed them.
 func (db *DB) load() (err error) {
 	db.shelf = &shelf{level: db.level, pending: map[int64][]byte{}}

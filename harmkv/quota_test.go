@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/harmonium-fs/harmonium/harmkv"
+	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
 	"github.com/harmonium-fs/harmonium/internal/disk"
 )
 
@@ -188,4 +189,21 @@ func TestChangesByGoleveldbAloneAreFollowed(t *testing.T) {
 	d.plainly(func(*leveldb.DB) { must(t, os.RemoveAll(d.dir+"/harmonium")) })
 	d.fails("large", "large")
 	d.expect("follows", []byte("c"))
+}
+
+func TestRecoveringFindsThePlaceholdersThatTheIndexHasLost(t *testing.T) {
+	d := open(t, harmkv.Options{})
+	d.put("large", text(1, 90000))
+	d.contract("large")
+	must(t, d.Close())
+	plain, err := leveldb.OpenFile(d.dir, nil)
+	must(t, err, plain.Delete(layout.Index.Key([]byte("large")), nil), plain.Close())
+	must(t, os.RemoveAll(d.dir+"/harmonium/catalog")) // as after a crash, nothing says that it was there
+	d.DB, err = harmkv.RecoverFile(d.dir, nil)
+	must(t, err)
+	if s := d.settle("0"); s.ContractedItems != 1 {
+		t.Errorf("%+v", s)
+	}
+	d.reopen()
+	d.expect("large", text(1, 90000))
 }
