@@ -73,7 +73,7 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 	items, routes = v.entrust(p, items, routes)
 	placements, failures := make([]placement, len(items)), make([]error, len(items))
 	err = v.shim.Do(ctx, func(shim wire.Shim, window []byte) error {
-		if err := shim.WillRead(ctx, unproven(items)); err != nil {
+		if err := shim.WillRead(ctx, unproven(items, routes)); err != nil {
 			return err
 		}
 		for i := range items {
@@ -100,8 +100,13 @@ func (v *volume) prove(ctx context.Context, items []item, nearBytes int64) (*pro
 }
 
 // unproven returns the items that will surely have to be read.
-func unproven(items []item) []int64 {
-	return idsOf(slices.DeleteFunc(slices.Clone(items), func(it item) bool { return it.state != stateResident || it.is(proven) }))
+func unproven(items []item, routes []route) (ids []int64) {
+	for i := range items {
+		if it := &items[i]; it.state == stateResident && !it.is(proven) && routes[i].err == nil && !routes[i].stay {
+			ids = append(ids, it.ID)
+		}
+	}
+	return ids
 }
 
 // place chooses an item's keepers, and gives them its content.

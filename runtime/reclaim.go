@@ -53,10 +53,12 @@ func (v *volume) squeeze(ctx context.Context) {
 	}
 	v.pruneParity()
 	v.reclaim(ctx, true, nil)
+	var garbage int64
 	for more := true; more; {
 		v.mu.Lock()
 		_, low := v.marks()
-		keep := v.local.Bytes() - (v.footprint() - v.garbage - low)
+		garbage = v.garbage
+		keep := v.local.Bytes() - (v.footprint() - garbage - low)
 		v.mu.Unlock()
 		more = v.offloadDownTo(ctx, max(keep, 0))
 	}
@@ -70,7 +72,7 @@ func (v *volume) squeeze(ctx context.Context) {
 	v.measure()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.squeezed = v.items.released == 0
+	v.squeezed = v.items.released == 0 && v.garbage >= garbage // a compaction may free less than was thought
 }
 
 // reclaim frees dead objects. It needs work. With eager it is only for the store's own disk, and there gives up

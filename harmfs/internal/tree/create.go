@@ -100,9 +100,8 @@ func (t *Tree) create(caller Caller, parent *Node, name string, spec Spec, st *b
 	orphan := none
 	// A program that mounts a volume by itself may have a umask, which is not the caller's.
 	if err = r.Stat(st); err == nil && !inherits && mode&^uint32(st.Mode)&0o777 != 0 {
-		if err = r.Chmod(uint32(st.Mode)&0o7000 | mode&0o777); err == nil {
-			err = r.Stat(st)
-		}
+		_ = r.Chmod(uint32(st.Mode)&0o7000 | mode&0o777) // it exists either way
+		err = r.Stat(st)
 	}
 	if err == nil && name == "" {
 		orphan, err = r.Open(unix.O_PATH)
