@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/size"
 	"github.com/harmonium-fs/harmonium/replicate/internal/device"
 	"github.com/harmonium-fs/harmonium/replicate/internal/group"
@@ -34,6 +36,13 @@ func (s *system) leave(ctx context.Context, m *member.Member, force bool) (notes
 	placed, _ := filepath.Glob(filepath.Join(s.Store.Lent(), "*", "*", "*.pack"))
 	if !force && slices.ContainsFunc(placed, func(path string) bool { return filepath.Base(filepath.Dir(path)) != device.CopiesDir }) {
 		return nil, errors.New("policies keep copies on it; run harmonium peer start --lend 0 there, and wait until harmonium policy status shows that they have moved")
+	}
+	for _, r := range s.Volume.Settings().Remotes { // a forced sync stop leaves these, and their lenders would delete what they have
+		if !strings.HasPrefix(r.URL, config.PeerScheme+"://") {
+			continue
+		} else if _, err := s.Volume.RemoveRemote(ctx, r.Name, false); err != nil {
+			return nil, fmt.Errorf("a policy has put its files on a lender; bring that up, or run harmonium remote remove there: %w", err)
+		}
 	}
 	if err := m.HandOver(ctx); err != nil && (!force || ctx.Err() != nil) {
 		return nil, err
@@ -84,7 +93,7 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 		m.Probe(ctx)
 		id, err = pick(g, name, lost && release)
 	}
-	switch readers := absentReaders(g, id); {
+	switch {
 	case err != nil:
 		return nil, err
 	case id == g.Self && name != "" && lost:
@@ -98,13 +107,12 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 		return nil, errors.New("only a full member can remove another; run this on one")
 	case !lost:
 		err = dismiss(ctx, g, id)
-	case release && !force && g.Roster().Member(id) != nil && g.Standing(id).Up:
-		return nil, fmt.Errorf("%s is up, and its files may need what the group keeps for it; remove it without --lost, or add --force", g.Name(id))
-	case release && !force && !slices.ContainsFunc(g.Roster().Recoveries(), func(r roster.Recovery) bool { return r.Lost == id }):
-		return nil, fmt.Errorf("no device has recovered %s, so --release would delete what is left of it; first run harmonium recover, or add --force", g.Name(id))
-	case release && len(readers) > 0:
-		return nil, fmt.Errorf("%s is away, and may read files from the cloudlet of %s; bring it up, remove it first, or leave out --release", g.Name(readers[0]), g.Name(id))
 	default:
+		if release {
+			if err := s.checkRelease(ctx, g, id, force); err != nil {
+				return nil, err
+			}
+		}
 		if only := m.Device.Pool.OnlyOn(id); only > 0 {
 			notes = append(notes, fmt.Sprintf("%s of this device's data was on %s alone. harmonium fsck names any files that needed it; inviting %[2]s again brings them back",
 				size.Format(only), g.Name(id)))
@@ -118,18 +126,6 @@ func (s *system) remove(ctx context.Context, m *member.Member, name string, lost
 		m.Probe(ctx)
 	}
 	return notes, err
-}
-
-// absentReaders are the members that share a device's cloudlet, and are out of reach.
-func absentReaders(g *group.Group, id group.ID) []group.ID {
-	writer := g.Roster().Device(id)
-	if writer == nil || writer.Card.Cloudlet == nil {
-		return nil
-	}
-	return slices.DeleteFunc(g.Others(), func(other group.ID) bool {
-		cloudlet := g.Roster().Device(other).Card.Cloudlet
-		return other == id || cloudlet == nil || cloudlet.Place != writer.Card.Cloudlet.Place || g.Standing(other).Up
-	})
 }
 
 // pick finds a member, or with former any device that has something to release. Of namesakes it prefers one that is

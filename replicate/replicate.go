@@ -130,6 +130,10 @@ func (s *system) Follow() {
 
 func (s *system) Pause() func() { return s.backups.Pause() }
 
+func (s *system) Supersede(ctx context.Context, remote string) error {
+	return s.backups.Supersede(ctx, remote)
+}
+
 func (s *system) Spare(place string) (iter.Seq[object.Content], func(), bool) {
 	return s.backups.Spare(place)
 }

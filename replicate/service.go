@@ -199,10 +199,10 @@ func (s service) StopBackup(ctx context.Context, erase bool) error {
 	return err
 }
 
-func (s service) Backup(ctx context.Context, now bool) (*wire.BackupStatus, error) {
+func (s service) Backup(ctx context.Context, now, replace bool) (*wire.BackupStatus, error) {
 	return attend(ctx, func(ctx context.Context) (*wire.BackupStatus, error) {
 		s.Volume.Follow(ctx)
-		return s.backups.Status(ctx, now)
+		return s.backups.Status(ctx, now, replace)
 	})
 }
 

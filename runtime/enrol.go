@@ -84,16 +84,35 @@ func (v *volume) LimitRemote(ctx context.Context, name string, settings map[stri
 
 // TakeOverRemote implements wire.Runtime.
 func (v *volume) TakeOverRemote(ctx context.Context, name string) error {
+	var found string
+	err := v.withUsable(ctx, name, func(_ context.Context, r *remote) error {
+		found = r.settings.Name
+		return nil
+	})
+	if err == nil {
+		err = v.replication.Supersede(ctx, found) // a backup must not wait for work
+	}
+	if err == nil {
+		err = v.withUsable(ctx, name, func(ctx context.Context, r *remote) error {
+			r.dirty = true
+			return r.TakeOver(ctx)
+		})
+	}
+	return rpc.Fail(err)
+}
+
+// withUsable runs use with work.
+func (v *volume) withUsable(ctx context.Context, name string, use func(context.Context, *remote) error) error {
 	ctx, end := v.begin(ctx, true)
 	defer end()
 	r, err := v.findRemote(name)
 	if err == nil {
 		err = r.unusable()
 	}
-	if err == nil {
-		r.dirty, err = true, r.TakeOver(ctx)
+	if err != nil {
+		return err
 	}
-	return rpc.Fail(err)
+	return use(ctx, r)
 }
 
 func (v *volume) ensureKey() (*object.Key, error) {

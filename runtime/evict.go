@@ -138,8 +138,13 @@ func (v *volume) contractGrounded(ctx context.Context, items []item, grounded ma
 // Enforce implements replication.Keeping.
 func (v replica) Enforce(ctx context.Context, anew bool) (failure error) {
 	vetoes, replicas := v.replication.Vetoes(), v.replication.Replicas()
+	if vetoes == nil {
+		return nil
+	} else if err := vetoes.Unknown(); err != nil {
+		return err
+	}
 	for _, r := range v.openRemotes() {
-		if vetoes == nil || !slices.Contains(vetoes.Places(), r.settings.Name) {
+		if !slices.Contains(vetoes.Places(), r.settings.Name) {
 			continue
 		} else if err := v.flush(ctx, false); err != nil {
 			return err

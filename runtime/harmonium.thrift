@@ -362,6 +362,8 @@ struct Status {
   /** The part of the footprint that is kept for other devices. */
   20: i64 lentBytes
   21: Healing healing
+  /** Set while contracted files that left the store when it was not mounted have not been given up. */
+  22: optional string vanished
 }
 
 struct Motif {
@@ -1079,7 +1081,7 @@ service Devices {
   void startBackup(1: map<string, string> settings) throws (1: Failure failure)
   void stopBackup(1: bool erase) throws (1: Failure failure)
   /** With now, it first backs up what has changed, and makes the copies that are lacking. */
-  BackupStatus backup(1: bool now) throws (1: Failure failure)
+  BackupStatus backup(1: bool now, 2: bool replace) throws (1: Failure failure)
   /** key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt. */
   Recovery recover(1: string device, 2: string key) throws (1: Failure failure)
 

@@ -77,6 +77,16 @@ func (v replica) Room() (lendable, most, total, free int64) {
 
 func (v replica) Moved(bytes int64) { v.moved.Add(bytes) }
 
+func (v replica) Vanished(ctx context.Context) error {
+	err := v.flush(ctx, false)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if missing := v.items.missing(); missing > 0 {
+		return missingError(missing)
+	}
+	return err
+}
+
 func (v replica) Missing(ctx context.Context) (items, stranded int, err error) {
 	v.work.Lock()
 	all, err := v.census(ctx, true)
@@ -190,9 +200,7 @@ func (v replica) Reconsider() {
 // Owns waits for a reclaim, which may not have counted a placeholder that is new.
 func (v replica) Owns(content object.Content) bool {
 	owns := func() bool {
-		return v.local.Holds(content) || slices.ContainsFunc(v.openRemotes(), func(r *remote) bool {
-			return r.Holds(content) && (r.peers() == nil || r.peers().Grounds(content))
-		})
+		return v.local.Holds(content) || slices.ContainsFunc(v.openRemotes(), func(r *remote) bool { return r.grounds(content) })
 	}
 	if !owns() {
 		return false
@@ -200,6 +208,27 @@ func (v replica) Owns(content object.Content) bool {
 	v.reclaiming.RLock()
 	defer v.reclaiming.RUnlock()
 	return owns()
+}
+
+func (r *remote) grounds(content object.Content) bool {
+	return r.Holds(content) && (r.peers() == nil || r.peers().Grounds(content))
+}
+
+func (v replica) Unsound(ctx context.Context, contents []object.Content) map[object.Content]bool {
+	ctx, cancel := context.WithTimeout(ctx, v.readTimeout()/2)
+	defer cancel()
+	checkers, unsound := v.checkers(ctx, object.Quick), map[object.Content]bool{}
+	for _, content := range contents {
+		for _, c := range checkers {
+			if r, isRemote := c.keeper.(*remote); isRemote && r.grounds(content) || c.keeper == holder(v.local) && v.local.Holds(content) {
+				_, err := c.Check(content)
+				if unsound[content] = err != nil; err == nil {
+					break
+				}
+			}
+		}
+	}
+	return unsound
 }
 
 func (v replica) ReadOwn(ctx context.Context, reads []*object.Read) {
@@ -218,8 +247,16 @@ func (v replica) Node(hash object.Hash) []byte {
 func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cellar bool) (failure error) {
 	v.work.Lock()
 	defer v.work.Unlock()
-	if err := v.flush(ctx, true); err != nil {
-		return err
+	var unreadable *string
+	for complete := false; !complete; { // a placeholder that the scan has not reached would be passed over
+		if err := v.flush(ctx, true); err != nil {
+			return err
+		}
+		v.mu.Lock()
+		complete, unreadable = v.complete, v.unreadable
+		if v.mu.Unlock(); !complete && !wake.Sleep(ctx, pause, nil) {
+			return ctx.Err()
+		}
 	}
 	ids, _ := v.away(func(content object.Content) bool { return wanted(content) && !v.Owns(content) })
 	for len(ids) > 0 && failure == nil {
@@ -230,6 +267,9 @@ func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cell
 		for _, err := range results {
 			failure = cmp.Or(failure, err)
 		}
+	}
+	if failure == nil && unreadable != nil {
+		return errors.New(*unreadable)
 	}
 	return failure
 }

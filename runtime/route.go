@@ -66,7 +66,8 @@ func (v *volume) routes(ctx context.Context, items []item) ([]route, error) {
 			it := &page[i]
 			r := routeOf(it, names[it.ID], rules, remotes)
 			if r.gives = r.mayGive(); vetoes != nil {
-				r.bar(vetoes.Barred(ctx, it.ID, names[it.ID], it.content.Size))
+				barred, _ := vetoes.Barred(ctx, it.ID, names[it.ID], it.content.Size) // a doubt bars it everywhere
+				r.bar(barred)
 			}
 			if cloudlet && !r.every { // its own copies take the place of holds
 				r.remotes = slices.DeleteFunc(slices.Clone(r.remotes), func(r *remote) bool { return r.peers() != nil })

@@ -285,6 +285,7 @@ func TestAPartlyCopiedStoreKeepsItsObjects(t *testing.T) {
 	shell(t, v.store, "mv files/d ../aside")
 	v.mount()
 	away(true)
+	refused(t, "still a volume.*vanished", "eject", v.dir)
 	v.crash()
 	v.mount()
 	away(true)

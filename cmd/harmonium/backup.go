@@ -85,9 +85,10 @@ func printBackup(report summary.Backup, c *volume.Conn) {
 }
 
 func backupReportCommand(use, short string, now bool) *cobra.Command {
-	return volumeCommand(use, short, cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
+	var replace bool
+	command := volumeCommand(use, short, cobra.ExactArgs(1), func(command *cobra.Command, c *volume.Conn, _ []string) error {
 		ctx := command.Context()
-		s, err := askWithProgress(ctx, c, "backing up", now, func(d wire.Devices) (*wire.BackupStatus, error) { return d.Backup(ctx, now) })
+		s, err := askWithProgress(ctx, c, "backing up", now, func(d wire.Devices) (*wire.BackupStatus, error) { return d.Backup(ctx, now, replace) })
 		if err != nil {
 			return err
 		}
@@ -104,4 +105,8 @@ func backupReportCommand(use, short string, now bool) *cobra.Command {
 		}
 		return err
 	})
+	if now {
+		command.Flags().BoolVar(&replace, "replace", false, "give up the last backup, although it has files that the store has lost or never had")
+	}
+	return command
 }

@@ -137,7 +137,7 @@ func peerRemoveCommand() *cobra.Command {
 	})
 	command.Flags().BoolVar(&lost, "lost", false, "shut it out at once; what the others keep for it stays, for harmonium recover")
 	command.Flags().BoolVar(&release, "release", false, "with --lost: delete what the others keep for it, its backup too")
-	command.Flags().BoolVar(&force, "force", false, "with --release: although it is up, or has not been recovered")
+	command.Flags().BoolVar(&force, "force", false, "with --release: although it is up, or not all of it has been recovered")
 	command.PreRunE = func(*cobra.Command, []string) error {
 		if release && !lost {
 			return errors.New("--release goes with --lost")

@@ -43,7 +43,7 @@ func askGroup(ctx context.Context, c *volume.Conn) group {
 		return err
 	})
 	ask(settings.Backup != nil, "backup", func(d wire.Devices) error {
-		s, err := d.Backup(ctx, false)
+		s, err := d.Backup(ctx, false, false)
 		if err == nil {
 			g.Backup = new(summary.OfBackup(s))
 		}

@@ -3,6 +3,7 @@ package replication
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"log/slog"
 
@@ -53,6 +54,8 @@ type Volume interface {
 	Moved(bytes int64)
 	// Lent says that the footprint has changed.
 	Lent()
+	// Vanished fails while contracted files that left the store when it was not mounted have not been given up.
+	Vanished(ctx context.Context) error
 	// Missing counts the placeholders whose content is whole nowhere in the volume, and that no other replica holds; and
 	// those whose holders are all away, which only the fellows can give.
 	Missing(ctx context.Context) (items, stranded int, err error)
@@ -71,6 +74,8 @@ type Volume interface {
 
 	// Owns reports whether an own keeper has a placeholder's content, in a way that grounds it.
 	Owns(content object.Content) bool
+	// Unsound returns those of some contents that it Owns, and that fail a quick check at every such keeper.
+	Unsound(ctx context.Context, contents []object.Content) map[object.Content]bool
 	// ReadOwn is keeping.Keeper.Read for those, and Node returns a node that one of them has, or nil.
 	ReadOwn(ctx context.Context, reads []*object.Read)
 	Node(hash object.Hash) []byte
@@ -107,12 +112,18 @@ type Keeping interface {
 // Here is the store itself, as a place.
 const Here = ""
 
+// ErrMoved is the doubt about an item that has lost a name meanwhile.
+var ErrMoved = errors.New("it has been moved or deleted")
+
 // Vetoes are the "none" policies, as far as they concern one store's places.
 type Vetoes interface {
 	// Places returns those that any of them is about.
 	Places() []string
-	// Barred returns those where an item must not be. Of one that it cannot make out, that is all.
-	Barred(ctx context.Context, item int64, names [][]byte, size int64) []string
+	// Barred returns those where an item must not be. Of one that it cannot make out, that is all, and doubt says why.
+	// A doubt keeps an item from leaving, but is no reason to give up a backup of it.
+	Barred(ctx context.Context, item int64, names [][]byte, size int64) (places []string, doubt error)
+	// Unknown is why the policies cannot be read, if so. Then every item is in doubt.
+	Unknown() error
 	// Digest changes with them.
 	Digest() int64
 }
@@ -156,6 +167,8 @@ type System interface {
 	// Spare returns what the backups need at a place. Until done, they come to need no more. If it is not ok, nothing
 	// may be reclaimed there, and Volume.Released is called later.
 	Spare(place string) (needed iter.Seq[object.Content], done func(), ok bool)
+	// Supersede fails unless the newest backup at a remote, if it has any, is this store's. It makes one if backups are on.
+	Supersede(ctx context.Context, remote string) error
 	// Replicas returns nil while the volume does not sync.
 	Replicas() Replicas
 	// Vetoes returns nil if there are none.

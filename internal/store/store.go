@@ -257,6 +257,8 @@ func (s Store) CheckAlone() error {
 		return errors.New("it is in a group, whose other devices may depend on it; first run harmonium peer leave")
 	} else if len(kept) > 0 {
 		return fmt.Errorf("%s has what it kept for other devices; hand that on with harmonium peer start and peer leave, or delete it", s.Lent())
+	} else if _, err := os.Lstat(s.Sync()); err == nil {
+		return fmt.Errorf("it has synced, and may keep content for other devices; hand that on with harmonium peer start, sync stop and peer leave, or delete %s", s.Sync())
 	}
 	return nil
 }

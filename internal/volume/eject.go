@@ -85,6 +85,11 @@ func (c *Conn) checkEjection(ctx context.Context) ([]*wire.Entry, error) {
 	if err != nil {
 		return nil, err
 	}
+	if s, err := c.Status(ctx); err != nil {
+		return nil, err
+	} else if s.Vanished != nil {
+		return nil, fmt.Errorf("%s is still a volume, because of %s", c.Dir, *s.Vanished)
+	}
 	var absent []*wire.Entry
 	for _, file := range files {
 		if whole += file.Item.ResidentBytes; Absent(file.Item) {

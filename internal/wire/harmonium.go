@@ -8446,6 +8446,7 @@ func (p *Activity) String() string {
 //   - Share
 //   - LentBytes: The part of the footprint that is kept for other devices.
 //   - Healing
+//   - Vanished: Set while contracted files that left the store when it was not mounted have not been given up.
 type Status struct {
 	QuotaBytes        *int64            `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes,omitempty"`
 	MinFreeBytes      *int64            `thrift:"minFreeBytes,2" db:"minFreeBytes" json:"minFreeBytes,omitempty"`
@@ -8468,6 +8469,7 @@ type Status struct {
 	Share             *Share            `thrift:"share,19" db:"share" json:"share,omitempty"`
 	LentBytes         int64             `thrift:"lentBytes,20" db:"lentBytes" json:"lentBytes"`
 	Healing           *Healing          `thrift:"healing,21" db:"healing" json:"healing"`
+	Vanished          *string           `thrift:"vanished,22" db:"vanished" json:"vanished,omitempty"`
 }
 
 func NewStatus() *Status {
@@ -8587,6 +8589,15 @@ func (p *Status) GetHealing() *Healing {
 	}
 	return p.Healing
 }
+
+var Status_Vanished_DEFAULT string
+
+func (p *Status) GetVanished() string {
+	if !p.IsSetVanished() {
+		return Status_Vanished_DEFAULT
+	}
+	return *p.Vanished
+}
 func (p *Status) IsSetQuotaBytes() bool {
 	return p.QuotaBytes != nil
 }
@@ -8609,6 +8620,10 @@ func (p *Status) IsSetShare() bool {
 
 func (p *Status) IsSetHealing() bool {
 	return p.Healing != nil
+}
+
+func (p *Status) IsSetVanished() bool {
+	return p.Vanished != nil
 }
 
 func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -8828,6 +8843,16 @@ func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 21:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField21(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 22:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField22(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -9095,6 +9120,15 @@ func (p *Status) ReadField21(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *Status) ReadField22(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 22: ", err)
+	} else {
+		p.Vanished = &v
+	}
+	return nil
+}
+
 func (p *Status) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Status"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -9161,6 +9195,9 @@ func (p *Status) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField21(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField22(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -9492,6 +9529,21 @@ func (p *Status) writeField21(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Status) writeField22(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetVanished() {
+		if err := oprot.WriteFieldBegin(ctx, "vanished", thrift.STRING, 22); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 22:vanished: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Vanished)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.vanished (22) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 22:vanished: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Status) Equals(other *Status) bool {
 	if p == other {
 		return true
@@ -9594,6 +9646,14 @@ func (p *Status) Equals(other *Status) bool {
 	}
 	if !p.Healing.Equals(other.Healing) {
 		return false
+	}
+	if p.Vanished != other.Vanished {
+		if p.Vanished == nil || other.Vanished == nil {
+			return false
+		}
+		if (*p.Vanished) != (*other.Vanished) {
+			return false
+		}
 	}
 	return true
 }
@@ -57282,7 +57342,8 @@ type Devices interface { //The store's socket for its group, its backups and its
 	//
 	// Parameters:
 	//  - Now
-	Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error)
+	//  - Replace
+	Backup(ctx context.Context, now bool, replace bool) (_r *BackupStatus, _err error)
 	// key is as exportKey gives it. Either may be empty, if the group or the remotes leave no doubt.
 	//
 	// Parameters:
@@ -57581,9 +57642,11 @@ func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error)
 //
 // Parameters:
 //   - Now
-func (p *DevicesClient) Backup(ctx context.Context, now bool) (_r *BackupStatus, _err error) {
+//   - Replace
+func (p *DevicesClient) Backup(ctx context.Context, now bool, replace bool) (_r *BackupStatus, _err error) {
 	var _args632 DevicesBackupArgs
 	_args632.Now = now
+	_args632.Replace = replace
 	var _result634 DevicesBackupResult
 	var _meta633 thrift.ResponseMeta
 	_meta633, _err = p.Client_().Call(ctx, "backup", &_args632, &_result634)
@@ -58836,7 +58899,7 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 
 	result := DevicesBackupResult{}
-	if retval, err2 := p.handler.Backup(ctx, args.Now); err2 != nil {
+	if retval, err2 := p.handler.Backup(ctx, args.Now, args.Replace); err2 != nil {
 		tickerCancel()
 		err = thrift.WrapTException(err2)
 		switch v := err2.(type) {
@@ -62533,8 +62596,10 @@ func (p *DevicesStopBackupResult) String() string {
 
 // Attributes:
 //   - Now
+//   - Replace
 type DevicesBackupArgs struct {
-	Now bool `thrift:"now,1" db:"now" json:"now"`
+	Now     bool `thrift:"now,1" db:"now" json:"now"`
+	Replace bool `thrift:"replace,2" db:"replace" json:"replace"`
 }
 
 func NewDevicesBackupArgs() *DevicesBackupArgs {
@@ -62543,6 +62608,10 @@ func NewDevicesBackupArgs() *DevicesBackupArgs {
 
 func (p *DevicesBackupArgs) GetNow() bool {
 	return p.Now
+}
+
+func (p *DevicesBackupArgs) GetReplace() bool {
+	return p.Replace
 }
 func (p *DevicesBackupArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -62561,6 +62630,16 @@ func (p *DevicesBackupArgs) Read(ctx context.Context, iprot thrift.TProtocol) er
 		case 1:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -62592,12 +62671,24 @@ func (p *DevicesBackupArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *DevicesBackupArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Replace = v
+	}
+	return nil
+}
+
 func (p *DevicesBackupArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "backup_args"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -62619,6 +62710,19 @@ func (p *DevicesBackupArgs) writeField1(ctx context.Context, oprot thrift.TProto
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:now: ", p), err)
+	}
+	return err
+}
+
+func (p *DevicesBackupArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "replace", thrift.BOOL, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:replace: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Replace)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.replace (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:replace: ", p), err)
 	}
 	return err
 }

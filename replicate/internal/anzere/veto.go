@@ -2,6 +2,8 @@ package anzere
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"hash/crc32"
 	"maps"
 	"slices"
@@ -26,6 +28,7 @@ type vetoes struct {
 	// byPlace has the expressions for the items that each place must not have. A nil one is for all.
 	byPlace map[string][]*rule.Filter
 	digest  int64
+	unknown error
 }
 
 // Vetoes implements replication.System. While the policies cannot be read, nothing leaves the store.
@@ -36,7 +39,13 @@ func (p *Planner) Vetoes() replication.Vetoes {
 		return nil
 	}
 	settings, v := p.Volume.Settings(), &vetoes{Planner: p, byPlace: map[string][]*rule.Filter{}}
-	if unread || m.Device.Group.Policies().Unread != nil {
+	if unread {
+		v.unknown = errors.New("networking has not started, which harmonium status explains")
+	} else {
+		v.unknown = m.Device.Group.Policies().Unread
+	}
+	if v.unknown != nil {
+		v.unknown = fmt.Errorf("nothing leaves the store until the group's policies can be read: %w", v.unknown)
 		for _, r := range settings.Places() {
 			v.byPlace[r.Name], v.digest = []*rule.Filter{nil}, 1
 		}
@@ -77,16 +86,23 @@ func digestOf(v replication.Vetoes) int64 {
 }
 
 func (v *vetoes) Digest() int64    { return v.digest }
+func (v *vetoes) Unknown() error   { return v.unknown }
 func (v *vetoes) Places() []string { return slices.Collect(maps.Keys(v.byPlace)) }
 
-func (v *vetoes) Barred(ctx context.Context, item int64, names [][]byte, size int64) (barred []string) {
+func (v *vetoes) Barred(ctx context.Context, item int64, names [][]byte, size int64) (barred []string, doubt error) {
+	if v.unknown != nil {
+		return v.Places(), v.unknown
+	}
 	subjects, err := v.describe(ctx, item, names, size)
+	if err != nil || len(subjects) == 0 {
+		return v.Places(), err
+	}
 	for place, filters := range v.byPlace {
-		if err != nil || len(subjects) == 0 || slices.ContainsFunc(filters, func(f *rule.Filter) bool { return f == nil || slices.ContainsFunc(subjects, f.Selects) }) {
+		if slices.ContainsFunc(filters, func(f *rule.Filter) bool { return f == nil || slices.ContainsFunc(subjects, f.Selects) }) {
 			barred = append(barred, place)
 		}
 	}
-	return barred
+	return barred, nil
 }
 
 // describe looks at the file itself, so that a tag counts before it has synced.
@@ -104,8 +120,10 @@ func (v *vetoes) describe(ctx context.Context, item int64, names [][]byte, size 
 	}
 	nodes, err := rpc.Call(ctx, v.shim, func(shim wire.Folder) ([]*wire.Node, error) { return shim.Look(ctx, asked) })
 	for i := 0; err == nil && i < len(nodes); i++ {
-		if nodes[i].Item != item || nodes[i].Damage != nil {
-			return nil, nil
+		if nodes[i].Damage != nil {
+			return nil, errors.New(*nodes[i].Damage)
+		} else if nodes[i].Item != item {
+			return nil, replication.ErrMoved
 		}
 		subjects[i], err = folder.Describe(ctx, v.Options.Options, v.Folder(), nodes[i], facts)
 	}

@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/rand"
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -39,6 +40,11 @@ type memory struct {
 	Birthmark string    `json:"birthmark"`
 	Number    int64     `json:"number"`
 	Recovery  *recovery `json:"recovery,omitempty"`
+	// Written is the last head that it has put, or tried to, at each place. The place itself may be out of reach.
+	Written map[string]outline `json:"written,omitempty"`
+	// Former is the author that it was before it was copied, and FormerNumber that one's last.
+	Former       string `json:"former,omitempty"`
+	FormerNumber int64  `json:"former_number,omitempty"`
 }
 
 // Backups is those of one store.
@@ -60,11 +66,13 @@ type Backups struct {
 	paused       int
 	memory       memory
 	destinations []*destination
+	// followed has the places with a backup from this process. What goes after that has gone through the mount.
+	followed map[string]bool
 }
 
 // Open reads the store's note.
 func Open(o replication.Options, vetoes func() replication.Vetoes, fellows Fellows) *Backups {
-	b := &Backups{Options: o, vetoes: vetoes, fellows: fellows, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1)}
+	b := &Backups{Options: o, vetoes: vetoes, fellows: fellows, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1), followed: map[string]bool{}}
 	b.free, b.broken = sync.NewCond(&b.mu), b.notes.Load(noteName, &b.memory)
 	if birthmark, err := o.Store.Birthmark(); err == nil && b.memory.Author != "" && b.memory.Birthmark != birthmark {
 		b.memory.become(birthmark)
@@ -73,6 +81,7 @@ func Open(o replication.Options, vetoes func() replication.Vetoes, fellows Fello
 }
 
 func (m *memory) become(birthmark string) {
+	m.Former, m.FormerNumber = m.Author, m.Number
 	m.Author, m.Birthmark, m.Number = strings.ToLower(rand.Text()[:12]), birthmark, nextGeneration(m.Number)
 }
 
@@ -83,6 +92,9 @@ func (b *Backups) remember(change func(*memory)) error {
 		return cmp.Or(b.broken, err)
 	}
 	m := b.memory
+	if m.Written = maps.Clone(m.Written); m.Written == nil {
+		m.Written = map[string]outline{}
+	}
 	if m.Recovery != nil {
 		m.Recovery = new(*m.Recovery)
 	}
@@ -250,7 +262,10 @@ func (b *Backups) backUpIfDue(ctx context.Context, d *destination) {
 	} else if d.changedAt.IsZero() {
 		d.changedAt = time.Now()
 	}
-	if due.vetoes != d.vetoes || (!d.settled || d.newest() == nil || time.Since(d.changedAt) >= delay(settings, d)) && time.Now().After(d.restUntil) {
-		b.backUp(ctx, d, false)
+	if due.vetoes != d.vetoes {
+		d.vetoes, d.urgent, d.restUntil = due.vetoes, true, time.Time{}
+	}
+	if (d.urgent || !d.settled || d.newest() == nil || time.Since(d.changedAt) >= delay(settings, d)) && time.Now().After(d.restUntil) {
+		b.backUp(ctx, d, unasked)
 	}
 }

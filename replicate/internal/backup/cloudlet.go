@@ -69,7 +69,7 @@ func (b *Backups) Upload(ctx context.Context, place string) error {
 		} else if i < 0 {
 			return errors.New("the remote is not open; see harmonium status")
 		}
-		b.backUp(ctx, b.destinations[i], true)
+		b.backUp(ctx, b.destinations[i], demanded)
 		b.tend(ctx, b.destinations[i])
 		return nil
 	})

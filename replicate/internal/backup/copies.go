@@ -126,7 +126,8 @@ func (b *Backups) tend(ctx context.Context, d *destination) {
 		err = b.retire(ctx, d, newest, s.least, wants)
 	}
 	d.calmUntil = time.Now().Add(idleness * time.Since(began))
-	if d.dueAt = d.calmUntil.Add(tendLate); err != nil || s.lacking > 0 || len(d.kept) > 1 || !b.knows(d) || b.memory.Recovery.isOpen() {
+	unsettled := (len(d.kept) > 1 || !b.knows(d)) && d.tooNew() == nil
+	if d.dueAt = d.calmUntil.Add(tendLate); err != nil || s.lacking > 0 || unsettled || b.memory.Recovery.isOpen() {
 		d.dueAt = d.calmUntil.Add(tendSoon)
 	}
 	b.publish(d, s, err)

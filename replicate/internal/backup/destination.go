@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -31,11 +32,14 @@ type destination struct {
 	// kept are this store's backups there, the oldest first, and highest the highest number of anybody's.
 	kept    []*kept
 	highest int64
+	// heads are the names of anybody's.
+	heads []string
 	// partial is what the last round had stored when it failed, and settled says that one has ended by itself.
 	partial []need
 	settled bool
-	// vetoes are those that the last round went by.
+	// vetoes are the last that were seen, and urgent says that no round has succeeded under them.
 	vetoes int64
+	urgent bool
 	// level is what the newest backup is of, if that is known.
 	level                                  level
 	changedAt, restUntil, calmUntil, dueAt time.Time
@@ -101,6 +105,21 @@ func (k *kept) note(node *wire.Node) {
 // isLost reports whether a backup is unreadable for a reason that will not pass.
 func (k *kept) isLost() bool { return errors.Is(k.unreadable, object.ErrDamaged) }
 
+// tooNew returns the refusal of a backup there that a later release has made, if there is one.
+func (d *destination) tooNew() error {
+	for _, k := range d.kept {
+		if errors.Is(k.unreadable, newer.Err) {
+			return k.unreadable
+		}
+	}
+	return nil
+}
+
+// mayReturn reports whether the cause for which something cannot be read there may pass.
+func (d *destination) mayReturn(cause error) bool {
+	return cause != nil && (!errors.Is(cause, object.ErrDamaged) || d.peers != nil && len(d.peers.Away()) > 0)
+}
+
 func (d *destination) isDue() bool {
 	return d.stirred.Load() && time.Now().After(d.calmUntil) || time.Now().After(d.dueAt)
 }
@@ -134,7 +153,7 @@ func (b *Backups) knows(d *destination) bool {
 		d.stirred.Store(true)
 		return false
 	}
-	return !slices.ContainsFunc(d.kept, func(k *kept) bool { return k.unreadable != nil && (!k.isLost() || len(d.peers.Away()) > 0) })
+	return !slices.ContainsFunc(d.kept, func(k *kept) bool { return d.mayReturn(k.unreadable) })
 }
 
 // load finds this store's backups. On the peers those are all on its shelves, the inherited ones too.
@@ -149,7 +168,7 @@ func (b *Backups) load(ctx context.Context, d *destination) error {
 		return err
 	}
 	var all []*kept
-	d.listedAt = time.Now()
+	d.listedAt, d.heads = time.Now(), nil
 	for _, name := range names {
 		number, author, _ := parseHeadName(name)
 		if i := slices.IndexFunc(d.kept, func(k *kept) bool { return k.name == name }); i >= 0 && d.kept[i].unreadable == nil {
@@ -158,7 +177,7 @@ func (b *Backups) load(ctx context.Context, d *destination) error {
 			all = append(all, b.read(ctx, d, name))
 		}
 		if d.peers == nil || all[len(all)-1].head != nil { // any member can put a name there
-			d.highest = max(d.highest, number)
+			d.highest, d.heads = max(d.highest, number), append(d.heads, name)
 		}
 	}
 	d.kept, d.loaded = all, !slices.ContainsFunc(all, func(k *kept) bool { return k.unreadable != nil && !k.isLost() })

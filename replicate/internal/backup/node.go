@@ -7,11 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/harmonium-fs/harmonium/internal/config"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/replication"
 	"github.com/harmonium-fs/harmonium/internal/rpc"
 	"github.com/harmonium-fs/harmonium/internal/rule"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -31,8 +30,6 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 		return r.Remotes != nil || r.Priority != nil && *r.Priority == config.NoBackup
 	}
 	switch {
-	case isItem(node) && r.isBarred(node):
-		return config.NoBackup, nil
 	case !isItem(node) || len(r.rules) == 0:
 		return config.Normal, nil
 	case node.GetRetained() && slices.ContainsFunc(r.rules, withholds):
@@ -54,24 +51,33 @@ func (r *round) priority(node *wire.Node) (config.Priority, error) {
 	return priority, cmp.Or(err, failure)
 }
 
-// isBarred follows the vetoes as they are now, since a round can take hours.
-func (r *round) isBarred(node *wire.Node) bool {
+// currentVetoes are as they are now, since a round can take hours.
+func (r *round) currentVetoes() (replication.Vetoes, error) {
 	if time.Since(r.barringAt) > 20*time.Millisecond {
 		r.barring, r.barringAt = r.vetoes(), time.Now()
 	}
-	if r.barring == nil || !slices.Contains(r.barring.Places(), r.d.Name) {
-		return false
+	if r.barring == nil {
+		return nil, nil
 	}
-	names := slices.Concat(node.OtherNames, [][]byte{node.Name})
-	if !node.GetRetained() && !slices.Contains(r.barring.Barred(r.ctx, node.Item, names, node.Size), r.d.Name) {
-		return false
+	return r.barring, r.barring.Unknown()
+}
+
+// isBarred fails for an item that the vetoes cannot make out.
+func (r *round) isBarred(node *wire.Node, vetoes replication.Vetoes) (bool, error) {
+	if !isItem(node) || vetoes == nil || !slices.Contains(vetoes.Places(), r.d.Name) {
+		return false, nil
+	} else if !node.GetRetained() {
+		places, doubt := vetoes.Barred(r.ctx, node.Item, slices.Concat(node.OtherNames, [][]byte{node.Name}), node.Size)
+		if doubt != nil || !slices.Contains(places, r.d.Name) {
+			return false, doubt
+		}
 	}
 	if r.d.Remote != nil && r.last != nil {
 		if seen, backedUp := r.last.sightings[node.Item]; backedUp {
 			r.d.Shun(seen.content)
 		}
 	}
-	return true
+	return true, nil
 }
 
 // checkLeaning reports the items that are in the backup only as motifs, whose inputs are in no backup.
@@ -97,7 +103,21 @@ func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 	for tries := 1; ; tries++ {
 		generation := node.Generation
 		node.Generation = nil
-		priority, err := r.priority(node)
+		vetoes, err := r.currentVetoes()
+		if err != nil {
+			return nil, err
+		}
+		barred, doubt := r.isBarred(node, vetoes)
+		if doubt != nil {
+			if !errors.Is(doubt, replication.ErrMoved) { // or another round will follow
+				r.complain(node, fmt.Errorf("it is not known whether a policy forbids that: %w", doubt))
+			}
+			return r.lastVersion(node)
+		}
+		priority := config.NoBackup
+		if !barred {
+			priority, err = r.priority(node)
+		}
 		switch {
 		case err != nil:
 			return nil, err
@@ -125,46 +145,13 @@ func (r *round) takeNode(node *wire.Node) (*wire.Node, error) {
 		if err != nil {
 			return nil, err
 		} else if len(now) == 0 || isItem(now[0]) != isItem(node) { // it has been moved or deleted, so another round will follow
-			return r.lastVersion(node), nil
+			return r.lastVersion(node)
 		}
 		if _, changed := errors.AsType[*wire.Refused](failure); tries == mostTries || !changed && now[0].Item == node.Item && now[0].GetAbsent() == node.GetAbsent() {
-			return r.makeDo(node, failure), nil
+			return r.makeDo(node, failure)
 		}
 		node = now[0]
 	}
-}
-
-// makeDo returns the best that there is of a node that cannot be stored.
-func (r *round) makeDo(node *wire.Node, failure error) *wire.Node {
-	if refused, ok := errors.AsType[*wire.Refused](failure); ok && refused.Refusal != nil {
-		if failure = errors.New(refused.Refusal.Message); refused.Refusal.Reason == wire.Reason_CHANGED {
-			failure = errors.New("it kept changing while it was read")
-		}
-	}
-	r.complain(node, failure)
-	switch last := r.lastVersion(node); {
-	case last != nil:
-		return last
-	case isKind(node, unix.S_IFDIR): // for the sake of what is in it
-		node.Inode.Mode |= 0o700
-		return node
-	case node.GetAbsent() && node.Damage == nil: // another destination may have its content
-		return node
-	}
-	return nil
-}
-
-func (r *round) lastVersion(node *wire.Node) *wire.Node {
-	if r.earlier == nil && r.last != nil {
-		r.earlier = map[string]*wire.Node{}
-		if m, err := readManifest(r.ctx, r.d, r.last.head); err == nil {
-			r.earlier = m.byName()
-		}
-	}
-	if last := r.earlier[string(node.Name)]; last != nil && isKind(last, unix.S_IFDIR) == isKind(node, unix.S_IFDIR) {
-		return last
-	}
-	return nil
 }
 
 func (r *round) store(node *wire.Node, priority config.Priority, generation *int64) error {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/harmonium-fs/harmonium/internal/newer"
 	"github.com/harmonium-fs/harmonium/internal/object"
 	"github.com/harmonium-fs/harmonium/internal/objstore"
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -212,7 +213,7 @@ func (b *Backups) advance(ctx context.Context) (restored bool, err error) {
 	if err == nil && (doubt == nil && len(still) == 0 || time.Now().After(r.Until)) {
 		err = b.closeRecovery()
 	}
-	if !r.Restored && len(still) == 0 {
+	if !r.Restored && len(still) == 0 || errors.Is(doubt, newer.Err) {
 		err = cmp.Or(err, doubt)
 	}
 	return restored, err

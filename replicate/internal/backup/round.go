@@ -28,8 +28,8 @@ type round struct {
 	*Backups
 	ctx context.Context
 	d   *destination
-	// asked says that a user is waiting for it.
-	asked bool
+	// asked says that a user is waiting for it, and replace that they have given up the last one.
+	asked, replace bool
 	// shared is that of isShared.
 	shared bool
 	rules  []config.Rule
@@ -48,9 +48,10 @@ type round struct {
 
 	last *kept
 	// earlier is the last backup's nodes, once one is needed.
-	earlier  map[string]*wire.Node
-	made     *kept
-	problems []string
+	earlier      map[string]*wire.Node
+	earlierFiles map[int64]*wire.Node
+	made         *kept
+	problems     []string
 	// hashed are the files that are yet to vouch for what has been read of them.
 	hashed []*wire.Proof
 	// leaning are the items that are only motifs, and nowhere those that the rules keep from every place.
@@ -64,9 +65,18 @@ type soundness struct {
 	want int
 }
 
-func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
+// An occasion is why there is a round.
+type occasion int
+
+const (
+	unasked occasion = iota
+	demanded
+	replacing
+)
+
+func (b *Backups) backUp(ctx context.Context, d *destination, why occasion) {
 	began, settings := time.Now(), b.Volume.Settings()
-	r := &round{Backups: b, ctx: ctx, d: d, asked: asked, shared: isShared(settings, d), rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
+	r := &round{Backups: b, ctx: ctx, d: d, asked: why != unasked, replace: why == replacing, shared: isShared(settings, d), rules: settings.Rules, wants: b.wants(d), sound: map[soundness]bool{}}
 	r.nowhere, r.nowhereContent = map[int64]bool{}, map[object.Content]bool{}
 	r.made = &kept{head: &wire.Head{TakenAt: began.UnixNano(), Database: b.Store.IsDatabase()}, sightings: map[int64]sighting{}}
 	edition, err := b.edition(ctx)
@@ -83,10 +93,10 @@ func (b *Backups) backUp(ctx context.Context, d *destination, asked bool) {
 	if err != nil && (d.failure == nil || d.failure.Error() != err.Error()) {
 		b.Log.Warn("a backup failed", "destination", d.Name, "cause", err)
 	}
-	d.settled, d.failure, d.problems, d.changedAt, d.level, d.vetoes = true, err, r.problems, time.Time{}, level{}, reached.vetoes
+	d.settled, d.failure, d.problems, d.changedAt, d.level = true, err, r.problems, time.Time{}, level{}
 	if d.restUntil = time.Now().Add(min(idleness*time.Since(began), 10*time.Minute)); err != nil {
 		d.restUntil = d.restUntil.Add(retryAfter)
-	} else if d.partial = nil; len(r.problems) == 0 {
+	} else if d.partial, d.vetoes, d.urgent = nil, reached.vetoes, false; len(r.problems) == 0 {
 		d.level = reached
 	}
 }
@@ -104,6 +114,8 @@ func (r *round) run() (err error) {
 	if err := cmp.Or(r.mayGoOn(), r.load(ctx, d)); err != nil {
 		return err
 	} else if err := d.Health().Writing; err != nil && (d.peers == nil || !d.peers.AnyLender()) {
+		return err
+	} else if err := r.checkLatest(); err != nil {
 		return err
 	}
 	if r.last, r.batches = d.newest(), map[config.Priority]keeping.Batch{}; d.peers == nil && r.asked {
@@ -141,7 +153,11 @@ func (r *round) run() (err error) {
 		return err
 	}
 	defer r.vouch()
-	return r.putHead()
+	if err = r.checkWhole(); err == nil {
+		err = r.putHead()
+	}
+	r.followed[d.Name] = r.followed[d.Name] || err == nil
+	return err
 }
 
 func (r *round) add(source object.Source, priority config.Priority) (object.Content, error) {
@@ -185,20 +201,24 @@ func (r *round) mayGoOn() error {
 
 func (r *round) putHead() error {
 	d, h := r.d, r.made.head
-	if last := r.last; last != nil && last == d.kept[len(d.kept)-1] && last.head.Author == r.memory.Author && last.head.Number >= d.highest &&
+	if last := r.last; last != nil && !r.replace && last == d.kept[len(d.kept)-1] && last.head.Author == r.memory.Author && last.head.Number >= d.highest &&
 		last.head.Manifest.Equals(h.Manifest) && r.hasHead(last.name) {
 		last.sightings = r.made.sightings
 		return nil
 	}
 	key, err := r.Store.Key()
 	if err == nil {
-		err = r.remember(func(m *memory) { m.Number = max(m.Number, d.highest) + 1 })
+		err = r.remember(func(m *memory) {
+			m.Number = max(m.Number, d.highest) + 1
+			h.Number = m.Number
+			m.Written[d.Name] = outlineOf(h)
+		})
 	}
 	if err != nil {
 		return err
 	}
 	var signer ed25519.PrivateKey
-	h.Author, h.Number = r.memory.Author, r.memory.Number
+	h.Author = r.memory.Author
 	if peers := r.peers(); peers != nil {
 		signer, h.Device, h.Name = peers.Device.Group.Key(), peers.Device.Group.Self, peers.Settings().Name
 	}
@@ -207,7 +227,7 @@ func (r *round) putHead() error {
 		d.loaded = false // it may be there all the same
 		return err
 	}
-	d.kept = append(d.kept, r.made)
+	d.kept, d.heads, d.highest = append(d.kept, r.made), append(d.heads, r.made.name), h.Number
 	return nil
 }
 

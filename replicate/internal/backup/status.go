@@ -36,6 +36,9 @@ func (b *Backups) publish(d *destination, s survey, failure error) {
 	if r.Copies > 0 {
 		r.Problems = append(r.Problems, d.problems...)
 	}
+	if err := d.tooNew(); err != nil {
+		r.Problems = append(r.Problems, "no space is freed there, because "+err.Error())
+	}
 	d.report.Store(r)
 }
 
@@ -48,11 +51,12 @@ func (b *Backups) peers() *member.Member {
 }
 
 // Status describes the backups. With now, it first backs up what has changed, and makes the copies that are lacking.
-func (b *Backups) Status(ctx context.Context, now bool) (_ *wire.BackupStatus, err error) {
+// replace is the user's word that the last backups may go.
+func (b *Backups) Status(ctx context.Context, now, replace bool) (_ *wire.BackupStatus, err error) {
 	status := &wire.BackupStatus{}
 	if !now {
 		b.refresh(ctx)
-	} else if status.Problems, err = b.now(ctx); err != nil {
+	} else if status.Problems, err = b.now(ctx, map[bool]occasion{false: demanded, true: replacing}[replace]); err != nil {
 		return nil, err
 	}
 	settings := b.Volume.Settings()
@@ -97,8 +101,8 @@ func (b *Backups) refresh(ctx context.Context) {
 }
 
 // now returns why some copies could not be made.
-func (b *Backups) now(ctx context.Context) (problems []string, err error) {
-	if b.Volume.Settings().Backup == nil {
+func (b *Backups) now(ctx context.Context, why occasion) (problems []string, err error) {
+	if settings := b.Volume.Settings(); settings.Backup == nil && (why != replacing || settings.Cloudlet == nil) {
 		return nil, errors.New("backups are off; turn them on with harmonium backup start")
 	}
 	err = b.inTurn(ctx, "backup", func(ctx context.Context) error {
@@ -112,7 +116,7 @@ func (b *Backups) now(ctx context.Context) (problems []string, err error) {
 				d.Probe(ctx)
 			}
 			if b.copiesAt(d) > 0 {
-				b.backUp(ctx, d, true)
+				b.backUp(ctx, d, why)
 			}
 			if b.tend(ctx, d); d.peers == nil || d.report.Load().LackingItems == 0 {
 				continue
@@ -152,6 +156,9 @@ func (b *Backups) Erase(ctx context.Context) error {
 			err := b.load(ctx, d)
 			for err == nil && len(d.kept) > 0 {
 				err = b.drop(ctx, d, d.kept[0])
+			}
+			if last, wrote := b.memory.Written[d.Name]; err == nil && wrote {
+				err = b.remember(func(m *memory) { m.Written[d.Name] = outline{Number: last.Number} })
 			}
 			d.partial, d.level = nil, level{}
 			if b.tend(ctx, d); err != nil {

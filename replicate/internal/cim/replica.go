@@ -284,6 +284,16 @@ func (r *Replica) All() iter.Seq[*Version] { return maps.Values(r.versions) }
 // Wanted reports whether a version is stored, and is no push-out.
 func (r *Replica) Wanted(v *Version) bool { return r.versions[v.Dot] != nil && !r.pushOut.Has(v.Dot) }
 
+// IsWantedBy reports whether a partner that is not retiring has last told of a filter that selects a version.
+func (r *Replica) IsWantedBy(id roster.ID, v *Version) bool {
+	p := r.header.Partners[id]
+	if p == nil || p.Retiring {
+		return false
+	}
+	filter, err := r.compile(p.Filter)
+	return err == nil && wants(filter, v)
+}
+
 // Lone returns the replica's own versions that no other is known to have, content and all.
 func (r *Replica) Lone() []*Version { return r.among(r.lone) }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/cim"
+	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
 
 func (f *Folder) setRetiring(retiring bool) {
@@ -68,6 +69,16 @@ func (f *Folder) checkUnneeded() error {
 	for _, v := range f.replica.PushOuts() {
 		if v.Form == cim.File && f.spots[v.Name].shown != v {
 			return fmt.Errorf("%q is outside its filter, and no replica has taken it; bring up one that wants it, or widen the filter, or add --force to give it up", v.Name)
+		}
+	}
+	others := f.readers()
+	for v := range f.replica.All() {
+		if s := f.spots[v.Name]; v.Form != cim.File || v.Device() == f.self() || s != nil && s.shown == v {
+			continue
+		}
+		// One that is within reach has just synced.
+		if !slices.ContainsFunc(others, func(id roster.ID) bool { return (f.up(id) || id == v.Device()) && f.replica.IsWantedBy(id, v) }) {
+			return fmt.Errorf("%q is ignored here, or cannot be shown, and no other replica is known to have it; bring up one that wants it, or change --ignore, or add --force to give it up", v.Name)
 		}
 	}
 	return nil

@@ -132,3 +132,7 @@ func (s stock) Discard(ctx context.Context, unneeded, needed []object.Content) e
 }
 
 func (s stock) Keeps(content object.Content) bool { return s.f.Volume.Owns(content) }
+
+func (s stock) Unsound(ctx context.Context, contents []object.Content) map[object.Content]bool {
+	return s.f.Volume.Unsound(ctx, contents)
+}

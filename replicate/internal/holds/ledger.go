@@ -39,6 +39,8 @@ type Volume interface {
 	Discard(ctx context.Context, unneeded, needed []object.Content) error
 	// Keeps reports whether a keeper has a placeholder's content, other than through sync.
 	Keeps(content object.Content) bool
+	// Unsound returns those of some contents that the keepers are said to have, and cannot show now.
+	Unsound(ctx context.Context, contents []object.Content) map[object.Content]bool
 }
 
 // Lenders makes the calls of peer.thrift to other devices.

@@ -79,6 +79,8 @@ func (d *device) Discard(_ context.Context, unneeded, _ []object.Content) error 
 
 func (d *device) Keeps(object.Content) bool { return false }
 
+func (d *device) Unsound(context.Context, []object.Content) map[object.Content]bool { return nil }
+
 // travel reports whether a message arrives.
 func (d *device) travel() bool {
 	if d.w.calm {

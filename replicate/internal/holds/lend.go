@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/peerwire"
 	"github.com/harmonium-fs/harmonium/replicate/internal/roster"
 )
@@ -22,6 +23,12 @@ func (l *Ledger) Grant(ctx context.Context, caller roster.ID, encoded []byte, ow
 	contents, ok := decode(encoded)
 	if !ok {
 		return nil, errContents
+	}
+	var unsound map[object.Content]bool
+	if ownOnly { // the caller may give up its own copy
+		if unsound, err = l.unsound(ctx, contents); err != nil {
+			return nil, err
+		}
 	}
 	l.deciding.Lock()
 	defer l.deciding.Unlock()
@@ -40,7 +47,7 @@ func (l *Ledger) Grant(ctx context.Context, caller roster.ID, encoded []byte, ow
 				e = new(entry)
 			}
 			elsewhere := slices.ContainsFunc(e.held, func(id roster.ID) bool { return id != caller })
-			if own[i] && e.giving == 0 && !l.leaving || !ownOnly && (own[i] || elsewhere) {
+			if own[i] && !unsound[content] && e.giving == 0 && !l.leaving || !ownOnly && (own[i] || elsewhere) {
 				granted[i] = 1
 				l.noteLent(caller, content, true)
 			}
@@ -50,6 +57,21 @@ func (l *Ledger) Grant(ctx context.Context, caller roster.ID, encoded []byte, ow
 		answer.Granted = granted
 	})
 	return answer, l.Journal.Commit()
+}
+
+// unsound looks at the copies of those contents that the device has only as placeholders. That may call other devices.
+func (l *Ledger) unsound(ctx context.Context, contents []object.Content) (map[object.Content]bool, error) {
+	stocks, err := l.Volume.Stock(ctx, contents)
+	if err != nil {
+		return nil, err
+	}
+	var placeholders []object.Content
+	for i, stock := range stocks {
+		if stock == wire.Stock_PLACEHOLDER {
+			placeholders = append(placeholders, contents[i])
+		}
+	}
+	return l.Volume.Unsound(ctx, placeholders), nil
 }
 
 // TakeBack answers a giveBack. It ignores one that was made before the last grant, which it might undo.

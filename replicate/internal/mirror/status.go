@@ -124,7 +124,7 @@ func (o *owner) describe(ctx context.Context, s *wire.CloudletStatus) error {
 		s.PeerBytes, s.CloudBytes, s.CopyingBytes, s.LostObjects = t.PeerBytes, t.CloudBytes, t.CopyingBytes, int64(len(o.lost))
 	})
 	s.Attainable = cloudlet.Availability(s.CloudAvailability, s.PeerAvailability, o.possible())
-	backups, err := o.Backups().Status(ctx, false)
+	backups, err := o.Backups().Status(ctx, false, false)
 	if err != nil {
 		return err
 	}
