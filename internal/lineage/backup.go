@@ -2,6 +2,7 @@ package lineage
 
 import (
 	"context"
+	"errors"
 
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
@@ -16,6 +17,8 @@ func (g *Graph) Dossier(item int64) ([]byte, error) {
 	switch e := g.entries[item]; {
 	case e != nil && e.damage != nil:
 		return nil, e.damage
+	case e != nil && e.isBereft():
+		return nil, errors.New("its motifs are gone from the store")
 	case e == nil || len(e.motifs) == 0:
 		return nil, nil
 	default:

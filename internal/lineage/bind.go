@@ -147,7 +147,7 @@ func (g *Graph) sharesPlace(r *wire.Recipe, subject int64) bool {
 			return true
 		}
 	}
-	return false
+	return g.doubtful()
 }
 
 // Attach gives an item a motif, if that gives the very bytes that the item has.

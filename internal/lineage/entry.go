@@ -93,6 +93,11 @@ func (e *entry) has(content object.Content) bool {
 	return e.present && e.Sealed && e.Content == content
 }
 
+// isBereft reports whether it leans on motifs that are not known.
+func (e *entry) isBereft() bool {
+	return e.present && e.Leaning && (e.damage != nil || len(e.motifs) == 0)
+}
+
 // makers are the motifs that are known to give the entry's content.
 func (e *entry) makers() []*motif {
 	return slices.DeleteFunc(slices.Clone(e.motifs), func(m *motif) bool { return !e.Sealed || !Gives(m.recipe, e.Content) })

@@ -182,7 +182,7 @@ func (g *Graph) collect() {
 // doubtful reports whether some item may need what nobody knows of. It needs mu.
 func (g *Graph) doubtful() bool {
 	for _, e := range g.entries {
-		if e.awaited || e.damage != nil && e.present && e.Leaning || !e.present && !e.gone && len(e.motifs) > 0 && g.unreadable {
+		if e.awaited || e.isBereft() || !e.present && !e.gone && len(e.motifs) > 0 && g.unreadable {
 			return true
 		}
 	}
