@@ -108,7 +108,8 @@ func (b *Backups) merge(ctx context.Context, c candidate, m *manifest) error {
 		base, err := b.readBase(ctx)
 		if err == nil {
 			removals, changes := differences(base, m, c.head.ExcludedItems > 0 && c.at.Name != r.Place)
-			problems, err = b.apply(ctx, removals, slices.Values(changes))
+			removals, late := moveLeaning(removals, changes)
+			problems, err = b.apply(ctx, removals, slices.Values(changes), late...)
 		}
 		if err != nil {
 			return fmt.Errorf("a newer backup has turned up, but cannot be merged yet: %w", err)
@@ -148,8 +149,35 @@ func differences(base, later *manifest, partial bool) (removals, changes []*wire
 	return removals, changes
 }
 
+// moveLeaning links the new name of a leaning file to its old, since deleting that first would end its motifs. It returns
+// apart the removals that must wait for that.
+func moveLeaning(removals, changes []*wire.Restoration) (early, late []*wire.Restoration) {
+	leaving, waits := map[int64]*wire.Node{}, map[string]bool{}
+	for _, step := range removals {
+		if step.Was.GetLeaning() && !step.Was.GetRetained() {
+			leaving[step.Was.Item] = step.Was
+		}
+	}
+	for _, step := range changes {
+		if old := leaving[step.Node.Item]; old != nil && step.Node.GetLeaning() && !step.Node.GetRetained() && step.LinkTo == nil && step.Was == step.Node {
+			step.LinkTo, old.Inode.Linked = old.Name, new(true) // the link moves its ctime
+			for name := string(old.Name); name != "." && name != "/"; name = path.Dir(name) {
+				waits[name] = true
+			}
+		}
+	}
+	for _, step := range removals {
+		if waits[string(step.Was.Name)] {
+			late = append(late, step)
+		} else {
+			early = append(early, step)
+		}
+	}
+	return early, late
+}
+
 // apply takes steps in the order that they need, and makes them durable. It goes through steps twice.
-func (b *Backups) apply(ctx context.Context, removals []*wire.Restoration, steps iter.Seq[*wire.Restoration]) (problems []string, err error) {
+func (b *Backups) apply(ctx context.Context, removals []*wire.Restoration, steps iter.Seq[*wire.Restoration], late ...*wire.Restoration) (problems []string, err error) {
 	var made, directories []*wire.Restoration
 	for step := range steps {
 		if step.Node.Dossier != nil {
@@ -179,7 +207,7 @@ func (b *Backups) apply(ctx context.Context, removals []*wire.Restoration, steps
 			}
 			return shim.RestoreMotifs(ctx, nodes)
 		})
-		for _, pass := range []iter.Seq[*wire.Restoration]{slices.Values(removals), steps, slices.Values(directories)} {
+		for _, pass := range []iter.Seq[*wire.Restoration]{slices.Values(removals), steps, slices.Values(late), slices.Values(directories)} {
 			if err == nil {
 				err = inBatches(pass, restore)
 			}
