@@ -10,8 +10,10 @@ package harmkv
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"maps"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -132,6 +134,11 @@ func open(path string, o Options, openLevel func(string, *opt.Options) (*leveldb
 		bytewise: options.GetComparer().Name() == comparer.DefaultComparer.Name(), views: newViews(), disk: &footprint{}, unleaned: map[int64]bool{},
 	}
 	db.items = newItems(&db.disk.written)
+	if _, err := os.Lstat(filepath.Join(dir, "CURRENT")); errors.Is(err, fs.ErrNotExist) {
+		if err := markShrunk(dir, &options); err != nil {
+			return nil, err
+		}
+	}
 	if db.level, err = openLevel(path, &options); err != nil {
 		return nil, err
 	}

@@ -9,11 +9,24 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/harmonium-fs/harmonium/harmkv/internal/layout"
+	"github.com/harmonium-fs/harmonium/internal/disk"
 	"github.com/harmonium-fs/harmonium/internal/lineage"
+	"github.com/harmonium-fs/harmonium/internal/store"
 )
+
+// markShrunk warns a database's backups, if it has a store, that its LevelDB may have lost values.
+func markShrunk(dir string, o *opt.Options) error {
+	if s := store.InDatabase(dir); !o.ReadOnly && s.IsDatabase() {
+		return disk.WriteFile(s.Shrunk(), nil)
+	}
+	return nil
+}
 
 // recoverLevel makes the index anew. The tables that had it may be lost, and a placeholder that it lacks would lose its copy.
 func recoverLevel(path string, o *opt.Options) (*leveldb.DB, error) {
+	if err := markShrunk(path, o); err != nil {
+		return nil, err
+	}
 	level, err := leveldb.RecoverFile(path, o)
 	if err != nil || o.ReadOnly {
 		return level, err

@@ -130,6 +130,10 @@ func (s *system) Follow() {
 
 func (s *system) Pause() func() { return s.backups.Pause() }
 
+func (s *system) CheckDisposable(ctx context.Context, place string) error {
+	return s.backups.CheckDisposable(ctx, place)
+}
+
 func (s *system) Supersede(ctx context.Context, remote string) error {
 	return s.backups.Supersede(ctx, remote)
 }

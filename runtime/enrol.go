@@ -84,6 +84,8 @@ func (v *volume) LimitRemote(ctx context.Context, name string, settings map[stri
 
 // TakeOverRemote implements wire.Runtime.
 func (v *volume) TakeOverRemote(ctx context.Context, name string) error {
+	ctx, cancel := rpc.UntilHangUp(ctx)
+	defer cancel()
 	var found string
 	err := v.withUsable(ctx, name, func(_ context.Context, r *remote) error {
 		found = r.settings.Name

@@ -144,7 +144,7 @@ func (inv *inventory) change(id int64, alter func(*item)) {
 	alter(it)
 	inv.count(it, +1)
 	inv.place(it, before.Bytes)
-	if it.UsedAt != before.UsedAt || it.Hits != before.Hits || it.timed && it.Cost != before.Cost || it.noGain != before.noGain || it.placeholder != before.placeholder {
+	if it.UsedAt != before.UsedAt || it.Hits != before.Hits || it.timed && it.Cost != before.Cost || it.noGain != before.noGain || it.placeholder != before.placeholder || it.retained != before.retained {
 		inv.unsaved[id] = struct{}{}
 	}
 	if before.hashed && (!it.hashed || it.content != before.content || before.placeholder && it.leaning) {

@@ -39,7 +39,7 @@ const (
 
 func noteOf(it *item) note {
 	n := note{usedAt: it.UsedAt, hits: uint64(it.Hits), noGain: it.noGain, version: it.modifiedAt ^ it.content.Size}
-	if it.placeholder {
+	if it.placeholder && !it.retained { // the shim may remove one of those while no runtime is listening
 		n.flags |= notePlaceholder
 	}
 	if it.vanished {

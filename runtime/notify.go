@@ -54,7 +54,9 @@ func (v *volume) Notify(_ context.Context, report *wire.Report) (*wire.Budget, e
 		v.items.restack()
 	}
 	if v.complete = v.complete || report.Complete; report.Complete && v.unreadable == nil {
-		v.items.sift()
+		if v.items.sift(); !v.database { // that reports its values only once somebody needs them
+			v.followExtent()
+		}
 	}
 	v.healer.stale = v.healer.stale || len(report.Items)+len(report.Removed) > 0
 	v.measureFree()

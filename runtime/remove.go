@@ -48,6 +48,10 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 	r.leaving = true
 	defer func() { r.leaving = false }()
 	defer v.replication.Pause()()
+	backup := v.replication.CheckDisposable(ctx, name)
+	if backup != nil && !force {
+		return nil, fmt.Errorf("%s stays: %w", r.Name(), backup)
+	}
 	switch err := v.evacuate(ctx, r, force); {
 	case ctx.Err() != nil || errors.Is(err, context.Canceled):
 		return nil, fmt.Errorf("remote %q stays, because its removal was interrupted; retry", name)
@@ -58,6 +62,8 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 	case err != nil:
 		notes = append(notes, fmt.Sprintf("files that only remote %q had cannot be read until it is added again under that name (%v). "+
 			"Its objects stay in the directory %s at %s", name, err, r.Directory(), r.settings.URL))
+	case backup != nil:
+		notes = append(notes, fmt.Sprintf("remote %q has a backup with more than the store, so its objects stay in the directory %s at %s", name, r.Directory(), r.settings.URL))
 	default:
 		if err := r.Purge(ctx); err != nil {
 			notes = append(notes, fmt.Sprintf("nothing depends on remote %q, but its objects could not be deleted (%v). "+

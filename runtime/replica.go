@@ -157,6 +157,9 @@ func (v replica) Rekey(ctx context.Context, key *object.Key) error {
 		err = errors.New("the volume has contracted items, which need the key that it has")
 	}
 	remotes := v.openRemotes()
+	for _, r := range remotes {
+		err = cmp.Or(err, v.replication.CheckDisposable(ctx, r.settings.Name))
+	}
 	for i := 0; err == nil && i < len(remotes); i++ {
 		if r := remotes[i]; r.peers() != nil {
 			err = r.Purge(ctx)
@@ -215,8 +218,6 @@ func (r *remote) grounds(content object.Content) bool {
 }
 
 func (v replica) Unsound(ctx context.Context, contents []object.Content) map[object.Content]bool {
-	ctx, cancel := context.WithTimeout(ctx, v.readTimeout()/2)
-	defer cancel()
 	checkers, unsound := v.checkers(ctx, object.Quick), map[object.Content]bool{}
 	for _, content := range contents {
 		for _, c := range checkers {
@@ -248,8 +249,9 @@ func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cell
 	v.work.Lock()
 	defer v.work.Unlock()
 	var unreadable *string
-	for complete := false; !complete; { // a placeholder that the scan has not reached would be passed over
-		if err := v.flush(ctx, true); err != nil {
+	for complete, durable := false, false; !durable; { // a placeholder that the scan has not reached would be passed over
+		durable = complete
+		if err := v.flush(ctx, durable); err != nil {
 			return err
 		}
 		v.mu.Lock()

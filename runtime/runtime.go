@@ -52,11 +52,11 @@ type Part = part.Part
 // volume is the runtime's state for one store.
 type volume struct {
 	rpc.Greeting
-	store   store.Store
-	passive bool
-	log     *slog.Logger
-	shim    *rpc.Client[wire.Shim]
-	catalog *catalog.Catalog
+	store             store.Store
+	passive, database bool
+	log               *slog.Logger
+	shim              *rpc.Client[wire.Shim]
+	catalog           *catalog.Catalog
 	// local keeps copies in the store itself.
 	local          keeping.Keeper
 	remoteTemplate keeping.Remotes
@@ -85,8 +85,10 @@ type volume struct {
 	healer    healer
 	dashboard dashboard
 
-	mu      sync.Mutex
-	items   *inventory
+	mu    sync.Mutex
+	items *inventory
+	// extent is nil until the scan has been compared with the last.
+	extent  *extent
 	remotes []*remote
 	// prefetch is what sync has asked to have expanded, and prefetching says that some of that is under way.
 	prefetch    []int64
@@ -136,7 +138,7 @@ func Run(ctx context.Context, options Options) error {
 	defer lock.Close()
 	v := &volume{
 		store: s, remoteTemplate: parts.Remotes, templates: job.Catalog{InProcess: options.Templates, Programs: parts.Programs},
-		passive: parts.Passive, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), shim: rpc.Shim(s.ShimSocket()),
+		passive: parts.Passive, database: s.IsDatabase(), log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), shim: rpc.Shim(s.ShimSocket()),
 		loaded: make(chan struct{}), wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), troubles: map[string]error{},
 		upkeep: upkeep{trials: map[int64]time.Time{}}, reserve: reserve{path: s.Reserve()}, limits: limits{config: config.Default()}, giveWay: func() {},
 	}

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
 // In these tests something is not known, or no longer true, and nothing may be given up on the strength of it.
@@ -162,12 +164,14 @@ func TestAReleaseWaitsForTheSalvage(t *testing.T) {
 }
 
 func TestAStoreThatHasLostFilesDoesNotReplaceItsBackup(t *testing.T) {
+	rig.NeedTools(t, "rsync")
 	for name, c := range map[string]struct{ script, cause string }{
-		"emptied":         {`rm -r files/*`, "over half"},
-		"mostly emptied":  {`rm files/f? files/f1?`, "over half"},
-		"one placeholder": {`rm files/f0`, "vanished"},
-		"rolled back":     {`rsync -aHXS --delete --checksum --exclude /format ../old/ ./`, "rolled back"},
-		"an old copy":     {`store=$PWD; cd ..; mv "$store" lost; cp -a old "$store"`, "an old copy"},
+		"emptied":                   {`rm -r files/*`, "has lost files"},
+		"mostly emptied":            {`rm files/f? files/f1?`, "has lost files"},
+		"rolled back to before any": {`rsync -aHXS --delete --checksum --exclude /format ../older/ ./; cp ../old/harmonium.toml .`, "an old copy"},
+		"one placeholder":           {`rm files/f0`, "vanished"},
+		"rolled back":               {`rsync -aHXS --delete --checksum --exclude /format ../old/ ./`, "rolled back"},
+		"an old copy":               {`store=$PWD; cd ..; mv "$store" lost; cp -a old "$store"`, "an old copy"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			far, a := directorySite(t), mounted(t)
@@ -175,6 +179,9 @@ func TestAStoreThatHasLostFilesDoesNotReplaceItsBackup(t *testing.T) {
 			for i := range 24 {
 				a.write(fmt.Sprint("f", i), text(uint64(i), 20*kib))
 			}
+			a.unmount()
+			shell(t, a.store, `cp -a . ../older`)
+			a.mount()
 			a.backUp("--delay", "1s")
 			key := a.keyFile()
 			a.unmount()
@@ -197,7 +204,9 @@ func TestAStoreThatHasLostFilesDoesNotReplaceItsBackup(t *testing.T) {
 				if c.cause == "an old copy" {
 					refused(t, "another store's backup", "remote", "takeover", a.dir, "far", "--others-are-gone")
 				}
-				a.unmount()
+				refused(t, "stays", "remote", "remove", a.dir, "far")
+				refused(t, "still a volume", "eject", a.dir)
+				run(t, "harmonium", "unmount", a.dir) // the eject may have
 			}
 			heir := far.recovered(key)
 			heir.expect("f0", text(0, 20*kib))
@@ -227,7 +236,7 @@ func TestAFileThatCannotBeReadStaysInTheBackup(t *testing.T) {
 	complains := func(words string) func() bool {
 		return func() bool {
 			said, _ := run(t, "harmonium", "backup", "now", a.dir)
-			return strings.Contains(said, words)
+			return strings.Contains(said, words) && strings.Contains(said, "nor can") == strings.Contains(words, "nor can")
 		}
 	}
 	eventually(t, "the backup waits for the last one", complains("nor can the last backup"))
@@ -239,4 +248,55 @@ func TestAFileThatCannotBeReadStaysInTheBackup(t *testing.T) {
 	b.admit(heir)
 	harmonium(t, "recover", heir.dir, "--device", "a")
 	heir.expect("e/f", noise(1, mib))
+}
+
+func TestDeletingThroughTheMountNeverHoldsABackupUp(t *testing.T) {
+	far, a := directorySite(t), mounted(t)
+	far.add(a, "far")
+	for _, end := range []func(){a.unmount, func() { a.status(); a.crash() }} {
+		a.fill(24, 20*kib)
+		a.backUp("--delay", "1h")
+		shell(t, a.dir, "rm *")
+		end()
+		a.mount()
+		harmonium(t, "backup", "now", a.dir)
+	}
+}
+
+func TestABackupKeepsAFileWhoseMotifsAreGoneFromTheStore(t *testing.T) {
+	far, a := directorySite(t), mounted(t)
+	far.add(a, "far")
+	a.sh(`echo words >in; harmonium derive out -- cat in`)
+	a.lean("out")
+	a.backUp()
+	key := a.keyFile()
+	a.unmount()
+	shell(t, a.store, "rm -r motifs/*")
+	a.mount()
+	refused(t, "its motifs are gone", "backup", "now", a.dir)
+	a.lose()
+	far.recovered(key).expect("out", []byte("words\n"))
+}
+
+func TestAMergeMovesAFileThatOnlyItsMotifGives(t *testing.T) {
+	a, b, c := device(t, "a", "0"), device(t, "b", "100M"), device(t, "c", "100M")
+	a.admit(b, c)
+	a.sh(`mkdir old; echo words >in; harmonium derive old/out --from in -- cat "$PWD/in"`)
+	a.lean("old/out")
+	a.backUp("--delay", "1h")
+	b.unmount()
+	shell(t, a.dir, "mv old new")
+	refused(t, "not complete", "backup", "now", a.dir)
+	a.lose()
+
+	c.unmount()
+	b.mount()
+	heir := device(t, "heir", "0")
+	b.admit(heir)
+	harmonium(t, "recover", heir.dir, "--device", "a")
+	shell(t, heir.dir, "ls -l old/out") // the kernel keeps its inode
+	c.mount()
+	eventually(t, "the newer backup has been merged", func() bool { _, err := os.Lstat(heir.path("old")); return err != nil })
+	heir.remount()
+	heir.expect("new/out", []byte("words\n"))
 }

@@ -167,6 +167,8 @@ type System interface {
 	// Spare returns what the backups need at a place. Until done, they come to need no more. If it is not ok, nothing
 	// may be reclaimed there, and Volume.Released is called later.
 	Spare(place string) (needed iter.Seq[object.Content], done func(), ok bool)
+	// CheckDisposable fails if a place has a backup that the store could not make again. It needs a Pause.
+	CheckDisposable(ctx context.Context, place string) error
 	// Supersede fails unless the newest backup at a remote, if it has any, is this store's. It makes one if backups are on.
 	Supersede(ctx context.Context, remote string) error
 	// Replicas returns nil while the volume does not sync.

@@ -112,6 +112,9 @@ func (s Store) SharedSocket() string { return fmt.Sprintf("@harmonium/%x", sha25
 // ShimSocket is where the shim listens.
 func (s Store) ShimSocket() string { return s.join("shim.sock") }
 
+// Shrunk exists from when the store is found to have lost items until its backups have taken note.
+func (s Store) Shrunk() string { return s.join("shrunk") }
+
 // Ejecting exists while an eject is moving the files out.
 func (s Store) Ejecting() string { return s.join("ejecting") }
 
@@ -149,7 +152,7 @@ func (s Store) Remove() error {
 	}
 	for _, path := range []string{
 		s.Files(), s.Objects(), s.Remotes(), s.keyFile(), s.Catalog(), s.Modes(), s.Reserve(), s.Log(), s.RuntimeSocket(), s.ShimSocket(),
-		s.Sync(), s.Cellar(), s.FolderSocket(), s.Parity(), s.Replaced(), s.MetricsToken(),
+		s.Sync(), s.Cellar(), s.FolderSocket(), s.Parity(), s.Replaced(), s.MetricsToken(), s.Shrunk(), s.Shrunk() + ".tmp",
 		s.Devices(), s.DevicesSocket(), s.Motifs(), s.Retained(), s.Staging(), s.Config(), s.Config() + ".tmp", s.Ejecting() + ".tmp", s.format(), s.Ejected(),
 	} {
 		if err := os.RemoveAll(path); err != nil {

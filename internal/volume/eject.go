@@ -134,7 +134,9 @@ func (v Volume) makePlain(ctx context.Context, progress Progress, note func(stri
 		err = cmp.Or(err, v.firstOf(refused))
 	}
 	if err == nil {
-		c.leaveRemotes(ctx, note)
+		err = c.leaveRemotes(ctx, note)
+	}
+	if err == nil {
 		err = shim.Strip(c.local)
 	}
 	if err = errors.Join(err, c.Close()); err != nil {

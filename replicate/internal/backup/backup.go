@@ -40,11 +40,10 @@ type memory struct {
 	Birthmark string    `json:"birthmark"`
 	Number    int64     `json:"number"`
 	Recovery  *recovery `json:"recovery,omitempty"`
-	// Written is the last head that it has put, or tried to, at each place. The place itself may be out of reach.
-	Written map[string]outline `json:"written,omitempty"`
-	// Former is the author that it was before it was copied, and FormerNumber that one's last.
-	Former       string `json:"former,omitempty"`
-	FormerNumber int64  `json:"former_number,omitempty"`
+	// Written is by place.
+	Written map[string]written `json:"written,omitempty"`
+	// FormerNumber is what Number was when the store was copied.
+	FormerNumber int64 `json:"former_number,omitempty"`
 }
 
 // Backups is those of one store.
@@ -66,13 +65,11 @@ type Backups struct {
 	paused       int
 	memory       memory
 	destinations []*destination
-	// followed has the places with a backup from this process. What goes after that has gone through the mount.
-	followed map[string]bool
 }
 
 // Open reads the store's note.
 func Open(o replication.Options, vetoes func() replication.Vetoes, fellows Fellows) *Backups {
-	b := &Backups{Options: o, vetoes: vetoes, fellows: fellows, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1), followed: map[string]bool{}}
+	b := &Backups{Options: o, vetoes: vetoes, fellows: fellows, notes: notes.In(o.Store.Devices()), wake: make(chan struct{}, 1)}
 	b.free, b.broken = sync.NewCond(&b.mu), b.notes.Load(noteName, &b.memory)
 	if birthmark, err := o.Store.Birthmark(); err == nil && b.memory.Author != "" && b.memory.Birthmark != birthmark {
 		b.memory.become(birthmark)
@@ -81,7 +78,7 @@ func Open(o replication.Options, vetoes func() replication.Vetoes, fellows Fello
 }
 
 func (m *memory) become(birthmark string) {
-	m.Former, m.FormerNumber = m.Author, m.Number
+	m.FormerNumber = m.Number
 	m.Author, m.Birthmark, m.Number = strings.ToLower(rand.Text()[:12]), birthmark, nextGeneration(m.Number)
 }
 
@@ -93,7 +90,7 @@ func (b *Backups) remember(change func(*memory)) error {
 	}
 	m := b.memory
 	if m.Written = maps.Clone(m.Written); m.Written == nil {
-		m.Written = map[string]outline{}
+		m.Written = map[string]written{}
 	}
 	if m.Recovery != nil {
 		m.Recovery = new(*m.Recovery)
@@ -205,7 +202,8 @@ func (b *Backups) Spare(place string) (needed iter.Seq[object.Content], done fun
 
 // guards reports whether a place may have what is needed and not known to be. It needs the turn.
 func (b *Backups) guards(d *destination) bool {
-	return b.broken != nil || b.memory.Recovery.guards(d) || b.copiesAt(d) > 0 && !d.settled || !b.knows(d)
+	return b.broken != nil || b.memory.Recovery.guards(d) || b.copiesAt(d) > 0 && !d.settled || !b.knows(d) ||
+		b.checkLatest(d) != nil || b.hasShrunk(d)
 }
 
 // Run does the background work until ctx ends.

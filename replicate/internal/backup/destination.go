@@ -34,6 +34,8 @@ type destination struct {
 	highest int64
 	// heads are the names of anybody's.
 	heads []string
+	// other is the newest at a remote, while none there is this store's. Its packs may be, after a rollback.
+	other *kept
 	// partial is what the last round had stored when it failed, and settled says that one has ended by itself.
 	partial []need
 	settled bool
@@ -134,6 +136,11 @@ func (d *destination) newest() *kept {
 }
 
 func (d *destination) needed(yield func(object.Content) bool) {
+	for i := 0; d.other != nil && len(d.kept) == 0 && i < len(d.other.needs); i++ {
+		if !yield(d.other.needs[i].content) {
+			return
+		}
+	}
 	for _, k := range append(slices.Clip(d.kept), &kept{needs: d.partial}) {
 		for _, n := range k.needs {
 			if !yield(n.content) {
@@ -146,7 +153,7 @@ func (d *destination) needed(yield func(object.Content) bool) {
 // knows reports whether the needs of every backup that this store has at a place are known, or lost for good.
 func (b *Backups) knows(d *destination) bool {
 	if d.peers == nil {
-		return d.loaded || b.memory.Author == ""
+		return d.loaded
 	}
 	names, _ := listHeads(context.Background(), d.Objects(), "") // that asks nobody
 	if !slices.EqualFunc(names, d.kept, func(name string, k *kept) bool { return name == k.name }) {
@@ -158,7 +165,7 @@ func (b *Backups) knows(d *destination) bool {
 
 // load finds this store's backups. On the peers those are all on its shelves, the inherited ones too.
 func (b *Backups) load(ctx context.Context, d *destination) error {
-	if d.peers == nil && (d.loaded || b.memory.Author == "") {
+	if d.peers == nil && d.loaded {
 		return nil
 	} else if h := d.Health(); h.Connecting || h.Reading != nil {
 		return h.Writing
@@ -180,7 +187,11 @@ func (b *Backups) load(ctx context.Context, d *destination) error {
 			d.highest, d.heads = max(d.highest, number), append(d.heads, name)
 		}
 	}
-	d.kept, d.loaded = all, !slices.ContainsFunc(all, func(k *kept) bool { return k.unreadable != nil && !k.isLost() })
+	if d.kept, d.other = all, nil; d.peers == nil && len(all) == 0 && len(names) > 0 {
+		d.other = b.read(ctx, d, names[len(names)-1])
+		all = []*kept{d.other}
+	}
+	d.loaded = !slices.ContainsFunc(all, func(k *kept) bool { return k.unreadable != nil && !k.isLost() })
 	return ctx.Err()
 }
 

@@ -3,7 +3,10 @@ package backup
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"slices"
 
 	"github.com/harmonium-fs/harmonium/internal/wire"
@@ -11,63 +14,105 @@ import (
 
 // A backup keeps no history, so a store that has lost files, or is not the latest, must not replace one unasked.
 
-// A loss of over half counts from so many files or bytes. Less is often a deletion just before an unmount.
-const leastLostItems, leastLostBytes = 8, 64 << 20
-
-// An outline is what a store remembers of a head.
-type outline struct {
-	Number   int64 `json:"number"`
+// written is what a store remembers of its backups at a place, which may itself be out of reach.
+type written struct {
+	// Tried is the last number that it has begun to put there, and Number the last that it knows to have arrived.
+	Tried  int64 `json:"tried"`
+	Number int64 `json:"number"`
+	// These are that one's.
 	Items    int64 `json:"items"`
 	Excluded int64 `json:"excluded_items"`
 	Bytes    int64 `json:"bytes"`
+	// Shrunk says that the store has lost files since, other than through a mount.
+	Shrunk bool `json:"shrunk,omitempty"`
 }
 
-func outlineOf(h *wire.Head) outline { return outline{h.Number, h.Items, h.ExcludedItems, h.Bytes} }
+func writtenAs(h *wire.Head) written {
+	return written{Tried: h.Number, Number: h.Number, Items: h.Items, Excluded: h.ExcludedItems, Bytes: h.Bytes}
+}
 
 func protected(cause string) error {
-	return fmt.Errorf("the last one is kept as it is, because %s. Run harmonium recover in a new volume to get it back, or harmonium backup now --replace to give it up", cause)
+	return fmt.Errorf("the last backup is kept as it is, because %s. Run harmonium recover in a new volume to get it back, or harmonium backup now --replace to give it up", cause)
 }
 
-// checkLatest fails if a place has a backup that this store, or the one that it was copied from, has made in another life.
-func (r *round) checkLatest() error {
-	m, names := &r.memory, r.d.heads
-	written, known := m.Written[r.d.Name]
+func (d *destination) hasHeadBy(author string) bool {
+	return slices.ContainsFunc(d.heads, func(name string) bool { _, by, _ := parseHeadName(name); return by == author })
+}
+
+// checkLatest fails if a place has a backup that is more recent than the store. Once the store has its own there,
+// another's does not count, so that two which are both alive can go on. It needs the turn.
+func (b *Backups) checkLatest(d *destination) error {
+	m := &b.memory
+	last, known := m.Written[d.Name]
 	if !known {
-		written.Number = cmp.Or(m.FormerNumber, m.Number)
+		last.Tried = cmp.Or(m.FormerNumber, m.Number)
 	}
-	own := slices.ContainsFunc(names, func(name string) bool { _, author, _ := parseHeadName(name); return author == m.Author })
-	for _, name := range names {
+	for _, name := range d.heads {
 		switch number, author, _ := parseHeadName(name); {
-		case r.replace || number <= written.Number:
+		case number <= last.Tried:
 		case author == m.Author && (known || number > m.Number):
 			return protected("it is more recent than the store, which has been rolled back")
-		case author == m.Former && !own:
+		case author != m.Author && !d.hasHeadBy(m.Author) && m.Recovery == nil:
 			return protected("it is more recent than the store, which is an old copy")
 		}
 	}
 	return nil
 }
 
-// checkWhole fails if the store seems to have lost files other than through a mount.
-func (r *round) checkWhole() error {
-	was, is := r.memory.Written[r.d.Name], outlineOf(r.made.head)
-	if r.last != nil && r.last.head.Number >= was.Number {
-		was = outlineOf(r.last.head)
-	}
-	if r.replace || was.Items == 0 {
+// noteShrinking takes the store's mark for each place, where it lasts until the next backup. It needs the turn.
+func (b *Backups) noteShrinking() error {
+	if _, err := os.Lstat(b.Store.Shrunk()); errors.Is(err, fs.ErrNotExist) {
 		return nil
-	} else if err := r.Volume.Vanished(r.ctx); err != nil {
-		return fmt.Errorf("the last one is kept as it is, because of %w", err)
-	} else if !r.followed[r.d.Name] && is.isMuchLessThan(was) {
-		return protected(fmt.Sprintf("over half of it is gone from the store (it has %d files, and the store %d)", was.Items, is.Items))
+	}
+	if err := b.remember(func(m *memory) {
+		for place, last := range m.Written {
+			last.Shrunk = last.Items > 0
+			m.Written[place] = last
+		}
+	}); err != nil {
+		return err
+	}
+	return os.Remove(b.Store.Shrunk())
+}
+
+// hasShrunk passes over a remote that has been emptied. It needs the turn.
+func (b *Backups) hasShrunk(d *destination) bool {
+	return b.memory.Written[d.Name].Shrunk && (d.peers != nil || len(d.heads) > 0)
+}
+
+// checkWhole fails if the store has lost files other than through a mount, until nine tenths are back.
+func (r *round) checkWhole() error {
+	vanished := r.Volume.Vanished(r.ctx) // by then the runtime has left its mark, if it is to
+	if err := r.noteShrinking(); err != nil || r.replace {
+		return err
+	}
+	was, is := r.memory.Written[r.d.Name], r.made.head
+	excluded := max(0, is.ExcludedItems-was.Excluded)
+	switch {
+	case was.Items > 0 && vanished != nil:
+		return fmt.Errorf("the last backup is kept as it is, because of %w", vanished)
+	case r.hasShrunk(r.d) && (10*(is.Items+excluded) < 9*was.Items || 10*is.Bytes < 9*was.Bytes && excluded == 0):
+		return protected(fmt.Sprintf("the store has lost files while it was not open (it has %d, and the backup %d)", is.Items, was.Items))
 	}
 	return nil
 }
 
-func (o outline) isMuchLessThan(was outline) bool {
-	had, has := was.Items+was.Excluded, o.Items+o.Excluded
-	return 2*has < had && (has == 0 || had-has >= leastLostItems) ||
-		2*o.Bytes < was.Bytes && was.Bytes-o.Bytes >= leastLostBytes && o.Excluded <= was.Excluded
+// CheckDisposable implements replication.System.
+func (b *Backups) CheckDisposable(ctx context.Context, place string) error {
+	b.follow()
+	i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == place })
+	if i < 0 || b.broken != nil {
+		return b.broken
+	}
+	d := b.destinations[i]
+	if d.Health().Connecting {
+		d.Probe(ctx)
+	}
+	_ = b.load(ctx, d) // a remote that cannot be listed cannot be emptied either
+	if err := cmp.Or(b.noteShrinking(), b.checkLatest(d)); err != nil || !b.hasShrunk(d) {
+		return err
+	}
+	return protected("the store has lost files while it was not open")
 }
 
 // Supersede implements replication.System.
@@ -84,7 +129,7 @@ func (b *Backups) Supersede(ctx context.Context, place string) error {
 		} else if _, author, _ := parseHeadName(names[len(names)-1]); author == b.memory.Author {
 			return nil
 		} else if b.copiesAt(d) == 0 || b.memory.Recovery.isRestoring() {
-			return fmt.Errorf("%s has another store's backup, which would be lost; first make this one's there, with harmonium backup start", d.Remote.Name())
+			return fmt.Errorf("%s has another store's backup, which would be lost; first make this one's there, with harmonium backup start --to-remotes", d.Remote.Name())
 		}
 		if b.backUp(ctx, d, demanded); d.failure != nil {
 			return fmt.Errorf("%s has another store's backup, and this one's cannot take its place: %w", d.Remote.Name(), d.failure)

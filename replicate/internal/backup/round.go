@@ -115,7 +115,7 @@ func (r *round) run() (err error) {
 		return err
 	} else if err := d.Health().Writing; err != nil && (d.peers == nil || !d.peers.AnyLender()) {
 		return err
-	} else if err := r.checkLatest(); err != nil {
+	} else if err := r.checkLatest(d); err != nil && !r.replace {
 		return err
 	}
 	if r.last, r.batches = d.newest(), map[config.Priority]keeping.Batch{}; d.peers == nil && r.asked {
@@ -153,11 +153,10 @@ func (r *round) run() (err error) {
 		return err
 	}
 	defer r.vouch()
-	if err = r.checkWhole(); err == nil {
-		err = r.putHead()
+	if err := r.checkWhole(); err != nil {
+		return err
 	}
-	r.followed[d.Name] = r.followed[d.Name] || err == nil
-	return err
+	return r.putHead()
 }
 
 func (r *round) add(source object.Source, priority config.Priority) (object.Content, error) {
@@ -201,24 +200,26 @@ func (r *round) mayGoOn() error {
 
 func (r *round) putHead() error {
 	d, h := r.d, r.made.head
-	if last := r.last; last != nil && !r.replace && last == d.kept[len(d.kept)-1] && last.head.Author == r.memory.Author && last.head.Number >= d.highest &&
+	// A store that is only looked at does not outrank one that has taken its place.
+	if last := r.last; last != nil && !r.replace && last == d.kept[len(d.kept)-1] && last.head.Author == r.memory.Author && (last.head.Number >= d.highest || !r.asked) &&
 		last.head.Manifest.Equals(h.Manifest) && r.hasHead(last.name) {
 		last.sightings = r.made.sightings
-		return nil
+		return r.noteWritten(last.head)
 	}
 	key, err := r.Store.Key()
 	if err == nil {
 		err = r.remember(func(m *memory) {
 			m.Number = max(m.Number, d.highest) + 1
-			h.Number = m.Number
-			m.Written[d.Name] = outlineOf(h)
+			last := m.Written[d.Name]
+			last.Tried = m.Number
+			m.Written[d.Name] = last
 		})
 	}
 	if err != nil {
 		return err
 	}
 	var signer ed25519.PrivateKey
-	h.Author = r.memory.Author
+	h.Author, h.Number = r.memory.Author, r.memory.Number
 	if peers := r.peers(); peers != nil {
 		signer, h.Device, h.Name = peers.Device.Group.Key(), peers.Device.Group.Self, peers.Settings().Name
 	}
@@ -228,7 +229,15 @@ func (r *round) putHead() error {
 		return err
 	}
 	d.kept, d.heads, d.highest = append(d.kept, r.made), append(d.heads, r.made.name), h.Number
-	return nil
+	return r.noteWritten(h)
+}
+
+func (r *round) noteWritten(h *wire.Head) error {
+	before, now := r.memory.Written[r.d.Name], writtenAs(h)
+	if now.Tried = max(now.Tried, before.Tried); now == before {
+		return nil
+	}
+	return r.remember(func(m *memory) { m.Written[r.d.Name] = now })
 }
 
 func (r *round) hasHead(name string) bool {

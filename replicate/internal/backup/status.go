@@ -158,7 +158,7 @@ func (b *Backups) Erase(ctx context.Context) error {
 				err = b.drop(ctx, d, d.kept[0])
 			}
 			if last, wrote := b.memory.Written[d.Name]; err == nil && wrote {
-				err = b.remember(func(m *memory) { m.Written[d.Name] = outline{Number: last.Number} })
+				err = b.remember(func(m *memory) { m.Written[d.Name] = written{Tried: last.Tried} })
 			}
 			d.partial, d.level = nil, level{}
 			if b.tend(ctx, d); err != nil {
