@@ -24,10 +24,8 @@ func (db *DB) Eject() error {
 	if !db.bytewise {
 		return errors.New("harmkv: a database with a comparer of its own cannot be ejected; copy it into a new one with an iterator")
 	}
-	if s, err := ask(db.ctx, db, func(r wire.Runtime) (*wire.Status, error) { return r.Status(db.ctx) }); err != nil {
+	if _, err := ask(db.ctx, db, func(r wire.Runtime) (any, error) { return nil, r.CheckEjection(db.ctx) }); err != nil {
 		return err
-	} else if s.Vanished != nil {
-		return fmt.Errorf("harmkv: the database cannot be ejected, because of %s", *s.Vanished)
 	}
 	db.ejecting.Store(true)
 	defer db.ejecting.Store(false)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/harmonium-fs/harmonium/internal/keeping"
 	"github.com/harmonium-fs/harmonium/internal/object"
+	"github.com/harmonium-fs/harmonium/internal/wake"
 	"github.com/harmonium-fs/harmonium/internal/wire"
 )
 
@@ -22,6 +23,19 @@ type census struct {
 type counted struct {
 	id      int64
 	content object.Content
+}
+
+// awaitScan returns when the shim has reported all that it can, and says what it could not.
+func (v *volume) awaitScan(ctx context.Context) (unreadable *string, err error) {
+	for complete := false; err == nil && !complete; {
+		err = v.flush(ctx, false)
+		v.mu.Lock()
+		complete, unreadable = v.complete, v.unreadable
+		if v.mu.Unlock(); err == nil && !complete && !wake.Sleep(ctx, pause, nil) {
+			err = ctx.Err()
+		}
+	}
+	return unreadable, err
 }
 
 // census needs work, so that there are no new placeholders. With settle, expansions are first made final.

@@ -362,8 +362,6 @@ struct Status {
   /** The part of the footprint that is kept for other devices. */
   20: i64 lentBytes
   21: Healing healing
-  /** Set while contracted files that left the store when it was not mounted have not been given up. */
-  22: optional string vanished
 }
 
 struct Motif {
@@ -871,6 +869,8 @@ service Runtime {
   list<string> removeRemote(1: string name, 2: bool force) throws (1: Failure failure)
   /** Declares that the stores with which this one shares objects there are gone. */
   void takeOverRemote(1: string name) throws (1: Failure failure)
+  /** Fails while the store keeps objects or backups for items that it has lost, which an eject would delete. */
+  void checkEjection() throws (1: Failure failure)
   string exportKey() throws (1: Failure failure)
 
   /**

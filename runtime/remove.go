@@ -32,6 +32,19 @@ func (v *volume) RemoveRemote(ctx context.Context, name string, force bool) ([]s
 	return notes, rpc.Fail(err)
 }
 
+// CheckEjection implements wire.Runtime.
+func (v *volume) CheckEjection(ctx context.Context) error {
+	ctx, end := v.begin(ctx, true)
+	defer end()
+	_, err := v.awaitScan(ctx)
+	err = cmp.Or(err, replica{v}.Vanished(ctx))
+	defer v.replication.Pause()()
+	for _, r := range v.openRemotes() {
+		err = cmp.Or(err, v.replication.CheckDisposable(ctx, r.settings.Name))
+	}
+	return rpc.Fail(err)
+}
+
 func (v *volume) removeRemote(ctx context.Context, name string, force bool) (notes []string, err error) {
 	r, err := v.findRemote(name)
 	if err != nil {
@@ -48,13 +61,12 @@ func (v *volume) removeRemote(ctx context.Context, name string, force bool) (not
 	r.leaving = true
 	defer func() { r.leaving = false }()
 	defer v.replication.Pause()()
-	backup := v.replication.CheckDisposable(ctx, name)
-	if backup != nil && !force {
-		return nil, fmt.Errorf("%s stays: %w", r.Name(), backup)
-	}
-	switch err := v.evacuate(ctx, r, force); {
+	err = v.evacuate(ctx, r, force)
+	switch backup := v.replication.CheckDisposable(ctx, name); {
 	case ctx.Err() != nil || errors.Is(err, context.Canceled):
 		return nil, fmt.Errorf("remote %q stays, because its removal was interrupted; retry", name)
+	case backup != nil && !force:
+		return nil, fmt.Errorf("%s stays: %w", r.Name(), backup)
 	case err != nil && r.peers() != nil:
 		return nil, fmt.Errorf("its own files cannot be brought back from the peers: %w", err)
 	case err != nil && !force:

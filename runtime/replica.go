@@ -248,17 +248,12 @@ func (v replica) Node(hash object.Hash) []byte {
 func (v replica) Own(ctx context.Context, wanted func(object.Content) bool, cellar bool) (failure error) {
 	v.work.Lock()
 	defer v.work.Unlock()
-	var unreadable *string
-	for complete, durable := false, false; !durable; { // a placeholder that the scan has not reached would be passed over
-		durable = complete
-		if err := v.flush(ctx, durable); err != nil {
-			return err
-		}
-		v.mu.Lock()
-		complete, unreadable = v.complete, v.unreadable
-		if v.mu.Unlock(); !complete && !wake.Sleep(ctx, pause, nil) {
-			return ctx.Err()
-		}
+	unreadable, err := v.awaitScan(ctx) // a placeholder that it has not reached would be passed over
+	if err == nil {
+		err = v.flush(ctx, true)
+	}
+	if err != nil {
+		return err
 	}
 	ids, _ := v.away(func(content object.Content) bool { return wanted(content) && !v.Owns(content) })
 	for len(ids) > 0 && failure == nil {

@@ -88,8 +88,9 @@ type volume struct {
 	mu    sync.Mutex
 	items *inventory
 	// extent is nil until the scan has been compared with the last.
-	extent  *extent
-	remotes []*remote
+	extent     *extent
+	extentFell bool
+	remotes    []*remote
 	// prefetch is what sync has asked to have expanded, and prefetching says that some of that is under way.
 	prefetch    []int64
 	prefetching bool

@@ -35,9 +35,19 @@ func (v *volume) followExtent() {
 		v.extent = was
 	}
 	differs := func(a, b int64) bool { return 4*a < 3*b || 4*a > 5*b }
-	if differs(now.items, was.items) || differs(now.bytes, was.bytes) {
-		v.extent = &now
-		table.Put("volume", binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, uint64(now.items)), uint64(now.bytes)))
+	encoded := binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, uint64(now.items)), uint64(now.bytes))
+	if (differs(now.items, was.items) || differs(now.bytes, was.bytes)) && table.Write(map[string][]byte{"volume": encoded}) {
+		v.extent, v.extentFell = &now, v.extentFell || now.items < was.items || now.bytes < was.bytes
+	}
+}
+
+// syncExtent keeps a power cut from turning a deletion into a loss.
+func (v *volume) syncExtent() {
+	v.mu.Lock()
+	fell := v.extentFell
+	v.extentFell = false
+	if v.mu.Unlock(); fell {
+		v.catalog.Sync()
 	}
 }
 

@@ -48,9 +48,6 @@ func (v *volume) status(ctx context.Context) (*wire.Status, error) {
 		ExcessBytes: max(0, v.footprint()-v.ceiling()), Exhausted: (v.exhausted() || v.heldByShim()) && !backlog.Busy, Complete: v.complete && v.sharing.known(),
 		LentBytes: v.replication.LentBytes(), Remotes: remotes, Attention: append(v.attention(remotes), backlog.Attention...), RuntimePid: int32(os.Getpid()), ShimPid: v.shimPID, ContractibleBytes: v.items.held[0].DiskBytes,
 	}
-	if missing := v.items.missing(); missing > 0 {
-		s.Vanished = new(missingError(missing).Error())
-	}
 	s.Healing = v.healing()
 	if s.Advice = v.advice(); v.sharing.socket != "" {
 		s.Share = new(v.sharing.answer)

@@ -81,6 +81,7 @@ func (v *volume) step(ctx context.Context) bool {
 		_ = v.flush(ctx, false) // the answer to its report gives the shim the new bounds
 	}
 	v.applySettings("")
+	v.syncExtent()
 	if time.Since(v.upkeep.savedAt) > saveEvery {
 		v.upkeep.savedAt, v.upkeep.churn = time.Now(), v.upkeep.churn+v.save()
 		v.activity.save()

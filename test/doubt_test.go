@@ -204,9 +204,14 @@ func TestAStoreThatHasLostFilesDoesNotReplaceItsBackup(t *testing.T) {
 				if c.cause == "an old copy" {
 					refused(t, "another store's backup", "remote", "takeover", a.dir, "far", "--others-are-gone")
 				}
-				refused(t, "stays", "remote", "remove", a.dir, "far")
-				refused(t, "still a volume", "eject", a.dir)
-				run(t, "harmonium", "unmount", a.dir) // the eject may have
+				if name != "an old copy" { // that could delete only objects of its own
+					settings := shell(t, a.store, "cat harmonium.toml")
+					refused(t, "stays", "remote", "remove", a.dir, "far")
+					if refused(t, "still a volume", "eject", a.dir); shell(t, a.store, "cat harmonium.toml") != settings {
+						t.Error("a refusal has changed the settings")
+					}
+				}
+				a.unmount()
 			}
 			heir := far.recovered(key)
 			heir.expect("f0", text(0, 20*kib))

@@ -290,7 +290,7 @@ func (g *Graph) proveAgain(ctx context.Context, e *entry, m *motif, before *wire
 // writeBack hands an item's content to its motif, unless that would overwrite what another item needs.
 func (g *Graph) writeBack(ctx context.Context, m *motif, recipe *wire.Recipe, subject ref) error {
 	if g.sharesPlace(recipe, subject.item) {
-		return errors.New("another file, or an older version of this one, still needs what it would overwrite")
+		return errors.New("another file, or an older version of this one, may still need what it would overwrite")
 	}
 	recipe = clone(recipe)
 	if _, err := g.gather(ctx, recipe, recipe.Inputs, visits{}); err != nil {

@@ -90,11 +90,14 @@ func (g *Graph) bury(ctx context.Context) bool {
 	return len(g.owed) == 0
 }
 
-// cleanUp tells a deleted item's templates, and reports false if they could not be reached.
+// cleanUp tells a deleted item's templates, and reports false if they could not be reached, or must not be told yet.
 func (g *Graph) cleanUp(ctx context.Context, e *entry) bool {
 	g.mu.Lock()
 	recipes := e.dossier().Recipes
-	g.mu.Unlock()
+	premature := slices.ContainsFunc(recipes, func(r *wire.Recipe) bool { return r.Traits.CleansUp }) && g.doubtful()
+	if g.mu.Unlock(); premature {
+		return false
+	}
 	for _, recipe := range recipes {
 		if !recipe.Traits.CleansUp || g.sharesPlace(recipe, e.id) {
 			continue

@@ -85,10 +85,8 @@ func (c *Conn) checkEjection(ctx context.Context) ([]*wire.Entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s, err := c.Status(ctx); err != nil {
-		return nil, err
-	} else if s.Vanished != nil {
-		return nil, fmt.Errorf("%s is still a volume, because of %s", c.Dir, *s.Vanished)
+	if err := c.runtime.Do(ctx, func(r wire.Runtime, _ []byte) error { return r.CheckEjection(ctx) }); err != nil {
+		return nil, fmt.Errorf("%s is still a volume: %w", c.Dir, c.explain(err))
 	}
 	var absent []*wire.Entry
 	for _, file := range files {
@@ -134,9 +132,7 @@ func (v Volume) makePlain(ctx context.Context, progress Progress, note func(stri
 		err = cmp.Or(err, v.firstOf(refused))
 	}
 	if err == nil {
-		err = c.leaveRemotes(ctx, note)
-	}
-	if err == nil {
+		c.leaveRemotes(ctx, note)
 		err = shim.Strip(c.local)
 	}
 	if err = errors.Join(err, c.Close()); err != nil {

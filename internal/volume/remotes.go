@@ -45,9 +45,8 @@ func (c *Conn) RemoveRemote(ctx context.Context, name string, force bool, progre
 	return notes, c.explain(err)
 }
 
-// leaveRemotes deletes a volume's objects from its remotes, once every file is resident. One that is out of reach
-// only gets a note.
-func (c *Conn) leaveRemotes(ctx context.Context, note func(string)) error {
+// leaveRemotes deletes a volume's objects from its remotes, once every file is resident.
+func (c *Conn) leaveRemotes(ctx context.Context, note func(string)) {
 	settings, err := config.Load(c.Store.Config())
 	if err == nil && len(settings.Remotes) > 0 {
 		err = config.KeepAtHome().Apply(c.Store.Config()) // the rules may name the remotes
@@ -57,12 +56,9 @@ func (c *Conn) leaveRemotes(ctx context.Context, note func(string)) error {
 		for _, line := range notes {
 			note(line)
 		}
-		if failure != nil {
-			return fmt.Errorf("%s is still a volume: %w", c.Dir, errors.Join(failure, err))
-		}
+		err = errors.Join(err, failure)
 	}
 	if err != nil {
 		note("the volume's objects may be left on its remotes: " + err.Error())
 	}
-	return nil
 }

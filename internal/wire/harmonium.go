@@ -8446,7 +8446,6 @@ func (p *Activity) String() string {
 //   - Share
 //   - LentBytes: The part of the footprint that is kept for other devices.
 //   - Healing
-//   - Vanished: Set while contracted files that left the store when it was not mounted have not been given up.
 type Status struct {
 	QuotaBytes        *int64            `thrift:"quotaBytes,1" db:"quotaBytes" json:"quotaBytes,omitempty"`
 	MinFreeBytes      *int64            `thrift:"minFreeBytes,2" db:"minFreeBytes" json:"minFreeBytes,omitempty"`
@@ -8469,7 +8468,6 @@ type Status struct {
 	Share             *Share            `thrift:"share,19" db:"share" json:"share,omitempty"`
 	LentBytes         int64             `thrift:"lentBytes,20" db:"lentBytes" json:"lentBytes"`
 	Healing           *Healing          `thrift:"healing,21" db:"healing" json:"healing"`
-	Vanished          *string           `thrift:"vanished,22" db:"vanished" json:"vanished,omitempty"`
 }
 
 func NewStatus() *Status {
@@ -8589,15 +8587,6 @@ func (p *Status) GetHealing() *Healing {
 	}
 	return p.Healing
 }
-
-var Status_Vanished_DEFAULT string
-
-func (p *Status) GetVanished() string {
-	if !p.IsSetVanished() {
-		return Status_Vanished_DEFAULT
-	}
-	return *p.Vanished
-}
 func (p *Status) IsSetQuotaBytes() bool {
 	return p.QuotaBytes != nil
 }
@@ -8620,10 +8609,6 @@ func (p *Status) IsSetShare() bool {
 
 func (p *Status) IsSetHealing() bool {
 	return p.Healing != nil
-}
-
-func (p *Status) IsSetVanished() bool {
-	return p.Vanished != nil
 }
 
 func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -8843,16 +8828,6 @@ func (p *Status) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 21:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField21(ctx, iprot); err != nil {
-					return err
-				}
-			} else {
-				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-					return err
-				}
-			}
-		case 22:
-			if fieldTypeId == thrift.STRING {
-				if err := p.ReadField22(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -9120,15 +9095,6 @@ func (p *Status) ReadField21(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
-func (p *Status) ReadField22(ctx context.Context, iprot thrift.TProtocol) error {
-	if v, err := iprot.ReadString(ctx); err != nil {
-		return thrift.PrependError("error reading field 22: ", err)
-	} else {
-		p.Vanished = &v
-	}
-	return nil
-}
-
 func (p *Status) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Status"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -9195,9 +9161,6 @@ func (p *Status) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField21(ctx, oprot); err != nil {
-			return err
-		}
-		if err := p.writeField22(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -9529,21 +9492,6 @@ func (p *Status) writeField21(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
-func (p *Status) writeField22(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if p.IsSetVanished() {
-		if err := oprot.WriteFieldBegin(ctx, "vanished", thrift.STRING, 22); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T write field begin error 22:vanished: ", p), err)
-		}
-		if err := oprot.WriteString(ctx, string(*p.Vanished)); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T.vanished (22) field write error: ", p), err)
-		}
-		if err := oprot.WriteFieldEnd(ctx); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T write field end error 22:vanished: ", p), err)
-		}
-	}
-	return err
-}
-
 func (p *Status) Equals(other *Status) bool {
 	if p == other {
 		return true
@@ -9646,14 +9594,6 @@ func (p *Status) Equals(other *Status) bool {
 	}
 	if !p.Healing.Equals(other.Healing) {
 		return false
-	}
-	if p.Vanished != other.Vanished {
-		if p.Vanished == nil || other.Vanished == nil {
-			return false
-		}
-		if (*p.Vanished) != (*other.Vanished) {
-			return false
-		}
 	}
 	return true
 }
@@ -25752,6 +25692,8 @@ type Runtime interface {
 	// Parameters:
 	//  - Name
 	TakeOverRemote(ctx context.Context, name string) (_err error)
+	// Fails while the store keeps objects or backups for items that it has lost, which an eject would delete.
+	CheckEjection(ctx context.Context) (_err error)
 	ExportKey(ctx context.Context) (_r string, _err error)
 	// On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
 	// A motif belongs to the user at the other end of the connection, and runs as that user.
@@ -26273,34 +26215,29 @@ func (p *RuntimeClient) TakeOverRemote(ctx context.Context, name string) (_err e
 	return nil
 }
 
-func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
-	var _args193 RuntimeExportKeyArgs
-	var _result195 RuntimeExportKeyResult
+// Fails while the store keeps objects or backups for items that it has lost, which an eject would delete.
+func (p *RuntimeClient) CheckEjection(ctx context.Context) (_err error) {
+	var _args193 RuntimeCheckEjectionArgs
+	var _result195 RuntimeCheckEjectionResult
 	var _meta194 thrift.ResponseMeta
-	_meta194, _err = p.Client_().Call(ctx, "exportKey", &_args193, &_result195)
+	_meta194, _err = p.Client_().Call(ctx, "checkEjection", &_args193, &_result195)
 	p.SetLastResponseMeta_(_meta194)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result195.Failure != nil:
-		return _r, _result195.Failure
+		return _result195.Failure
 	}
 
-	return _result195.GetSuccess(), nil
+	return nil
 }
 
-// On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
-// A motif belongs to the user at the other end of the connection, and runs as that user.
-//
-// Parameters:
-//   - Only
-func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
-	var _args196 RuntimeTemplatesArgs
-	_args196.Only = only
-	var _result198 RuntimeTemplatesResult
+func (p *RuntimeClient) ExportKey(ctx context.Context) (_r string, _err error) {
+	var _args196 RuntimeExportKeyArgs
+	var _result198 RuntimeExportKeyResult
 	var _meta197 thrift.ResponseMeta
-	_meta197, _err = p.Client_().Call(ctx, "templates", &_args196, &_result198)
+	_meta197, _err = p.Client_().Call(ctx, "exportKey", &_args196, &_result198)
 	p.SetLastResponseMeta_(_meta197)
 	if _err != nil {
 		return
@@ -26313,16 +26250,17 @@ func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Trait
 	return _result198.GetSuccess(), nil
 }
 
-// Runs the motif, and makes a new item of its output. It returns what the user should know.
+// On a volume with allow_other, other users may make the calls from here to listMotifs, on the shared socket.
+// A motif belongs to the user at the other end of the connection, and runs as that user.
 //
 // Parameters:
-//   - Request
-func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
-	var _args199 RuntimeCreateMotifArgs
-	_args199.Request = request
-	var _result201 RuntimeCreateMotifResult
+//   - Only
+func (p *RuntimeClient) Templates(ctx context.Context, only string) (_r []*Traits, _err error) {
+	var _args199 RuntimeTemplatesArgs
+	_args199.Only = only
+	var _result201 RuntimeTemplatesResult
 	var _meta200 thrift.ResponseMeta
-	_meta200, _err = p.Client_().Call(ctx, "createMotif", &_args199, &_result201)
+	_meta200, _err = p.Client_().Call(ctx, "templates", &_args199, &_result201)
 	p.SetLastResponseMeta_(_meta200)
 	if _err != nil {
 		return
@@ -26335,40 +26273,38 @@ func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) 
 	return _result201.GetSuccess(), nil
 }
 
-// Fails unless the motif gives the very bytes that the item has.
+// Runs the motif, and makes a new item of its output. It returns what the user should know.
 //
 // Parameters:
 //   - Request
-func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) (_err error) {
-	var _args202 RuntimeAttachMotifArgs
+func (p *RuntimeClient) CreateMotif(ctx context.Context, request *MotifRequest) (_r []string, _err error) {
+	var _args202 RuntimeCreateMotifArgs
 	_args202.Request = request
-	var _result204 RuntimeAttachMotifResult
+	var _result204 RuntimeCreateMotifResult
 	var _meta203 thrift.ResponseMeta
-	_meta203, _err = p.Client_().Call(ctx, "attachMotif", &_args202, &_result204)
+	_meta203, _err = p.Client_().Call(ctx, "createMotif", &_args202, &_result204)
 	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result204.Failure != nil:
-		return _result204.Failure
+		return _r, _result204.Failure
 	}
 
-	return nil
+	return _result204.GetSuccess(), nil
 }
 
-// The item keeps its content.
+// Fails unless the motif gives the very bytes that the item has.
 //
 // Parameters:
-//   - Name
-//   - Template
-func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template string) (_err error) {
-	var _args205 RuntimeDetachMotifArgs
-	_args205.Name = name
-	_args205.Template = template
-	var _result207 RuntimeDetachMotifResult
+//   - Request
+func (p *RuntimeClient) AttachMotif(ctx context.Context, request *MotifRequest) (_err error) {
+	var _args205 RuntimeAttachMotifArgs
+	_args205.Request = request
+	var _result207 RuntimeAttachMotifResult
 	var _meta206 thrift.ResponseMeta
-	_meta206, _err = p.Client_().Call(ctx, "detachMotif", &_args205, &_result207)
+	_meta206, _err = p.Client_().Call(ctx, "attachMotif", &_args205, &_result207)
 	p.SetLastResponseMeta_(_meta206)
 	if _err != nil {
 		return
@@ -26381,18 +26317,18 @@ func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template s
 	return nil
 }
 
-// Makes anew the stale items at or below a name or, with force, all that have motifs, whatever they then give.
+// The item keeps its content.
 //
 // Parameters:
 //   - Name
-//   - Force
-func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_err error) {
-	var _args208 RuntimeRefreshArgs
+//   - Template
+func (p *RuntimeClient) DetachMotif(ctx context.Context, name string, template string) (_err error) {
+	var _args208 RuntimeDetachMotifArgs
 	_args208.Name = name
-	_args208.Force = force
-	var _result210 RuntimeRefreshResult
+	_args208.Template = template
+	var _result210 RuntimeDetachMotifResult
 	var _meta209 thrift.ResponseMeta
-	_meta209, _err = p.Client_().Call(ctx, "refresh", &_args208, &_result210)
+	_meta209, _err = p.Client_().Call(ctx, "detachMotif", &_args208, &_result210)
 	p.SetLastResponseMeta_(_meta209)
 	if _err != nil {
 		return
@@ -26405,40 +26341,42 @@ func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_
 	return nil
 }
 
-// The motifs at or below a name, in order, from after the given name. An empty page is the end.
+// Makes anew the stale items at or below a name or, with force, all that have motifs, whatever they then give.
 //
 // Parameters:
 //   - Name
-//   - After
-func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byte) (_r []*Motif, _err error) {
-	var _args211 RuntimeListMotifsArgs
+//   - Force
+func (p *RuntimeClient) Refresh(ctx context.Context, name string, force bool) (_err error) {
+	var _args211 RuntimeRefreshArgs
 	_args211.Name = name
-	_args211.After = after
-	var _result213 RuntimeListMotifsResult
+	_args211.Force = force
+	var _result213 RuntimeRefreshResult
 	var _meta212 thrift.ResponseMeta
-	_meta212, _err = p.Client_().Call(ctx, "listMotifs", &_args211, &_result213)
+	_meta212, _err = p.Client_().Call(ctx, "refresh", &_args211, &_result213)
 	p.SetLastResponseMeta_(_meta212)
 	if _err != nil {
 		return
 	}
 	switch {
 	case _result213.Failure != nil:
-		return _r, _result213.Failure
+		return _result213.Failure
 	}
 
-	return _result213.GetSuccess(), nil
+	return nil
 }
 
-// For the shim. A job ends when its caller hangs up.
+// The motifs at or below a name, in order, from after the given name. An empty page is the end.
 //
 // Parameters:
-//   - Job
-func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err error) {
-	var _args214 RuntimeRunArgs
-	_args214.Job = job
-	var _result216 RuntimeRunResult
+//   - Name
+//   - After
+func (p *RuntimeClient) ListMotifs(ctx context.Context, name string, after []byte) (_r []*Motif, _err error) {
+	var _args214 RuntimeListMotifsArgs
+	_args214.Name = name
+	_args214.After = after
+	var _result216 RuntimeListMotifsResult
 	var _meta215 thrift.ResponseMeta
-	_meta215, _err = p.Client_().Call(ctx, "run", &_args214, &_result216)
+	_meta215, _err = p.Client_().Call(ctx, "listMotifs", &_args214, &_result216)
 	p.SetLastResponseMeta_(_meta215)
 	if _err != nil {
 		return
@@ -26448,8 +26386,30 @@ func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err er
 		return _r, _result216.Failure
 	}
 
-	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
-		return _ret217, nil
+	return _result216.GetSuccess(), nil
+}
+
+// For the shim. A job ends when its caller hangs up.
+//
+// Parameters:
+//   - Job
+func (p *RuntimeClient) Run(ctx context.Context, job *Job) (_r *Outcome, _err error) {
+	var _args217 RuntimeRunArgs
+	_args217.Job = job
+	var _result219 RuntimeRunResult
+	var _meta218 thrift.ResponseMeta
+	_meta218, _err = p.Client_().Call(ctx, "run", &_args217, &_result219)
+	p.SetLastResponseMeta_(_meta218)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result219.Failure != nil:
+		return _r, _result219.Failure
+	}
+
+	if _ret220 := _result219.GetSuccess(); _ret220 != nil {
+		return _ret220, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "run failed: unknown result")
 }
@@ -26474,36 +26434,37 @@ func (p *RuntimeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewRuntimeProcessor(handler Runtime) *RuntimeProcessor {
 
-	self218 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self218.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
-	self218.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
-	self218.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
-	self218.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
-	self218.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
-	self218.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
-	self218.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
-	self218.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
-	self218.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
-	self218.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
-	self218.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
-	self218.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
-	self218.processorMap["scrub"] = &runtimeProcessorScrub{handler: handler}
-	self218.processorMap["activity"] = &runtimeProcessorActivity{handler: handler}
-	self218.processorMap["dashboard"] = &runtimeProcessorDashboard{handler: handler}
-	self218.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
-	self218.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
-	self218.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
-	self218.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
-	self218.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
-	self218.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
-	self218.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
-	self218.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
-	self218.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
-	self218.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
-	self218.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
-	self218.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
-	self218.processorMap["run"] = &runtimeProcessorRun{handler: handler}
-	return self218
+	self221 := &RuntimeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self221.processorMap["hello"] = &runtimeProcessorHello{handler: handler}
+	self221.processorMap["attach"] = &runtimeProcessorAttach{handler: handler}
+	self221.processorMap["notify"] = &runtimeProcessorNotify{handler: handler}
+	self221.processorMap["fetch"] = &runtimeProcessorFetch{handler: handler}
+	self221.processorMap["status"] = &runtimeProcessorStatus{handler: handler}
+	self221.processorMap["moved"] = &runtimeProcessorMoved{handler: handler}
+	self221.processorMap["setQuota"] = &runtimeProcessorSetQuota{handler: handler}
+	self221.processorMap["configure"] = &runtimeProcessorConfigure{handler: handler}
+	self221.processorMap["settle"] = &runtimeProcessorSettle{handler: handler}
+	self221.processorMap["contract"] = &runtimeProcessorContract{handler: handler}
+	self221.processorMap["explain"] = &runtimeProcessorExplain{handler: handler}
+	self221.processorMap["check"] = &runtimeProcessorCheck{handler: handler}
+	self221.processorMap["scrub"] = &runtimeProcessorScrub{handler: handler}
+	self221.processorMap["activity"] = &runtimeProcessorActivity{handler: handler}
+	self221.processorMap["dashboard"] = &runtimeProcessorDashboard{handler: handler}
+	self221.processorMap["repair"] = &runtimeProcessorRepair{handler: handler}
+	self221.processorMap["addRemote"] = &runtimeProcessorAddRemote{handler: handler}
+	self221.processorMap["limitRemote"] = &runtimeProcessorLimitRemote{handler: handler}
+	self221.processorMap["removeRemote"] = &runtimeProcessorRemoveRemote{handler: handler}
+	self221.processorMap["takeOverRemote"] = &runtimeProcessorTakeOverRemote{handler: handler}
+	self221.processorMap["checkEjection"] = &runtimeProcessorCheckEjection{handler: handler}
+	self221.processorMap["exportKey"] = &runtimeProcessorExportKey{handler: handler}
+	self221.processorMap["templates"] = &runtimeProcessorTemplates{handler: handler}
+	self221.processorMap["createMotif"] = &runtimeProcessorCreateMotif{handler: handler}
+	self221.processorMap["attachMotif"] = &runtimeProcessorAttachMotif{handler: handler}
+	self221.processorMap["detachMotif"] = &runtimeProcessorDetachMotif{handler: handler}
+	self221.processorMap["refresh"] = &runtimeProcessorRefresh{handler: handler}
+	self221.processorMap["listMotifs"] = &runtimeProcessorListMotifs{handler: handler}
+	self221.processorMap["run"] = &runtimeProcessorRun{handler: handler}
+	return self221
 }
 
 func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -26516,12 +26477,12 @@ func (p *RuntimeProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x219 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x222 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x219.Write(ctx, oprot)
+	x222.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x219
+	return false, x222
 
 }
 
@@ -26530,7 +26491,7 @@ type runtimeProcessorHello struct {
 }
 
 func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err220 error
+	var _write_err223 error
 	args := RuntimeHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26580,40 +26541,40 @@ func (p *runtimeProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc224 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+				_write_err223 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := _exc224.Write(ctx, oprot); _write_err223 == nil && err2 != nil {
+				_write_err223 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err223 == nil && err2 != nil {
+				_write_err223 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err223 == nil && err2 != nil {
+				_write_err223 = thrift.WrapTException(err2)
 			}
-			if _write_err220 != nil {
-				return false, thrift.WrapTException(_write_err220)
+			if _write_err223 != nil {
+				return false, thrift.WrapTException(_write_err223)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+		_write_err223 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err223 == nil && err2 != nil {
+		_write_err223 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err223 == nil && err2 != nil {
+		_write_err223 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err223 == nil && err2 != nil {
+		_write_err223 = thrift.WrapTException(err2)
 	}
-	if _write_err220 != nil {
-		return false, thrift.WrapTException(_write_err220)
+	if _write_err223 != nil {
+		return false, thrift.WrapTException(_write_err223)
 	}
 	return true, err
 }
@@ -26623,7 +26584,7 @@ type runtimeProcessorAttach struct {
 }
 
 func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err222 error
+	var _write_err225 error
 	args := RuntimeAttachArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26673,40 +26634,40 @@ func (p *runtimeProcessorAttach) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
+			_exc226 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attach: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+				_write_err225 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := _exc226.Write(ctx, oprot); _write_err225 == nil && err2 != nil {
+				_write_err225 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err225 == nil && err2 != nil {
+				_write_err225 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err225 == nil && err2 != nil {
+				_write_err225 = thrift.WrapTException(err2)
 			}
-			if _write_err222 != nil {
-				return false, thrift.WrapTException(_write_err222)
+			if _write_err225 != nil {
+				return false, thrift.WrapTException(_write_err225)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attach", thrift.REPLY, seqId); err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+		_write_err225 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err225 == nil && err2 != nil {
+		_write_err225 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err225 == nil && err2 != nil {
+		_write_err225 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err225 == nil && err2 != nil {
+		_write_err225 = thrift.WrapTException(err2)
 	}
-	if _write_err222 != nil {
-		return false, thrift.WrapTException(_write_err222)
+	if _write_err225 != nil {
+		return false, thrift.WrapTException(_write_err225)
 	}
 	return true, err
 }
@@ -26716,7 +26677,7 @@ type runtimeProcessorNotify struct {
 }
 
 func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err224 error
+	var _write_err227 error
 	args := RuntimeNotifyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26766,21 +26727,21 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
+			_exc228 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing notify: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+				_write_err227 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := _exc228.Write(ctx, oprot); _write_err227 == nil && err2 != nil {
+				_write_err227 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err227 == nil && err2 != nil {
+				_write_err227 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err227 == nil && err2 != nil {
+				_write_err227 = thrift.WrapTException(err2)
 			}
-			if _write_err224 != nil {
-				return false, thrift.WrapTException(_write_err224)
+			if _write_err227 != nil {
+				return false, thrift.WrapTException(_write_err227)
 			}
 			return true, err
 		}
@@ -26789,19 +26750,19 @@ func (p *runtimeProcessorNotify) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "notify", thrift.REPLY, seqId); err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+		_write_err227 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err227 == nil && err2 != nil {
+		_write_err227 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err227 == nil && err2 != nil {
+		_write_err227 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err227 == nil && err2 != nil {
+		_write_err227 = thrift.WrapTException(err2)
 	}
-	if _write_err224 != nil {
-		return false, thrift.WrapTException(_write_err224)
+	if _write_err227 != nil {
+		return false, thrift.WrapTException(_write_err227)
 	}
 	return true, err
 }
@@ -26811,7 +26772,7 @@ type runtimeProcessorFetch struct {
 }
 
 func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err226 error
+	var _write_err229 error
 	args := RuntimeFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26861,21 +26822,21 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc230 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+				_write_err229 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := _exc230.Write(ctx, oprot); _write_err229 == nil && err2 != nil {
+				_write_err229 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err229 == nil && err2 != nil {
+				_write_err229 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err229 == nil && err2 != nil {
+				_write_err229 = thrift.WrapTException(err2)
 			}
-			if _write_err226 != nil {
-				return false, thrift.WrapTException(_write_err226)
+			if _write_err229 != nil {
+				return false, thrift.WrapTException(_write_err229)
 			}
 			return true, err
 		}
@@ -26884,19 +26845,19 @@ func (p *runtimeProcessorFetch) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+		_write_err229 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err229 == nil && err2 != nil {
+		_write_err229 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err229 == nil && err2 != nil {
+		_write_err229 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err229 == nil && err2 != nil {
+		_write_err229 = thrift.WrapTException(err2)
 	}
-	if _write_err226 != nil {
-		return false, thrift.WrapTException(_write_err226)
+	if _write_err229 != nil {
+		return false, thrift.WrapTException(_write_err229)
 	}
 	return true, err
 }
@@ -26906,7 +26867,7 @@ type runtimeProcessorStatus struct {
 }
 
 func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err228 error
+	var _write_err231 error
 	args := RuntimeStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26956,21 +26917,21 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc232 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+				_write_err231 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := _exc232.Write(ctx, oprot); _write_err231 == nil && err2 != nil {
+				_write_err231 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err231 == nil && err2 != nil {
+				_write_err231 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err231 == nil && err2 != nil {
+				_write_err231 = thrift.WrapTException(err2)
 			}
-			if _write_err228 != nil {
-				return false, thrift.WrapTException(_write_err228)
+			if _write_err231 != nil {
+				return false, thrift.WrapTException(_write_err231)
 			}
 			return true, err
 		}
@@ -26979,19 +26940,19 @@ func (p *runtimeProcessorStatus) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+		_write_err231 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err231 == nil && err2 != nil {
+		_write_err231 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err231 == nil && err2 != nil {
+		_write_err231 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err231 == nil && err2 != nil {
+		_write_err231 = thrift.WrapTException(err2)
 	}
-	if _write_err228 != nil {
-		return false, thrift.WrapTException(_write_err228)
+	if _write_err231 != nil {
+		return false, thrift.WrapTException(_write_err231)
 	}
 	return true, err
 }
@@ -27001,7 +26962,7 @@ type runtimeProcessorMoved struct {
 }
 
 func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err230 error
+	var _write_err233 error
 	args := RuntimeMovedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27051,21 +27012,21 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
+			_exc234 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing moved: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+				_write_err233 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := _exc234.Write(ctx, oprot); _write_err233 == nil && err2 != nil {
+				_write_err233 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err233 == nil && err2 != nil {
+				_write_err233 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err233 == nil && err2 != nil {
+				_write_err233 = thrift.WrapTException(err2)
 			}
-			if _write_err230 != nil {
-				return false, thrift.WrapTException(_write_err230)
+			if _write_err233 != nil {
+				return false, thrift.WrapTException(_write_err233)
 			}
 			return true, err
 		}
@@ -27074,19 +27035,19 @@ func (p *runtimeProcessorMoved) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "moved", thrift.REPLY, seqId); err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+		_write_err233 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err233 == nil && err2 != nil {
+		_write_err233 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err233 == nil && err2 != nil {
+		_write_err233 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err233 == nil && err2 != nil {
+		_write_err233 = thrift.WrapTException(err2)
 	}
-	if _write_err230 != nil {
-		return false, thrift.WrapTException(_write_err230)
+	if _write_err233 != nil {
+		return false, thrift.WrapTException(_write_err233)
 	}
 	return true, err
 }
@@ -27096,7 +27057,7 @@ type runtimeProcessorSetQuota struct {
 }
 
 func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err232 error
+	var _write_err235 error
 	args := RuntimeSetQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27146,40 +27107,40 @@ func (p *runtimeProcessorSetQuota) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
+			_exc236 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setQuota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+				_write_err235 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := _exc236.Write(ctx, oprot); _write_err235 == nil && err2 != nil {
+				_write_err235 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err235 == nil && err2 != nil {
+				_write_err235 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err235 == nil && err2 != nil {
+				_write_err235 = thrift.WrapTException(err2)
 			}
-			if _write_err232 != nil {
-				return false, thrift.WrapTException(_write_err232)
+			if _write_err235 != nil {
+				return false, thrift.WrapTException(_write_err235)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setQuota", thrift.REPLY, seqId); err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+		_write_err235 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err235 == nil && err2 != nil {
+		_write_err235 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err235 == nil && err2 != nil {
+		_write_err235 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err235 == nil && err2 != nil {
+		_write_err235 = thrift.WrapTException(err2)
 	}
-	if _write_err232 != nil {
-		return false, thrift.WrapTException(_write_err232)
+	if _write_err235 != nil {
+		return false, thrift.WrapTException(_write_err235)
 	}
 	return true, err
 }
@@ -27189,7 +27150,7 @@ type runtimeProcessorConfigure struct {
 }
 
 func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err234 error
+	var _write_err237 error
 	args := RuntimeConfigureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27239,40 +27200,40 @@ func (p *runtimeProcessorConfigure) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
+			_exc238 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing configure: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+				_write_err237 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := _exc238.Write(ctx, oprot); _write_err237 == nil && err2 != nil {
+				_write_err237 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err237 == nil && err2 != nil {
+				_write_err237 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err237 == nil && err2 != nil {
+				_write_err237 = thrift.WrapTException(err2)
 			}
-			if _write_err234 != nil {
-				return false, thrift.WrapTException(_write_err234)
+			if _write_err237 != nil {
+				return false, thrift.WrapTException(_write_err237)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "configure", thrift.REPLY, seqId); err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+		_write_err237 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err237 == nil && err2 != nil {
+		_write_err237 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err237 == nil && err2 != nil {
+		_write_err237 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err237 == nil && err2 != nil {
+		_write_err237 = thrift.WrapTException(err2)
 	}
-	if _write_err234 != nil {
-		return false, thrift.WrapTException(_write_err234)
+	if _write_err237 != nil {
+		return false, thrift.WrapTException(_write_err237)
 	}
 	return true, err
 }
@@ -27282,7 +27243,7 @@ type runtimeProcessorSettle struct {
 }
 
 func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err236 error
+	var _write_err239 error
 	args := RuntimeSettleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27332,21 +27293,21 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
+			_exc240 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing settle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+				_write_err239 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := _exc240.Write(ctx, oprot); _write_err239 == nil && err2 != nil {
+				_write_err239 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err239 == nil && err2 != nil {
+				_write_err239 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err239 == nil && err2 != nil {
+				_write_err239 = thrift.WrapTException(err2)
 			}
-			if _write_err236 != nil {
-				return false, thrift.WrapTException(_write_err236)
+			if _write_err239 != nil {
+				return false, thrift.WrapTException(_write_err239)
 			}
 			return true, err
 		}
@@ -27355,19 +27316,19 @@ func (p *runtimeProcessorSettle) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "settle", thrift.REPLY, seqId); err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+		_write_err239 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err239 == nil && err2 != nil {
+		_write_err239 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err239 == nil && err2 != nil {
+		_write_err239 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err239 == nil && err2 != nil {
+		_write_err239 = thrift.WrapTException(err2)
 	}
-	if _write_err236 != nil {
-		return false, thrift.WrapTException(_write_err236)
+	if _write_err239 != nil {
+		return false, thrift.WrapTException(_write_err239)
 	}
 	return true, err
 }
@@ -27377,7 +27338,7 @@ type runtimeProcessorContract struct {
 }
 
 func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err238 error
+	var _write_err241 error
 	args := RuntimeContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27427,21 +27388,21 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc242 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+				_write_err241 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := _exc242.Write(ctx, oprot); _write_err241 == nil && err2 != nil {
+				_write_err241 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err241 == nil && err2 != nil {
+				_write_err241 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err241 == nil && err2 != nil {
+				_write_err241 = thrift.WrapTException(err2)
 			}
-			if _write_err238 != nil {
-				return false, thrift.WrapTException(_write_err238)
+			if _write_err241 != nil {
+				return false, thrift.WrapTException(_write_err241)
 			}
 			return true, err
 		}
@@ -27450,19 +27411,19 @@ func (p *runtimeProcessorContract) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+		_write_err241 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err241 == nil && err2 != nil {
+		_write_err241 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err241 == nil && err2 != nil {
+		_write_err241 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err241 == nil && err2 != nil {
+		_write_err241 = thrift.WrapTException(err2)
 	}
-	if _write_err238 != nil {
-		return false, thrift.WrapTException(_write_err238)
+	if _write_err241 != nil {
+		return false, thrift.WrapTException(_write_err241)
 	}
 	return true, err
 }
@@ -27472,7 +27433,7 @@ type runtimeProcessorExplain struct {
 }
 
 func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err240 error
+	var _write_err243 error
 	args := RuntimeExplainArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27522,21 +27483,21 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
+			_exc244 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing explain: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+				_write_err243 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := _exc244.Write(ctx, oprot); _write_err243 == nil && err2 != nil {
+				_write_err243 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err243 == nil && err2 != nil {
+				_write_err243 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err243 == nil && err2 != nil {
+				_write_err243 = thrift.WrapTException(err2)
 			}
-			if _write_err240 != nil {
-				return false, thrift.WrapTException(_write_err240)
+			if _write_err243 != nil {
+				return false, thrift.WrapTException(_write_err243)
 			}
 			return true, err
 		}
@@ -27545,19 +27506,19 @@ func (p *runtimeProcessorExplain) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "explain", thrift.REPLY, seqId); err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+		_write_err243 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err243 == nil && err2 != nil {
+		_write_err243 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err243 == nil && err2 != nil {
+		_write_err243 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err243 == nil && err2 != nil {
+		_write_err243 = thrift.WrapTException(err2)
 	}
-	if _write_err240 != nil {
-		return false, thrift.WrapTException(_write_err240)
+	if _write_err243 != nil {
+		return false, thrift.WrapTException(_write_err243)
 	}
 	return true, err
 }
@@ -27567,7 +27528,7 @@ type runtimeProcessorCheck struct {
 }
 
 func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err242 error
+	var _write_err245 error
 	args := RuntimeCheckArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27617,21 +27578,21 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
+			_exc246 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing check: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+				_write_err245 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := _exc246.Write(ctx, oprot); _write_err245 == nil && err2 != nil {
+				_write_err245 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err245 == nil && err2 != nil {
+				_write_err245 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err245 == nil && err2 != nil {
+				_write_err245 = thrift.WrapTException(err2)
 			}
-			if _write_err242 != nil {
-				return false, thrift.WrapTException(_write_err242)
+			if _write_err245 != nil {
+				return false, thrift.WrapTException(_write_err245)
 			}
 			return true, err
 		}
@@ -27640,19 +27601,19 @@ func (p *runtimeProcessorCheck) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "check", thrift.REPLY, seqId); err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+		_write_err245 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err245 == nil && err2 != nil {
+		_write_err245 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err245 == nil && err2 != nil {
+		_write_err245 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err245 == nil && err2 != nil {
+		_write_err245 = thrift.WrapTException(err2)
 	}
-	if _write_err242 != nil {
-		return false, thrift.WrapTException(_write_err242)
+	if _write_err245 != nil {
+		return false, thrift.WrapTException(_write_err245)
 	}
 	return true, err
 }
@@ -27662,7 +27623,7 @@ type runtimeProcessorScrub struct {
 }
 
 func (p *runtimeProcessorScrub) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err244 error
+	var _write_err247 error
 	args := RuntimeScrubArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27712,21 +27673,21 @@ func (p *runtimeProcessorScrub) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc245 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scrub: "+err2.Error())
+			_exc248 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scrub: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scrub", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+				_write_err247 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc245.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := _exc248.Write(ctx, oprot); _write_err247 == nil && err2 != nil {
+				_write_err247 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err247 == nil && err2 != nil {
+				_write_err247 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err247 == nil && err2 != nil {
+				_write_err247 = thrift.WrapTException(err2)
 			}
-			if _write_err244 != nil {
-				return false, thrift.WrapTException(_write_err244)
+			if _write_err247 != nil {
+				return false, thrift.WrapTException(_write_err247)
 			}
 			return true, err
 		}
@@ -27735,19 +27696,19 @@ func (p *runtimeProcessorScrub) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scrub", thrift.REPLY, seqId); err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+		_write_err247 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err247 == nil && err2 != nil {
+		_write_err247 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err247 == nil && err2 != nil {
+		_write_err247 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err247 == nil && err2 != nil {
+		_write_err247 = thrift.WrapTException(err2)
 	}
-	if _write_err244 != nil {
-		return false, thrift.WrapTException(_write_err244)
+	if _write_err247 != nil {
+		return false, thrift.WrapTException(_write_err247)
 	}
 	return true, err
 }
@@ -27757,7 +27718,7 @@ type runtimeProcessorActivity struct {
 }
 
 func (p *runtimeProcessorActivity) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err246 error
+	var _write_err249 error
 	args := RuntimeActivityArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27807,21 +27768,21 @@ func (p *runtimeProcessorActivity) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc247 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing activity: "+err2.Error())
+			_exc250 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing activity: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "activity", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+				_write_err249 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc247.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := _exc250.Write(ctx, oprot); _write_err249 == nil && err2 != nil {
+				_write_err249 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err249 == nil && err2 != nil {
+				_write_err249 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err249 == nil && err2 != nil {
+				_write_err249 = thrift.WrapTException(err2)
 			}
-			if _write_err246 != nil {
-				return false, thrift.WrapTException(_write_err246)
+			if _write_err249 != nil {
+				return false, thrift.WrapTException(_write_err249)
 			}
 			return true, err
 		}
@@ -27830,19 +27791,19 @@ func (p *runtimeProcessorActivity) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "activity", thrift.REPLY, seqId); err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+		_write_err249 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err249 == nil && err2 != nil {
+		_write_err249 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err249 == nil && err2 != nil {
+		_write_err249 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err249 == nil && err2 != nil {
+		_write_err249 = thrift.WrapTException(err2)
 	}
-	if _write_err246 != nil {
-		return false, thrift.WrapTException(_write_err246)
+	if _write_err249 != nil {
+		return false, thrift.WrapTException(_write_err249)
 	}
 	return true, err
 }
@@ -27852,7 +27813,7 @@ type runtimeProcessorDashboard struct {
 }
 
 func (p *runtimeProcessorDashboard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err248 error
+	var _write_err251 error
 	args := RuntimeDashboardArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27902,21 +27863,21 @@ func (p *runtimeProcessorDashboard) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc249 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing dashboard: "+err2.Error())
+			_exc252 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing dashboard: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "dashboard", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+				_write_err251 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc249.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+			if err2 := _exc252.Write(ctx, oprot); _write_err251 == nil && err2 != nil {
+				_write_err251 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err251 == nil && err2 != nil {
+				_write_err251 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err251 == nil && err2 != nil {
+				_write_err251 = thrift.WrapTException(err2)
 			}
-			if _write_err248 != nil {
-				return false, thrift.WrapTException(_write_err248)
+			if _write_err251 != nil {
+				return false, thrift.WrapTException(_write_err251)
 			}
 			return true, err
 		}
@@ -27925,19 +27886,19 @@ func (p *runtimeProcessorDashboard) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "dashboard", thrift.REPLY, seqId); err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+		_write_err251 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err251 == nil && err2 != nil {
+		_write_err251 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err251 == nil && err2 != nil {
+		_write_err251 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err251 == nil && err2 != nil {
+		_write_err251 = thrift.WrapTException(err2)
 	}
-	if _write_err248 != nil {
-		return false, thrift.WrapTException(_write_err248)
+	if _write_err251 != nil {
+		return false, thrift.WrapTException(_write_err251)
 	}
 	return true, err
 }
@@ -27947,7 +27908,7 @@ type runtimeProcessorRepair struct {
 }
 
 func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err250 error
+	var _write_err253 error
 	args := RuntimeRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27997,21 +27958,21 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc251 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc254 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+				_write_err253 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc251.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+			if err2 := _exc254.Write(ctx, oprot); _write_err253 == nil && err2 != nil {
+				_write_err253 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err253 == nil && err2 != nil {
+				_write_err253 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err253 == nil && err2 != nil {
+				_write_err253 = thrift.WrapTException(err2)
 			}
-			if _write_err250 != nil {
-				return false, thrift.WrapTException(_write_err250)
+			if _write_err253 != nil {
+				return false, thrift.WrapTException(_write_err253)
 			}
 			return true, err
 		}
@@ -28020,19 +27981,19 @@ func (p *runtimeProcessorRepair) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+		_write_err253 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err253 == nil && err2 != nil {
+		_write_err253 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err253 == nil && err2 != nil {
+		_write_err253 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err253 == nil && err2 != nil {
+		_write_err253 = thrift.WrapTException(err2)
 	}
-	if _write_err250 != nil {
-		return false, thrift.WrapTException(_write_err250)
+	if _write_err253 != nil {
+		return false, thrift.WrapTException(_write_err253)
 	}
 	return true, err
 }
@@ -28042,7 +28003,7 @@ type runtimeProcessorAddRemote struct {
 }
 
 func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err252 error
+	var _write_err255 error
 	args := RuntimeAddRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28092,40 +28053,40 @@ func (p *runtimeProcessorAddRemote) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc253 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
+			_exc256 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing addRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+				_write_err255 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc253.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+			if err2 := _exc256.Write(ctx, oprot); _write_err255 == nil && err2 != nil {
+				_write_err255 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err255 == nil && err2 != nil {
+				_write_err255 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err255 == nil && err2 != nil {
+				_write_err255 = thrift.WrapTException(err2)
 			}
-			if _write_err252 != nil {
-				return false, thrift.WrapTException(_write_err252)
+			if _write_err255 != nil {
+				return false, thrift.WrapTException(_write_err255)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "addRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+		_write_err255 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err255 == nil && err2 != nil {
+		_write_err255 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err255 == nil && err2 != nil {
+		_write_err255 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err255 == nil && err2 != nil {
+		_write_err255 = thrift.WrapTException(err2)
 	}
-	if _write_err252 != nil {
-		return false, thrift.WrapTException(_write_err252)
+	if _write_err255 != nil {
+		return false, thrift.WrapTException(_write_err255)
 	}
 	return true, err
 }
@@ -28135,7 +28096,7 @@ type runtimeProcessorLimitRemote struct {
 }
 
 func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err254 error
+	var _write_err257 error
 	args := RuntimeLimitRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28185,40 +28146,40 @@ func (p *runtimeProcessorLimitRemote) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc255 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
+			_exc258 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing limitRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+				_write_err257 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc255.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+			if err2 := _exc258.Write(ctx, oprot); _write_err257 == nil && err2 != nil {
+				_write_err257 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err257 == nil && err2 != nil {
+				_write_err257 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err257 == nil && err2 != nil {
+				_write_err257 = thrift.WrapTException(err2)
 			}
-			if _write_err254 != nil {
-				return false, thrift.WrapTException(_write_err254)
+			if _write_err257 != nil {
+				return false, thrift.WrapTException(_write_err257)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "limitRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+		_write_err257 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err257 == nil && err2 != nil {
+		_write_err257 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err257 == nil && err2 != nil {
+		_write_err257 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err257 == nil && err2 != nil {
+		_write_err257 = thrift.WrapTException(err2)
 	}
-	if _write_err254 != nil {
-		return false, thrift.WrapTException(_write_err254)
+	if _write_err257 != nil {
+		return false, thrift.WrapTException(_write_err257)
 	}
 	return true, err
 }
@@ -28228,7 +28189,7 @@ type runtimeProcessorRemoveRemote struct {
 }
 
 func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err256 error
+	var _write_err259 error
 	args := RuntimeRemoveRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28278,21 +28239,21 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc257 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
+			_exc260 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+				_write_err259 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc257.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := _exc260.Write(ctx, oprot); _write_err259 == nil && err2 != nil {
+				_write_err259 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err259 == nil && err2 != nil {
+				_write_err259 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err259 == nil && err2 != nil {
+				_write_err259 = thrift.WrapTException(err2)
 			}
-			if _write_err256 != nil {
-				return false, thrift.WrapTException(_write_err256)
+			if _write_err259 != nil {
+				return false, thrift.WrapTException(_write_err259)
 			}
 			return true, err
 		}
@@ -28301,19 +28262,19 @@ func (p *runtimeProcessorRemoveRemote) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+		_write_err259 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err259 == nil && err2 != nil {
+		_write_err259 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err259 == nil && err2 != nil {
+		_write_err259 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err259 == nil && err2 != nil {
+		_write_err259 = thrift.WrapTException(err2)
 	}
-	if _write_err256 != nil {
-		return false, thrift.WrapTException(_write_err256)
+	if _write_err259 != nil {
+		return false, thrift.WrapTException(_write_err259)
 	}
 	return true, err
 }
@@ -28323,7 +28284,7 @@ type runtimeProcessorTakeOverRemote struct {
 }
 
 func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err258 error
+	var _write_err261 error
 	args := RuntimeTakeOverRemoteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28373,40 +28334,133 @@ func (p *runtimeProcessorTakeOverRemote) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc259 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
+			_exc262 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing takeOverRemote: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+				_write_err261 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc259.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := _exc262.Write(ctx, oprot); _write_err261 == nil && err2 != nil {
+				_write_err261 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err261 == nil && err2 != nil {
+				_write_err261 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err261 == nil && err2 != nil {
+				_write_err261 = thrift.WrapTException(err2)
 			}
-			if _write_err258 != nil {
-				return false, thrift.WrapTException(_write_err258)
+			if _write_err261 != nil {
+				return false, thrift.WrapTException(_write_err261)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "takeOverRemote", thrift.REPLY, seqId); err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+		_write_err261 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err261 == nil && err2 != nil {
+		_write_err261 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err261 == nil && err2 != nil {
+		_write_err261 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err261 == nil && err2 != nil {
+		_write_err261 = thrift.WrapTException(err2)
 	}
-	if _write_err258 != nil {
-		return false, thrift.WrapTException(_write_err258)
+	if _write_err261 != nil {
+		return false, thrift.WrapTException(_write_err261)
+	}
+	return true, err
+}
+
+type runtimeProcessorCheckEjection struct {
+	handler Runtime
+}
+
+func (p *runtimeProcessorCheckEjection) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err263 error
+	args := RuntimeCheckEjectionArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "checkEjection", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := RuntimeCheckEjectionResult{}
+	if err2 := p.handler.CheckEjection(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Failure:
+			result.Failure = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc264 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing checkEjection: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "checkEjection", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err263 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc264.Write(ctx, oprot); _write_err263 == nil && err2 != nil {
+				_write_err263 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err263 == nil && err2 != nil {
+				_write_err263 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err263 == nil && err2 != nil {
+				_write_err263 = thrift.WrapTException(err2)
+			}
+			if _write_err263 != nil {
+				return false, thrift.WrapTException(_write_err263)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "checkEjection", thrift.REPLY, seqId); err2 != nil {
+		_write_err263 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err263 == nil && err2 != nil {
+		_write_err263 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err263 == nil && err2 != nil {
+		_write_err263 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err263 == nil && err2 != nil {
+		_write_err263 = thrift.WrapTException(err2)
+	}
+	if _write_err263 != nil {
+		return false, thrift.WrapTException(_write_err263)
 	}
 	return true, err
 }
@@ -28416,7 +28470,7 @@ type runtimeProcessorExportKey struct {
 }
 
 func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err260 error
+	var _write_err265 error
 	args := RuntimeExportKeyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28466,21 +28520,21 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc261 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
+			_exc266 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing exportKey: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+				_write_err265 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc261.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := _exc266.Write(ctx, oprot); _write_err265 == nil && err2 != nil {
+				_write_err265 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err265 == nil && err2 != nil {
+				_write_err265 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err265 == nil && err2 != nil {
+				_write_err265 = thrift.WrapTException(err2)
 			}
-			if _write_err260 != nil {
-				return false, thrift.WrapTException(_write_err260)
+			if _write_err265 != nil {
+				return false, thrift.WrapTException(_write_err265)
 			}
 			return true, err
 		}
@@ -28489,19 +28543,19 @@ func (p *runtimeProcessorExportKey) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "exportKey", thrift.REPLY, seqId); err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+		_write_err265 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err265 == nil && err2 != nil {
+		_write_err265 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err265 == nil && err2 != nil {
+		_write_err265 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err265 == nil && err2 != nil {
+		_write_err265 = thrift.WrapTException(err2)
 	}
-	if _write_err260 != nil {
-		return false, thrift.WrapTException(_write_err260)
+	if _write_err265 != nil {
+		return false, thrift.WrapTException(_write_err265)
 	}
 	return true, err
 }
@@ -28511,7 +28565,7 @@ type runtimeProcessorTemplates struct {
 }
 
 func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err262 error
+	var _write_err267 error
 	args := RuntimeTemplatesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28561,21 +28615,21 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc263 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
+			_exc268 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing templates: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+				_write_err267 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc263.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := _exc268.Write(ctx, oprot); _write_err267 == nil && err2 != nil {
+				_write_err267 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err267 == nil && err2 != nil {
+				_write_err267 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err267 == nil && err2 != nil {
+				_write_err267 = thrift.WrapTException(err2)
 			}
-			if _write_err262 != nil {
-				return false, thrift.WrapTException(_write_err262)
+			if _write_err267 != nil {
+				return false, thrift.WrapTException(_write_err267)
 			}
 			return true, err
 		}
@@ -28584,19 +28638,19 @@ func (p *runtimeProcessorTemplates) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "templates", thrift.REPLY, seqId); err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+		_write_err267 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err267 == nil && err2 != nil {
+		_write_err267 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err267 == nil && err2 != nil {
+		_write_err267 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err267 == nil && err2 != nil {
+		_write_err267 = thrift.WrapTException(err2)
 	}
-	if _write_err262 != nil {
-		return false, thrift.WrapTException(_write_err262)
+	if _write_err267 != nil {
+		return false, thrift.WrapTException(_write_err267)
 	}
 	return true, err
 }
@@ -28606,7 +28660,7 @@ type runtimeProcessorCreateMotif struct {
 }
 
 func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err264 error
+	var _write_err269 error
 	args := RuntimeCreateMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28656,21 +28710,21 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc265 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
+			_exc270 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing createMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+				_write_err269 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc265.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := _exc270.Write(ctx, oprot); _write_err269 == nil && err2 != nil {
+				_write_err269 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err269 == nil && err2 != nil {
+				_write_err269 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err269 == nil && err2 != nil {
+				_write_err269 = thrift.WrapTException(err2)
 			}
-			if _write_err264 != nil {
-				return false, thrift.WrapTException(_write_err264)
+			if _write_err269 != nil {
+				return false, thrift.WrapTException(_write_err269)
 			}
 			return true, err
 		}
@@ -28679,19 +28733,19 @@ func (p *runtimeProcessorCreateMotif) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "createMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+		_write_err269 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err269 == nil && err2 != nil {
+		_write_err269 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err269 == nil && err2 != nil {
+		_write_err269 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err269 == nil && err2 != nil {
+		_write_err269 = thrift.WrapTException(err2)
 	}
-	if _write_err264 != nil {
-		return false, thrift.WrapTException(_write_err264)
+	if _write_err269 != nil {
+		return false, thrift.WrapTException(_write_err269)
 	}
 	return true, err
 }
@@ -28701,7 +28755,7 @@ type runtimeProcessorAttachMotif struct {
 }
 
 func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err266 error
+	var _write_err271 error
 	args := RuntimeAttachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28751,40 +28805,40 @@ func (p *runtimeProcessorAttachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc267 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
+			_exc272 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing attachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+				_write_err271 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc267.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := _exc272.Write(ctx, oprot); _write_err271 == nil && err2 != nil {
+				_write_err271 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err271 == nil && err2 != nil {
+				_write_err271 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err271 == nil && err2 != nil {
+				_write_err271 = thrift.WrapTException(err2)
 			}
-			if _write_err266 != nil {
-				return false, thrift.WrapTException(_write_err266)
+			if _write_err271 != nil {
+				return false, thrift.WrapTException(_write_err271)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "attachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+		_write_err271 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err271 == nil && err2 != nil {
+		_write_err271 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err271 == nil && err2 != nil {
+		_write_err271 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err271 == nil && err2 != nil {
+		_write_err271 = thrift.WrapTException(err2)
 	}
-	if _write_err266 != nil {
-		return false, thrift.WrapTException(_write_err266)
+	if _write_err271 != nil {
+		return false, thrift.WrapTException(_write_err271)
 	}
 	return true, err
 }
@@ -28794,7 +28848,7 @@ type runtimeProcessorDetachMotif struct {
 }
 
 func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err268 error
+	var _write_err273 error
 	args := RuntimeDetachMotifArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28844,40 +28898,40 @@ func (p *runtimeProcessorDetachMotif) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc269 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
+			_exc274 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing detachMotif: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+				_write_err273 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc269.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := _exc274.Write(ctx, oprot); _write_err273 == nil && err2 != nil {
+				_write_err273 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err273 == nil && err2 != nil {
+				_write_err273 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err273 == nil && err2 != nil {
+				_write_err273 = thrift.WrapTException(err2)
 			}
-			if _write_err268 != nil {
-				return false, thrift.WrapTException(_write_err268)
+			if _write_err273 != nil {
+				return false, thrift.WrapTException(_write_err273)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "detachMotif", thrift.REPLY, seqId); err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+		_write_err273 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err273 == nil && err2 != nil {
+		_write_err273 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err273 == nil && err2 != nil {
+		_write_err273 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err273 == nil && err2 != nil {
+		_write_err273 = thrift.WrapTException(err2)
 	}
-	if _write_err268 != nil {
-		return false, thrift.WrapTException(_write_err268)
+	if _write_err273 != nil {
+		return false, thrift.WrapTException(_write_err273)
 	}
 	return true, err
 }
@@ -28887,7 +28941,7 @@ type runtimeProcessorRefresh struct {
 }
 
 func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err270 error
+	var _write_err275 error
 	args := RuntimeRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28937,40 +28991,40 @@ func (p *runtimeProcessorRefresh) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc271 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc276 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+				_write_err275 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc271.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := _exc276.Write(ctx, oprot); _write_err275 == nil && err2 != nil {
+				_write_err275 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err275 == nil && err2 != nil {
+				_write_err275 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err275 == nil && err2 != nil {
+				_write_err275 = thrift.WrapTException(err2)
 			}
-			if _write_err270 != nil {
-				return false, thrift.WrapTException(_write_err270)
+			if _write_err275 != nil {
+				return false, thrift.WrapTException(_write_err275)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+		_write_err275 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err275 == nil && err2 != nil {
+		_write_err275 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err275 == nil && err2 != nil {
+		_write_err275 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err275 == nil && err2 != nil {
+		_write_err275 = thrift.WrapTException(err2)
 	}
-	if _write_err270 != nil {
-		return false, thrift.WrapTException(_write_err270)
+	if _write_err275 != nil {
+		return false, thrift.WrapTException(_write_err275)
 	}
 	return true, err
 }
@@ -28980,7 +29034,7 @@ type runtimeProcessorListMotifs struct {
 }
 
 func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err272 error
+	var _write_err277 error
 	args := RuntimeListMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -29030,21 +29084,21 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
+			_exc278 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := _exc278.Write(ctx, oprot); _write_err277 == nil && err2 != nil {
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err277 == nil && err2 != nil {
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err277 == nil && err2 != nil {
+				_write_err277 = thrift.WrapTException(err2)
 			}
-			if _write_err272 != nil {
-				return false, thrift.WrapTException(_write_err272)
+			if _write_err277 != nil {
+				return false, thrift.WrapTException(_write_err277)
 			}
 			return true, err
 		}
@@ -29053,19 +29107,19 @@ func (p *runtimeProcessorListMotifs) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err277 == nil && err2 != nil {
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err277 == nil && err2 != nil {
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err277 == nil && err2 != nil {
+		_write_err277 = thrift.WrapTException(err2)
 	}
-	if _write_err272 != nil {
-		return false, thrift.WrapTException(_write_err272)
+	if _write_err277 != nil {
+		return false, thrift.WrapTException(_write_err277)
 	}
 	return true, err
 }
@@ -29075,7 +29129,7 @@ type runtimeProcessorRun struct {
 }
 
 func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err274 error
+	var _write_err279 error
 	args := RuntimeRunArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -29125,21 +29179,21 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc275 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
+			_exc280 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing run: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc275.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := _exc280.Write(ctx, oprot); _write_err279 == nil && err2 != nil {
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err279 == nil && err2 != nil {
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err279 == nil && err2 != nil {
+				_write_err279 = thrift.WrapTException(err2)
 			}
-			if _write_err274 != nil {
-				return false, thrift.WrapTException(_write_err274)
+			if _write_err279 != nil {
+				return false, thrift.WrapTException(_write_err279)
 			}
 			return true, err
 		}
@@ -29148,19 +29202,19 @@ func (p *runtimeProcessorRun) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "run", thrift.REPLY, seqId); err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err279 == nil && err2 != nil {
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err279 == nil && err2 != nil {
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err279 == nil && err2 != nil {
+		_write_err279 = thrift.WrapTException(err2)
 	}
-	if _write_err274 != nil {
-		return false, thrift.WrapTException(_write_err274)
+	if _write_err279 != nil {
+		return false, thrift.WrapTException(_write_err279)
 	}
 	return true, err
 }
@@ -29916,11 +29970,11 @@ func (p *RuntimeFetchArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem276 := &Range{}
-		if err := _elem276.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem276), err)
+		_elem281 := &Range{}
+		if err := _elem281.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem281), err)
 		}
-		p.Ranges = append(p.Ranges, _elem276)
+		p.Ranges = append(p.Ranges, _elem281)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30065,11 +30119,11 @@ func (p *RuntimeFetchResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem277 := &Span{}
-		if err := _elem277.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem277), err)
+		_elem282 := &Span{}
+		if err := _elem282.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem282), err)
 		}
-		p.Success = append(p.Success, _elem277)
+		p.Success = append(p.Success, _elem282)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30850,19 +30904,19 @@ func (p *RuntimeConfigureArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key278 string
+		var _key283 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key278 = v
+			_key283 = v
 		}
-		var _val279 string
+		var _val284 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val279 = v
+			_val284 = v
 		}
-		p.Settings[_key278] = _val279
+		p.Settings[_key283] = _val284
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -31347,13 +31401,13 @@ func (p *RuntimeContractArgs) ReadField1(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem280 int64
+		var _elem285 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem280 = v
+			_elem285 = v
 		}
-		p.Items = append(p.Items, _elem280)
+		p.Items = append(p.Items, _elem285)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31498,11 +31552,11 @@ func (p *RuntimeContractResult) ReadField0(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem281 := &Refusal{}
-		if err := _elem281.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem281), err)
+		_elem286 := &Refusal{}
+		if err := _elem286.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem286), err)
 		}
-		p.Success = append(p.Success, _elem281)
+		p.Success = append(p.Success, _elem286)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31919,13 +31973,13 @@ func (p *RuntimeCheckArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem282 int64
+		var _elem287 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem282 = v
+			_elem287 = v
 		}
-		p.Items = append(p.Items, _elem282)
+		p.Items = append(p.Items, _elem287)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -32095,11 +32149,11 @@ func (p *RuntimeCheckResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem283 := &Refusal{}
-		if err := _elem283.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem283), err)
+		_elem288 := &Refusal{}
+		if err := _elem288.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem288), err)
 		}
-		p.Success = append(p.Success, _elem283)
+		p.Success = append(p.Success, _elem288)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -32241,19 +32295,19 @@ func (p *RuntimeScrubArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key284 string
+		var _key289 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key284 = v
+			_key289 = v
 		}
-		var _val285 string
+		var _val290 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val285 = v
+			_val290 = v
 		}
-		p.Settings[_key284] = _val285
+		p.Settings[_key289] = _val290
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -33091,13 +33145,13 @@ func (p *RuntimeRepairResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem286 string
+		var _elem291 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem286 = v
+			_elem291 = v
 		}
-		p.Success = append(p.Success, _elem286)
+		p.Success = append(p.Success, _elem291)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -33280,19 +33334,19 @@ func (p *RuntimeAddRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key287 string
+		var _key292 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key287 = v
+			_key292 = v
 		}
-		var _val288 string
+		var _val293 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val288 = v
+			_val293 = v
 		}
-		p.Settings[_key287] = _val288
+		p.Settings[_key292] = _val293
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -33308,19 +33362,19 @@ func (p *RuntimeAddRemoteArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key289 string
+		var _key294 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key289 = v
+			_key294 = v
 		}
-		var _val290 string
+		var _val295 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val290 = v
+			_val295 = v
 		}
-		p.Environment[_key289] = _val290
+		p.Environment[_key294] = _val295
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -33614,19 +33668,19 @@ func (p *RuntimeLimitRemoteArgs) ReadField2(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key291 string
+		var _key296 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key291 = v
+			_key296 = v
 		}
-		var _val292 string
+		var _val297 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val292 = v
+			_val297 = v
 		}
-		p.Settings[_key291] = _val292
+		p.Settings[_key296] = _val297
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -34039,13 +34093,13 @@ func (p *RuntimeRemoveRemoteResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem293 string
+		var _elem298 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem293 = v
+			_elem298 = v
 		}
-		p.Success = append(p.Success, _elem293)
+		p.Success = append(p.Success, _elem298)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -34333,6 +34387,170 @@ func (p *RuntimeTakeOverRemoteResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("RuntimeTakeOverRemoteResult(%+v)", *p)
+}
+
+type RuntimeCheckEjectionArgs struct {
+}
+
+func NewRuntimeCheckEjectionArgs() *RuntimeCheckEjectionArgs {
+	return &RuntimeCheckEjectionArgs{}
+}
+
+func (p *RuntimeCheckEjectionArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeCheckEjectionArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "checkEjection_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeCheckEjectionArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeCheckEjectionArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Failure
+type RuntimeCheckEjectionResult struct {
+	Failure *Failure `thrift:"failure,1" db:"failure" json:"failure,omitempty"`
+}
+
+func NewRuntimeCheckEjectionResult() *RuntimeCheckEjectionResult {
+	return &RuntimeCheckEjectionResult{}
+}
+
+var RuntimeCheckEjectionResult_Failure_DEFAULT *Failure
+
+func (p *RuntimeCheckEjectionResult) GetFailure() *Failure {
+	if !p.IsSetFailure() {
+		return RuntimeCheckEjectionResult_Failure_DEFAULT
+	}
+	return p.Failure
+}
+func (p *RuntimeCheckEjectionResult) IsSetFailure() bool {
+	return p.Failure != nil
+}
+
+func (p *RuntimeCheckEjectionResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RuntimeCheckEjectionResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Failure = &Failure{}
+	if err := p.Failure.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Failure), err)
+	}
+	return nil
+}
+
+func (p *RuntimeCheckEjectionResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "checkEjection_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RuntimeCheckEjectionResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFailure() {
+		if err := oprot.WriteFieldBegin(ctx, "failure", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:failure: ", p), err)
+		}
+		if err := p.Failure.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Failure), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:failure: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RuntimeCheckEjectionResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RuntimeCheckEjectionResult(%+v)", *p)
 }
 
 type RuntimeExportKeyArgs struct {
@@ -34741,11 +34959,11 @@ func (p *RuntimeTemplatesResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Traits, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem294 := &Traits{}
-		if err := _elem294.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem294), err)
+		_elem299 := &Traits{}
+		if err := _elem299.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem299), err)
 		}
-		p.Success = append(p.Success, _elem294)
+		p.Success = append(p.Success, _elem299)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -35031,13 +35249,13 @@ func (p *RuntimeCreateMotifResult) ReadField0(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem295 string
+		var _elem300 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem295 = v
+			_elem300 = v
 		}
-		p.Success = append(p.Success, _elem295)
+		p.Success = append(p.Success, _elem300)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -36070,11 +36288,11 @@ func (p *RuntimeListMotifsResult) ReadField0(ctx context.Context, iprot thrift.T
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem296 := &Motif{}
-		if err := _elem296.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem296), err)
+		_elem301 := &Motif{}
+		if err := _elem301.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem301), err)
 		}
-		p.Success = append(p.Success, _elem296)
+		p.Success = append(p.Success, _elem301)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -36498,18 +36716,18 @@ func (p *DaemonClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args297 DaemonHelloArgs
-	_args297.Version = version
-	var _result299 DaemonHelloResult
-	var _meta298 thrift.ResponseMeta
-	_meta298, _err = p.Client_().Call(ctx, "hello", &_args297, &_result299)
-	p.SetLastResponseMeta_(_meta298)
+	var _args302 DaemonHelloArgs
+	_args302.Version = version
+	var _result304 DaemonHelloResult
+	var _meta303 thrift.ResponseMeta
+	_meta303, _err = p.Client_().Call(ctx, "hello", &_args302, &_result304)
+	p.SetLastResponseMeta_(_meta303)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result299.Failure != nil:
-		return _result299.Failure
+	case _result304.Failure != nil:
+		return _result304.Failure
 	}
 
 	return nil
@@ -36520,21 +36738,21 @@ func (p *DaemonClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - MountNamespace
 func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool, _err error) {
-	var _args300 DaemonHostsArgs
-	_args300.MountNamespace = mountNamespace
-	var _result302 DaemonHostsResult
-	var _meta301 thrift.ResponseMeta
-	_meta301, _err = p.Client_().Call(ctx, "hosts", &_args300, &_result302)
-	p.SetLastResponseMeta_(_meta301)
+	var _args305 DaemonHostsArgs
+	_args305.MountNamespace = mountNamespace
+	var _result307 DaemonHostsResult
+	var _meta306 thrift.ResponseMeta
+	_meta306, _err = p.Client_().Call(ctx, "hosts", &_args305, &_result307)
+	p.SetLastResponseMeta_(_meta306)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result302.Failure != nil:
-		return _r, _result302.Failure
+	case _result307.Failure != nil:
+		return _r, _result307.Failure
 	}
 
-	return _result302.GetSuccess(), nil
+	return _result307.GetSuccess(), nil
 }
 
 // Is the runtime of a store, on that store's own socket, until the caller hangs up. It serves only its own user.
@@ -36542,18 +36760,18 @@ func (p *DaemonClient) Hosts(ctx context.Context, mountNamespace int64) (_r bool
 // Parameters:
 //   - Store
 func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
-	var _args303 DaemonServeArgs
-	_args303.Store = store
-	var _result305 DaemonServeResult
-	var _meta304 thrift.ResponseMeta
-	_meta304, _err = p.Client_().Call(ctx, "serve", &_args303, &_result305)
-	p.SetLastResponseMeta_(_meta304)
+	var _args308 DaemonServeArgs
+	_args308.Store = store
+	var _result310 DaemonServeResult
+	var _meta309 thrift.ResponseMeta
+	_meta309, _err = p.Client_().Call(ctx, "serve", &_args308, &_result310)
+	p.SetLastResponseMeta_(_meta309)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result305.Failure != nil:
-		return _result305.Failure
+	case _result310.Failure != nil:
+		return _result310.Failure
 	}
 
 	return nil
@@ -36565,43 +36783,43 @@ func (p *DaemonClient) Serve(ctx context.Context, store []byte) (_err error) {
 // Parameters:
 //   - Claim
 func (p *DaemonClient) Claim(ctx context.Context, claim *Claim) (_r *Share, _err error) {
-	var _args306 DaemonClaimArgs
-	_args306.Claim = claim
-	var _result308 DaemonClaimResult
-	var _meta307 thrift.ResponseMeta
-	_meta307, _err = p.Client_().Call(ctx, "claim", &_args306, &_result308)
-	p.SetLastResponseMeta_(_meta307)
+	var _args311 DaemonClaimArgs
+	_args311.Claim = claim
+	var _result313 DaemonClaimResult
+	var _meta312 thrift.ResponseMeta
+	_meta312, _err = p.Client_().Call(ctx, "claim", &_args311, &_result313)
+	p.SetLastResponseMeta_(_meta312)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result308.Failure != nil:
-		return _r, _result308.Failure
+	case _result313.Failure != nil:
+		return _r, _result313.Failure
 	}
 
-	if _ret309 := _result308.GetSuccess(); _ret309 != nil {
-		return _ret309, nil
+	if _ret314 := _result313.GetSuccess(); _ret314 != nil {
+		return _ret314, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "claim failed: unknown result")
 }
 
 // The caller's own volumes.
 func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
-	var _args310 DaemonMembersArgs
-	var _result312 DaemonMembersResult
-	var _meta311 thrift.ResponseMeta
-	_meta311, _err = p.Client_().Call(ctx, "members", &_args310, &_result312)
-	p.SetLastResponseMeta_(_meta311)
+	var _args315 DaemonMembersArgs
+	var _result317 DaemonMembersResult
+	var _meta316 thrift.ResponseMeta
+	_meta316, _err = p.Client_().Call(ctx, "members", &_args315, &_result317)
+	p.SetLastResponseMeta_(_meta316)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result312.Failure != nil:
-		return _r, _result312.Failure
+	case _result317.Failure != nil:
+		return _r, _result317.Failure
 	}
 
-	if _ret313 := _result312.GetSuccess(); _ret313 != nil {
-		return _ret313, nil
+	if _ret318 := _result317.GetSuccess(); _ret318 != nil {
+		return _ret318, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "members failed: unknown result")
 }
@@ -36611,18 +36829,18 @@ func (p *DaemonClient) Members(ctx context.Context) (_r *Members, _err error) {
 // Parameters:
 //   - Budget
 func (p *DaemonClient) SetBudget(ctx context.Context, budget string) (_err error) {
-	var _args314 DaemonSetBudgetArgs
-	_args314.Budget = budget
-	var _result316 DaemonSetBudgetResult
-	var _meta315 thrift.ResponseMeta
-	_meta315, _err = p.Client_().Call(ctx, "setBudget", &_args314, &_result316)
-	p.SetLastResponseMeta_(_meta315)
+	var _args319 DaemonSetBudgetArgs
+	_args319.Budget = budget
+	var _result321 DaemonSetBudgetResult
+	var _meta320 thrift.ResponseMeta
+	_meta320, _err = p.Client_().Call(ctx, "setBudget", &_args319, &_result321)
+	p.SetLastResponseMeta_(_meta320)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result316.Failure != nil:
-		return _result316.Failure
+	case _result321.Failure != nil:
+		return _result321.Failure
 	}
 
 	return nil
@@ -36648,14 +36866,14 @@ func (p *DaemonProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDaemonProcessor(handler Daemon) *DaemonProcessor {
 
-	self317 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self317.processorMap["hello"] = &daemonProcessorHello{handler: handler}
-	self317.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
-	self317.processorMap["serve"] = &daemonProcessorServe{handler: handler}
-	self317.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
-	self317.processorMap["members"] = &daemonProcessorMembers{handler: handler}
-	self317.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
-	return self317
+	self322 := &DaemonProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self322.processorMap["hello"] = &daemonProcessorHello{handler: handler}
+	self322.processorMap["hosts"] = &daemonProcessorHosts{handler: handler}
+	self322.processorMap["serve"] = &daemonProcessorServe{handler: handler}
+	self322.processorMap["claim"] = &daemonProcessorClaim{handler: handler}
+	self322.processorMap["members"] = &daemonProcessorMembers{handler: handler}
+	self322.processorMap["setBudget"] = &daemonProcessorSetBudget{handler: handler}
+	return self322
 }
 
 func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -36668,12 +36886,12 @@ func (p *DaemonProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x318 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x323 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x318.Write(ctx, oprot)
+	x323.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x318
+	return false, x323
 
 }
 
@@ -36682,7 +36900,7 @@ type daemonProcessorHello struct {
 }
 
 func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err319 error
+	var _write_err324 error
 	args := DaemonHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36732,40 +36950,40 @@ func (p *daemonProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc320 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc325 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err319 = thrift.WrapTException(err2)
+				_write_err324 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc320.Write(ctx, oprot); _write_err319 == nil && err2 != nil {
-				_write_err319 = thrift.WrapTException(err2)
+			if err2 := _exc325.Write(ctx, oprot); _write_err324 == nil && err2 != nil {
+				_write_err324 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err319 == nil && err2 != nil {
-				_write_err319 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err324 == nil && err2 != nil {
+				_write_err324 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err319 == nil && err2 != nil {
-				_write_err319 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err324 == nil && err2 != nil {
+				_write_err324 = thrift.WrapTException(err2)
 			}
-			if _write_err319 != nil {
-				return false, thrift.WrapTException(_write_err319)
+			if _write_err324 != nil {
+				return false, thrift.WrapTException(_write_err324)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err319 = thrift.WrapTException(err2)
+		_write_err324 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err319 == nil && err2 != nil {
-		_write_err319 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err324 == nil && err2 != nil {
+		_write_err324 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err319 == nil && err2 != nil {
-		_write_err319 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err324 == nil && err2 != nil {
+		_write_err324 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err319 == nil && err2 != nil {
-		_write_err319 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err324 == nil && err2 != nil {
+		_write_err324 = thrift.WrapTException(err2)
 	}
-	if _write_err319 != nil {
-		return false, thrift.WrapTException(_write_err319)
+	if _write_err324 != nil {
+		return false, thrift.WrapTException(_write_err324)
 	}
 	return true, err
 }
@@ -36775,7 +36993,7 @@ type daemonProcessorHosts struct {
 }
 
 func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err321 error
+	var _write_err326 error
 	args := DaemonHostsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36825,21 +37043,21 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc322 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
+			_exc327 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hosts: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err321 = thrift.WrapTException(err2)
+				_write_err326 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc322.Write(ctx, oprot); _write_err321 == nil && err2 != nil {
-				_write_err321 = thrift.WrapTException(err2)
+			if err2 := _exc327.Write(ctx, oprot); _write_err326 == nil && err2 != nil {
+				_write_err326 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err321 == nil && err2 != nil {
-				_write_err321 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err326 == nil && err2 != nil {
+				_write_err326 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err321 == nil && err2 != nil {
-				_write_err321 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err326 == nil && err2 != nil {
+				_write_err326 = thrift.WrapTException(err2)
 			}
-			if _write_err321 != nil {
-				return false, thrift.WrapTException(_write_err321)
+			if _write_err326 != nil {
+				return false, thrift.WrapTException(_write_err326)
 			}
 			return true, err
 		}
@@ -36848,19 +37066,19 @@ func (p *daemonProcessorHosts) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hosts", thrift.REPLY, seqId); err2 != nil {
-		_write_err321 = thrift.WrapTException(err2)
+		_write_err326 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err321 == nil && err2 != nil {
-		_write_err321 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err326 == nil && err2 != nil {
+		_write_err326 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err321 == nil && err2 != nil {
-		_write_err321 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err326 == nil && err2 != nil {
+		_write_err326 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err321 == nil && err2 != nil {
-		_write_err321 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err326 == nil && err2 != nil {
+		_write_err326 = thrift.WrapTException(err2)
 	}
-	if _write_err321 != nil {
-		return false, thrift.WrapTException(_write_err321)
+	if _write_err326 != nil {
+		return false, thrift.WrapTException(_write_err326)
 	}
 	return true, err
 }
@@ -36870,7 +37088,7 @@ type daemonProcessorServe struct {
 }
 
 func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err323 error
+	var _write_err328 error
 	args := DaemonServeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36920,40 +37138,40 @@ func (p *daemonProcessorServe) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc324 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
+			_exc329 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing serve: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err323 = thrift.WrapTException(err2)
+				_write_err328 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc324.Write(ctx, oprot); _write_err323 == nil && err2 != nil {
-				_write_err323 = thrift.WrapTException(err2)
+			if err2 := _exc329.Write(ctx, oprot); _write_err328 == nil && err2 != nil {
+				_write_err328 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err323 == nil && err2 != nil {
-				_write_err323 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err328 == nil && err2 != nil {
+				_write_err328 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err323 == nil && err2 != nil {
-				_write_err323 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err328 == nil && err2 != nil {
+				_write_err328 = thrift.WrapTException(err2)
 			}
-			if _write_err323 != nil {
-				return false, thrift.WrapTException(_write_err323)
+			if _write_err328 != nil {
+				return false, thrift.WrapTException(_write_err328)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "serve", thrift.REPLY, seqId); err2 != nil {
-		_write_err323 = thrift.WrapTException(err2)
+		_write_err328 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err323 == nil && err2 != nil {
-		_write_err323 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err328 == nil && err2 != nil {
+		_write_err328 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err323 == nil && err2 != nil {
-		_write_err323 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err328 == nil && err2 != nil {
+		_write_err328 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err323 == nil && err2 != nil {
-		_write_err323 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err328 == nil && err2 != nil {
+		_write_err328 = thrift.WrapTException(err2)
 	}
-	if _write_err323 != nil {
-		return false, thrift.WrapTException(_write_err323)
+	if _write_err328 != nil {
+		return false, thrift.WrapTException(_write_err328)
 	}
 	return true, err
 }
@@ -36963,7 +37181,7 @@ type daemonProcessorClaim struct {
 }
 
 func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err325 error
+	var _write_err330 error
 	args := DaemonClaimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37013,21 +37231,21 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc326 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
+			_exc331 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing claim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err325 = thrift.WrapTException(err2)
+				_write_err330 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc326.Write(ctx, oprot); _write_err325 == nil && err2 != nil {
-				_write_err325 = thrift.WrapTException(err2)
+			if err2 := _exc331.Write(ctx, oprot); _write_err330 == nil && err2 != nil {
+				_write_err330 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err325 == nil && err2 != nil {
-				_write_err325 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err330 == nil && err2 != nil {
+				_write_err330 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err325 == nil && err2 != nil {
-				_write_err325 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err330 == nil && err2 != nil {
+				_write_err330 = thrift.WrapTException(err2)
 			}
-			if _write_err325 != nil {
-				return false, thrift.WrapTException(_write_err325)
+			if _write_err330 != nil {
+				return false, thrift.WrapTException(_write_err330)
 			}
 			return true, err
 		}
@@ -37036,19 +37254,19 @@ func (p *daemonProcessorClaim) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "claim", thrift.REPLY, seqId); err2 != nil {
-		_write_err325 = thrift.WrapTException(err2)
+		_write_err330 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err325 == nil && err2 != nil {
-		_write_err325 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err330 == nil && err2 != nil {
+		_write_err330 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err325 == nil && err2 != nil {
-		_write_err325 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err330 == nil && err2 != nil {
+		_write_err330 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err325 == nil && err2 != nil {
-		_write_err325 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err330 == nil && err2 != nil {
+		_write_err330 = thrift.WrapTException(err2)
 	}
-	if _write_err325 != nil {
-		return false, thrift.WrapTException(_write_err325)
+	if _write_err330 != nil {
+		return false, thrift.WrapTException(_write_err330)
 	}
 	return true, err
 }
@@ -37058,7 +37276,7 @@ type daemonProcessorMembers struct {
 }
 
 func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err327 error
+	var _write_err332 error
 	args := DaemonMembersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37108,21 +37326,21 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc328 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
+			_exc333 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing members: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err327 = thrift.WrapTException(err2)
+				_write_err332 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc328.Write(ctx, oprot); _write_err327 == nil && err2 != nil {
-				_write_err327 = thrift.WrapTException(err2)
+			if err2 := _exc333.Write(ctx, oprot); _write_err332 == nil && err2 != nil {
+				_write_err332 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err327 == nil && err2 != nil {
-				_write_err327 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err332 == nil && err2 != nil {
+				_write_err332 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err327 == nil && err2 != nil {
-				_write_err327 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err332 == nil && err2 != nil {
+				_write_err332 = thrift.WrapTException(err2)
 			}
-			if _write_err327 != nil {
-				return false, thrift.WrapTException(_write_err327)
+			if _write_err332 != nil {
+				return false, thrift.WrapTException(_write_err332)
 			}
 			return true, err
 		}
@@ -37131,19 +37349,19 @@ func (p *daemonProcessorMembers) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "members", thrift.REPLY, seqId); err2 != nil {
-		_write_err327 = thrift.WrapTException(err2)
+		_write_err332 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err327 == nil && err2 != nil {
-		_write_err327 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err332 == nil && err2 != nil {
+		_write_err332 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err327 == nil && err2 != nil {
-		_write_err327 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err332 == nil && err2 != nil {
+		_write_err332 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err327 == nil && err2 != nil {
-		_write_err327 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err332 == nil && err2 != nil {
+		_write_err332 = thrift.WrapTException(err2)
 	}
-	if _write_err327 != nil {
-		return false, thrift.WrapTException(_write_err327)
+	if _write_err332 != nil {
+		return false, thrift.WrapTException(_write_err332)
 	}
 	return true, err
 }
@@ -37153,7 +37371,7 @@ type daemonProcessorSetBudget struct {
 }
 
 func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err329 error
+	var _write_err334 error
 	args := DaemonSetBudgetArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -37203,40 +37421,40 @@ func (p *daemonProcessorSetBudget) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc330 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
+			_exc335 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setBudget: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err329 = thrift.WrapTException(err2)
+				_write_err334 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc330.Write(ctx, oprot); _write_err329 == nil && err2 != nil {
-				_write_err329 = thrift.WrapTException(err2)
+			if err2 := _exc335.Write(ctx, oprot); _write_err334 == nil && err2 != nil {
+				_write_err334 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err329 == nil && err2 != nil {
-				_write_err329 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err334 == nil && err2 != nil {
+				_write_err334 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err329 == nil && err2 != nil {
-				_write_err329 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err334 == nil && err2 != nil {
+				_write_err334 = thrift.WrapTException(err2)
 			}
-			if _write_err329 != nil {
-				return false, thrift.WrapTException(_write_err329)
+			if _write_err334 != nil {
+				return false, thrift.WrapTException(_write_err334)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setBudget", thrift.REPLY, seqId); err2 != nil {
-		_write_err329 = thrift.WrapTException(err2)
+		_write_err334 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err329 == nil && err2 != nil {
-		_write_err329 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err334 == nil && err2 != nil {
+		_write_err334 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err329 == nil && err2 != nil {
-		_write_err329 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err334 == nil && err2 != nil {
+		_write_err334 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err329 == nil && err2 != nil {
-		_write_err329 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err334 == nil && err2 != nil {
+		_write_err334 = thrift.WrapTException(err2)
 	}
-	if _write_err329 != nil {
-		return false, thrift.WrapTException(_write_err329)
+	if _write_err334 != nil {
+		return false, thrift.WrapTException(_write_err334)
 	}
 	return true, err
 }
@@ -38821,18 +39039,18 @@ func (p *ShimClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args331 ShimHelloArgs
-	_args331.Version = version
-	var _result333 ShimHelloResult
-	var _meta332 thrift.ResponseMeta
-	_meta332, _err = p.Client_().Call(ctx, "hello", &_args331, &_result333)
-	p.SetLastResponseMeta_(_meta332)
+	var _args336 ShimHelloArgs
+	_args336.Version = version
+	var _result338 ShimHelloResult
+	var _meta337 thrift.ResponseMeta
+	_meta337, _err = p.Client_().Call(ctx, "hello", &_args336, &_result338)
+	p.SetLastResponseMeta_(_meta337)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result333.Failure != nil:
-		return _result333.Failure
+	case _result338.Failure != nil:
+		return _result338.Failure
 	}
 
 	return nil
@@ -38843,18 +39061,18 @@ func (p *ShimClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Durable
 func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
-	var _args334 ShimFlushArgs
-	_args334.Durable = durable
-	var _result336 ShimFlushResult
-	var _meta335 thrift.ResponseMeta
-	_meta335, _err = p.Client_().Call(ctx, "flush", &_args334, &_result336)
-	p.SetLastResponseMeta_(_meta335)
+	var _args339 ShimFlushArgs
+	_args339.Durable = durable
+	var _result341 ShimFlushResult
+	var _meta340 thrift.ResponseMeta
+	_meta340, _err = p.Client_().Call(ctx, "flush", &_args339, &_result341)
+	p.SetLastResponseMeta_(_meta340)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result336.Failure != nil:
-		return _result336.Failure
+	case _result341.Failure != nil:
+		return _result341.Failure
 	}
 
 	return nil
@@ -38868,27 +39086,27 @@ func (p *ShimClient) Flush(ctx context.Context, durable bool) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args337 ShimReadArgs
-	_args337.Item = item
-	_args337.Generation = generation
-	_args337.Offset = offset
-	_args337.Length = length
-	var _result339 ShimReadResult
-	var _meta338 thrift.ResponseMeta
-	_meta338, _err = p.Client_().Call(ctx, "read", &_args337, &_result339)
-	p.SetLastResponseMeta_(_meta338)
+	var _args342 ShimReadArgs
+	_args342.Item = item
+	_args342.Generation = generation
+	_args342.Offset = offset
+	_args342.Length = length
+	var _result344 ShimReadResult
+	var _meta343 thrift.ResponseMeta
+	_meta343, _err = p.Client_().Call(ctx, "read", &_args342, &_result344)
+	p.SetLastResponseMeta_(_meta343)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result339.Failure != nil:
-		return _r, _result339.Failure
-	case _result339.Refused != nil:
-		return _r, _result339.Refused
+	case _result344.Failure != nil:
+		return _r, _result344.Failure
+	case _result344.Refused != nil:
+		return _r, _result344.Refused
 	}
 
-	if _ret340 := _result339.GetSuccess(); _ret340 != nil {
-		return _ret340, nil
+	if _ret345 := _result344.GetSuccess(); _ret345 != nil {
+		return _ret345, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -38898,18 +39116,18 @@ func (p *ShimClient) Read(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Items
 func (p *ShimClient) WillRead(ctx context.Context, items []int64) (_err error) {
-	var _args341 ShimWillReadArgs
-	_args341.Items = items
-	var _result343 ShimWillReadResult
-	var _meta342 thrift.ResponseMeta
-	_meta342, _err = p.Client_().Call(ctx, "willRead", &_args341, &_result343)
-	p.SetLastResponseMeta_(_meta342)
+	var _args346 ShimWillReadArgs
+	_args346.Items = items
+	var _result348 ShimWillReadResult
+	var _meta347 thrift.ResponseMeta
+	_meta347, _err = p.Client_().Call(ctx, "willRead", &_args346, &_result348)
+	p.SetLastResponseMeta_(_meta347)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result343.Failure != nil:
-		return _result343.Failure
+	case _result348.Failure != nil:
+		return _result348.Failure
 	}
 
 	return nil
@@ -38920,21 +39138,21 @@ func (p *ShimClient) WillRead(ctx context.Context, items []int64) (_err error) {
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args344 ShimContractArgs
-	_args344.Proofs = proofs
-	var _result346 ShimContractResult
-	var _meta345 thrift.ResponseMeta
-	_meta345, _err = p.Client_().Call(ctx, "contract", &_args344, &_result346)
-	p.SetLastResponseMeta_(_meta345)
+	var _args349 ShimContractArgs
+	_args349.Proofs = proofs
+	var _result351 ShimContractResult
+	var _meta350 thrift.ResponseMeta
+	_meta350, _err = p.Client_().Call(ctx, "contract", &_args349, &_result351)
+	p.SetLastResponseMeta_(_meta350)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result346.Failure != nil:
-		return _r, _result346.Failure
+	case _result351.Failure != nil:
+		return _r, _result351.Failure
 	}
 
-	return _result346.GetSuccess(), nil
+	return _result351.GetSuccess(), nil
 }
 
 // With wait, the call is held back like a writer while contraction makes room.
@@ -38943,22 +39161,22 @@ func (p *ShimClient) Contract(ctx context.Context, proofs []*Proof) (_r []*Refus
 //   - Items
 //   - Wait
 func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r []*Refusal, _err error) {
-	var _args347 ShimExpandArgs
-	_args347.Items = items
-	_args347.Wait = wait
-	var _result349 ShimExpandResult
-	var _meta348 thrift.ResponseMeta
-	_meta348, _err = p.Client_().Call(ctx, "expand", &_args347, &_result349)
-	p.SetLastResponseMeta_(_meta348)
+	var _args352 ShimExpandArgs
+	_args352.Items = items
+	_args352.Wait = wait
+	var _result354 ShimExpandResult
+	var _meta353 thrift.ResponseMeta
+	_meta353, _err = p.Client_().Call(ctx, "expand", &_args352, &_result354)
+	p.SetLastResponseMeta_(_meta353)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result349.Failure != nil:
-		return _r, _result349.Failure
+	case _result354.Failure != nil:
+		return _r, _result354.Failure
 	}
 
-	return _result349.GetSuccess(), nil
+	return _result354.GetSuccess(), nil
 }
 
 // Lists what is at or below a name, in order, from after the given name. An empty page is the end.
@@ -38968,64 +39186,64 @@ func (p *ShimClient) Expand(ctx context.Context, items []int64, wait bool) (_r [
 //   - Recursive
 //   - After
 func (p *ShimClient) Browse(ctx context.Context, name []byte, recursive bool, after []byte) (_r []*Entry, _err error) {
-	var _args350 ShimBrowseArgs
-	_args350.Name = name
-	_args350.Recursive = recursive
-	_args350.After = after
-	var _result352 ShimBrowseResult
-	var _meta351 thrift.ResponseMeta
-	_meta351, _err = p.Client_().Call(ctx, "browse", &_args350, &_result352)
-	p.SetLastResponseMeta_(_meta351)
+	var _args355 ShimBrowseArgs
+	_args355.Name = name
+	_args355.Recursive = recursive
+	_args355.After = after
+	var _result357 ShimBrowseResult
+	var _meta356 thrift.ResponseMeta
+	_meta356, _err = p.Client_().Call(ctx, "browse", &_args355, &_result357)
+	p.SetLastResponseMeta_(_meta356)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result352.Failure != nil:
-		return _r, _result352.Failure
+	case _result357.Failure != nil:
+		return _r, _result357.Failure
 	}
 
-	return _result352.GetSuccess(), nil
+	return _result357.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Question
 func (p *ShimClient) BreakDown(ctx context.Context, question *Question) (_r *Breakdown, _err error) {
-	var _args353 ShimBreakDownArgs
-	_args353.Question = question
-	var _result355 ShimBreakDownResult
-	var _meta354 thrift.ResponseMeta
-	_meta354, _err = p.Client_().Call(ctx, "breakDown", &_args353, &_result355)
-	p.SetLastResponseMeta_(_meta354)
+	var _args358 ShimBreakDownArgs
+	_args358.Question = question
+	var _result360 ShimBreakDownResult
+	var _meta359 thrift.ResponseMeta
+	_meta359, _err = p.Client_().Call(ctx, "breakDown", &_args358, &_result360)
+	p.SetLastResponseMeta_(_meta359)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result355.Failure != nil:
-		return _r, _result355.Failure
+	case _result360.Failure != nil:
+		return _r, _result360.Failure
 	}
 
-	if _ret356 := _result355.GetSuccess(); _ret356 != nil {
-		return _ret356, nil
+	if _ret361 := _result360.GetSuccess(); _ret361 != nil {
+		return _ret361, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "breakDown failed: unknown result")
 }
 
 // Says why the kernel does not read and write resident items by itself. It is empty if it does.
 func (p *ShimClient) Passthrough(ctx context.Context) (_r string, _err error) {
-	var _args357 ShimPassthroughArgs
-	var _result359 ShimPassthroughResult
-	var _meta358 thrift.ResponseMeta
-	_meta358, _err = p.Client_().Call(ctx, "passthrough", &_args357, &_result359)
-	p.SetLastResponseMeta_(_meta358)
+	var _args362 ShimPassthroughArgs
+	var _result364 ShimPassthroughResult
+	var _meta363 thrift.ResponseMeta
+	_meta363, _err = p.Client_().Call(ctx, "passthrough", &_args362, &_result364)
+	p.SetLastResponseMeta_(_meta363)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result359.Failure != nil:
-		return _r, _result359.Failure
+	case _result364.Failure != nil:
+		return _r, _result364.Failure
 	}
 
-	return _result359.GetSuccess(), nil
+	return _result364.GetSuccess(), nil
 }
 
 // Is read, but also for an item that is pinned or being read. A vouched one comes from the disk, past any cache.
@@ -39036,27 +39254,27 @@ func (p *ShimClient) Passthrough(ctx context.Context) (_r string, _err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) Inspect(ctx context.Context, item int64, generation int64, offset int64, length int32) (_r *Span, _err error) {
-	var _args360 ShimInspectArgs
-	_args360.Item = item
-	_args360.Generation = generation
-	_args360.Offset = offset
-	_args360.Length = length
-	var _result362 ShimInspectResult
-	var _meta361 thrift.ResponseMeta
-	_meta361, _err = p.Client_().Call(ctx, "inspect", &_args360, &_result362)
-	p.SetLastResponseMeta_(_meta361)
+	var _args365 ShimInspectArgs
+	_args365.Item = item
+	_args365.Generation = generation
+	_args365.Offset = offset
+	_args365.Length = length
+	var _result367 ShimInspectResult
+	var _meta366 thrift.ResponseMeta
+	_meta366, _err = p.Client_().Call(ctx, "inspect", &_args365, &_result367)
+	p.SetLastResponseMeta_(_meta366)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result362.Failure != nil:
-		return _r, _result362.Failure
-	case _result362.Refused != nil:
-		return _r, _result362.Refused
+	case _result367.Failure != nil:
+		return _r, _result367.Failure
+	case _result367.Refused != nil:
+		return _r, _result367.Refused
 	}
 
-	if _ret363 := _result362.GetSuccess(); _ret363 != nil {
-		return _ret363, nil
+	if _ret368 := _result367.GetSuccess(); _ret368 != nil {
+		return _ret368, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "inspect failed: unknown result")
 }
@@ -39066,21 +39284,21 @@ func (p *ShimClient) Inspect(ctx context.Context, item int64, generation int64, 
 // Parameters:
 //   - Proofs
 func (p *ShimClient) Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal, _err error) {
-	var _args364 ShimVouchArgs
-	_args364.Proofs = proofs
-	var _result366 ShimVouchResult
-	var _meta365 thrift.ResponseMeta
-	_meta365, _err = p.Client_().Call(ctx, "vouch", &_args364, &_result366)
-	p.SetLastResponseMeta_(_meta365)
+	var _args369 ShimVouchArgs
+	_args369.Proofs = proofs
+	var _result371 ShimVouchResult
+	var _meta370 thrift.ResponseMeta
+	_meta370, _err = p.Client_().Call(ctx, "vouch", &_args369, &_result371)
+	p.SetLastResponseMeta_(_meta370)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result366.Failure != nil:
-		return _r, _result366.Failure
+	case _result371.Failure != nil:
+		return _r, _result371.Failure
 	}
 
-	return _result366.GetSuccess(), nil
+	return _result371.GetSuccess(), nil
 }
 
 // Writes bytes from the window over a vouched item's. Its times and generation stay.
@@ -39091,23 +39309,23 @@ func (p *ShimClient) Vouch(ctx context.Context, proofs []*Proof) (_r []*Refusal,
 //   - Offset
 //   - Length
 func (p *ShimClient) Mend(ctx context.Context, item int64, generation int64, offset int64, length int32) (_err error) {
-	var _args367 ShimMendArgs
-	_args367.Item = item
-	_args367.Generation = generation
-	_args367.Offset = offset
-	_args367.Length = length
-	var _result369 ShimMendResult
-	var _meta368 thrift.ResponseMeta
-	_meta368, _err = p.Client_().Call(ctx, "mend", &_args367, &_result369)
-	p.SetLastResponseMeta_(_meta368)
+	var _args372 ShimMendArgs
+	_args372.Item = item
+	_args372.Generation = generation
+	_args372.Offset = offset
+	_args372.Length = length
+	var _result374 ShimMendResult
+	var _meta373 thrift.ResponseMeta
+	_meta373, _err = p.Client_().Call(ctx, "mend", &_args372, &_result374)
+	p.SetLastResponseMeta_(_meta373)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result369.Failure != nil:
-		return _result369.Failure
-	case _result369.Refused != nil:
-		return _result369.Refused
+	case _result374.Failure != nil:
+		return _result374.Failure
+	case _result374.Refused != nil:
+		return _result374.Refused
 	}
 
 	return nil
@@ -39118,40 +39336,40 @@ func (p *ShimClient) Mend(ctx context.Context, item int64, generation int64, off
 // Parameters:
 //   - Items
 func (p *ShimClient) Names(ctx context.Context, items []int64) (_r map[int64][][]byte, _err error) {
-	var _args370 ShimNamesArgs
-	_args370.Items = items
-	var _result372 ShimNamesResult
-	var _meta371 thrift.ResponseMeta
-	_meta371, _err = p.Client_().Call(ctx, "names", &_args370, &_result372)
-	p.SetLastResponseMeta_(_meta371)
+	var _args375 ShimNamesArgs
+	_args375.Items = items
+	var _result377 ShimNamesResult
+	var _meta376 thrift.ResponseMeta
+	_meta376, _err = p.Client_().Call(ctx, "names", &_args375, &_result377)
+	p.SetLastResponseMeta_(_meta376)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result372.Failure != nil:
-		return _r, _result372.Failure
+	case _result377.Failure != nil:
+		return _r, _result377.Failure
 	}
 
-	return _result372.GetSuccess(), nil
+	return _result377.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Pinned
 func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err error) {
-	var _args373 ShimPinArgs
-	_args373.Name = name
-	_args373.Pinned = pinned
-	var _result375 ShimPinResult
-	var _meta374 thrift.ResponseMeta
-	_meta374, _err = p.Client_().Call(ctx, "pin", &_args373, &_result375)
-	p.SetLastResponseMeta_(_meta374)
+	var _args378 ShimPinArgs
+	_args378.Name = name
+	_args378.Pinned = pinned
+	var _result380 ShimPinResult
+	var _meta379 thrift.ResponseMeta
+	_meta379, _err = p.Client_().Call(ctx, "pin", &_args378, &_result380)
+	p.SetLastResponseMeta_(_meta379)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result375.Failure != nil:
-		return _result375.Failure
+	case _result380.Failure != nil:
+		return _result380.Failure
 	}
 
 	return nil
@@ -39163,41 +39381,41 @@ func (p *ShimClient) Pin(ctx context.Context, name []byte, pinned bool) (_err er
 //   - Request
 //   - Recipe
 func (p *ShimClient) Create(ctx context.Context, request *MotifRequest, recipe *Recipe) (_r int64, _err error) {
-	var _args376 ShimCreateArgs
-	_args376.Request = request
-	_args376.Recipe = recipe
-	var _result378 ShimCreateResult
-	var _meta377 thrift.ResponseMeta
-	_meta377, _err = p.Client_().Call(ctx, "create", &_args376, &_result378)
-	p.SetLastResponseMeta_(_meta377)
+	var _args381 ShimCreateArgs
+	_args381.Request = request
+	_args381.Recipe = recipe
+	var _result383 ShimCreateResult
+	var _meta382 thrift.ResponseMeta
+	_meta382, _err = p.Client_().Call(ctx, "create", &_args381, &_result383)
+	p.SetLastResponseMeta_(_meta382)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result378.Failure != nil:
-		return _r, _result378.Failure
+	case _result383.Failure != nil:
+		return _r, _result383.Failure
 	}
 
-	return _result378.GetSuccess(), nil
+	return _result383.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 //   - Recipe
 func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_err error) {
-	var _args379 ShimBindArgs
-	_args379.Name = name
-	_args379.Recipe = recipe
-	var _result381 ShimBindResult
-	var _meta380 thrift.ResponseMeta
-	_meta380, _err = p.Client_().Call(ctx, "bind", &_args379, &_result381)
-	p.SetLastResponseMeta_(_meta380)
+	var _args384 ShimBindArgs
+	_args384.Name = name
+	_args384.Recipe = recipe
+	var _result386 ShimBindResult
+	var _meta385 thrift.ResponseMeta
+	_meta385, _err = p.Client_().Call(ctx, "bind", &_args384, &_result386)
+	p.SetLastResponseMeta_(_meta385)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result381.Failure != nil:
-		return _result381.Failure
+	case _result386.Failure != nil:
+		return _result386.Failure
 	}
 
 	return nil
@@ -39208,20 +39426,20 @@ func (p *ShimClient) Bind(ctx context.Context, name string, recipe *Recipe) (_er
 //   - Template
 //   - Account
 func (p *ShimClient) Unbind(ctx context.Context, name string, template string, account *Account) (_err error) {
-	var _args382 ShimUnbindArgs
-	_args382.Name = name
-	_args382.Template = template
-	_args382.Account = account
-	var _result384 ShimUnbindResult
-	var _meta383 thrift.ResponseMeta
-	_meta383, _err = p.Client_().Call(ctx, "unbind", &_args382, &_result384)
-	p.SetLastResponseMeta_(_meta383)
+	var _args387 ShimUnbindArgs
+	_args387.Name = name
+	_args387.Template = template
+	_args387.Account = account
+	var _result389 ShimUnbindResult
+	var _meta388 thrift.ResponseMeta
+	_meta388, _err = p.Client_().Call(ctx, "unbind", &_args387, &_result389)
+	p.SetLastResponseMeta_(_meta388)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result384.Failure != nil:
-		return _result384.Failure
+	case _result389.Failure != nil:
+		return _result389.Failure
 	}
 
 	return nil
@@ -39232,20 +39450,20 @@ func (p *ShimClient) Unbind(ctx context.Context, name string, template string, a
 //   - Force
 //   - Account
 func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, account *Account) (_err error) {
-	var _args385 ShimRefreshArgs
-	_args385.Name = name
-	_args385.Force = force
-	_args385.Account = account
-	var _result387 ShimRefreshResult
-	var _meta386 thrift.ResponseMeta
-	_meta386, _err = p.Client_().Call(ctx, "refresh", &_args385, &_result387)
-	p.SetLastResponseMeta_(_meta386)
+	var _args390 ShimRefreshArgs
+	_args390.Name = name
+	_args390.Force = force
+	_args390.Account = account
+	var _result392 ShimRefreshResult
+	var _meta391 thrift.ResponseMeta
+	_meta391, _err = p.Client_().Call(ctx, "refresh", &_args390, &_result392)
+	p.SetLastResponseMeta_(_meta391)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result387.Failure != nil:
-		return _result387.Failure
+	case _result392.Failure != nil:
+		return _result392.Failure
 	}
 
 	return nil
@@ -39256,43 +39474,43 @@ func (p *ShimClient) Refresh(ctx context.Context, name string, force bool, accou
 //   - After
 //   - Account
 func (p *ShimClient) Motifs(ctx context.Context, name string, after []byte, account *Account) (_r []*Motif, _err error) {
-	var _args388 ShimMotifsArgs
-	_args388.Name = name
-	_args388.After = after
-	_args388.Account = account
-	var _result390 ShimMotifsResult
-	var _meta389 thrift.ResponseMeta
-	_meta389, _err = p.Client_().Call(ctx, "motifs", &_args388, &_result390)
-	p.SetLastResponseMeta_(_meta389)
+	var _args393 ShimMotifsArgs
+	_args393.Name = name
+	_args393.After = after
+	_args393.Account = account
+	var _result395 ShimMotifsResult
+	var _meta394 thrift.ResponseMeta
+	_meta394, _err = p.Client_().Call(ctx, "motifs", &_args393, &_result395)
+	p.SetLastResponseMeta_(_meta394)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result390.Failure != nil:
-		return _r, _result390.Failure
+	case _result395.Failure != nil:
+		return _r, _result395.Failure
 	}
 
-	return _result390.GetSuccess(), nil
+	return _result395.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Item
 func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _err error) {
-	var _args391 ShimMotifsOfArgs
-	_args391.Item = item
-	var _result393 ShimMotifsOfResult
-	var _meta392 thrift.ResponseMeta
-	_meta392, _err = p.Client_().Call(ctx, "motifsOf", &_args391, &_result393)
-	p.SetLastResponseMeta_(_meta392)
+	var _args396 ShimMotifsOfArgs
+	_args396.Item = item
+	var _result398 ShimMotifsOfResult
+	var _meta397 thrift.ResponseMeta
+	_meta397, _err = p.Client_().Call(ctx, "motifsOf", &_args396, &_result398)
+	p.SetLastResponseMeta_(_meta397)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result393.Failure != nil:
-		return _r, _result393.Failure
+	case _result398.Failure != nil:
+		return _r, _result398.Failure
 	}
 
-	return _result393.GetSuccess(), nil
+	return _result398.GetSuccess(), nil
 }
 
 // Asks whether items can be contracted without a copy. Trials that are due begin, and with wait they end too.
@@ -39301,22 +39519,22 @@ func (p *ShimClient) MotifsOf(ctx context.Context, item int64) (_r []*Motif, _er
 //   - Items
 //   - Wait
 func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []*Grounds, _err error) {
-	var _args394 ShimOfferArgs
-	_args394.Items = items
-	_args394.Wait = wait
-	var _result396 ShimOfferResult
-	var _meta395 thrift.ResponseMeta
-	_meta395, _err = p.Client_().Call(ctx, "offer", &_args394, &_result396)
-	p.SetLastResponseMeta_(_meta395)
+	var _args399 ShimOfferArgs
+	_args399.Items = items
+	_args399.Wait = wait
+	var _result401 ShimOfferResult
+	var _meta400 thrift.ResponseMeta
+	_meta400, _err = p.Client_().Call(ctx, "offer", &_args399, &_result401)
+	p.SetLastResponseMeta_(_meta400)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result396.Failure != nil:
-		return _r, _result396.Failure
+	case _result401.Failure != nil:
+		return _r, _result401.Failure
 	}
 
-	return _result396.GetSuccess(), nil
+	return _result401.GetSuccess(), nil
 }
 
 // Asks whether leaning items can come back. With deep, their motifs are run to find out.
@@ -39325,75 +39543,75 @@ func (p *ShimClient) Offer(ctx context.Context, items []int64, wait bool) (_r []
 //   - Items
 //   - Deep
 func (p *ShimClient) Ground(ctx context.Context, items []int64, deep bool) (_r []*Grounds, _err error) {
-	var _args397 ShimGroundArgs
-	_args397.Items = items
-	_args397.Deep = deep
-	var _result399 ShimGroundResult
-	var _meta398 thrift.ResponseMeta
-	_meta398, _err = p.Client_().Call(ctx, "ground", &_args397, &_result399)
-	p.SetLastResponseMeta_(_meta398)
+	var _args402 ShimGroundArgs
+	_args402.Items = items
+	_args402.Deep = deep
+	var _result404 ShimGroundResult
+	var _meta403 thrift.ResponseMeta
+	_meta403, _err = p.Client_().Call(ctx, "ground", &_args402, &_result404)
+	p.SetLastResponseMeta_(_meta403)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result399.Failure != nil:
-		return _r, _result399.Failure
+	case _result404.Failure != nil:
+		return _r, _result404.Failure
 	}
 
-	return _result399.GetSuccess(), nil
+	return _result404.GetSuccess(), nil
 }
 
 func (p *ShimClient) Backlog(ctx context.Context) (_r *Backlog, _err error) {
-	var _args400 ShimBacklogArgs
-	var _result402 ShimBacklogResult
-	var _meta401 thrift.ResponseMeta
-	_meta401, _err = p.Client_().Call(ctx, "backlog", &_args400, &_result402)
-	p.SetLastResponseMeta_(_meta401)
+	var _args405 ShimBacklogArgs
+	var _result407 ShimBacklogResult
+	var _meta406 thrift.ResponseMeta
+	_meta406, _err = p.Client_().Call(ctx, "backlog", &_args405, &_result407)
+	p.SetLastResponseMeta_(_meta406)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result402.Failure != nil:
-		return _r, _result402.Failure
+	case _result407.Failure != nil:
+		return _r, _result407.Failure
 	}
 
-	if _ret403 := _result402.GetSuccess(); _ret403 != nil {
-		return _ret403, nil
+	if _ret408 := _result407.GetSuccess(); _ret408 != nil {
+		return _ret408, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backlog failed: unknown result")
 }
 
 // Gives up the motifs of items that are no longer in the store, and says what it did.
 func (p *ShimClient) Repair(ctx context.Context) (_r []string, _err error) {
-	var _args404 ShimRepairArgs
-	var _result406 ShimRepairResult
-	var _meta405 thrift.ResponseMeta
-	_meta405, _err = p.Client_().Call(ctx, "repair", &_args404, &_result406)
-	p.SetLastResponseMeta_(_meta405)
+	var _args409 ShimRepairArgs
+	var _result411 ShimRepairResult
+	var _meta410 thrift.ResponseMeta
+	_meta410, _err = p.Client_().Call(ctx, "repair", &_args409, &_result411)
+	p.SetLastResponseMeta_(_meta410)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result406.Failure != nil:
-		return _r, _result406.Failure
+	case _result411.Failure != nil:
+		return _r, _result411.Failure
 	}
 
-	return _result406.GetSuccess(), nil
+	return _result411.GetSuccess(), nil
 }
 
 // Ends the runs that no program is waiting for, and begins none for a moment, so that the volume can be unmounted.
 func (p *ShimClient) Pause(ctx context.Context) (_err error) {
-	var _args407 ShimPauseArgs
-	var _result409 ShimPauseResult
-	var _meta408 thrift.ResponseMeta
-	_meta408, _err = p.Client_().Call(ctx, "pause", &_args407, &_result409)
-	p.SetLastResponseMeta_(_meta408)
+	var _args412 ShimPauseArgs
+	var _result414 ShimPauseResult
+	var _meta413 thrift.ResponseMeta
+	_meta413, _err = p.Client_().Call(ctx, "pause", &_args412, &_result414)
+	p.SetLastResponseMeta_(_meta413)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result409.Failure != nil:
-		return _result409.Failure
+	case _result414.Failure != nil:
+		return _result414.Failure
 	}
 
 	return nil
@@ -39407,21 +39625,21 @@ func (p *ShimClient) Pause(ctx context.Context) (_err error) {
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offset int64, length int32) (_err error) {
-	var _args410 ShimReadInputArgs
-	_args410.Job = job
-	_args410.Input = input
-	_args410.Offset = offset
-	_args410.Length = length
-	var _result412 ShimReadInputResult
-	var _meta411 thrift.ResponseMeta
-	_meta411, _err = p.Client_().Call(ctx, "readInput", &_args410, &_result412)
-	p.SetLastResponseMeta_(_meta411)
+	var _args415 ShimReadInputArgs
+	_args415.Job = job
+	_args415.Input = input
+	_args415.Offset = offset
+	_args415.Length = length
+	var _result417 ShimReadInputResult
+	var _meta416 thrift.ResponseMeta
+	_meta416, _err = p.Client_().Call(ctx, "readInput", &_args415, &_result417)
+	p.SetLastResponseMeta_(_meta416)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result412.Failure != nil:
-		return _result412.Failure
+	case _result417.Failure != nil:
+		return _result417.Failure
 	}
 
 	return nil
@@ -39434,20 +39652,20 @@ func (p *ShimClient) ReadInput(ctx context.Context, job int64, input int32, offs
 //   - Session
 //   - Apart
 func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apart bool) (_err error) {
-	var _args413 ShimStartedArgs
-	_args413.Job = job
-	_args413.Session = session
-	_args413.Apart = apart
-	var _result415 ShimStartedResult
-	var _meta414 thrift.ResponseMeta
-	_meta414, _err = p.Client_().Call(ctx, "started", &_args413, &_result415)
-	p.SetLastResponseMeta_(_meta414)
+	var _args418 ShimStartedArgs
+	_args418.Job = job
+	_args418.Session = session
+	_args418.Apart = apart
+	var _result420 ShimStartedResult
+	var _meta419 thrift.ResponseMeta
+	_meta419, _err = p.Client_().Call(ctx, "started", &_args418, &_result420)
+	p.SetLastResponseMeta_(_meta419)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result415.Failure != nil:
-		return _result415.Failure
+	case _result420.Failure != nil:
+		return _result420.Failure
 	}
 
 	return nil
@@ -39455,20 +39673,20 @@ func (p *ShimClient) Started(ctx context.Context, job int64, session int32, apar
 
 // A number that changes whenever a capture might.
 func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
-	var _args416 ShimEditionArgs
-	var _result418 ShimEditionResult
-	var _meta417 thrift.ResponseMeta
-	_meta417, _err = p.Client_().Call(ctx, "edition", &_args416, &_result418)
-	p.SetLastResponseMeta_(_meta417)
+	var _args421 ShimEditionArgs
+	var _result423 ShimEditionResult
+	var _meta422 thrift.ResponseMeta
+	_meta422, _err = p.Client_().Call(ctx, "edition", &_args421, &_result423)
+	p.SetLastResponseMeta_(_meta422)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result418.Failure != nil:
-		return _r, _result418.Failure
+	case _result423.Failure != nil:
+		return _r, _result423.Failure
 	}
 
-	return _result418.GetSuccess(), nil
+	return _result423.GetSuccess(), nil
 }
 
 // Ends any capture and, with anew, takes the names as they are at this moment.
@@ -39476,18 +39694,18 @@ func (p *ShimClient) Edition(ctx context.Context) (_r int64, _err error) {
 // Parameters:
 //   - Anew
 func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
-	var _args419 ShimCaptureArgs
-	_args419.Anew = anew
-	var _result421 ShimCaptureResult
-	var _meta420 thrift.ResponseMeta
-	_meta420, _err = p.Client_().Call(ctx, "capture", &_args419, &_result421)
-	p.SetLastResponseMeta_(_meta420)
+	var _args424 ShimCaptureArgs
+	_args424.Anew = anew
+	var _result426 ShimCaptureResult
+	var _meta425 thrift.ResponseMeta
+	_meta425, _err = p.Client_().Call(ctx, "capture", &_args424, &_result426)
+	p.SetLastResponseMeta_(_meta425)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result421.Failure != nil:
-		return _result421.Failure
+	case _result426.Failure != nil:
+		return _result426.Failure
 	}
 
 	return nil
@@ -39495,20 +39713,20 @@ func (p *ShimClient) Capture(ctx context.Context, anew bool) (_err error) {
 
 // The capture's next nodes, each directory before what is in it. An empty page is the end.
 func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
-	var _args422 ShimCapturedArgs
-	var _result424 ShimCapturedResult
-	var _meta423 thrift.ResponseMeta
-	_meta423, _err = p.Client_().Call(ctx, "captured", &_args422, &_result424)
-	p.SetLastResponseMeta_(_meta423)
+	var _args427 ShimCapturedArgs
+	var _result429 ShimCapturedResult
+	var _meta428 thrift.ResponseMeta
+	_meta428, _err = p.Client_().Call(ctx, "captured", &_args427, &_result429)
+	p.SetLastResponseMeta_(_meta428)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result424.Failure != nil:
-		return _r, _result424.Failure
+	case _result429.Failure != nil:
+		return _r, _result429.Failure
 	}
 
-	return _result424.GetSuccess(), nil
+	return _result429.GetSuccess(), nil
 }
 
 // What is under a name now, if anything.
@@ -39516,21 +39734,21 @@ func (p *ShimClient) Captured(ctx context.Context) (_r []*Node, _err error) {
 // Parameters:
 //   - Name
 func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _err error) {
-	var _args425 ShimRecaptureArgs
-	_args425.Name = name
-	var _result427 ShimRecaptureResult
-	var _meta426 thrift.ResponseMeta
-	_meta426, _err = p.Client_().Call(ctx, "recapture", &_args425, &_result427)
-	p.SetLastResponseMeta_(_meta426)
+	var _args430 ShimRecaptureArgs
+	_args430.Name = name
+	var _result432 ShimRecaptureResult
+	var _meta431 thrift.ResponseMeta
+	_meta431, _err = p.Client_().Call(ctx, "recapture", &_args430, &_result432)
+	p.SetLastResponseMeta_(_meta431)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result427.Failure != nil:
-		return _r, _result427.Failure
+	case _result432.Failure != nil:
+		return _r, _result432.Failure
 	}
 
-	return _result427.GetSuccess(), nil
+	return _result432.GetSuccess(), nil
 }
 
 // Puts bytes of a node in the window, even if it is open. It refuses if the node has changed.
@@ -39540,26 +39758,26 @@ func (p *ShimClient) Recapture(ctx context.Context, name []byte) (_r []*Node, _e
 //   - Offset
 //   - Length
 func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64, length int32) (_r *Span, _err error) {
-	var _args428 ShimReadCapturedArgs
-	_args428.Node = node
-	_args428.Offset = offset
-	_args428.Length = length
-	var _result430 ShimReadCapturedResult
-	var _meta429 thrift.ResponseMeta
-	_meta429, _err = p.Client_().Call(ctx, "readCaptured", &_args428, &_result430)
-	p.SetLastResponseMeta_(_meta429)
+	var _args433 ShimReadCapturedArgs
+	_args433.Node = node
+	_args433.Offset = offset
+	_args433.Length = length
+	var _result435 ShimReadCapturedResult
+	var _meta434 thrift.ResponseMeta
+	_meta434, _err = p.Client_().Call(ctx, "readCaptured", &_args433, &_result435)
+	p.SetLastResponseMeta_(_meta434)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result430.Failure != nil:
-		return _r, _result430.Failure
-	case _result430.Refused != nil:
-		return _r, _result430.Refused
+	case _result435.Failure != nil:
+		return _r, _result435.Failure
+	case _result435.Refused != nil:
+		return _r, _result435.Refused
 	}
 
-	if _ret431 := _result430.GetSuccess(); _ret431 != nil {
-		return _ret431, nil
+	if _ret436 := _result435.GetSuccess(); _ret436 != nil {
+		return _ret436, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readCaptured failed: unknown result")
 }
@@ -39569,18 +39787,18 @@ func (p *ShimClient) ReadCaptured(ctx context.Context, node *Node, offset int64,
 // Parameters:
 //   - Nodes
 func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err error) {
-	var _args432 ShimRestoreMotifsArgs
-	_args432.Nodes = nodes
-	var _result434 ShimRestoreMotifsResult
-	var _meta433 thrift.ResponseMeta
-	_meta433, _err = p.Client_().Call(ctx, "restoreMotifs", &_args432, &_result434)
-	p.SetLastResponseMeta_(_meta433)
+	var _args437 ShimRestoreMotifsArgs
+	_args437.Nodes = nodes
+	var _result439 ShimRestoreMotifsResult
+	var _meta438 thrift.ResponseMeta
+	_meta438, _err = p.Client_().Call(ctx, "restoreMotifs", &_args437, &_result439)
+	p.SetLastResponseMeta_(_meta438)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result434.Failure != nil:
-		return _result434.Failure
+	case _result439.Failure != nil:
+		return _result439.Failure
 	}
 
 	return nil
@@ -39591,21 +39809,21 @@ func (p *ShimClient) RestoreMotifs(ctx context.Context, nodes []*Node) (_err err
 // Parameters:
 //   - Steps
 func (p *ShimClient) Restore(ctx context.Context, steps []*Restoration) (_r []string, _err error) {
-	var _args435 ShimRestoreArgs
-	_args435.Steps = steps
-	var _result437 ShimRestoreResult
-	var _meta436 thrift.ResponseMeta
-	_meta436, _err = p.Client_().Call(ctx, "restore", &_args435, &_result437)
-	p.SetLastResponseMeta_(_meta436)
+	var _args440 ShimRestoreArgs
+	_args440.Steps = steps
+	var _result442 ShimRestoreResult
+	var _meta441 thrift.ResponseMeta
+	_meta441, _err = p.Client_().Call(ctx, "restore", &_args440, &_result442)
+	p.SetLastResponseMeta_(_meta441)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result437.Failure != nil:
-		return _r, _result437.Failure
+	case _result442.Failure != nil:
+		return _r, _result442.Failure
 	}
 
-	return _result437.GetSuccess(), nil
+	return _result442.GetSuccess(), nil
 }
 
 type ShimProcessor struct {
@@ -39628,42 +39846,42 @@ func (p *ShimProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewShimProcessor(handler Shim) *ShimProcessor {
 
-	self438 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self438.processorMap["hello"] = &shimProcessorHello{handler: handler}
-	self438.processorMap["flush"] = &shimProcessorFlush{handler: handler}
-	self438.processorMap["read"] = &shimProcessorRead{handler: handler}
-	self438.processorMap["willRead"] = &shimProcessorWillRead{handler: handler}
-	self438.processorMap["contract"] = &shimProcessorContract{handler: handler}
-	self438.processorMap["expand"] = &shimProcessorExpand{handler: handler}
-	self438.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
-	self438.processorMap["breakDown"] = &shimProcessorBreakDown{handler: handler}
-	self438.processorMap["passthrough"] = &shimProcessorPassthrough{handler: handler}
-	self438.processorMap["inspect"] = &shimProcessorInspect{handler: handler}
-	self438.processorMap["vouch"] = &shimProcessorVouch{handler: handler}
-	self438.processorMap["mend"] = &shimProcessorMend{handler: handler}
-	self438.processorMap["names"] = &shimProcessorNames{handler: handler}
-	self438.processorMap["pin"] = &shimProcessorPin{handler: handler}
-	self438.processorMap["create"] = &shimProcessorCreate{handler: handler}
-	self438.processorMap["bind"] = &shimProcessorBind{handler: handler}
-	self438.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
-	self438.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
-	self438.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
-	self438.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
-	self438.processorMap["offer"] = &shimProcessorOffer{handler: handler}
-	self438.processorMap["ground"] = &shimProcessorGround{handler: handler}
-	self438.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
-	self438.processorMap["repair"] = &shimProcessorRepair{handler: handler}
-	self438.processorMap["pause"] = &shimProcessorPause{handler: handler}
-	self438.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
-	self438.processorMap["started"] = &shimProcessorStarted{handler: handler}
-	self438.processorMap["edition"] = &shimProcessorEdition{handler: handler}
-	self438.processorMap["capture"] = &shimProcessorCapture{handler: handler}
-	self438.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
-	self438.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
-	self438.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
-	self438.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
-	self438.processorMap["restore"] = &shimProcessorRestore{handler: handler}
-	return self438
+	self443 := &ShimProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self443.processorMap["hello"] = &shimProcessorHello{handler: handler}
+	self443.processorMap["flush"] = &shimProcessorFlush{handler: handler}
+	self443.processorMap["read"] = &shimProcessorRead{handler: handler}
+	self443.processorMap["willRead"] = &shimProcessorWillRead{handler: handler}
+	self443.processorMap["contract"] = &shimProcessorContract{handler: handler}
+	self443.processorMap["expand"] = &shimProcessorExpand{handler: handler}
+	self443.processorMap["browse"] = &shimProcessorBrowse{handler: handler}
+	self443.processorMap["breakDown"] = &shimProcessorBreakDown{handler: handler}
+	self443.processorMap["passthrough"] = &shimProcessorPassthrough{handler: handler}
+	self443.processorMap["inspect"] = &shimProcessorInspect{handler: handler}
+	self443.processorMap["vouch"] = &shimProcessorVouch{handler: handler}
+	self443.processorMap["mend"] = &shimProcessorMend{handler: handler}
+	self443.processorMap["names"] = &shimProcessorNames{handler: handler}
+	self443.processorMap["pin"] = &shimProcessorPin{handler: handler}
+	self443.processorMap["create"] = &shimProcessorCreate{handler: handler}
+	self443.processorMap["bind"] = &shimProcessorBind{handler: handler}
+	self443.processorMap["unbind"] = &shimProcessorUnbind{handler: handler}
+	self443.processorMap["refresh"] = &shimProcessorRefresh{handler: handler}
+	self443.processorMap["motifs"] = &shimProcessorMotifs{handler: handler}
+	self443.processorMap["motifsOf"] = &shimProcessorMotifsOf{handler: handler}
+	self443.processorMap["offer"] = &shimProcessorOffer{handler: handler}
+	self443.processorMap["ground"] = &shimProcessorGround{handler: handler}
+	self443.processorMap["backlog"] = &shimProcessorBacklog{handler: handler}
+	self443.processorMap["repair"] = &shimProcessorRepair{handler: handler}
+	self443.processorMap["pause"] = &shimProcessorPause{handler: handler}
+	self443.processorMap["readInput"] = &shimProcessorReadInput{handler: handler}
+	self443.processorMap["started"] = &shimProcessorStarted{handler: handler}
+	self443.processorMap["edition"] = &shimProcessorEdition{handler: handler}
+	self443.processorMap["capture"] = &shimProcessorCapture{handler: handler}
+	self443.processorMap["captured"] = &shimProcessorCaptured{handler: handler}
+	self443.processorMap["recapture"] = &shimProcessorRecapture{handler: handler}
+	self443.processorMap["readCaptured"] = &shimProcessorReadCaptured{handler: handler}
+	self443.processorMap["restoreMotifs"] = &shimProcessorRestoreMotifs{handler: handler}
+	self443.processorMap["restore"] = &shimProcessorRestore{handler: handler}
+	return self443
 }
 
 func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -39676,12 +39894,12 @@ func (p *ShimProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoc
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x439 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x444 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x439.Write(ctx, oprot)
+	x444.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x439
+	return false, x444
 
 }
 
@@ -39690,7 +39908,7 @@ type shimProcessorHello struct {
 }
 
 func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err440 error
+	var _write_err445 error
 	args := ShimHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39740,40 +39958,40 @@ func (p *shimProcessorHello) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc441 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc446 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc441.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+			if err2 := _exc446.Write(ctx, oprot); _write_err445 == nil && err2 != nil {
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err445 == nil && err2 != nil {
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
-				_write_err440 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err445 == nil && err2 != nil {
+				_write_err445 = thrift.WrapTException(err2)
 			}
-			if _write_err440 != nil {
-				return false, thrift.WrapTException(_write_err440)
+			if _write_err445 != nil {
+				return false, thrift.WrapTException(_write_err445)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err440 == nil && err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err445 == nil && err2 != nil {
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err440 == nil && err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err445 == nil && err2 != nil {
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err440 == nil && err2 != nil {
-		_write_err440 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err445 == nil && err2 != nil {
+		_write_err445 = thrift.WrapTException(err2)
 	}
-	if _write_err440 != nil {
-		return false, thrift.WrapTException(_write_err440)
+	if _write_err445 != nil {
+		return false, thrift.WrapTException(_write_err445)
 	}
 	return true, err
 }
@@ -39783,7 +40001,7 @@ type shimProcessorFlush struct {
 }
 
 func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err442 error
+	var _write_err447 error
 	args := ShimFlushArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39833,40 +40051,40 @@ func (p *shimProcessorFlush) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc443 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
+			_exc448 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing flush: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err442 = thrift.WrapTException(err2)
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc443.Write(ctx, oprot); _write_err442 == nil && err2 != nil {
-				_write_err442 = thrift.WrapTException(err2)
+			if err2 := _exc448.Write(ctx, oprot); _write_err447 == nil && err2 != nil {
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err442 == nil && err2 != nil {
-				_write_err442 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err447 == nil && err2 != nil {
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err442 == nil && err2 != nil {
-				_write_err442 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err447 == nil && err2 != nil {
+				_write_err447 = thrift.WrapTException(err2)
 			}
-			if _write_err442 != nil {
-				return false, thrift.WrapTException(_write_err442)
+			if _write_err447 != nil {
+				return false, thrift.WrapTException(_write_err447)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "flush", thrift.REPLY, seqId); err2 != nil {
-		_write_err442 = thrift.WrapTException(err2)
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err442 == nil && err2 != nil {
-		_write_err442 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err447 == nil && err2 != nil {
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err442 == nil && err2 != nil {
-		_write_err442 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err447 == nil && err2 != nil {
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err442 == nil && err2 != nil {
-		_write_err442 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err447 == nil && err2 != nil {
+		_write_err447 = thrift.WrapTException(err2)
 	}
-	if _write_err442 != nil {
-		return false, thrift.WrapTException(_write_err442)
+	if _write_err447 != nil {
+		return false, thrift.WrapTException(_write_err447)
 	}
 	return true, err
 }
@@ -39876,7 +40094,7 @@ type shimProcessorRead struct {
 }
 
 func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err444 error
+	var _write_err449 error
 	args := ShimReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39928,21 +40146,21 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc445 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc450 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err444 = thrift.WrapTException(err2)
+				_write_err449 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc445.Write(ctx, oprot); _write_err444 == nil && err2 != nil {
-				_write_err444 = thrift.WrapTException(err2)
+			if err2 := _exc450.Write(ctx, oprot); _write_err449 == nil && err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err444 == nil && err2 != nil {
-				_write_err444 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err449 == nil && err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err444 == nil && err2 != nil {
-				_write_err444 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err449 == nil && err2 != nil {
+				_write_err449 = thrift.WrapTException(err2)
 			}
-			if _write_err444 != nil {
-				return false, thrift.WrapTException(_write_err444)
+			if _write_err449 != nil {
+				return false, thrift.WrapTException(_write_err449)
 			}
 			return true, err
 		}
@@ -39951,19 +40169,19 @@ func (p *shimProcessorRead) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err444 = thrift.WrapTException(err2)
+		_write_err449 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err444 == nil && err2 != nil {
-		_write_err444 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err449 == nil && err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err444 == nil && err2 != nil {
-		_write_err444 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err449 == nil && err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err444 == nil && err2 != nil {
-		_write_err444 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err449 == nil && err2 != nil {
+		_write_err449 = thrift.WrapTException(err2)
 	}
-	if _write_err444 != nil {
-		return false, thrift.WrapTException(_write_err444)
+	if _write_err449 != nil {
+		return false, thrift.WrapTException(_write_err449)
 	}
 	return true, err
 }
@@ -39973,7 +40191,7 @@ type shimProcessorWillRead struct {
 }
 
 func (p *shimProcessorWillRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err446 error
+	var _write_err451 error
 	args := ShimWillReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40023,40 +40241,40 @@ func (p *shimProcessorWillRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc447 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing willRead: "+err2.Error())
+			_exc452 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing willRead: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "willRead", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err446 = thrift.WrapTException(err2)
+				_write_err451 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc447.Write(ctx, oprot); _write_err446 == nil && err2 != nil {
-				_write_err446 = thrift.WrapTException(err2)
+			if err2 := _exc452.Write(ctx, oprot); _write_err451 == nil && err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err446 == nil && err2 != nil {
-				_write_err446 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err451 == nil && err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err446 == nil && err2 != nil {
-				_write_err446 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err451 == nil && err2 != nil {
+				_write_err451 = thrift.WrapTException(err2)
 			}
-			if _write_err446 != nil {
-				return false, thrift.WrapTException(_write_err446)
+			if _write_err451 != nil {
+				return false, thrift.WrapTException(_write_err451)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "willRead", thrift.REPLY, seqId); err2 != nil {
-		_write_err446 = thrift.WrapTException(err2)
+		_write_err451 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err446 == nil && err2 != nil {
-		_write_err446 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err451 == nil && err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err446 == nil && err2 != nil {
-		_write_err446 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err451 == nil && err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err446 == nil && err2 != nil {
-		_write_err446 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err451 == nil && err2 != nil {
+		_write_err451 = thrift.WrapTException(err2)
 	}
-	if _write_err446 != nil {
-		return false, thrift.WrapTException(_write_err446)
+	if _write_err451 != nil {
+		return false, thrift.WrapTException(_write_err451)
 	}
 	return true, err
 }
@@ -40066,7 +40284,7 @@ type shimProcessorContract struct {
 }
 
 func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err448 error
+	var _write_err453 error
 	args := ShimContractArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40116,21 +40334,21 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc449 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
+			_exc454 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing contract: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err448 = thrift.WrapTException(err2)
+				_write_err453 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc449.Write(ctx, oprot); _write_err448 == nil && err2 != nil {
-				_write_err448 = thrift.WrapTException(err2)
+			if err2 := _exc454.Write(ctx, oprot); _write_err453 == nil && err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err448 == nil && err2 != nil {
-				_write_err448 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err453 == nil && err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err448 == nil && err2 != nil {
-				_write_err448 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err453 == nil && err2 != nil {
+				_write_err453 = thrift.WrapTException(err2)
 			}
-			if _write_err448 != nil {
-				return false, thrift.WrapTException(_write_err448)
+			if _write_err453 != nil {
+				return false, thrift.WrapTException(_write_err453)
 			}
 			return true, err
 		}
@@ -40139,19 +40357,19 @@ func (p *shimProcessorContract) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "contract", thrift.REPLY, seqId); err2 != nil {
-		_write_err448 = thrift.WrapTException(err2)
+		_write_err453 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err448 == nil && err2 != nil {
-		_write_err448 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err453 == nil && err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err448 == nil && err2 != nil {
-		_write_err448 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err453 == nil && err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err448 == nil && err2 != nil {
-		_write_err448 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err453 == nil && err2 != nil {
+		_write_err453 = thrift.WrapTException(err2)
 	}
-	if _write_err448 != nil {
-		return false, thrift.WrapTException(_write_err448)
+	if _write_err453 != nil {
+		return false, thrift.WrapTException(_write_err453)
 	}
 	return true, err
 }
@@ -40161,7 +40379,7 @@ type shimProcessorExpand struct {
 }
 
 func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err450 error
+	var _write_err455 error
 	args := ShimExpandArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40211,21 +40429,21 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc451 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
+			_exc456 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing expand: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err450 = thrift.WrapTException(err2)
+				_write_err455 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc451.Write(ctx, oprot); _write_err450 == nil && err2 != nil {
-				_write_err450 = thrift.WrapTException(err2)
+			if err2 := _exc456.Write(ctx, oprot); _write_err455 == nil && err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err450 == nil && err2 != nil {
-				_write_err450 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err455 == nil && err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err450 == nil && err2 != nil {
-				_write_err450 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err455 == nil && err2 != nil {
+				_write_err455 = thrift.WrapTException(err2)
 			}
-			if _write_err450 != nil {
-				return false, thrift.WrapTException(_write_err450)
+			if _write_err455 != nil {
+				return false, thrift.WrapTException(_write_err455)
 			}
 			return true, err
 		}
@@ -40234,19 +40452,19 @@ func (p *shimProcessorExpand) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "expand", thrift.REPLY, seqId); err2 != nil {
-		_write_err450 = thrift.WrapTException(err2)
+		_write_err455 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err450 == nil && err2 != nil {
-		_write_err450 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err455 == nil && err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err450 == nil && err2 != nil {
-		_write_err450 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err455 == nil && err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err450 == nil && err2 != nil {
-		_write_err450 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err455 == nil && err2 != nil {
+		_write_err455 = thrift.WrapTException(err2)
 	}
-	if _write_err450 != nil {
-		return false, thrift.WrapTException(_write_err450)
+	if _write_err455 != nil {
+		return false, thrift.WrapTException(_write_err455)
 	}
 	return true, err
 }
@@ -40256,7 +40474,7 @@ type shimProcessorBrowse struct {
 }
 
 func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err452 error
+	var _write_err457 error
 	args := ShimBrowseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40306,21 +40524,21 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc453 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
+			_exc458 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing browse: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err452 = thrift.WrapTException(err2)
+				_write_err457 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc453.Write(ctx, oprot); _write_err452 == nil && err2 != nil {
-				_write_err452 = thrift.WrapTException(err2)
+			if err2 := _exc458.Write(ctx, oprot); _write_err457 == nil && err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err452 == nil && err2 != nil {
-				_write_err452 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err457 == nil && err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err452 == nil && err2 != nil {
-				_write_err452 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err457 == nil && err2 != nil {
+				_write_err457 = thrift.WrapTException(err2)
 			}
-			if _write_err452 != nil {
-				return false, thrift.WrapTException(_write_err452)
+			if _write_err457 != nil {
+				return false, thrift.WrapTException(_write_err457)
 			}
 			return true, err
 		}
@@ -40329,19 +40547,19 @@ func (p *shimProcessorBrowse) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "browse", thrift.REPLY, seqId); err2 != nil {
-		_write_err452 = thrift.WrapTException(err2)
+		_write_err457 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err452 == nil && err2 != nil {
-		_write_err452 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err457 == nil && err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err452 == nil && err2 != nil {
-		_write_err452 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err457 == nil && err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err452 == nil && err2 != nil {
-		_write_err452 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err457 == nil && err2 != nil {
+		_write_err457 = thrift.WrapTException(err2)
 	}
-	if _write_err452 != nil {
-		return false, thrift.WrapTException(_write_err452)
+	if _write_err457 != nil {
+		return false, thrift.WrapTException(_write_err457)
 	}
 	return true, err
 }
@@ -40351,7 +40569,7 @@ type shimProcessorBreakDown struct {
 }
 
 func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err454 error
+	var _write_err459 error
 	args := ShimBreakDownArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40401,21 +40619,21 @@ func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc455 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing breakDown: "+err2.Error())
+			_exc460 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing breakDown: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "breakDown", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err454 = thrift.WrapTException(err2)
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc455.Write(ctx, oprot); _write_err454 == nil && err2 != nil {
-				_write_err454 = thrift.WrapTException(err2)
+			if err2 := _exc460.Write(ctx, oprot); _write_err459 == nil && err2 != nil {
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err454 == nil && err2 != nil {
-				_write_err454 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err459 == nil && err2 != nil {
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err454 == nil && err2 != nil {
-				_write_err454 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err459 == nil && err2 != nil {
+				_write_err459 = thrift.WrapTException(err2)
 			}
-			if _write_err454 != nil {
-				return false, thrift.WrapTException(_write_err454)
+			if _write_err459 != nil {
+				return false, thrift.WrapTException(_write_err459)
 			}
 			return true, err
 		}
@@ -40424,19 +40642,19 @@ func (p *shimProcessorBreakDown) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "breakDown", thrift.REPLY, seqId); err2 != nil {
-		_write_err454 = thrift.WrapTException(err2)
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err454 == nil && err2 != nil {
-		_write_err454 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err459 == nil && err2 != nil {
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err454 == nil && err2 != nil {
-		_write_err454 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err459 == nil && err2 != nil {
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err454 == nil && err2 != nil {
-		_write_err454 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err459 == nil && err2 != nil {
+		_write_err459 = thrift.WrapTException(err2)
 	}
-	if _write_err454 != nil {
-		return false, thrift.WrapTException(_write_err454)
+	if _write_err459 != nil {
+		return false, thrift.WrapTException(_write_err459)
 	}
 	return true, err
 }
@@ -40446,7 +40664,7 @@ type shimProcessorPassthrough struct {
 }
 
 func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err456 error
+	var _write_err461 error
 	args := ShimPassthroughArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40496,21 +40714,21 @@ func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc457 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing passthrough: "+err2.Error())
+			_exc462 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing passthrough: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "passthrough", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err456 = thrift.WrapTException(err2)
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc457.Write(ctx, oprot); _write_err456 == nil && err2 != nil {
-				_write_err456 = thrift.WrapTException(err2)
+			if err2 := _exc462.Write(ctx, oprot); _write_err461 == nil && err2 != nil {
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err456 == nil && err2 != nil {
-				_write_err456 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err461 == nil && err2 != nil {
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err456 == nil && err2 != nil {
-				_write_err456 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err461 == nil && err2 != nil {
+				_write_err461 = thrift.WrapTException(err2)
 			}
-			if _write_err456 != nil {
-				return false, thrift.WrapTException(_write_err456)
+			if _write_err461 != nil {
+				return false, thrift.WrapTException(_write_err461)
 			}
 			return true, err
 		}
@@ -40519,19 +40737,19 @@ func (p *shimProcessorPassthrough) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "passthrough", thrift.REPLY, seqId); err2 != nil {
-		_write_err456 = thrift.WrapTException(err2)
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err456 == nil && err2 != nil {
-		_write_err456 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err461 == nil && err2 != nil {
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err456 == nil && err2 != nil {
-		_write_err456 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err461 == nil && err2 != nil {
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err456 == nil && err2 != nil {
-		_write_err456 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err461 == nil && err2 != nil {
+		_write_err461 = thrift.WrapTException(err2)
 	}
-	if _write_err456 != nil {
-		return false, thrift.WrapTException(_write_err456)
+	if _write_err461 != nil {
+		return false, thrift.WrapTException(_write_err461)
 	}
 	return true, err
 }
@@ -40541,7 +40759,7 @@ type shimProcessorInspect struct {
 }
 
 func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err458 error
+	var _write_err463 error
 	args := ShimInspectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40593,21 +40811,21 @@ func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc459 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing inspect: "+err2.Error())
+			_exc464 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing inspect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "inspect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err458 = thrift.WrapTException(err2)
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc459.Write(ctx, oprot); _write_err458 == nil && err2 != nil {
-				_write_err458 = thrift.WrapTException(err2)
+			if err2 := _exc464.Write(ctx, oprot); _write_err463 == nil && err2 != nil {
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err458 == nil && err2 != nil {
-				_write_err458 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err463 == nil && err2 != nil {
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err458 == nil && err2 != nil {
-				_write_err458 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err463 == nil && err2 != nil {
+				_write_err463 = thrift.WrapTException(err2)
 			}
-			if _write_err458 != nil {
-				return false, thrift.WrapTException(_write_err458)
+			if _write_err463 != nil {
+				return false, thrift.WrapTException(_write_err463)
 			}
 			return true, err
 		}
@@ -40616,19 +40834,19 @@ func (p *shimProcessorInspect) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "inspect", thrift.REPLY, seqId); err2 != nil {
-		_write_err458 = thrift.WrapTException(err2)
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err458 == nil && err2 != nil {
-		_write_err458 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err463 == nil && err2 != nil {
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err458 == nil && err2 != nil {
-		_write_err458 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err463 == nil && err2 != nil {
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err458 == nil && err2 != nil {
-		_write_err458 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err463 == nil && err2 != nil {
+		_write_err463 = thrift.WrapTException(err2)
 	}
-	if _write_err458 != nil {
-		return false, thrift.WrapTException(_write_err458)
+	if _write_err463 != nil {
+		return false, thrift.WrapTException(_write_err463)
 	}
 	return true, err
 }
@@ -40638,7 +40856,7 @@ type shimProcessorVouch struct {
 }
 
 func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err460 error
+	var _write_err465 error
 	args := ShimVouchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40688,21 +40906,21 @@ func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc461 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing vouch: "+err2.Error())
+			_exc466 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing vouch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "vouch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err460 = thrift.WrapTException(err2)
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc461.Write(ctx, oprot); _write_err460 == nil && err2 != nil {
-				_write_err460 = thrift.WrapTException(err2)
+			if err2 := _exc466.Write(ctx, oprot); _write_err465 == nil && err2 != nil {
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err460 == nil && err2 != nil {
-				_write_err460 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err465 == nil && err2 != nil {
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err460 == nil && err2 != nil {
-				_write_err460 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err465 == nil && err2 != nil {
+				_write_err465 = thrift.WrapTException(err2)
 			}
-			if _write_err460 != nil {
-				return false, thrift.WrapTException(_write_err460)
+			if _write_err465 != nil {
+				return false, thrift.WrapTException(_write_err465)
 			}
 			return true, err
 		}
@@ -40711,19 +40929,19 @@ func (p *shimProcessorVouch) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "vouch", thrift.REPLY, seqId); err2 != nil {
-		_write_err460 = thrift.WrapTException(err2)
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err460 == nil && err2 != nil {
-		_write_err460 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err465 == nil && err2 != nil {
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err460 == nil && err2 != nil {
-		_write_err460 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err465 == nil && err2 != nil {
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err460 == nil && err2 != nil {
-		_write_err460 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err465 == nil && err2 != nil {
+		_write_err465 = thrift.WrapTException(err2)
 	}
-	if _write_err460 != nil {
-		return false, thrift.WrapTException(_write_err460)
+	if _write_err465 != nil {
+		return false, thrift.WrapTException(_write_err465)
 	}
 	return true, err
 }
@@ -40733,7 +40951,7 @@ type shimProcessorMend struct {
 }
 
 func (p *shimProcessorMend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err462 error
+	var _write_err467 error
 	args := ShimMendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40785,40 +41003,40 @@ func (p *shimProcessorMend) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc463 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing mend: "+err2.Error())
+			_exc468 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing mend: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "mend", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err462 = thrift.WrapTException(err2)
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc463.Write(ctx, oprot); _write_err462 == nil && err2 != nil {
-				_write_err462 = thrift.WrapTException(err2)
+			if err2 := _exc468.Write(ctx, oprot); _write_err467 == nil && err2 != nil {
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err462 == nil && err2 != nil {
-				_write_err462 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err467 == nil && err2 != nil {
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err462 == nil && err2 != nil {
-				_write_err462 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err467 == nil && err2 != nil {
+				_write_err467 = thrift.WrapTException(err2)
 			}
-			if _write_err462 != nil {
-				return false, thrift.WrapTException(_write_err462)
+			if _write_err467 != nil {
+				return false, thrift.WrapTException(_write_err467)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "mend", thrift.REPLY, seqId); err2 != nil {
-		_write_err462 = thrift.WrapTException(err2)
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err462 == nil && err2 != nil {
-		_write_err462 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err467 == nil && err2 != nil {
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err462 == nil && err2 != nil {
-		_write_err462 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err467 == nil && err2 != nil {
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err462 == nil && err2 != nil {
-		_write_err462 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err467 == nil && err2 != nil {
+		_write_err467 = thrift.WrapTException(err2)
 	}
-	if _write_err462 != nil {
-		return false, thrift.WrapTException(_write_err462)
+	if _write_err467 != nil {
+		return false, thrift.WrapTException(_write_err467)
 	}
 	return true, err
 }
@@ -40828,7 +41046,7 @@ type shimProcessorNames struct {
 }
 
 func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err464 error
+	var _write_err469 error
 	args := ShimNamesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40878,21 +41096,21 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc465 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
+			_exc470 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing names: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err464 = thrift.WrapTException(err2)
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc465.Write(ctx, oprot); _write_err464 == nil && err2 != nil {
-				_write_err464 = thrift.WrapTException(err2)
+			if err2 := _exc470.Write(ctx, oprot); _write_err469 == nil && err2 != nil {
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err464 == nil && err2 != nil {
-				_write_err464 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err469 == nil && err2 != nil {
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err464 == nil && err2 != nil {
-				_write_err464 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err469 == nil && err2 != nil {
+				_write_err469 = thrift.WrapTException(err2)
 			}
-			if _write_err464 != nil {
-				return false, thrift.WrapTException(_write_err464)
+			if _write_err469 != nil {
+				return false, thrift.WrapTException(_write_err469)
 			}
 			return true, err
 		}
@@ -40901,19 +41119,19 @@ func (p *shimProcessorNames) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "names", thrift.REPLY, seqId); err2 != nil {
-		_write_err464 = thrift.WrapTException(err2)
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err464 == nil && err2 != nil {
-		_write_err464 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err469 == nil && err2 != nil {
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err464 == nil && err2 != nil {
-		_write_err464 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err469 == nil && err2 != nil {
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err464 == nil && err2 != nil {
-		_write_err464 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err469 == nil && err2 != nil {
+		_write_err469 = thrift.WrapTException(err2)
 	}
-	if _write_err464 != nil {
-		return false, thrift.WrapTException(_write_err464)
+	if _write_err469 != nil {
+		return false, thrift.WrapTException(_write_err469)
 	}
 	return true, err
 }
@@ -40923,7 +41141,7 @@ type shimProcessorPin struct {
 }
 
 func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err466 error
+	var _write_err471 error
 	args := ShimPinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40973,40 +41191,40 @@ func (p *shimProcessorPin) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc467 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
+			_exc472 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pin: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err466 = thrift.WrapTException(err2)
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc467.Write(ctx, oprot); _write_err466 == nil && err2 != nil {
-				_write_err466 = thrift.WrapTException(err2)
+			if err2 := _exc472.Write(ctx, oprot); _write_err471 == nil && err2 != nil {
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err466 == nil && err2 != nil {
-				_write_err466 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err471 == nil && err2 != nil {
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err466 == nil && err2 != nil {
-				_write_err466 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err471 == nil && err2 != nil {
+				_write_err471 = thrift.WrapTException(err2)
 			}
-			if _write_err466 != nil {
-				return false, thrift.WrapTException(_write_err466)
+			if _write_err471 != nil {
+				return false, thrift.WrapTException(_write_err471)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pin", thrift.REPLY, seqId); err2 != nil {
-		_write_err466 = thrift.WrapTException(err2)
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err466 == nil && err2 != nil {
-		_write_err466 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err471 == nil && err2 != nil {
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err466 == nil && err2 != nil {
-		_write_err466 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err471 == nil && err2 != nil {
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err466 == nil && err2 != nil {
-		_write_err466 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err471 == nil && err2 != nil {
+		_write_err471 = thrift.WrapTException(err2)
 	}
-	if _write_err466 != nil {
-		return false, thrift.WrapTException(_write_err466)
+	if _write_err471 != nil {
+		return false, thrift.WrapTException(_write_err471)
 	}
 	return true, err
 }
@@ -41016,7 +41234,7 @@ type shimProcessorCreate struct {
 }
 
 func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err468 error
+	var _write_err473 error
 	args := ShimCreateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41066,21 +41284,21 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc469 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
+			_exc474 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err468 = thrift.WrapTException(err2)
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc469.Write(ctx, oprot); _write_err468 == nil && err2 != nil {
-				_write_err468 = thrift.WrapTException(err2)
+			if err2 := _exc474.Write(ctx, oprot); _write_err473 == nil && err2 != nil {
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err468 == nil && err2 != nil {
-				_write_err468 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err473 == nil && err2 != nil {
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err468 == nil && err2 != nil {
-				_write_err468 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err473 == nil && err2 != nil {
+				_write_err473 = thrift.WrapTException(err2)
 			}
-			if _write_err468 != nil {
-				return false, thrift.WrapTException(_write_err468)
+			if _write_err473 != nil {
+				return false, thrift.WrapTException(_write_err473)
 			}
 			return true, err
 		}
@@ -41089,19 +41307,19 @@ func (p *shimProcessorCreate) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create", thrift.REPLY, seqId); err2 != nil {
-		_write_err468 = thrift.WrapTException(err2)
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err468 == nil && err2 != nil {
-		_write_err468 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err473 == nil && err2 != nil {
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err468 == nil && err2 != nil {
-		_write_err468 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err473 == nil && err2 != nil {
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err468 == nil && err2 != nil {
-		_write_err468 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err473 == nil && err2 != nil {
+		_write_err473 = thrift.WrapTException(err2)
 	}
-	if _write_err468 != nil {
-		return false, thrift.WrapTException(_write_err468)
+	if _write_err473 != nil {
+		return false, thrift.WrapTException(_write_err473)
 	}
 	return true, err
 }
@@ -41111,7 +41329,7 @@ type shimProcessorBind struct {
 }
 
 func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err470 error
+	var _write_err475 error
 	args := ShimBindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41161,40 +41379,40 @@ func (p *shimProcessorBind) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc471 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
+			_exc476 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing bind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err470 = thrift.WrapTException(err2)
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc471.Write(ctx, oprot); _write_err470 == nil && err2 != nil {
-				_write_err470 = thrift.WrapTException(err2)
+			if err2 := _exc476.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err470 == nil && err2 != nil {
-				_write_err470 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err470 == nil && err2 != nil {
-				_write_err470 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
+				_write_err475 = thrift.WrapTException(err2)
 			}
-			if _write_err470 != nil {
-				return false, thrift.WrapTException(_write_err470)
+			if _write_err475 != nil {
+				return false, thrift.WrapTException(_write_err475)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "bind", thrift.REPLY, seqId); err2 != nil {
-		_write_err470 = thrift.WrapTException(err2)
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err470 == nil && err2 != nil {
-		_write_err470 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err475 == nil && err2 != nil {
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err470 == nil && err2 != nil {
-		_write_err470 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err475 == nil && err2 != nil {
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err470 == nil && err2 != nil {
-		_write_err470 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err475 == nil && err2 != nil {
+		_write_err475 = thrift.WrapTException(err2)
 	}
-	if _write_err470 != nil {
-		return false, thrift.WrapTException(_write_err470)
+	if _write_err475 != nil {
+		return false, thrift.WrapTException(_write_err475)
 	}
 	return true, err
 }
@@ -41204,7 +41422,7 @@ type shimProcessorUnbind struct {
 }
 
 func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err472 error
+	var _write_err477 error
 	args := ShimUnbindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41254,40 +41472,40 @@ func (p *shimProcessorUnbind) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc473 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
+			_exc478 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unbind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err472 = thrift.WrapTException(err2)
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc473.Write(ctx, oprot); _write_err472 == nil && err2 != nil {
-				_write_err472 = thrift.WrapTException(err2)
+			if err2 := _exc478.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err472 == nil && err2 != nil {
-				_write_err472 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err472 == nil && err2 != nil {
-				_write_err472 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
+				_write_err477 = thrift.WrapTException(err2)
 			}
-			if _write_err472 != nil {
-				return false, thrift.WrapTException(_write_err472)
+			if _write_err477 != nil {
+				return false, thrift.WrapTException(_write_err477)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unbind", thrift.REPLY, seqId); err2 != nil {
-		_write_err472 = thrift.WrapTException(err2)
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err472 == nil && err2 != nil {
-		_write_err472 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err477 == nil && err2 != nil {
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err472 == nil && err2 != nil {
-		_write_err472 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err477 == nil && err2 != nil {
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err472 == nil && err2 != nil {
-		_write_err472 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err477 == nil && err2 != nil {
+		_write_err477 = thrift.WrapTException(err2)
 	}
-	if _write_err472 != nil {
-		return false, thrift.WrapTException(_write_err472)
+	if _write_err477 != nil {
+		return false, thrift.WrapTException(_write_err477)
 	}
 	return true, err
 }
@@ -41297,7 +41515,7 @@ type shimProcessorRefresh struct {
 }
 
 func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err474 error
+	var _write_err479 error
 	args := ShimRefreshArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41347,40 +41565,40 @@ func (p *shimProcessorRefresh) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc475 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
+			_exc480 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing refresh: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err474 = thrift.WrapTException(err2)
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc475.Write(ctx, oprot); _write_err474 == nil && err2 != nil {
-				_write_err474 = thrift.WrapTException(err2)
+			if err2 := _exc480.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err474 == nil && err2 != nil {
-				_write_err474 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err474 == nil && err2 != nil {
-				_write_err474 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
+				_write_err479 = thrift.WrapTException(err2)
 			}
-			if _write_err474 != nil {
-				return false, thrift.WrapTException(_write_err474)
+			if _write_err479 != nil {
+				return false, thrift.WrapTException(_write_err479)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "refresh", thrift.REPLY, seqId); err2 != nil {
-		_write_err474 = thrift.WrapTException(err2)
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err474 == nil && err2 != nil {
-		_write_err474 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err479 == nil && err2 != nil {
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err474 == nil && err2 != nil {
-		_write_err474 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err479 == nil && err2 != nil {
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err474 == nil && err2 != nil {
-		_write_err474 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err479 == nil && err2 != nil {
+		_write_err479 = thrift.WrapTException(err2)
 	}
-	if _write_err474 != nil {
-		return false, thrift.WrapTException(_write_err474)
+	if _write_err479 != nil {
+		return false, thrift.WrapTException(_write_err479)
 	}
 	return true, err
 }
@@ -41390,7 +41608,7 @@ type shimProcessorMotifs struct {
 }
 
 func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err476 error
+	var _write_err481 error
 	args := ShimMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41440,21 +41658,21 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc477 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
+			_exc482 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err476 = thrift.WrapTException(err2)
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc477.Write(ctx, oprot); _write_err476 == nil && err2 != nil {
-				_write_err476 = thrift.WrapTException(err2)
+			if err2 := _exc482.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err476 == nil && err2 != nil {
-				_write_err476 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err476 == nil && err2 != nil {
-				_write_err476 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
+				_write_err481 = thrift.WrapTException(err2)
 			}
-			if _write_err476 != nil {
-				return false, thrift.WrapTException(_write_err476)
+			if _write_err481 != nil {
+				return false, thrift.WrapTException(_write_err481)
 			}
 			return true, err
 		}
@@ -41463,19 +41681,19 @@ func (p *shimProcessorMotifs) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err476 = thrift.WrapTException(err2)
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err476 == nil && err2 != nil {
-		_write_err476 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err481 == nil && err2 != nil {
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err476 == nil && err2 != nil {
-		_write_err476 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err481 == nil && err2 != nil {
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err476 == nil && err2 != nil {
-		_write_err476 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err481 == nil && err2 != nil {
+		_write_err481 = thrift.WrapTException(err2)
 	}
-	if _write_err476 != nil {
-		return false, thrift.WrapTException(_write_err476)
+	if _write_err481 != nil {
+		return false, thrift.WrapTException(_write_err481)
 	}
 	return true, err
 }
@@ -41485,7 +41703,7 @@ type shimProcessorMotifsOf struct {
 }
 
 func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err478 error
+	var _write_err483 error
 	args := ShimMotifsOfArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41535,21 +41753,21 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc479 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
+			_exc484 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing motifsOf: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err478 = thrift.WrapTException(err2)
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc479.Write(ctx, oprot); _write_err478 == nil && err2 != nil {
-				_write_err478 = thrift.WrapTException(err2)
+			if err2 := _exc484.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err478 == nil && err2 != nil {
-				_write_err478 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err478 == nil && err2 != nil {
-				_write_err478 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
+				_write_err483 = thrift.WrapTException(err2)
 			}
-			if _write_err478 != nil {
-				return false, thrift.WrapTException(_write_err478)
+			if _write_err483 != nil {
+				return false, thrift.WrapTException(_write_err483)
 			}
 			return true, err
 		}
@@ -41558,19 +41776,19 @@ func (p *shimProcessorMotifsOf) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "motifsOf", thrift.REPLY, seqId); err2 != nil {
-		_write_err478 = thrift.WrapTException(err2)
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err478 == nil && err2 != nil {
-		_write_err478 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err483 == nil && err2 != nil {
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err478 == nil && err2 != nil {
-		_write_err478 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err483 == nil && err2 != nil {
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err478 == nil && err2 != nil {
-		_write_err478 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err483 == nil && err2 != nil {
+		_write_err483 = thrift.WrapTException(err2)
 	}
-	if _write_err478 != nil {
-		return false, thrift.WrapTException(_write_err478)
+	if _write_err483 != nil {
+		return false, thrift.WrapTException(_write_err483)
 	}
 	return true, err
 }
@@ -41580,7 +41798,7 @@ type shimProcessorOffer struct {
 }
 
 func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err480 error
+	var _write_err485 error
 	args := ShimOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41630,21 +41848,21 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc481 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
+			_exc486 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing offer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err480 = thrift.WrapTException(err2)
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc481.Write(ctx, oprot); _write_err480 == nil && err2 != nil {
-				_write_err480 = thrift.WrapTException(err2)
+			if err2 := _exc486.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err480 == nil && err2 != nil {
-				_write_err480 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err480 == nil && err2 != nil {
-				_write_err480 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
+				_write_err485 = thrift.WrapTException(err2)
 			}
-			if _write_err480 != nil {
-				return false, thrift.WrapTException(_write_err480)
+			if _write_err485 != nil {
+				return false, thrift.WrapTException(_write_err485)
 			}
 			return true, err
 		}
@@ -41653,19 +41871,19 @@ func (p *shimProcessorOffer) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "offer", thrift.REPLY, seqId); err2 != nil {
-		_write_err480 = thrift.WrapTException(err2)
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err480 == nil && err2 != nil {
-		_write_err480 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err485 == nil && err2 != nil {
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err480 == nil && err2 != nil {
-		_write_err480 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err485 == nil && err2 != nil {
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err480 == nil && err2 != nil {
-		_write_err480 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err485 == nil && err2 != nil {
+		_write_err485 = thrift.WrapTException(err2)
 	}
-	if _write_err480 != nil {
-		return false, thrift.WrapTException(_write_err480)
+	if _write_err485 != nil {
+		return false, thrift.WrapTException(_write_err485)
 	}
 	return true, err
 }
@@ -41675,7 +41893,7 @@ type shimProcessorGround struct {
 }
 
 func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err482 error
+	var _write_err487 error
 	args := ShimGroundArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41725,21 +41943,21 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc483 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
+			_exc488 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ground: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err482 = thrift.WrapTException(err2)
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc483.Write(ctx, oprot); _write_err482 == nil && err2 != nil {
-				_write_err482 = thrift.WrapTException(err2)
+			if err2 := _exc488.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err482 == nil && err2 != nil {
-				_write_err482 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err482 == nil && err2 != nil {
-				_write_err482 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
+				_write_err487 = thrift.WrapTException(err2)
 			}
-			if _write_err482 != nil {
-				return false, thrift.WrapTException(_write_err482)
+			if _write_err487 != nil {
+				return false, thrift.WrapTException(_write_err487)
 			}
 			return true, err
 		}
@@ -41748,19 +41966,19 @@ func (p *shimProcessorGround) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ground", thrift.REPLY, seqId); err2 != nil {
-		_write_err482 = thrift.WrapTException(err2)
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err482 == nil && err2 != nil {
-		_write_err482 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err487 == nil && err2 != nil {
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err482 == nil && err2 != nil {
-		_write_err482 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err487 == nil && err2 != nil {
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err482 == nil && err2 != nil {
-		_write_err482 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err487 == nil && err2 != nil {
+		_write_err487 = thrift.WrapTException(err2)
 	}
-	if _write_err482 != nil {
-		return false, thrift.WrapTException(_write_err482)
+	if _write_err487 != nil {
+		return false, thrift.WrapTException(_write_err487)
 	}
 	return true, err
 }
@@ -41770,7 +41988,7 @@ type shimProcessorBacklog struct {
 }
 
 func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err484 error
+	var _write_err489 error
 	args := ShimBacklogArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41820,21 +42038,21 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc485 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
+			_exc490 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backlog: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err484 = thrift.WrapTException(err2)
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc485.Write(ctx, oprot); _write_err484 == nil && err2 != nil {
-				_write_err484 = thrift.WrapTException(err2)
+			if err2 := _exc490.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err484 == nil && err2 != nil {
-				_write_err484 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err484 == nil && err2 != nil {
-				_write_err484 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
+				_write_err489 = thrift.WrapTException(err2)
 			}
-			if _write_err484 != nil {
-				return false, thrift.WrapTException(_write_err484)
+			if _write_err489 != nil {
+				return false, thrift.WrapTException(_write_err489)
 			}
 			return true, err
 		}
@@ -41843,19 +42061,19 @@ func (p *shimProcessorBacklog) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backlog", thrift.REPLY, seqId); err2 != nil {
-		_write_err484 = thrift.WrapTException(err2)
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err484 == nil && err2 != nil {
-		_write_err484 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err489 == nil && err2 != nil {
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err484 == nil && err2 != nil {
-		_write_err484 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err489 == nil && err2 != nil {
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err484 == nil && err2 != nil {
-		_write_err484 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err489 == nil && err2 != nil {
+		_write_err489 = thrift.WrapTException(err2)
 	}
-	if _write_err484 != nil {
-		return false, thrift.WrapTException(_write_err484)
+	if _write_err489 != nil {
+		return false, thrift.WrapTException(_write_err489)
 	}
 	return true, err
 }
@@ -41865,7 +42083,7 @@ type shimProcessorRepair struct {
 }
 
 func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err486 error
+	var _write_err491 error
 	args := ShimRepairArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41915,21 +42133,21 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc487 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
+			_exc492 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing repair: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err486 = thrift.WrapTException(err2)
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc487.Write(ctx, oprot); _write_err486 == nil && err2 != nil {
-				_write_err486 = thrift.WrapTException(err2)
+			if err2 := _exc492.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err486 == nil && err2 != nil {
-				_write_err486 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err486 == nil && err2 != nil {
-				_write_err486 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
+				_write_err491 = thrift.WrapTException(err2)
 			}
-			if _write_err486 != nil {
-				return false, thrift.WrapTException(_write_err486)
+			if _write_err491 != nil {
+				return false, thrift.WrapTException(_write_err491)
 			}
 			return true, err
 		}
@@ -41938,19 +42156,19 @@ func (p *shimProcessorRepair) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "repair", thrift.REPLY, seqId); err2 != nil {
-		_write_err486 = thrift.WrapTException(err2)
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err486 == nil && err2 != nil {
-		_write_err486 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err491 == nil && err2 != nil {
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err486 == nil && err2 != nil {
-		_write_err486 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err491 == nil && err2 != nil {
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err486 == nil && err2 != nil {
-		_write_err486 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err491 == nil && err2 != nil {
+		_write_err491 = thrift.WrapTException(err2)
 	}
-	if _write_err486 != nil {
-		return false, thrift.WrapTException(_write_err486)
+	if _write_err491 != nil {
+		return false, thrift.WrapTException(_write_err491)
 	}
 	return true, err
 }
@@ -41960,7 +42178,7 @@ type shimProcessorPause struct {
 }
 
 func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err488 error
+	var _write_err493 error
 	args := ShimPauseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42010,40 +42228,40 @@ func (p *shimProcessorPause) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc489 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
+			_exc494 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing pause: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc489.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+			if err2 := _exc494.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
-				_write_err488 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
+				_write_err493 = thrift.WrapTException(err2)
 			}
-			if _write_err488 != nil {
-				return false, thrift.WrapTException(_write_err488)
+			if _write_err493 != nil {
+				return false, thrift.WrapTException(_write_err493)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "pause", thrift.REPLY, seqId); err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err488 == nil && err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err493 == nil && err2 != nil {
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err488 == nil && err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err493 == nil && err2 != nil {
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err488 == nil && err2 != nil {
-		_write_err488 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err493 == nil && err2 != nil {
+		_write_err493 = thrift.WrapTException(err2)
 	}
-	if _write_err488 != nil {
-		return false, thrift.WrapTException(_write_err488)
+	if _write_err493 != nil {
+		return false, thrift.WrapTException(_write_err493)
 	}
 	return true, err
 }
@@ -42053,7 +42271,7 @@ type shimProcessorReadInput struct {
 }
 
 func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err490 error
+	var _write_err495 error
 	args := ShimReadInputArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42103,40 +42321,40 @@ func (p *shimProcessorReadInput) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc491 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
+			_exc496 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readInput: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc491.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+			if err2 := _exc496.Write(ctx, oprot); _write_err495 == nil && err2 != nil {
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err495 == nil && err2 != nil {
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
-				_write_err490 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err495 == nil && err2 != nil {
+				_write_err495 = thrift.WrapTException(err2)
 			}
-			if _write_err490 != nil {
-				return false, thrift.WrapTException(_write_err490)
+			if _write_err495 != nil {
+				return false, thrift.WrapTException(_write_err495)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readInput", thrift.REPLY, seqId); err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err490 == nil && err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err495 == nil && err2 != nil {
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err490 == nil && err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err495 == nil && err2 != nil {
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err490 == nil && err2 != nil {
-		_write_err490 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err495 == nil && err2 != nil {
+		_write_err495 = thrift.WrapTException(err2)
 	}
-	if _write_err490 != nil {
-		return false, thrift.WrapTException(_write_err490)
+	if _write_err495 != nil {
+		return false, thrift.WrapTException(_write_err495)
 	}
 	return true, err
 }
@@ -42146,7 +42364,7 @@ type shimProcessorStarted struct {
 }
 
 func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err492 error
+	var _write_err497 error
 	args := ShimStartedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42196,40 +42414,40 @@ func (p *shimProcessorStarted) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc493 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
+			_exc498 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing started: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc493.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+			if err2 := _exc498.Write(ctx, oprot); _write_err497 == nil && err2 != nil {
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err497 == nil && err2 != nil {
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
-				_write_err492 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err497 == nil && err2 != nil {
+				_write_err497 = thrift.WrapTException(err2)
 			}
-			if _write_err492 != nil {
-				return false, thrift.WrapTException(_write_err492)
+			if _write_err497 != nil {
+				return false, thrift.WrapTException(_write_err497)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "started", thrift.REPLY, seqId); err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err492 == nil && err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err497 == nil && err2 != nil {
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err492 == nil && err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err497 == nil && err2 != nil {
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err492 == nil && err2 != nil {
-		_write_err492 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err497 == nil && err2 != nil {
+		_write_err497 = thrift.WrapTException(err2)
 	}
-	if _write_err492 != nil {
-		return false, thrift.WrapTException(_write_err492)
+	if _write_err497 != nil {
+		return false, thrift.WrapTException(_write_err497)
 	}
 	return true, err
 }
@@ -42239,7 +42457,7 @@ type shimProcessorEdition struct {
 }
 
 func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err494 error
+	var _write_err499 error
 	args := ShimEditionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42289,21 +42507,21 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc495 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
+			_exc500 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing edition: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc495.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := _exc500.Write(ctx, oprot); _write_err499 == nil && err2 != nil {
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err499 == nil && err2 != nil {
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
-				_write_err494 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err499 == nil && err2 != nil {
+				_write_err499 = thrift.WrapTException(err2)
 			}
-			if _write_err494 != nil {
-				return false, thrift.WrapTException(_write_err494)
+			if _write_err499 != nil {
+				return false, thrift.WrapTException(_write_err499)
 			}
 			return true, err
 		}
@@ -42312,19 +42530,19 @@ func (p *shimProcessorEdition) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "edition", thrift.REPLY, seqId); err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err499 == nil && err2 != nil {
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err499 == nil && err2 != nil {
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err494 == nil && err2 != nil {
-		_write_err494 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err499 == nil && err2 != nil {
+		_write_err499 = thrift.WrapTException(err2)
 	}
-	if _write_err494 != nil {
-		return false, thrift.WrapTException(_write_err494)
+	if _write_err499 != nil {
+		return false, thrift.WrapTException(_write_err499)
 	}
 	return true, err
 }
@@ -42334,7 +42552,7 @@ type shimProcessorCapture struct {
 }
 
 func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err496 error
+	var _write_err501 error
 	args := ShimCaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42384,40 +42602,40 @@ func (p *shimProcessorCapture) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc497 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
+			_exc502 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing capture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc497.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := _exc502.Write(ctx, oprot); _write_err501 == nil && err2 != nil {
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err501 == nil && err2 != nil {
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
-				_write_err496 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err501 == nil && err2 != nil {
+				_write_err501 = thrift.WrapTException(err2)
 			}
-			if _write_err496 != nil {
-				return false, thrift.WrapTException(_write_err496)
+			if _write_err501 != nil {
+				return false, thrift.WrapTException(_write_err501)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "capture", thrift.REPLY, seqId); err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err501 == nil && err2 != nil {
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err501 == nil && err2 != nil {
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err496 == nil && err2 != nil {
-		_write_err496 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err501 == nil && err2 != nil {
+		_write_err501 = thrift.WrapTException(err2)
 	}
-	if _write_err496 != nil {
-		return false, thrift.WrapTException(_write_err496)
+	if _write_err501 != nil {
+		return false, thrift.WrapTException(_write_err501)
 	}
 	return true, err
 }
@@ -42427,7 +42645,7 @@ type shimProcessorCaptured struct {
 }
 
 func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err498 error
+	var _write_err503 error
 	args := ShimCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42477,21 +42695,21 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc499 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
+			_exc504 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing captured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+				_write_err503 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc499.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := _exc504.Write(ctx, oprot); _write_err503 == nil && err2 != nil {
+				_write_err503 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err503 == nil && err2 != nil {
+				_write_err503 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
-				_write_err498 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err503 == nil && err2 != nil {
+				_write_err503 = thrift.WrapTException(err2)
 			}
-			if _write_err498 != nil {
-				return false, thrift.WrapTException(_write_err498)
+			if _write_err503 != nil {
+				return false, thrift.WrapTException(_write_err503)
 			}
 			return true, err
 		}
@@ -42500,19 +42718,19 @@ func (p *shimProcessorCaptured) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "captured", thrift.REPLY, seqId); err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+		_write_err503 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err503 == nil && err2 != nil {
+		_write_err503 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err503 == nil && err2 != nil {
+		_write_err503 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err498 == nil && err2 != nil {
-		_write_err498 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err503 == nil && err2 != nil {
+		_write_err503 = thrift.WrapTException(err2)
 	}
-	if _write_err498 != nil {
-		return false, thrift.WrapTException(_write_err498)
+	if _write_err503 != nil {
+		return false, thrift.WrapTException(_write_err503)
 	}
 	return true, err
 }
@@ -42522,7 +42740,7 @@ type shimProcessorRecapture struct {
 }
 
 func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err500 error
+	var _write_err505 error
 	args := ShimRecaptureArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42572,21 +42790,21 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc501 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
+			_exc506 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recapture: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+				_write_err505 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc501.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := _exc506.Write(ctx, oprot); _write_err505 == nil && err2 != nil {
+				_write_err505 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err505 == nil && err2 != nil {
+				_write_err505 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
-				_write_err500 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err505 == nil && err2 != nil {
+				_write_err505 = thrift.WrapTException(err2)
 			}
-			if _write_err500 != nil {
-				return false, thrift.WrapTException(_write_err500)
+			if _write_err505 != nil {
+				return false, thrift.WrapTException(_write_err505)
 			}
 			return true, err
 		}
@@ -42595,19 +42813,19 @@ func (p *shimProcessorRecapture) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recapture", thrift.REPLY, seqId); err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+		_write_err505 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err505 == nil && err2 != nil {
+		_write_err505 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err505 == nil && err2 != nil {
+		_write_err505 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err500 == nil && err2 != nil {
-		_write_err500 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err505 == nil && err2 != nil {
+		_write_err505 = thrift.WrapTException(err2)
 	}
-	if _write_err500 != nil {
-		return false, thrift.WrapTException(_write_err500)
+	if _write_err505 != nil {
+		return false, thrift.WrapTException(_write_err505)
 	}
 	return true, err
 }
@@ -42617,7 +42835,7 @@ type shimProcessorReadCaptured struct {
 }
 
 func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err502 error
+	var _write_err507 error
 	args := ShimReadCapturedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42669,21 +42887,21 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc503 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
+			_exc508 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readCaptured: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+				_write_err507 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc503.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := _exc508.Write(ctx, oprot); _write_err507 == nil && err2 != nil {
+				_write_err507 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err507 == nil && err2 != nil {
+				_write_err507 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-				_write_err502 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err507 == nil && err2 != nil {
+				_write_err507 = thrift.WrapTException(err2)
 			}
-			if _write_err502 != nil {
-				return false, thrift.WrapTException(_write_err502)
+			if _write_err507 != nil {
+				return false, thrift.WrapTException(_write_err507)
 			}
 			return true, err
 		}
@@ -42692,19 +42910,19 @@ func (p *shimProcessorReadCaptured) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readCaptured", thrift.REPLY, seqId); err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+		_write_err507 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err507 == nil && err2 != nil {
+		_write_err507 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err507 == nil && err2 != nil {
+		_write_err507 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err502 == nil && err2 != nil {
-		_write_err502 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err507 == nil && err2 != nil {
+		_write_err507 = thrift.WrapTException(err2)
 	}
-	if _write_err502 != nil {
-		return false, thrift.WrapTException(_write_err502)
+	if _write_err507 != nil {
+		return false, thrift.WrapTException(_write_err507)
 	}
 	return true, err
 }
@@ -42714,7 +42932,7 @@ type shimProcessorRestoreMotifs struct {
 }
 
 func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err504 error
+	var _write_err509 error
 	args := ShimRestoreMotifsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42764,40 +42982,40 @@ func (p *shimProcessorRestoreMotifs) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc505 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
+			_exc510 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restoreMotifs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+				_write_err509 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc505.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := _exc510.Write(ctx, oprot); _write_err509 == nil && err2 != nil {
+				_write_err509 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err509 == nil && err2 != nil {
+				_write_err509 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-				_write_err504 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err509 == nil && err2 != nil {
+				_write_err509 = thrift.WrapTException(err2)
 			}
-			if _write_err504 != nil {
-				return false, thrift.WrapTException(_write_err504)
+			if _write_err509 != nil {
+				return false, thrift.WrapTException(_write_err509)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restoreMotifs", thrift.REPLY, seqId); err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+		_write_err509 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err509 == nil && err2 != nil {
+		_write_err509 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err509 == nil && err2 != nil {
+		_write_err509 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err504 == nil && err2 != nil {
-		_write_err504 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err509 == nil && err2 != nil {
+		_write_err509 = thrift.WrapTException(err2)
 	}
-	if _write_err504 != nil {
-		return false, thrift.WrapTException(_write_err504)
+	if _write_err509 != nil {
+		return false, thrift.WrapTException(_write_err509)
 	}
 	return true, err
 }
@@ -42807,7 +43025,7 @@ type shimProcessorRestore struct {
 }
 
 func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err506 error
+	var _write_err511 error
 	args := ShimRestoreArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42857,21 +43075,21 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc507 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
+			_exc512 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing restore: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+				_write_err511 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc507.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := _exc512.Write(ctx, oprot); _write_err511 == nil && err2 != nil {
+				_write_err511 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err511 == nil && err2 != nil {
+				_write_err511 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-				_write_err506 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err511 == nil && err2 != nil {
+				_write_err511 = thrift.WrapTException(err2)
 			}
-			if _write_err506 != nil {
-				return false, thrift.WrapTException(_write_err506)
+			if _write_err511 != nil {
+				return false, thrift.WrapTException(_write_err511)
 			}
 			return true, err
 		}
@@ -42880,19 +43098,19 @@ func (p *shimProcessorRestore) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "restore", thrift.REPLY, seqId); err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+		_write_err511 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err511 == nil && err2 != nil {
+		_write_err511 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err511 == nil && err2 != nil {
+		_write_err511 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err506 == nil && err2 != nil {
-		_write_err506 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err511 == nil && err2 != nil {
+		_write_err511 = thrift.WrapTException(err2)
 	}
-	if _write_err506 != nil {
-		return false, thrift.WrapTException(_write_err506)
+	if _write_err511 != nil {
+		return false, thrift.WrapTException(_write_err511)
 	}
 	return true, err
 }
@@ -43808,13 +44026,13 @@ func (p *ShimWillReadArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem508 int64
+		var _elem513 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem508 = v
+			_elem513 = v
 		}
-		p.Items = append(p.Items, _elem508)
+		p.Items = append(p.Items, _elem513)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44037,11 +44255,11 @@ func (p *ShimContractArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem509 := &Proof{}
-		if err := _elem509.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem509), err)
+		_elem514 := &Proof{}
+		if err := _elem514.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
 		}
-		p.Proofs = append(p.Proofs, _elem509)
+		p.Proofs = append(p.Proofs, _elem514)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44186,11 +44404,11 @@ func (p *ShimContractResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem510 := &Refusal{}
-		if err := _elem510.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem510), err)
+		_elem515 := &Refusal{}
+		if err := _elem515.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem515), err)
 		}
-		p.Success = append(p.Success, _elem510)
+		p.Success = append(p.Success, _elem515)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44348,13 +44566,13 @@ func (p *ShimExpandArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem511 int64
+		var _elem516 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem511 = v
+			_elem516 = v
 		}
-		p.Items = append(p.Items, _elem511)
+		p.Items = append(p.Items, _elem516)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44524,11 +44742,11 @@ func (p *ShimExpandResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem512 := &Refusal{}
-		if err := _elem512.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem512), err)
+		_elem517 := &Refusal{}
+		if err := _elem517.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem517), err)
 		}
-		p.Success = append(p.Success, _elem512)
+		p.Success = append(p.Success, _elem517)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -44882,11 +45100,11 @@ func (p *ShimBrowseResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Entry, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem513 := &Entry{}
-		if err := _elem513.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem513), err)
+		_elem518 := &Entry{}
+		if err := _elem518.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem518), err)
 		}
-		p.Success = append(p.Success, _elem513)
+		p.Success = append(p.Success, _elem518)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -45950,11 +46168,11 @@ func (p *ShimVouchArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*Proof, 0, size)
 	p.Proofs = tSlice
 	for i := 0; i < size; i++ {
-		_elem514 := &Proof{}
-		if err := _elem514.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem514), err)
+		_elem519 := &Proof{}
+		if err := _elem519.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem519), err)
 		}
-		p.Proofs = append(p.Proofs, _elem514)
+		p.Proofs = append(p.Proofs, _elem519)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46099,11 +46317,11 @@ func (p *ShimVouchResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem515 := &Refusal{}
-		if err := _elem515.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem515), err)
+		_elem520 := &Refusal{}
+		if err := _elem520.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem520), err)
 		}
-		p.Success = append(p.Success, _elem515)
+		p.Success = append(p.Success, _elem520)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46627,13 +46845,13 @@ func (p *ShimNamesArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem516 int64
+		var _elem521 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem516 = v
+			_elem521 = v
 		}
-		p.Items = append(p.Items, _elem516)
+		p.Items = append(p.Items, _elem521)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -46778,31 +46996,31 @@ func (p *ShimNamesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tMap := make(map[int64][][]byte, size)
 	p.Success = tMap
 	for i := 0; i < size; i++ {
-		var _key517 int64
+		var _key522 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key517 = v
+			_key522 = v
 		}
 		_, size, err := iprot.ReadListBegin(ctx)
 		if err != nil {
 			return thrift.PrependError("error reading list begin: ", err)
 		}
 		tSlice := make([][]byte, 0, size)
-		_val518 := tSlice
+		_val523 := tSlice
 		for i := 0; i < size; i++ {
-			var _elem519 []byte
+			var _elem524 []byte
 			if v, err := iprot.ReadBinary(ctx); err != nil {
 				return thrift.PrependError("error reading field 0: ", err)
 			} else {
-				_elem519 = v
+				_elem524 = v
 			}
-			_val518 = append(_val518, _elem519)
+			_val523 = append(_val523, _elem524)
 		}
 		if err := iprot.ReadListEnd(ctx); err != nil {
 			return thrift.PrependError("error reading list end: ", err)
 		}
-		p.Success[_key517] = _val518
+		p.Success[_key522] = _val523
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -48629,11 +48847,11 @@ func (p *ShimMotifsResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem520 := &Motif{}
-		if err := _elem520.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem520), err)
+		_elem525 := &Motif{}
+		if err := _elem525.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem525), err)
 		}
-		p.Success = append(p.Success, _elem520)
+		p.Success = append(p.Success, _elem525)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -48905,11 +49123,11 @@ func (p *ShimMotifsOfResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Motif, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem521 := &Motif{}
-		if err := _elem521.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem521), err)
+		_elem526 := &Motif{}
+		if err := _elem526.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem526), err)
 		}
-		p.Success = append(p.Success, _elem521)
+		p.Success = append(p.Success, _elem526)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49067,13 +49285,13 @@ func (p *ShimOfferArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem522 int64
+		var _elem527 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem522 = v
+			_elem527 = v
 		}
-		p.Items = append(p.Items, _elem522)
+		p.Items = append(p.Items, _elem527)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49243,11 +49461,11 @@ func (p *ShimOfferResult) ReadField0(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem523 := &Grounds{}
-		if err := _elem523.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem523), err)
+		_elem528 := &Grounds{}
+		if err := _elem528.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
 		}
-		p.Success = append(p.Success, _elem523)
+		p.Success = append(p.Success, _elem528)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49405,13 +49623,13 @@ func (p *ShimGroundArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Items = tSlice
 	for i := 0; i < size; i++ {
-		var _elem524 int64
+		var _elem529 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem524 = v
+			_elem529 = v
 		}
-		p.Items = append(p.Items, _elem524)
+		p.Items = append(p.Items, _elem529)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -49581,11 +49799,11 @@ func (p *ShimGroundResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Grounds, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem525 := &Grounds{}
-		if err := _elem525.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem525), err)
+		_elem530 := &Grounds{}
+		if err := _elem530.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
 		}
-		p.Success = append(p.Success, _elem525)
+		p.Success = append(p.Success, _elem530)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -50028,13 +50246,13 @@ func (p *ShimRepairResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem526 string
+		var _elem531 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem526 = v
+			_elem531 = v
 		}
-		p.Success = append(p.Success, _elem526)
+		p.Success = append(p.Success, _elem531)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51471,11 +51689,11 @@ func (p *ShimCapturedResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem527 := &Node{}
-		if err := _elem527.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem527), err)
+		_elem532 := &Node{}
+		if err := _elem532.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem532), err)
 		}
-		p.Success = append(p.Success, _elem527)
+		p.Success = append(p.Success, _elem532)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -51747,11 +51965,11 @@ func (p *ShimRecaptureResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem528 := &Node{}
-		if err := _elem528.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem528), err)
+		_elem533 := &Node{}
+		if err := _elem533.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem533), err)
 		}
-		p.Success = append(p.Success, _elem528)
+		p.Success = append(p.Success, _elem533)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52299,11 +52517,11 @@ func (p *ShimRestoreMotifsArgs) ReadField1(ctx context.Context, iprot thrift.TPr
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem529 := &Node{}
-		if err := _elem529.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem529), err)
+		_elem534 := &Node{}
+		if err := _elem534.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem534), err)
 		}
-		p.Nodes = append(p.Nodes, _elem529)
+		p.Nodes = append(p.Nodes, _elem534)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52526,11 +52744,11 @@ func (p *ShimRestoreArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Restoration, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem530 := &Restoration{}
-		if err := _elem530.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem530), err)
+		_elem535 := &Restoration{}
+		if err := _elem535.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem535), err)
 		}
-		p.Steps = append(p.Steps, _elem530)
+		p.Steps = append(p.Steps, _elem535)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52675,13 +52893,13 @@ func (p *ShimRestoreResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem531 string
+		var _elem536 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem531 = v
+			_elem536 = v
 		}
-		p.Success = append(p.Success, _elem531)
+		p.Success = append(p.Success, _elem536)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -52859,18 +53077,18 @@ func (p *FolderClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args532 FolderHelloArgs
-	_args532.Version = version
-	var _result534 FolderHelloResult
-	var _meta533 thrift.ResponseMeta
-	_meta533, _err = p.Client_().Call(ctx, "hello", &_args532, &_result534)
-	p.SetLastResponseMeta_(_meta533)
+	var _args537 FolderHelloArgs
+	_args537.Version = version
+	var _result539 FolderHelloResult
+	var _meta538 thrift.ResponseMeta
+	_meta538, _err = p.Client_().Call(ctx, "hello", &_args537, &_result539)
+	p.SetLastResponseMeta_(_meta538)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result534.Failure != nil:
-		return _result534.Failure
+	case _result539.Failure != nil:
+		return _result539.Failure
 	}
 
 	return nil
@@ -52881,42 +53099,42 @@ func (p *FolderClient) Hello(ctx context.Context, version int32) (_err error) {
 // Parameters:
 //   - Anew
 func (p *FolderClient) Changes(ctx context.Context, anew bool) (_r *Changes, _err error) {
-	var _args535 FolderChangesArgs
-	_args535.Anew = anew
-	var _result537 FolderChangesResult
-	var _meta536 thrift.ResponseMeta
-	_meta536, _err = p.Client_().Call(ctx, "changes", &_args535, &_result537)
-	p.SetLastResponseMeta_(_meta536)
+	var _args540 FolderChangesArgs
+	_args540.Anew = anew
+	var _result542 FolderChangesResult
+	var _meta541 thrift.ResponseMeta
+	_meta541, _err = p.Client_().Call(ctx, "changes", &_args540, &_result542)
+	p.SetLastResponseMeta_(_meta541)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result537.Failure != nil:
-		return _r, _result537.Failure
+	case _result542.Failure != nil:
+		return _r, _result542.Failure
 	}
 
-	if _ret538 := _result537.GetSuccess(); _ret538 != nil {
-		return _ret538, nil
+	if _ret543 := _result542.GetSuccess(); _ret543 != nil {
+		return _ret543, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changes failed: unknown result")
 }
 
 // Returns when there may be some and they have gathered, or after a while.
 func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
-	var _args539 FolderAwaitChangesArgs
-	var _result541 FolderAwaitChangesResult
-	var _meta540 thrift.ResponseMeta
-	_meta540, _err = p.Client_().Call(ctx, "awaitChanges", &_args539, &_result541)
-	p.SetLastResponseMeta_(_meta540)
+	var _args544 FolderAwaitChangesArgs
+	var _result546 FolderAwaitChangesResult
+	var _meta545 thrift.ResponseMeta
+	_meta545, _err = p.Client_().Call(ctx, "awaitChanges", &_args544, &_result546)
+	p.SetLastResponseMeta_(_meta545)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result541.Failure != nil:
-		return _r, _result541.Failure
+	case _result546.Failure != nil:
+		return _r, _result546.Failure
 	}
 
-	return _result541.GetSuccess(), nil
+	return _result546.GetSuccess(), nil
 }
 
 // Describes names. For one that stands for nothing, inode is unset, and retained says that the given item still
@@ -52925,21 +53143,21 @@ func (p *FolderClient) AwaitChanges(ctx context.Context) (_r bool, _err error) {
 // Parameters:
 //   - Nodes
 func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _err error) {
-	var _args542 FolderLookArgs
-	_args542.Nodes = nodes
-	var _result544 FolderLookResult
-	var _meta543 thrift.ResponseMeta
-	_meta543, _err = p.Client_().Call(ctx, "look", &_args542, &_result544)
-	p.SetLastResponseMeta_(_meta543)
+	var _args547 FolderLookArgs
+	_args547.Nodes = nodes
+	var _result549 FolderLookResult
+	var _meta548 thrift.ResponseMeta
+	_meta548, _err = p.Client_().Call(ctx, "look", &_args547, &_result549)
+	p.SetLastResponseMeta_(_meta548)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result544.Failure != nil:
-		return _r, _result544.Failure
+	case _result549.Failure != nil:
+		return _r, _result549.Failure
 	}
 
-	return _result544.GetSuccess(), nil
+	return _result549.GetSuccess(), nil
 }
 
 // Shares each file that is still of the node's generation, as having the node's hash. It returns the others.
@@ -52947,21 +53165,21 @@ func (p *FolderClient) Look(ctx context.Context, nodes []*Node) (_r []*Node, _er
 // Parameters:
 //   - Nodes
 func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal, _err error) {
-	var _args545 FolderShareArgs
-	_args545.Nodes = nodes
-	var _result547 FolderShareResult
-	var _meta546 thrift.ResponseMeta
-	_meta546, _err = p.Client_().Call(ctx, "share", &_args545, &_result547)
-	p.SetLastResponseMeta_(_meta546)
+	var _args550 FolderShareArgs
+	_args550.Nodes = nodes
+	var _result552 FolderShareResult
+	var _meta551 thrift.ResponseMeta
+	_meta551, _err = p.Client_().Call(ctx, "share", &_args550, &_result552)
+	p.SetLastResponseMeta_(_meta551)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result547.Failure != nil:
-		return _r, _result547.Failure
+	case _result552.Failure != nil:
+		return _r, _result552.Failure
 	}
 
-	return _result547.GetSuccess(), nil
+	return _result552.GetSuccess(), nil
 }
 
 // Takes steps in order, durably. The files that it makes are shared placeholders.
@@ -52969,21 +53187,21 @@ func (p *FolderClient) Share(ctx context.Context, nodes []*Node) (_r []*Refusal,
 // Parameters:
 //   - Steps
 func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []*Arranged, _err error) {
-	var _args548 FolderArrangeArgs
-	_args548.Steps = steps
-	var _result550 FolderArrangeResult
-	var _meta549 thrift.ResponseMeta
-	_meta549, _err = p.Client_().Call(ctx, "arrange", &_args548, &_result550)
-	p.SetLastResponseMeta_(_meta549)
+	var _args553 FolderArrangeArgs
+	_args553.Steps = steps
+	var _result555 FolderArrangeResult
+	var _meta554 thrift.ResponseMeta
+	_meta554, _err = p.Client_().Call(ctx, "arrange", &_args553, &_result555)
+	p.SetLastResponseMeta_(_meta554)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result550.Failure != nil:
-		return _r, _result550.Failure
+	case _result555.Failure != nil:
+		return _r, _result555.Failure
 	}
 
-	return _result550.GetSuccess(), nil
+	return _result555.GetSuccess(), nil
 }
 
 // The best that shared files have of each content. That is durable.
@@ -52991,21 +53209,21 @@ func (p *FolderClient) Arrange(ctx context.Context, steps []*Arrangement) (_r []
 // Parameters:
 //   - Contents
 func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock, _err error) {
-	var _args551 FolderStockArgs
-	_args551.Contents = contents
-	var _result553 FolderStockResult
-	var _meta552 thrift.ResponseMeta
-	_meta552, _err = p.Client_().Call(ctx, "stock", &_args551, &_result553)
-	p.SetLastResponseMeta_(_meta552)
+	var _args556 FolderStockArgs
+	_args556.Contents = contents
+	var _result558 FolderStockResult
+	var _meta557 thrift.ResponseMeta
+	_meta557, _err = p.Client_().Call(ctx, "stock", &_args556, &_result558)
+	p.SetLastResponseMeta_(_meta557)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result553.Failure != nil:
-		return _r, _result553.Failure
+	case _result558.Failure != nil:
+		return _r, _result558.Failure
 	}
 
-	return _result553.GetSuccess(), nil
+	return _result558.GetSuccess(), nil
 }
 
 // Puts ranges of resident shared files in the window, one after another. It does not check them.
@@ -53013,21 +53231,21 @@ func (p *FolderClient) Stock(ctx context.Context, contents []*Part) (_r []Stock,
 // Parameters:
 //   - Ranges
 func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*Span, _err error) {
-	var _args554 FolderReadSharedArgs
-	_args554.Ranges = ranges
-	var _result556 FolderReadSharedResult
-	var _meta555 thrift.ResponseMeta
-	_meta555, _err = p.Client_().Call(ctx, "readShared", &_args554, &_result556)
-	p.SetLastResponseMeta_(_meta555)
+	var _args559 FolderReadSharedArgs
+	_args559.Ranges = ranges
+	var _result561 FolderReadSharedResult
+	var _meta560 thrift.ResponseMeta
+	_meta560, _err = p.Client_().Call(ctx, "readShared", &_args559, &_result561)
+	p.SetLastResponseMeta_(_meta560)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result556.Failure != nil:
-		return _r, _result556.Failure
+	case _result561.Failure != nil:
+		return _r, _result561.Failure
 	}
 
-	return _result556.GetSuccess(), nil
+	return _result561.GetSuccess(), nil
 }
 
 // Deletes the cellar's files of unneeded content, and those of needed content that another file has.
@@ -53036,19 +53254,19 @@ func (p *FolderClient) ReadShared(ctx context.Context, ranges []*Range) (_r []*S
 //   - Unneeded
 //   - Needed
 func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*Part) (_err error) {
-	var _args557 FolderDiscardArgs
-	_args557.Unneeded = unneeded
-	_args557.Needed = needed
-	var _result559 FolderDiscardResult
-	var _meta558 thrift.ResponseMeta
-	_meta558, _err = p.Client_().Call(ctx, "discard", &_args557, &_result559)
-	p.SetLastResponseMeta_(_meta558)
+	var _args562 FolderDiscardArgs
+	_args562.Unneeded = unneeded
+	_args562.Needed = needed
+	var _result564 FolderDiscardResult
+	var _meta563 thrift.ResponseMeta
+	_meta563, _err = p.Client_().Call(ctx, "discard", &_args562, &_result564)
+	p.SetLastResponseMeta_(_meta563)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result559.Failure != nil:
-		return _result559.Failure
+	case _result564.Failure != nil:
+		return _result564.Failure
 	}
 
 	return nil
@@ -53056,17 +53274,17 @@ func (p *FolderClient) Discard(ctx context.Context, unneeded []*Part, needed []*
 
 // Ends all sharing, and deletes the cellar.
 func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
-	var _args560 FolderWithdrawArgs
-	var _result562 FolderWithdrawResult
-	var _meta561 thrift.ResponseMeta
-	_meta561, _err = p.Client_().Call(ctx, "withdraw", &_args560, &_result562)
-	p.SetLastResponseMeta_(_meta561)
+	var _args565 FolderWithdrawArgs
+	var _result567 FolderWithdrawResult
+	var _meta566 thrift.ResponseMeta
+	_meta566, _err = p.Client_().Call(ctx, "withdraw", &_args565, &_result567)
+	p.SetLastResponseMeta_(_meta566)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result562.Failure != nil:
-		return _result562.Failure
+	case _result567.Failure != nil:
+		return _result567.Failure
 	}
 
 	return nil
@@ -53077,18 +53295,18 @@ func (p *FolderClient) Withdraw(ctx context.Context) (_err error) {
 // Parameters:
 //   - Contents
 func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) {
-	var _args563 FolderStowArgs
-	_args563.Contents = contents
-	var _result565 FolderStowResult
-	var _meta564 thrift.ResponseMeta
-	_meta564, _err = p.Client_().Call(ctx, "stow", &_args563, &_result565)
-	p.SetLastResponseMeta_(_meta564)
+	var _args568 FolderStowArgs
+	_args568.Contents = contents
+	var _result570 FolderStowResult
+	var _meta569 thrift.ResponseMeta
+	_meta569, _err = p.Client_().Call(ctx, "stow", &_args568, &_result570)
+	p.SetLastResponseMeta_(_meta569)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result565.Failure != nil:
-		return _result565.Failure
+	case _result570.Failure != nil:
+		return _result570.Failure
 	}
 
 	return nil
@@ -53096,17 +53314,17 @@ func (p *FolderClient) Stow(ctx context.Context, contents []*Part) (_err error) 
 
 // Reads sync/ordering.toml again, which says for which names the shim is to call Devices.order.
 func (p *FolderClient) FollowOrdering(ctx context.Context) (_err error) {
-	var _args566 FolderFollowOrderingArgs
-	var _result568 FolderFollowOrderingResult
-	var _meta567 thrift.ResponseMeta
-	_meta567, _err = p.Client_().Call(ctx, "followOrdering", &_args566, &_result568)
-	p.SetLastResponseMeta_(_meta567)
+	var _args571 FolderFollowOrderingArgs
+	var _result573 FolderFollowOrderingResult
+	var _meta572 thrift.ResponseMeta
+	_meta572, _err = p.Client_().Call(ctx, "followOrdering", &_args571, &_result573)
+	p.SetLastResponseMeta_(_meta572)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result568.Failure != nil:
-		return _result568.Failure
+	case _result573.Failure != nil:
+		return _result573.Failure
 	}
 
 	return nil
@@ -53132,20 +53350,20 @@ func (p *FolderProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewFolderProcessor(handler Folder) *FolderProcessor {
 
-	self569 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self569.processorMap["hello"] = &folderProcessorHello{handler: handler}
-	self569.processorMap["changes"] = &folderProcessorChanges{handler: handler}
-	self569.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
-	self569.processorMap["look"] = &folderProcessorLook{handler: handler}
-	self569.processorMap["share"] = &folderProcessorShare{handler: handler}
-	self569.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
-	self569.processorMap["stock"] = &folderProcessorStock{handler: handler}
-	self569.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
-	self569.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
-	self569.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
-	self569.processorMap["stow"] = &folderProcessorStow{handler: handler}
-	self569.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
-	return self569
+	self574 := &FolderProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self574.processorMap["hello"] = &folderProcessorHello{handler: handler}
+	self574.processorMap["changes"] = &folderProcessorChanges{handler: handler}
+	self574.processorMap["awaitChanges"] = &folderProcessorAwaitChanges{handler: handler}
+	self574.processorMap["look"] = &folderProcessorLook{handler: handler}
+	self574.processorMap["share"] = &folderProcessorShare{handler: handler}
+	self574.processorMap["arrange"] = &folderProcessorArrange{handler: handler}
+	self574.processorMap["stock"] = &folderProcessorStock{handler: handler}
+	self574.processorMap["readShared"] = &folderProcessorReadShared{handler: handler}
+	self574.processorMap["discard"] = &folderProcessorDiscard{handler: handler}
+	self574.processorMap["withdraw"] = &folderProcessorWithdraw{handler: handler}
+	self574.processorMap["stow"] = &folderProcessorStow{handler: handler}
+	self574.processorMap["followOrdering"] = &folderProcessorFollowOrdering{handler: handler}
+	return self574
 }
 
 func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -53158,12 +53376,12 @@ func (p *FolderProcessor) Process(ctx context.Context, iprot, oprot thrift.TProt
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x570 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x575 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x570.Write(ctx, oprot)
+	x575.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x570
+	return false, x575
 
 }
 
@@ -53172,7 +53390,7 @@ type folderProcessorHello struct {
 }
 
 func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err571 error
+	var _write_err576 error
 	args := FolderHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53222,40 +53440,40 @@ func (p *folderProcessorHello) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc572 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc577 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+				_write_err576 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc572.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+			if err2 := _exc577.Write(ctx, oprot); _write_err576 == nil && err2 != nil {
+				_write_err576 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err576 == nil && err2 != nil {
+				_write_err576 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
-				_write_err571 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err576 == nil && err2 != nil {
+				_write_err576 = thrift.WrapTException(err2)
 			}
-			if _write_err571 != nil {
-				return false, thrift.WrapTException(_write_err571)
+			if _write_err576 != nil {
+				return false, thrift.WrapTException(_write_err576)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+		_write_err576 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err571 == nil && err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err576 == nil && err2 != nil {
+		_write_err576 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err571 == nil && err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err576 == nil && err2 != nil {
+		_write_err576 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err571 == nil && err2 != nil {
-		_write_err571 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err576 == nil && err2 != nil {
+		_write_err576 = thrift.WrapTException(err2)
 	}
-	if _write_err571 != nil {
-		return false, thrift.WrapTException(_write_err571)
+	if _write_err576 != nil {
+		return false, thrift.WrapTException(_write_err576)
 	}
 	return true, err
 }
@@ -53265,7 +53483,7 @@ type folderProcessorChanges struct {
 }
 
 func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err573 error
+	var _write_err578 error
 	args := FolderChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53315,21 +53533,21 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc574 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
+			_exc579 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+				_write_err578 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc574.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := _exc579.Write(ctx, oprot); _write_err578 == nil && err2 != nil {
+				_write_err578 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err578 == nil && err2 != nil {
+				_write_err578 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
-				_write_err573 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err578 == nil && err2 != nil {
+				_write_err578 = thrift.WrapTException(err2)
 			}
-			if _write_err573 != nil {
-				return false, thrift.WrapTException(_write_err573)
+			if _write_err578 != nil {
+				return false, thrift.WrapTException(_write_err578)
 			}
 			return true, err
 		}
@@ -53338,19 +53556,19 @@ func (p *folderProcessorChanges) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changes", thrift.REPLY, seqId); err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+		_write_err578 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err578 == nil && err2 != nil {
+		_write_err578 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err578 == nil && err2 != nil {
+		_write_err578 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err573 == nil && err2 != nil {
-		_write_err573 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err578 == nil && err2 != nil {
+		_write_err578 = thrift.WrapTException(err2)
 	}
-	if _write_err573 != nil {
-		return false, thrift.WrapTException(_write_err573)
+	if _write_err578 != nil {
+		return false, thrift.WrapTException(_write_err578)
 	}
 	return true, err
 }
@@ -53360,7 +53578,7 @@ type folderProcessorAwaitChanges struct {
 }
 
 func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err575 error
+	var _write_err580 error
 	args := FolderAwaitChangesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53410,21 +53628,21 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc576 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
+			_exc581 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing awaitChanges: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+				_write_err580 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc576.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := _exc581.Write(ctx, oprot); _write_err580 == nil && err2 != nil {
+				_write_err580 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err580 == nil && err2 != nil {
+				_write_err580 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
-				_write_err575 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err580 == nil && err2 != nil {
+				_write_err580 = thrift.WrapTException(err2)
 			}
-			if _write_err575 != nil {
-				return false, thrift.WrapTException(_write_err575)
+			if _write_err580 != nil {
+				return false, thrift.WrapTException(_write_err580)
 			}
 			return true, err
 		}
@@ -53433,19 +53651,19 @@ func (p *folderProcessorAwaitChanges) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "awaitChanges", thrift.REPLY, seqId); err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+		_write_err580 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err580 == nil && err2 != nil {
+		_write_err580 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err580 == nil && err2 != nil {
+		_write_err580 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err575 == nil && err2 != nil {
-		_write_err575 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err580 == nil && err2 != nil {
+		_write_err580 = thrift.WrapTException(err2)
 	}
-	if _write_err575 != nil {
-		return false, thrift.WrapTException(_write_err575)
+	if _write_err580 != nil {
+		return false, thrift.WrapTException(_write_err580)
 	}
 	return true, err
 }
@@ -53455,7 +53673,7 @@ type folderProcessorLook struct {
 }
 
 func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err577 error
+	var _write_err582 error
 	args := FolderLookArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53505,21 +53723,21 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc578 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
+			_exc583 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing look: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+				_write_err582 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc578.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := _exc583.Write(ctx, oprot); _write_err582 == nil && err2 != nil {
+				_write_err582 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err582 == nil && err2 != nil {
+				_write_err582 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
-				_write_err577 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err582 == nil && err2 != nil {
+				_write_err582 = thrift.WrapTException(err2)
 			}
-			if _write_err577 != nil {
-				return false, thrift.WrapTException(_write_err577)
+			if _write_err582 != nil {
+				return false, thrift.WrapTException(_write_err582)
 			}
 			return true, err
 		}
@@ -53528,19 +53746,19 @@ func (p *folderProcessorLook) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "look", thrift.REPLY, seqId); err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+		_write_err582 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err582 == nil && err2 != nil {
+		_write_err582 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err582 == nil && err2 != nil {
+		_write_err582 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err577 == nil && err2 != nil {
-		_write_err577 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err582 == nil && err2 != nil {
+		_write_err582 = thrift.WrapTException(err2)
 	}
-	if _write_err577 != nil {
-		return false, thrift.WrapTException(_write_err577)
+	if _write_err582 != nil {
+		return false, thrift.WrapTException(_write_err582)
 	}
 	return true, err
 }
@@ -53550,7 +53768,7 @@ type folderProcessorShare struct {
 }
 
 func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err579 error
+	var _write_err584 error
 	args := FolderShareArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53600,21 +53818,21 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc580 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
+			_exc585 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing share: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+				_write_err584 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc580.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := _exc585.Write(ctx, oprot); _write_err584 == nil && err2 != nil {
+				_write_err584 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err584 == nil && err2 != nil {
+				_write_err584 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
-				_write_err579 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err584 == nil && err2 != nil {
+				_write_err584 = thrift.WrapTException(err2)
 			}
-			if _write_err579 != nil {
-				return false, thrift.WrapTException(_write_err579)
+			if _write_err584 != nil {
+				return false, thrift.WrapTException(_write_err584)
 			}
 			return true, err
 		}
@@ -53623,19 +53841,19 @@ func (p *folderProcessorShare) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "share", thrift.REPLY, seqId); err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+		_write_err584 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err584 == nil && err2 != nil {
+		_write_err584 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err584 == nil && err2 != nil {
+		_write_err584 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err579 == nil && err2 != nil {
-		_write_err579 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err584 == nil && err2 != nil {
+		_write_err584 = thrift.WrapTException(err2)
 	}
-	if _write_err579 != nil {
-		return false, thrift.WrapTException(_write_err579)
+	if _write_err584 != nil {
+		return false, thrift.WrapTException(_write_err584)
 	}
 	return true, err
 }
@@ -53645,7 +53863,7 @@ type folderProcessorArrange struct {
 }
 
 func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err581 error
+	var _write_err586 error
 	args := FolderArrangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53695,21 +53913,21 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc582 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
+			_exc587 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing arrange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+				_write_err586 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc582.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := _exc587.Write(ctx, oprot); _write_err586 == nil && err2 != nil {
+				_write_err586 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err586 == nil && err2 != nil {
+				_write_err586 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
-				_write_err581 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err586 == nil && err2 != nil {
+				_write_err586 = thrift.WrapTException(err2)
 			}
-			if _write_err581 != nil {
-				return false, thrift.WrapTException(_write_err581)
+			if _write_err586 != nil {
+				return false, thrift.WrapTException(_write_err586)
 			}
 			return true, err
 		}
@@ -53718,19 +53936,19 @@ func (p *folderProcessorArrange) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "arrange", thrift.REPLY, seqId); err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+		_write_err586 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err586 == nil && err2 != nil {
+		_write_err586 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err586 == nil && err2 != nil {
+		_write_err586 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err581 == nil && err2 != nil {
-		_write_err581 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err586 == nil && err2 != nil {
+		_write_err586 = thrift.WrapTException(err2)
 	}
-	if _write_err581 != nil {
-		return false, thrift.WrapTException(_write_err581)
+	if _write_err586 != nil {
+		return false, thrift.WrapTException(_write_err586)
 	}
 	return true, err
 }
@@ -53740,7 +53958,7 @@ type folderProcessorStock struct {
 }
 
 func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err583 error
+	var _write_err588 error
 	args := FolderStockArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53790,21 +54008,21 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc584 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
+			_exc589 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stock: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+				_write_err588 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc584.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := _exc589.Write(ctx, oprot); _write_err588 == nil && err2 != nil {
+				_write_err588 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err588 == nil && err2 != nil {
+				_write_err588 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
-				_write_err583 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err588 == nil && err2 != nil {
+				_write_err588 = thrift.WrapTException(err2)
 			}
-			if _write_err583 != nil {
-				return false, thrift.WrapTException(_write_err583)
+			if _write_err588 != nil {
+				return false, thrift.WrapTException(_write_err588)
 			}
 			return true, err
 		}
@@ -53813,19 +54031,19 @@ func (p *folderProcessorStock) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stock", thrift.REPLY, seqId); err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+		_write_err588 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err588 == nil && err2 != nil {
+		_write_err588 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err588 == nil && err2 != nil {
+		_write_err588 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err583 == nil && err2 != nil {
-		_write_err583 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err588 == nil && err2 != nil {
+		_write_err588 = thrift.WrapTException(err2)
 	}
-	if _write_err583 != nil {
-		return false, thrift.WrapTException(_write_err583)
+	if _write_err588 != nil {
+		return false, thrift.WrapTException(_write_err588)
 	}
 	return true, err
 }
@@ -53835,7 +54053,7 @@ type folderProcessorReadShared struct {
 }
 
 func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err585 error
+	var _write_err590 error
 	args := FolderReadSharedArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53885,21 +54103,21 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc586 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
+			_exc591 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readShared: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+				_write_err590 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc586.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := _exc591.Write(ctx, oprot); _write_err590 == nil && err2 != nil {
+				_write_err590 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err590 == nil && err2 != nil {
+				_write_err590 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
-				_write_err585 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err590 == nil && err2 != nil {
+				_write_err590 = thrift.WrapTException(err2)
 			}
-			if _write_err585 != nil {
-				return false, thrift.WrapTException(_write_err585)
+			if _write_err590 != nil {
+				return false, thrift.WrapTException(_write_err590)
 			}
 			return true, err
 		}
@@ -53908,19 +54126,19 @@ func (p *folderProcessorReadShared) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readShared", thrift.REPLY, seqId); err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+		_write_err590 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err590 == nil && err2 != nil {
+		_write_err590 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err590 == nil && err2 != nil {
+		_write_err590 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err585 == nil && err2 != nil {
-		_write_err585 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err590 == nil && err2 != nil {
+		_write_err590 = thrift.WrapTException(err2)
 	}
-	if _write_err585 != nil {
-		return false, thrift.WrapTException(_write_err585)
+	if _write_err590 != nil {
+		return false, thrift.WrapTException(_write_err590)
 	}
 	return true, err
 }
@@ -53930,7 +54148,7 @@ type folderProcessorDiscard struct {
 }
 
 func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err587 error
+	var _write_err592 error
 	args := FolderDiscardArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53980,40 +54198,40 @@ func (p *folderProcessorDiscard) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc588 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
+			_exc593 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing discard: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+				_write_err592 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc588.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := _exc593.Write(ctx, oprot); _write_err592 == nil && err2 != nil {
+				_write_err592 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err592 == nil && err2 != nil {
+				_write_err592 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
-				_write_err587 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err592 == nil && err2 != nil {
+				_write_err592 = thrift.WrapTException(err2)
 			}
-			if _write_err587 != nil {
-				return false, thrift.WrapTException(_write_err587)
+			if _write_err592 != nil {
+				return false, thrift.WrapTException(_write_err592)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "discard", thrift.REPLY, seqId); err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+		_write_err592 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err592 == nil && err2 != nil {
+		_write_err592 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err592 == nil && err2 != nil {
+		_write_err592 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err587 == nil && err2 != nil {
-		_write_err587 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err592 == nil && err2 != nil {
+		_write_err592 = thrift.WrapTException(err2)
 	}
-	if _write_err587 != nil {
-		return false, thrift.WrapTException(_write_err587)
+	if _write_err592 != nil {
+		return false, thrift.WrapTException(_write_err592)
 	}
 	return true, err
 }
@@ -54023,7 +54241,7 @@ type folderProcessorWithdraw struct {
 }
 
 func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err589 error
+	var _write_err594 error
 	args := FolderWithdrawArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -54073,40 +54291,40 @@ func (p *folderProcessorWithdraw) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc590 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
+			_exc595 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing withdraw: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+				_write_err594 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc590.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+			if err2 := _exc595.Write(ctx, oprot); _write_err594 == nil && err2 != nil {
+				_write_err594 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err594 == nil && err2 != nil {
+				_write_err594 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
-				_write_err589 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err594 == nil && err2 != nil {
+				_write_err594 = thrift.WrapTException(err2)
 			}
-			if _write_err589 != nil {
-				return false, thrift.WrapTException(_write_err589)
+			if _write_err594 != nil {
+				return false, thrift.WrapTException(_write_err594)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "withdraw", thrift.REPLY, seqId); err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+		_write_err594 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err589 == nil && err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err594 == nil && err2 != nil {
+		_write_err594 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err589 == nil && err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err594 == nil && err2 != nil {
+		_write_err594 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err589 == nil && err2 != nil {
-		_write_err589 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err594 == nil && err2 != nil {
+		_write_err594 = thrift.WrapTException(err2)
 	}
-	if _write_err589 != nil {
-		return false, thrift.WrapTException(_write_err589)
+	if _write_err594 != nil {
+		return false, thrift.WrapTException(_write_err594)
 	}
 	return true, err
 }
@@ -54116,7 +54334,7 @@ type folderProcessorStow struct {
 }
 
 func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err591 error
+	var _write_err596 error
 	args := FolderStowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -54166,40 +54384,40 @@ func (p *folderProcessorStow) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc592 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
+			_exc597 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+				_write_err596 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc592.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+			if err2 := _exc597.Write(ctx, oprot); _write_err596 == nil && err2 != nil {
+				_write_err596 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err596 == nil && err2 != nil {
+				_write_err596 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
-				_write_err591 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err596 == nil && err2 != nil {
+				_write_err596 = thrift.WrapTException(err2)
 			}
-			if _write_err591 != nil {
-				return false, thrift.WrapTException(_write_err591)
+			if _write_err596 != nil {
+				return false, thrift.WrapTException(_write_err596)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stow", thrift.REPLY, seqId); err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+		_write_err596 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err591 == nil && err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err596 == nil && err2 != nil {
+		_write_err596 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err591 == nil && err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err596 == nil && err2 != nil {
+		_write_err596 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err591 == nil && err2 != nil {
-		_write_err591 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err596 == nil && err2 != nil {
+		_write_err596 = thrift.WrapTException(err2)
 	}
-	if _write_err591 != nil {
-		return false, thrift.WrapTException(_write_err591)
+	if _write_err596 != nil {
+		return false, thrift.WrapTException(_write_err596)
 	}
 	return true, err
 }
@@ -54209,7 +54427,7 @@ type folderProcessorFollowOrdering struct {
 }
 
 func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err593 error
+	var _write_err598 error
 	args := FolderFollowOrderingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -54259,40 +54477,40 @@ func (p *folderProcessorFollowOrdering) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc594 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
+			_exc599 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing followOrdering: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+				_write_err598 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc594.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+			if err2 := _exc599.Write(ctx, oprot); _write_err598 == nil && err2 != nil {
+				_write_err598 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err598 == nil && err2 != nil {
+				_write_err598 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
-				_write_err593 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err598 == nil && err2 != nil {
+				_write_err598 = thrift.WrapTException(err2)
 			}
-			if _write_err593 != nil {
-				return false, thrift.WrapTException(_write_err593)
+			if _write_err598 != nil {
+				return false, thrift.WrapTException(_write_err598)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "followOrdering", thrift.REPLY, seqId); err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+		_write_err598 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err593 == nil && err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err598 == nil && err2 != nil {
+		_write_err598 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err593 == nil && err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err598 == nil && err2 != nil {
+		_write_err598 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err593 == nil && err2 != nil {
-		_write_err593 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err598 == nil && err2 != nil {
+		_write_err598 = thrift.WrapTException(err2)
 	}
-	if _write_err593 != nil {
-		return false, thrift.WrapTException(_write_err593)
+	if _write_err598 != nil {
+		return false, thrift.WrapTException(_write_err598)
 	}
 	return true, err
 }
@@ -55042,11 +55260,11 @@ func (p *FolderLookArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem595 := &Node{}
-		if err := _elem595.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem595), err)
+		_elem600 := &Node{}
+		if err := _elem600.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem600), err)
 		}
-		p.Nodes = append(p.Nodes, _elem595)
+		p.Nodes = append(p.Nodes, _elem600)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55191,11 +55409,11 @@ func (p *FolderLookResult) ReadField0(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*Node, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem596 := &Node{}
-		if err := _elem596.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem596), err)
+		_elem601 := &Node{}
+		if err := _elem601.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem601), err)
 		}
-		p.Success = append(p.Success, _elem596)
+		p.Success = append(p.Success, _elem601)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55337,11 +55555,11 @@ func (p *FolderShareArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Node, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem597 := &Node{}
-		if err := _elem597.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem597), err)
+		_elem602 := &Node{}
+		if err := _elem602.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem602), err)
 		}
-		p.Nodes = append(p.Nodes, _elem597)
+		p.Nodes = append(p.Nodes, _elem602)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55486,11 +55704,11 @@ func (p *FolderShareResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Refusal, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem598 := &Refusal{}
-		if err := _elem598.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem598), err)
+		_elem603 := &Refusal{}
+		if err := _elem603.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem603), err)
 		}
-		p.Success = append(p.Success, _elem598)
+		p.Success = append(p.Success, _elem603)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55632,11 +55850,11 @@ func (p *FolderArrangeArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Arrangement, 0, size)
 	p.Steps = tSlice
 	for i := 0; i < size; i++ {
-		_elem599 := &Arrangement{}
-		if err := _elem599.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem599), err)
+		_elem604 := &Arrangement{}
+		if err := _elem604.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem604), err)
 		}
-		p.Steps = append(p.Steps, _elem599)
+		p.Steps = append(p.Steps, _elem604)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55781,11 +55999,11 @@ func (p *FolderArrangeResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]*Arranged, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem600 := &Arranged{}
-		if err := _elem600.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem600), err)
+		_elem605 := &Arranged{}
+		if err := _elem605.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem605), err)
 		}
-		p.Success = append(p.Success, _elem600)
+		p.Success = append(p.Success, _elem605)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -55927,11 +56145,11 @@ func (p *FolderStockArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem601 := &Part{}
-		if err := _elem601.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem601), err)
+		_elem606 := &Part{}
+		if err := _elem606.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem606), err)
 		}
-		p.Contents = append(p.Contents, _elem601)
+		p.Contents = append(p.Contents, _elem606)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56076,14 +56294,14 @@ func (p *FolderStockResult) ReadField0(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]Stock, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem602 Stock
+		var _elem607 Stock
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
 			temp := Stock(v)
-			_elem602 = temp
+			_elem607 = temp
 		}
-		p.Success = append(p.Success, _elem602)
+		p.Success = append(p.Success, _elem607)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56225,11 +56443,11 @@ func (p *FolderReadSharedArgs) ReadField1(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Range, 0, size)
 	p.Ranges = tSlice
 	for i := 0; i < size; i++ {
-		_elem603 := &Range{}
-		if err := _elem603.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem603), err)
+		_elem608 := &Range{}
+		if err := _elem608.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem608), err)
 		}
-		p.Ranges = append(p.Ranges, _elem603)
+		p.Ranges = append(p.Ranges, _elem608)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56374,11 +56592,11 @@ func (p *FolderReadSharedResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]*Span, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem604 := &Span{}
-		if err := _elem604.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem604), err)
+		_elem609 := &Span{}
+		if err := _elem609.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem609), err)
 		}
-		p.Success = append(p.Success, _elem604)
+		p.Success = append(p.Success, _elem609)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56536,11 +56754,11 @@ func (p *FolderDiscardArgs) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Unneeded = tSlice
 	for i := 0; i < size; i++ {
-		_elem605 := &Part{}
-		if err := _elem605.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem605), err)
+		_elem610 := &Part{}
+		if err := _elem610.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem610), err)
 		}
-		p.Unneeded = append(p.Unneeded, _elem605)
+		p.Unneeded = append(p.Unneeded, _elem610)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56556,11 +56774,11 @@ func (p *FolderDiscardArgs) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*Part, 0, size)
 	p.Needed = tSlice
 	for i := 0; i < size; i++ {
-		_elem606 := &Part{}
-		if err := _elem606.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem606), err)
+		_elem611 := &Part{}
+		if err := _elem611.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem611), err)
 		}
-		p.Needed = append(p.Needed, _elem606)
+		p.Needed = append(p.Needed, _elem611)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -56971,11 +57189,11 @@ func (p *FolderStowArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Part, 0, size)
 	p.Contents = tSlice
 	for i := 0; i < size; i++ {
-		_elem607 := &Part{}
-		if err := _elem607.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem607), err)
+		_elem612 := &Part{}
+		if err := _elem612.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem612), err)
 		}
-		p.Contents = append(p.Contents, _elem607)
+		p.Contents = append(p.Contents, _elem612)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -57466,18 +57684,18 @@ func (p *DevicesClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Version
 func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
-	var _args608 DevicesHelloArgs
-	_args608.Version = version
-	var _result610 DevicesHelloResult
-	var _meta609 thrift.ResponseMeta
-	_meta609, _err = p.Client_().Call(ctx, "hello", &_args608, &_result610)
-	p.SetLastResponseMeta_(_meta609)
+	var _args613 DevicesHelloArgs
+	_args613.Version = version
+	var _result615 DevicesHelloResult
+	var _meta614 thrift.ResponseMeta
+	_meta614, _err = p.Client_().Call(ctx, "hello", &_args613, &_result615)
+	p.SetLastResponseMeta_(_meta614)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result610.Failure != nil:
-		return _result610.Failure
+	case _result615.Failure != nil:
+		return _result615.Failure
 	}
 
 	return nil
@@ -57489,19 +57707,19 @@ func (p *DevicesClient) Hello(ctx context.Context, version int32) (_err error) {
 //   - Settings
 //   - Attributes
 func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, attributes []string) (_err error) {
-	var _args611 DevicesStartArgs
-	_args611.Settings = settings
-	_args611.Attributes = attributes
-	var _result613 DevicesStartResult
-	var _meta612 thrift.ResponseMeta
-	_meta612, _err = p.Client_().Call(ctx, "start", &_args611, &_result613)
-	p.SetLastResponseMeta_(_meta612)
+	var _args616 DevicesStartArgs
+	_args616.Settings = settings
+	_args616.Attributes = attributes
+	var _result618 DevicesStartResult
+	var _meta617 thrift.ResponseMeta
+	_meta617, _err = p.Client_().Call(ctx, "start", &_args616, &_result618)
+	p.SetLastResponseMeta_(_meta617)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result613.Failure != nil:
-		return _result613.Failure
+	case _result618.Failure != nil:
+		return _result618.Failure
 	}
 
 	return nil
@@ -57512,60 +57730,60 @@ func (p *DevicesClient) Start(ctx context.Context, settings map[string]string, a
 //   - Seconds
 //   - ReadOnly
 func (p *DevicesClient) Invite(ctx context.Context, storageOnly bool, seconds int64, readOnly bool) (_r string, _err error) {
-	var _args614 DevicesInviteArgs
-	_args614.StorageOnly = storageOnly
-	_args614.Seconds = seconds
-	_args614.ReadOnly = readOnly
-	var _result616 DevicesInviteResult
-	var _meta615 thrift.ResponseMeta
-	_meta615, _err = p.Client_().Call(ctx, "invite", &_args614, &_result616)
-	p.SetLastResponseMeta_(_meta615)
+	var _args619 DevicesInviteArgs
+	_args619.StorageOnly = storageOnly
+	_args619.Seconds = seconds
+	_args619.ReadOnly = readOnly
+	var _result621 DevicesInviteResult
+	var _meta620 thrift.ResponseMeta
+	_meta620, _err = p.Client_().Call(ctx, "invite", &_args619, &_result621)
+	p.SetLastResponseMeta_(_meta620)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result616.Failure != nil:
-		return _r, _result616.Failure
+	case _result621.Failure != nil:
+		return _r, _result621.Failure
 	}
 
-	return _result616.GetSuccess(), nil
+	return _result621.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Token
 func (p *DevicesClient) Join(ctx context.Context, token string) (_err error) {
-	var _args617 DevicesJoinArgs
-	_args617.Token = token
-	var _result619 DevicesJoinResult
-	var _meta618 thrift.ResponseMeta
-	_meta618, _err = p.Client_().Call(ctx, "join", &_args617, &_result619)
-	p.SetLastResponseMeta_(_meta618)
+	var _args622 DevicesJoinArgs
+	_args622.Token = token
+	var _result624 DevicesJoinResult
+	var _meta623 thrift.ResponseMeta
+	_meta623, _err = p.Client_().Call(ctx, "join", &_args622, &_result624)
+	p.SetLastResponseMeta_(_meta623)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result619.Failure != nil:
-		return _result619.Failure
+	case _result624.Failure != nil:
+		return _result624.Failure
 	}
 
 	return nil
 }
 
 func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) {
-	var _args620 DevicesDevicesArgs
-	var _result622 DevicesDevicesResult
-	var _meta621 thrift.ResponseMeta
-	_meta621, _err = p.Client_().Call(ctx, "devices", &_args620, &_result622)
-	p.SetLastResponseMeta_(_meta621)
+	var _args625 DevicesDevicesArgs
+	var _result627 DevicesDevicesResult
+	var _meta626 thrift.ResponseMeta
+	_meta626, _err = p.Client_().Call(ctx, "devices", &_args625, &_result627)
+	p.SetLastResponseMeta_(_meta626)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result622.Failure != nil:
-		return _r, _result622.Failure
+	case _result627.Failure != nil:
+		return _r, _result627.Failure
 	}
 
-	return _result622.GetSuccess(), nil
+	return _result627.GetSuccess(), nil
 }
 
 // Without a name it is this device. force goes ahead although data may be lost. It returns what the user should know.
@@ -57576,24 +57794,24 @@ func (p *DevicesClient) Devices(ctx context.Context) (_r []*Device, _err error) 
 //   - Release
 //   - Force
 func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, release bool, force bool) (_r []string, _err error) {
-	var _args623 DevicesRemoveArgs
-	_args623.Name = name
-	_args623.Lost = lost
-	_args623.Release = release
-	_args623.Force = force
-	var _result625 DevicesRemoveResult
-	var _meta624 thrift.ResponseMeta
-	_meta624, _err = p.Client_().Call(ctx, "remove", &_args623, &_result625)
-	p.SetLastResponseMeta_(_meta624)
+	var _args628 DevicesRemoveArgs
+	_args628.Name = name
+	_args628.Lost = lost
+	_args628.Release = release
+	_args628.Force = force
+	var _result630 DevicesRemoveResult
+	var _meta629 thrift.ResponseMeta
+	_meta629, _err = p.Client_().Call(ctx, "remove", &_args628, &_result630)
+	p.SetLastResponseMeta_(_meta629)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result625.Failure != nil:
-		return _r, _result625.Failure
+	case _result630.Failure != nil:
+		return _r, _result630.Failure
 	}
 
-	return _result625.GetSuccess(), nil
+	return _result630.GetSuccess(), nil
 }
 
 // settings are keys of [backup].
@@ -57601,18 +57819,18 @@ func (p *DevicesClient) Remove(ctx context.Context, name string, lost bool, rele
 // Parameters:
 //   - Settings
 func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]string) (_err error) {
-	var _args626 DevicesStartBackupArgs
-	_args626.Settings = settings
-	var _result628 DevicesStartBackupResult
-	var _meta627 thrift.ResponseMeta
-	_meta627, _err = p.Client_().Call(ctx, "startBackup", &_args626, &_result628)
-	p.SetLastResponseMeta_(_meta627)
+	var _args631 DevicesStartBackupArgs
+	_args631.Settings = settings
+	var _result633 DevicesStartBackupResult
+	var _meta632 thrift.ResponseMeta
+	_meta632, _err = p.Client_().Call(ctx, "startBackup", &_args631, &_result633)
+	p.SetLastResponseMeta_(_meta632)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result628.Failure != nil:
-		return _result628.Failure
+	case _result633.Failure != nil:
+		return _result633.Failure
 	}
 
 	return nil
@@ -57621,18 +57839,18 @@ func (p *DevicesClient) StartBackup(ctx context.Context, settings map[string]str
 // Parameters:
 //   - Erase
 func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error) {
-	var _args629 DevicesStopBackupArgs
-	_args629.Erase = erase
-	var _result631 DevicesStopBackupResult
-	var _meta630 thrift.ResponseMeta
-	_meta630, _err = p.Client_().Call(ctx, "stopBackup", &_args629, &_result631)
-	p.SetLastResponseMeta_(_meta630)
+	var _args634 DevicesStopBackupArgs
+	_args634.Erase = erase
+	var _result636 DevicesStopBackupResult
+	var _meta635 thrift.ResponseMeta
+	_meta635, _err = p.Client_().Call(ctx, "stopBackup", &_args634, &_result636)
+	p.SetLastResponseMeta_(_meta635)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result631.Failure != nil:
-		return _result631.Failure
+	case _result636.Failure != nil:
+		return _result636.Failure
 	}
 
 	return nil
@@ -57644,23 +57862,23 @@ func (p *DevicesClient) StopBackup(ctx context.Context, erase bool) (_err error)
 //   - Now
 //   - Replace
 func (p *DevicesClient) Backup(ctx context.Context, now bool, replace bool) (_r *BackupStatus, _err error) {
-	var _args632 DevicesBackupArgs
-	_args632.Now = now
-	_args632.Replace = replace
-	var _result634 DevicesBackupResult
-	var _meta633 thrift.ResponseMeta
-	_meta633, _err = p.Client_().Call(ctx, "backup", &_args632, &_result634)
-	p.SetLastResponseMeta_(_meta633)
+	var _args637 DevicesBackupArgs
+	_args637.Now = now
+	_args637.Replace = replace
+	var _result639 DevicesBackupResult
+	var _meta638 thrift.ResponseMeta
+	_meta638, _err = p.Client_().Call(ctx, "backup", &_args637, &_result639)
+	p.SetLastResponseMeta_(_meta638)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result634.Failure != nil:
-		return _r, _result634.Failure
+	case _result639.Failure != nil:
+		return _r, _result639.Failure
 	}
 
-	if _ret635 := _result634.GetSuccess(); _ret635 != nil {
-		return _ret635, nil
+	if _ret640 := _result639.GetSuccess(); _ret640 != nil {
+		return _ret640, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -57671,23 +57889,23 @@ func (p *DevicesClient) Backup(ctx context.Context, now bool, replace bool) (_r 
 //   - Device
 //   - Key
 func (p *DevicesClient) Recover(ctx context.Context, device string, key string) (_r *Recovery, _err error) {
-	var _args636 DevicesRecoverArgs
-	_args636.Device = device
-	_args636.Key = key
-	var _result638 DevicesRecoverResult
-	var _meta637 thrift.ResponseMeta
-	_meta637, _err = p.Client_().Call(ctx, "recover", &_args636, &_result638)
-	p.SetLastResponseMeta_(_meta637)
+	var _args641 DevicesRecoverArgs
+	_args641.Device = device
+	_args641.Key = key
+	var _result643 DevicesRecoverResult
+	var _meta642 thrift.ResponseMeta
+	_meta642, _err = p.Client_().Call(ctx, "recover", &_args641, &_result643)
+	p.SetLastResponseMeta_(_meta642)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result638.Failure != nil:
-		return _r, _result638.Failure
+	case _result643.Failure != nil:
+		return _r, _result643.Failure
 	}
 
-	if _ret639 := _result638.GetSuccess(); _ret639 != nil {
-		return _ret639, nil
+	if _ret644 := _result643.GetSuccess(); _ret644 != nil {
+		return _ret644, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "recover failed: unknown result")
 }
@@ -57699,20 +57917,20 @@ func (p *DevicesClient) Recover(ctx context.Context, device string, key string) 
 //   - SetIgnore
 //   - Ignore
 func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore bool, ignore []string) (_err error) {
-	var _args640 DevicesStartSyncArgs
-	_args640.Filter = filter
-	_args640.SetIgnore = setIgnore
-	_args640.Ignore = ignore
-	var _result642 DevicesStartSyncResult
-	var _meta641 thrift.ResponseMeta
-	_meta641, _err = p.Client_().Call(ctx, "startSync", &_args640, &_result642)
-	p.SetLastResponseMeta_(_meta641)
+	var _args645 DevicesStartSyncArgs
+	_args645.Filter = filter
+	_args645.SetIgnore = setIgnore
+	_args645.Ignore = ignore
+	var _result647 DevicesStartSyncResult
+	var _meta646 thrift.ResponseMeta
+	_meta646, _err = p.Client_().Call(ctx, "startSync", &_args645, &_result647)
+	p.SetLastResponseMeta_(_meta646)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result642.Failure != nil:
-		return _result642.Failure
+	case _result647.Failure != nil:
+		return _result647.Failure
 	}
 
 	return nil
@@ -57723,18 +57941,18 @@ func (p *DevicesClient) StartSync(ctx context.Context, filter string, setIgnore 
 // Parameters:
 //   - Force
 func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
-	var _args643 DevicesStopSyncArgs
-	_args643.Force = force
-	var _result645 DevicesStopSyncResult
-	var _meta644 thrift.ResponseMeta
-	_meta644, _err = p.Client_().Call(ctx, "stopSync", &_args643, &_result645)
-	p.SetLastResponseMeta_(_meta644)
+	var _args648 DevicesStopSyncArgs
+	_args648.Force = force
+	var _result650 DevicesStopSyncResult
+	var _meta649 thrift.ResponseMeta
+	_meta649, _err = p.Client_().Call(ctx, "stopSync", &_args648, &_result650)
+	p.SetLastResponseMeta_(_meta649)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result645.Failure != nil:
-		return _result645.Failure
+	case _result650.Failure != nil:
+		return _result650.Failure
 	}
 
 	return nil
@@ -57745,22 +57963,22 @@ func (p *DevicesClient) StopSync(ctx context.Context, force bool) (_err error) {
 // Parameters:
 //   - Now
 func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _err error) {
-	var _args646 DevicesSyncArgs
-	_args646.Now = now
-	var _result648 DevicesSyncResult
-	var _meta647 thrift.ResponseMeta
-	_meta647, _err = p.Client_().Call(ctx, "sync", &_args646, &_result648)
-	p.SetLastResponseMeta_(_meta647)
+	var _args651 DevicesSyncArgs
+	_args651.Now = now
+	var _result653 DevicesSyncResult
+	var _meta652 thrift.ResponseMeta
+	_meta652, _err = p.Client_().Call(ctx, "sync", &_args651, &_result653)
+	p.SetLastResponseMeta_(_meta652)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result648.Failure != nil:
-		return _r, _result648.Failure
+	case _result653.Failure != nil:
+		return _r, _result653.Failure
 	}
 
-	if _ret649 := _result648.GetSuccess(); _ret649 != nil {
-		return _ret649, nil
+	if _ret654 := _result653.GetSuccess(); _ret654 != nil {
+		return _ret654, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "sync failed: unknown result")
 }
@@ -57771,22 +57989,22 @@ func (p *DevicesClient) Sync(ctx context.Context, now bool) (_r *SyncStatus, _er
 //   - Name
 //   - After
 func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r []*Trashed, _err error) {
-	var _args650 DevicesTrashArgs
-	_args650.Name = name
-	_args650.After = after
-	var _result652 DevicesTrashResult
-	var _meta651 thrift.ResponseMeta
-	_meta651, _err = p.Client_().Call(ctx, "trash", &_args650, &_result652)
-	p.SetLastResponseMeta_(_meta651)
+	var _args655 DevicesTrashArgs
+	_args655.Name = name
+	_args655.After = after
+	var _result657 DevicesTrashResult
+	var _meta656 thrift.ResponseMeta
+	_meta656, _err = p.Client_().Call(ctx, "trash", &_args655, &_result657)
+	p.SetLastResponseMeta_(_meta656)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result652.Failure != nil:
-		return _r, _result652.Failure
+	case _result657.Failure != nil:
+		return _r, _result657.Failure
 	}
 
-	return _result652.GetSuccess(), nil
+	return _result657.GetSuccess(), nil
 }
 
 // Brings back the entry with that id, or with 0 the last of the name, or else of each vacant name below it. It returns how many.
@@ -57795,42 +58013,42 @@ func (p *DevicesClient) Trash(ctx context.Context, name []byte, after int64) (_r
 //   - Name
 //   - ID
 func (p *DevicesClient) Untrash(ctx context.Context, name []byte, id int64) (_r int64, _err error) {
-	var _args653 DevicesUntrashArgs
-	_args653.Name = name
-	_args653.ID = id
-	var _result655 DevicesUntrashResult
-	var _meta654 thrift.ResponseMeta
-	_meta654, _err = p.Client_().Call(ctx, "untrash", &_args653, &_result655)
-	p.SetLastResponseMeta_(_meta654)
+	var _args658 DevicesUntrashArgs
+	_args658.Name = name
+	_args658.ID = id
+	var _result660 DevicesUntrashResult
+	var _meta659 thrift.ResponseMeta
+	_meta659, _err = p.Client_().Call(ctx, "untrash", &_args658, &_result660)
+	p.SetLastResponseMeta_(_meta659)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result655.Failure != nil:
-		return _r, _result655.Failure
+	case _result660.Failure != nil:
+		return _r, _result660.Failure
 	}
 
-	return _result655.GetSuccess(), nil
+	return _result660.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, _err error) {
-	var _args656 DevicesEmptyTrashArgs
-	_args656.Name = name
-	var _result658 DevicesEmptyTrashResult
-	var _meta657 thrift.ResponseMeta
-	_meta657, _err = p.Client_().Call(ctx, "emptyTrash", &_args656, &_result658)
-	p.SetLastResponseMeta_(_meta657)
+	var _args661 DevicesEmptyTrashArgs
+	_args661.Name = name
+	var _result663 DevicesEmptyTrashResult
+	var _meta662 thrift.ResponseMeta
+	_meta662, _err = p.Client_().Call(ctx, "emptyTrash", &_args661, &_result663)
+	p.SetLastResponseMeta_(_meta662)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result658.Failure != nil:
-		return _r, _result658.Failure
+	case _result663.Failure != nil:
+		return _r, _result663.Failure
 	}
 
-	return _result658.GetSuccess(), nil
+	return _result663.GetSuccess(), nil
 }
 
 // These two give the JSON of policy status: for the text of the file at path, and for the policies in force.
@@ -57839,39 +58057,39 @@ func (p *DevicesClient) EmptyTrash(ctx context.Context, name []byte) (_r int64, 
 //   - Path
 //   - Text
 func (p *DevicesClient) PlanPolicies(ctx context.Context, path string, text string) (_r string, _err error) {
-	var _args659 DevicesPlanPoliciesArgs
-	_args659.Path = path
-	_args659.Text = text
-	var _result661 DevicesPlanPoliciesResult
-	var _meta660 thrift.ResponseMeta
-	_meta660, _err = p.Client_().Call(ctx, "planPolicies", &_args659, &_result661)
-	p.SetLastResponseMeta_(_meta660)
+	var _args664 DevicesPlanPoliciesArgs
+	_args664.Path = path
+	_args664.Text = text
+	var _result666 DevicesPlanPoliciesResult
+	var _meta665 thrift.ResponseMeta
+	_meta665, _err = p.Client_().Call(ctx, "planPolicies", &_args664, &_result666)
+	p.SetLastResponseMeta_(_meta665)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result661.Failure != nil:
-		return _r, _result661.Failure
+	case _result666.Failure != nil:
+		return _r, _result666.Failure
 	}
 
-	return _result661.GetSuccess(), nil
+	return _result666.GetSuccess(), nil
 }
 
 func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error) {
-	var _args662 DevicesPolicyStatusArgs
-	var _result664 DevicesPolicyStatusResult
-	var _meta663 thrift.ResponseMeta
-	_meta663, _err = p.Client_().Call(ctx, "policyStatus", &_args662, &_result664)
-	p.SetLastResponseMeta_(_meta663)
+	var _args667 DevicesPolicyStatusArgs
+	var _result669 DevicesPolicyStatusResult
+	var _meta668 thrift.ResponseMeta
+	_meta668, _err = p.Client_().Call(ctx, "policyStatus", &_args667, &_result669)
+	p.SetLastResponseMeta_(_meta668)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result664.Failure != nil:
-		return _r, _result664.Failure
+	case _result669.Failure != nil:
+		return _r, _result669.Failure
 	}
 
-	return _result664.GetSuccess(), nil
+	return _result669.GetSuccess(), nil
 }
 
 // With newQuorum, files are ordered by a new log, among the replicas that there are now.
@@ -57881,40 +58099,40 @@ func (p *DevicesClient) PolicyStatus(ctx context.Context) (_r string, _err error
 //   - Text
 //   - NewQuorum_
 func (p *DevicesClient) ApplyPolicies(ctx context.Context, path string, text string, newQuorum bool) (_err error) {
-	var _args665 DevicesApplyPoliciesArgs
-	_args665.Path = path
-	_args665.Text = text
-	_args665.NewQuorum_ = newQuorum
-	var _result667 DevicesApplyPoliciesResult
-	var _meta666 thrift.ResponseMeta
-	_meta666, _err = p.Client_().Call(ctx, "applyPolicies", &_args665, &_result667)
-	p.SetLastResponseMeta_(_meta666)
+	var _args670 DevicesApplyPoliciesArgs
+	_args670.Path = path
+	_args670.Text = text
+	_args670.NewQuorum_ = newQuorum
+	var _result672 DevicesApplyPoliciesResult
+	var _meta671 thrift.ResponseMeta
+	_meta671, _err = p.Client_().Call(ctx, "applyPolicies", &_args670, &_result672)
+	p.SetLastResponseMeta_(_meta671)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result667.Failure != nil:
-		return _result667.Failure
+	case _result672.Failure != nil:
+		return _result672.Failure
 	}
 
 	return nil
 }
 
 func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) {
-	var _args668 DevicesPolicyTextArgs
-	var _result670 DevicesPolicyTextResult
-	var _meta669 thrift.ResponseMeta
-	_meta669, _err = p.Client_().Call(ctx, "policyText", &_args668, &_result670)
-	p.SetLastResponseMeta_(_meta669)
+	var _args673 DevicesPolicyTextArgs
+	var _result675 DevicesPolicyTextResult
+	var _meta674 thrift.ResponseMeta
+	_meta674, _err = p.Client_().Call(ctx, "policyText", &_args673, &_result675)
+	p.SetLastResponseMeta_(_meta674)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result670.Failure != nil:
-		return _r, _result670.Failure
+	case _result675.Failure != nil:
+		return _r, _result675.Failure
 	}
 
-	return _result670.GetSuccess(), nil
+	return _result675.GetSuccess(), nil
 }
 
 // settings are keys of [[offer]]. Without any, the offer is taken out.
@@ -57924,20 +58142,20 @@ func (p *DevicesClient) PolicyText(ctx context.Context) (_r string, _err error) 
 //   - Settings
 //   - Environment
 func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[string]string, environment map[string]string) (_err error) {
-	var _args671 DevicesSetOfferArgs
-	_args671.Name = name
-	_args671.Settings = settings
-	_args671.Environment = environment
-	var _result673 DevicesSetOfferResult
-	var _meta672 thrift.ResponseMeta
-	_meta672, _err = p.Client_().Call(ctx, "setOffer", &_args671, &_result673)
-	p.SetLastResponseMeta_(_meta672)
+	var _args676 DevicesSetOfferArgs
+	_args676.Name = name
+	_args676.Settings = settings
+	_args676.Environment = environment
+	var _result678 DevicesSetOfferResult
+	var _meta677 thrift.ResponseMeta
+	_meta677, _err = p.Client_().Call(ctx, "setOffer", &_args676, &_result678)
+	p.SetLastResponseMeta_(_meta677)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result673.Failure != nil:
-		return _result673.Failure
+	case _result678.Failure != nil:
+		return _result678.Failure
 	}
 
 	return nil
@@ -57949,19 +58167,19 @@ func (p *DevicesClient) SetOffer(ctx context.Context, name string, settings map[
 //   - Name
 //   - Moment
 func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (_err error) {
-	var _args674 DevicesOrderArgs
-	_args674.Name = name
-	_args674.Moment = moment
-	var _result676 DevicesOrderResult
-	var _meta675 thrift.ResponseMeta
-	_meta675, _err = p.Client_().Call(ctx, "order", &_args674, &_result676)
-	p.SetLastResponseMeta_(_meta675)
+	var _args679 DevicesOrderArgs
+	_args679.Name = name
+	_args679.Moment = moment
+	var _result681 DevicesOrderResult
+	var _meta680 thrift.ResponseMeta
+	_meta680, _err = p.Client_().Call(ctx, "order", &_args679, &_result681)
+	p.SetLastResponseMeta_(_meta680)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result676.Failure != nil:
-		return _result676.Failure
+	case _result681.Failure != nil:
+		return _result681.Failure
 	}
 
 	return nil
@@ -57972,18 +58190,18 @@ func (p *DevicesClient) Order(ctx context.Context, name []byte, moment Moment) (
 // Parameters:
 //   - Settings
 func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]string) (_err error) {
-	var _args677 DevicesStartCloudletArgs
-	_args677.Settings = settings
-	var _result679 DevicesStartCloudletResult
-	var _meta678 thrift.ResponseMeta
-	_meta678, _err = p.Client_().Call(ctx, "startCloudlet", &_args677, &_result679)
-	p.SetLastResponseMeta_(_meta678)
+	var _args682 DevicesStartCloudletArgs
+	_args682.Settings = settings
+	var _result684 DevicesStartCloudletResult
+	var _meta683 thrift.ResponseMeta
+	_meta683, _err = p.Client_().Call(ctx, "startCloudlet", &_args682, &_result684)
+	p.SetLastResponseMeta_(_meta683)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result679.Failure != nil:
-		return _result679.Failure
+	case _result684.Failure != nil:
+		return _result684.Failure
 	}
 
 	return nil
@@ -57994,18 +58212,18 @@ func (p *DevicesClient) StartCloudlet(ctx context.Context, settings map[string]s
 // Parameters:
 //   - Force
 func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err error) {
-	var _args680 DevicesStopCloudletArgs
-	_args680.Force = force
-	var _result682 DevicesStopCloudletResult
-	var _meta681 thrift.ResponseMeta
-	_meta681, _err = p.Client_().Call(ctx, "stopCloudlet", &_args680, &_result682)
-	p.SetLastResponseMeta_(_meta681)
+	var _args685 DevicesStopCloudletArgs
+	_args685.Force = force
+	var _result687 DevicesStopCloudletResult
+	var _meta686 thrift.ResponseMeta
+	_meta686, _err = p.Client_().Call(ctx, "stopCloudlet", &_args685, &_result687)
+	p.SetLastResponseMeta_(_meta686)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result682.Failure != nil:
-		return _result682.Failure
+	case _result687.Failure != nil:
+		return _result687.Failure
 	}
 
 	return nil
@@ -58016,22 +58234,22 @@ func (p *DevicesClient) StopCloudlet(ctx context.Context, force bool) (_err erro
 // Parameters:
 //   - Now
 func (p *DevicesClient) Cloudlet(ctx context.Context, now bool) (_r *CloudletStatus, _err error) {
-	var _args683 DevicesCloudletArgs
-	_args683.Now = now
-	var _result685 DevicesCloudletResult
-	var _meta684 thrift.ResponseMeta
-	_meta684, _err = p.Client_().Call(ctx, "cloudlet", &_args683, &_result685)
-	p.SetLastResponseMeta_(_meta684)
+	var _args688 DevicesCloudletArgs
+	_args688.Now = now
+	var _result690 DevicesCloudletResult
+	var _meta689 thrift.ResponseMeta
+	_meta689, _err = p.Client_().Call(ctx, "cloudlet", &_args688, &_result690)
+	p.SetLastResponseMeta_(_meta689)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result685.Failure != nil:
-		return _r, _result685.Failure
+	case _result690.Failure != nil:
+		return _r, _result690.Failure
 	}
 
-	if _ret686 := _result685.GetSuccess(); _ret686 != nil {
-		return _ret686, nil
+	if _ret691 := _result690.GetSuccess(); _ret691 != nil {
+		return _ret691, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "cloudlet failed: unknown result")
 }
@@ -58056,33 +58274,33 @@ func (p *DevicesProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewDevicesProcessor(handler Devices) *DevicesProcessor {
 
-	self687 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self687.processorMap["hello"] = &devicesProcessorHello{handler: handler}
-	self687.processorMap["start"] = &devicesProcessorStart{handler: handler}
-	self687.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
-	self687.processorMap["join"] = &devicesProcessorJoin{handler: handler}
-	self687.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
-	self687.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
-	self687.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
-	self687.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
-	self687.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
-	self687.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
-	self687.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
-	self687.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
-	self687.processorMap["sync"] = &devicesProcessorSync{handler: handler}
-	self687.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
-	self687.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
-	self687.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
-	self687.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
-	self687.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
-	self687.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
-	self687.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
-	self687.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
-	self687.processorMap["order"] = &devicesProcessorOrder{handler: handler}
-	self687.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
-	self687.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
-	self687.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
-	return self687
+	self692 := &DevicesProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self692.processorMap["hello"] = &devicesProcessorHello{handler: handler}
+	self692.processorMap["start"] = &devicesProcessorStart{handler: handler}
+	self692.processorMap["invite"] = &devicesProcessorInvite{handler: handler}
+	self692.processorMap["join"] = &devicesProcessorJoin{handler: handler}
+	self692.processorMap["devices"] = &devicesProcessorDevices{handler: handler}
+	self692.processorMap["remove"] = &devicesProcessorRemove{handler: handler}
+	self692.processorMap["startBackup"] = &devicesProcessorStartBackup{handler: handler}
+	self692.processorMap["stopBackup"] = &devicesProcessorStopBackup{handler: handler}
+	self692.processorMap["backup"] = &devicesProcessorBackup{handler: handler}
+	self692.processorMap["recover"] = &devicesProcessorRecover{handler: handler}
+	self692.processorMap["startSync"] = &devicesProcessorStartSync{handler: handler}
+	self692.processorMap["stopSync"] = &devicesProcessorStopSync{handler: handler}
+	self692.processorMap["sync"] = &devicesProcessorSync{handler: handler}
+	self692.processorMap["trash"] = &devicesProcessorTrash{handler: handler}
+	self692.processorMap["untrash"] = &devicesProcessorUntrash{handler: handler}
+	self692.processorMap["emptyTrash"] = &devicesProcessorEmptyTrash{handler: handler}
+	self692.processorMap["planPolicies"] = &devicesProcessorPlanPolicies{handler: handler}
+	self692.processorMap["policyStatus"] = &devicesProcessorPolicyStatus{handler: handler}
+	self692.processorMap["applyPolicies"] = &devicesProcessorApplyPolicies{handler: handler}
+	self692.processorMap["policyText"] = &devicesProcessorPolicyText{handler: handler}
+	self692.processorMap["setOffer"] = &devicesProcessorSetOffer{handler: handler}
+	self692.processorMap["order"] = &devicesProcessorOrder{handler: handler}
+	self692.processorMap["startCloudlet"] = &devicesProcessorStartCloudlet{handler: handler}
+	self692.processorMap["stopCloudlet"] = &devicesProcessorStopCloudlet{handler: handler}
+	self692.processorMap["cloudlet"] = &devicesProcessorCloudlet{handler: handler}
+	return self692
 }
 
 func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -58095,12 +58313,12 @@ func (p *DevicesProcessor) Process(ctx context.Context, iprot, oprot thrift.TPro
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x688 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x693 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x688.Write(ctx, oprot)
+	x693.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x688
+	return false, x693
 
 }
 
@@ -58109,7 +58327,7 @@ type devicesProcessorHello struct {
 }
 
 func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err689 error
+	var _write_err694 error
 	args := DevicesHelloArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58159,40 +58377,40 @@ func (p *devicesProcessorHello) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc690 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
+			_exc695 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing hello: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+				_write_err694 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc690.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+			if err2 := _exc695.Write(ctx, oprot); _write_err694 == nil && err2 != nil {
+				_write_err694 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err694 == nil && err2 != nil {
+				_write_err694 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
-				_write_err689 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err694 == nil && err2 != nil {
+				_write_err694 = thrift.WrapTException(err2)
 			}
-			if _write_err689 != nil {
-				return false, thrift.WrapTException(_write_err689)
+			if _write_err694 != nil {
+				return false, thrift.WrapTException(_write_err694)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "hello", thrift.REPLY, seqId); err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+		_write_err694 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err689 == nil && err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err694 == nil && err2 != nil {
+		_write_err694 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err689 == nil && err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err694 == nil && err2 != nil {
+		_write_err694 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err689 == nil && err2 != nil {
-		_write_err689 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err694 == nil && err2 != nil {
+		_write_err694 = thrift.WrapTException(err2)
 	}
-	if _write_err689 != nil {
-		return false, thrift.WrapTException(_write_err689)
+	if _write_err694 != nil {
+		return false, thrift.WrapTException(_write_err694)
 	}
 	return true, err
 }
@@ -58202,7 +58420,7 @@ type devicesProcessorStart struct {
 }
 
 func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err691 error
+	var _write_err696 error
 	args := DevicesStartArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58252,40 +58470,40 @@ func (p *devicesProcessorStart) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc692 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
+			_exc697 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing start: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+				_write_err696 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc692.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+			if err2 := _exc697.Write(ctx, oprot); _write_err696 == nil && err2 != nil {
+				_write_err696 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err696 == nil && err2 != nil {
+				_write_err696 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
-				_write_err691 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err696 == nil && err2 != nil {
+				_write_err696 = thrift.WrapTException(err2)
 			}
-			if _write_err691 != nil {
-				return false, thrift.WrapTException(_write_err691)
+			if _write_err696 != nil {
+				return false, thrift.WrapTException(_write_err696)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "start", thrift.REPLY, seqId); err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+		_write_err696 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err691 == nil && err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err696 == nil && err2 != nil {
+		_write_err696 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err691 == nil && err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err696 == nil && err2 != nil {
+		_write_err696 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err691 == nil && err2 != nil {
-		_write_err691 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err696 == nil && err2 != nil {
+		_write_err696 = thrift.WrapTException(err2)
 	}
-	if _write_err691 != nil {
-		return false, thrift.WrapTException(_write_err691)
+	if _write_err696 != nil {
+		return false, thrift.WrapTException(_write_err696)
 	}
 	return true, err
 }
@@ -58295,7 +58513,7 @@ type devicesProcessorInvite struct {
 }
 
 func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err693 error
+	var _write_err698 error
 	args := DevicesInviteArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58345,21 +58563,21 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc694 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
+			_exc699 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing invite: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+				_write_err698 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc694.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+			if err2 := _exc699.Write(ctx, oprot); _write_err698 == nil && err2 != nil {
+				_write_err698 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err698 == nil && err2 != nil {
+				_write_err698 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
-				_write_err693 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err698 == nil && err2 != nil {
+				_write_err698 = thrift.WrapTException(err2)
 			}
-			if _write_err693 != nil {
-				return false, thrift.WrapTException(_write_err693)
+			if _write_err698 != nil {
+				return false, thrift.WrapTException(_write_err698)
 			}
 			return true, err
 		}
@@ -58368,19 +58586,19 @@ func (p *devicesProcessorInvite) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "invite", thrift.REPLY, seqId); err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+		_write_err698 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err693 == nil && err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err698 == nil && err2 != nil {
+		_write_err698 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err693 == nil && err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err698 == nil && err2 != nil {
+		_write_err698 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err693 == nil && err2 != nil {
-		_write_err693 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err698 == nil && err2 != nil {
+		_write_err698 = thrift.WrapTException(err2)
 	}
-	if _write_err693 != nil {
-		return false, thrift.WrapTException(_write_err693)
+	if _write_err698 != nil {
+		return false, thrift.WrapTException(_write_err698)
 	}
 	return true, err
 }
@@ -58390,7 +58608,7 @@ type devicesProcessorJoin struct {
 }
 
 func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err695 error
+	var _write_err700 error
 	args := DevicesJoinArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58440,40 +58658,40 @@ func (p *devicesProcessorJoin) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc696 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
+			_exc701 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing join: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+				_write_err700 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc696.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+			if err2 := _exc701.Write(ctx, oprot); _write_err700 == nil && err2 != nil {
+				_write_err700 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err700 == nil && err2 != nil {
+				_write_err700 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
-				_write_err695 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err700 == nil && err2 != nil {
+				_write_err700 = thrift.WrapTException(err2)
 			}
-			if _write_err695 != nil {
-				return false, thrift.WrapTException(_write_err695)
+			if _write_err700 != nil {
+				return false, thrift.WrapTException(_write_err700)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "join", thrift.REPLY, seqId); err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+		_write_err700 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err695 == nil && err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err700 == nil && err2 != nil {
+		_write_err700 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err695 == nil && err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err700 == nil && err2 != nil {
+		_write_err700 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err695 == nil && err2 != nil {
-		_write_err695 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err700 == nil && err2 != nil {
+		_write_err700 = thrift.WrapTException(err2)
 	}
-	if _write_err695 != nil {
-		return false, thrift.WrapTException(_write_err695)
+	if _write_err700 != nil {
+		return false, thrift.WrapTException(_write_err700)
 	}
 	return true, err
 }
@@ -58483,7 +58701,7 @@ type devicesProcessorDevices struct {
 }
 
 func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err697 error
+	var _write_err702 error
 	args := DevicesDevicesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58533,21 +58751,21 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc698 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
+			_exc703 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing devices: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+				_write_err702 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc698.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+			if err2 := _exc703.Write(ctx, oprot); _write_err702 == nil && err2 != nil {
+				_write_err702 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err702 == nil && err2 != nil {
+				_write_err702 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
-				_write_err697 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err702 == nil && err2 != nil {
+				_write_err702 = thrift.WrapTException(err2)
 			}
-			if _write_err697 != nil {
-				return false, thrift.WrapTException(_write_err697)
+			if _write_err702 != nil {
+				return false, thrift.WrapTException(_write_err702)
 			}
 			return true, err
 		}
@@ -58556,19 +58774,19 @@ func (p *devicesProcessorDevices) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "devices", thrift.REPLY, seqId); err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+		_write_err702 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err697 == nil && err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err702 == nil && err2 != nil {
+		_write_err702 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err697 == nil && err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err702 == nil && err2 != nil {
+		_write_err702 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err697 == nil && err2 != nil {
-		_write_err697 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err702 == nil && err2 != nil {
+		_write_err702 = thrift.WrapTException(err2)
 	}
-	if _write_err697 != nil {
-		return false, thrift.WrapTException(_write_err697)
+	if _write_err702 != nil {
+		return false, thrift.WrapTException(_write_err702)
 	}
 	return true, err
 }
@@ -58578,7 +58796,7 @@ type devicesProcessorRemove struct {
 }
 
 func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err699 error
+	var _write_err704 error
 	args := DevicesRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58628,21 +58846,21 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc700 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc705 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+				_write_err704 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc700.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+			if err2 := _exc705.Write(ctx, oprot); _write_err704 == nil && err2 != nil {
+				_write_err704 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err704 == nil && err2 != nil {
+				_write_err704 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
-				_write_err699 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err704 == nil && err2 != nil {
+				_write_err704 = thrift.WrapTException(err2)
 			}
-			if _write_err699 != nil {
-				return false, thrift.WrapTException(_write_err699)
+			if _write_err704 != nil {
+				return false, thrift.WrapTException(_write_err704)
 			}
 			return true, err
 		}
@@ -58651,19 +58869,19 @@ func (p *devicesProcessorRemove) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+		_write_err704 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err699 == nil && err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err704 == nil && err2 != nil {
+		_write_err704 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err699 == nil && err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err704 == nil && err2 != nil {
+		_write_err704 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err699 == nil && err2 != nil {
-		_write_err699 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err704 == nil && err2 != nil {
+		_write_err704 = thrift.WrapTException(err2)
 	}
-	if _write_err699 != nil {
-		return false, thrift.WrapTException(_write_err699)
+	if _write_err704 != nil {
+		return false, thrift.WrapTException(_write_err704)
 	}
 	return true, err
 }
@@ -58673,7 +58891,7 @@ type devicesProcessorStartBackup struct {
 }
 
 func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err701 error
+	var _write_err706 error
 	args := DevicesStartBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58723,40 +58941,40 @@ func (p *devicesProcessorStartBackup) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc702 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
+			_exc707 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+				_write_err706 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc702.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+			if err2 := _exc707.Write(ctx, oprot); _write_err706 == nil && err2 != nil {
+				_write_err706 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err706 == nil && err2 != nil {
+				_write_err706 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
-				_write_err701 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err706 == nil && err2 != nil {
+				_write_err706 = thrift.WrapTException(err2)
 			}
-			if _write_err701 != nil {
-				return false, thrift.WrapTException(_write_err701)
+			if _write_err706 != nil {
+				return false, thrift.WrapTException(_write_err706)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+		_write_err706 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err701 == nil && err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err706 == nil && err2 != nil {
+		_write_err706 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err701 == nil && err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err706 == nil && err2 != nil {
+		_write_err706 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err701 == nil && err2 != nil {
-		_write_err701 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err706 == nil && err2 != nil {
+		_write_err706 = thrift.WrapTException(err2)
 	}
-	if _write_err701 != nil {
-		return false, thrift.WrapTException(_write_err701)
+	if _write_err706 != nil {
+		return false, thrift.WrapTException(_write_err706)
 	}
 	return true, err
 }
@@ -58766,7 +58984,7 @@ type devicesProcessorStopBackup struct {
 }
 
 func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err703 error
+	var _write_err708 error
 	args := DevicesStopBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58816,40 +59034,40 @@ func (p *devicesProcessorStopBackup) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc704 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
+			_exc709 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopBackup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+				_write_err708 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc704.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+			if err2 := _exc709.Write(ctx, oprot); _write_err708 == nil && err2 != nil {
+				_write_err708 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err708 == nil && err2 != nil {
+				_write_err708 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
-				_write_err703 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err708 == nil && err2 != nil {
+				_write_err708 = thrift.WrapTException(err2)
 			}
-			if _write_err703 != nil {
-				return false, thrift.WrapTException(_write_err703)
+			if _write_err708 != nil {
+				return false, thrift.WrapTException(_write_err708)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopBackup", thrift.REPLY, seqId); err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+		_write_err708 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err703 == nil && err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err708 == nil && err2 != nil {
+		_write_err708 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err703 == nil && err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err708 == nil && err2 != nil {
+		_write_err708 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err703 == nil && err2 != nil {
-		_write_err703 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err708 == nil && err2 != nil {
+		_write_err708 = thrift.WrapTException(err2)
 	}
-	if _write_err703 != nil {
-		return false, thrift.WrapTException(_write_err703)
+	if _write_err708 != nil {
+		return false, thrift.WrapTException(_write_err708)
 	}
 	return true, err
 }
@@ -58859,7 +59077,7 @@ type devicesProcessorBackup struct {
 }
 
 func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err705 error
+	var _write_err710 error
 	args := DevicesBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58909,21 +59127,21 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc706 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc711 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+				_write_err710 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc706.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+			if err2 := _exc711.Write(ctx, oprot); _write_err710 == nil && err2 != nil {
+				_write_err710 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err710 == nil && err2 != nil {
+				_write_err710 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
-				_write_err705 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err710 == nil && err2 != nil {
+				_write_err710 = thrift.WrapTException(err2)
 			}
-			if _write_err705 != nil {
-				return false, thrift.WrapTException(_write_err705)
+			if _write_err710 != nil {
+				return false, thrift.WrapTException(_write_err710)
 			}
 			return true, err
 		}
@@ -58932,19 +59150,19 @@ func (p *devicesProcessorBackup) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+		_write_err710 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err705 == nil && err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err710 == nil && err2 != nil {
+		_write_err710 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err705 == nil && err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err710 == nil && err2 != nil {
+		_write_err710 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err705 == nil && err2 != nil {
-		_write_err705 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err710 == nil && err2 != nil {
+		_write_err710 = thrift.WrapTException(err2)
 	}
-	if _write_err705 != nil {
-		return false, thrift.WrapTException(_write_err705)
+	if _write_err710 != nil {
+		return false, thrift.WrapTException(_write_err710)
 	}
 	return true, err
 }
@@ -58954,7 +59172,7 @@ type devicesProcessorRecover struct {
 }
 
 func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err707 error
+	var _write_err712 error
 	args := DevicesRecoverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59004,21 +59222,21 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc708 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
+			_exc713 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing recover: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+				_write_err712 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc708.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+			if err2 := _exc713.Write(ctx, oprot); _write_err712 == nil && err2 != nil {
+				_write_err712 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err712 == nil && err2 != nil {
+				_write_err712 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
-				_write_err707 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err712 == nil && err2 != nil {
+				_write_err712 = thrift.WrapTException(err2)
 			}
-			if _write_err707 != nil {
-				return false, thrift.WrapTException(_write_err707)
+			if _write_err712 != nil {
+				return false, thrift.WrapTException(_write_err712)
 			}
 			return true, err
 		}
@@ -59027,19 +59245,19 @@ func (p *devicesProcessorRecover) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "recover", thrift.REPLY, seqId); err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+		_write_err712 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err707 == nil && err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err712 == nil && err2 != nil {
+		_write_err712 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err707 == nil && err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err712 == nil && err2 != nil {
+		_write_err712 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err707 == nil && err2 != nil {
-		_write_err707 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err712 == nil && err2 != nil {
+		_write_err712 = thrift.WrapTException(err2)
 	}
-	if _write_err707 != nil {
-		return false, thrift.WrapTException(_write_err707)
+	if _write_err712 != nil {
+		return false, thrift.WrapTException(_write_err712)
 	}
 	return true, err
 }
@@ -59049,7 +59267,7 @@ type devicesProcessorStartSync struct {
 }
 
 func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err709 error
+	var _write_err714 error
 	args := DevicesStartSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59099,40 +59317,40 @@ func (p *devicesProcessorStartSync) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc710 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
+			_exc715 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+				_write_err714 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc710.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+			if err2 := _exc715.Write(ctx, oprot); _write_err714 == nil && err2 != nil {
+				_write_err714 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err714 == nil && err2 != nil {
+				_write_err714 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
-				_write_err709 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err714 == nil && err2 != nil {
+				_write_err714 = thrift.WrapTException(err2)
 			}
-			if _write_err709 != nil {
-				return false, thrift.WrapTException(_write_err709)
+			if _write_err714 != nil {
+				return false, thrift.WrapTException(_write_err714)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+		_write_err714 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err709 == nil && err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err714 == nil && err2 != nil {
+		_write_err714 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err709 == nil && err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err714 == nil && err2 != nil {
+		_write_err714 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err709 == nil && err2 != nil {
-		_write_err709 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err714 == nil && err2 != nil {
+		_write_err714 = thrift.WrapTException(err2)
 	}
-	if _write_err709 != nil {
-		return false, thrift.WrapTException(_write_err709)
+	if _write_err714 != nil {
+		return false, thrift.WrapTException(_write_err714)
 	}
 	return true, err
 }
@@ -59142,7 +59360,7 @@ type devicesProcessorStopSync struct {
 }
 
 func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err711 error
+	var _write_err716 error
 	args := DevicesStopSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59192,40 +59410,40 @@ func (p *devicesProcessorStopSync) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc712 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
+			_exc717 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopSync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+				_write_err716 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc712.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+			if err2 := _exc717.Write(ctx, oprot); _write_err716 == nil && err2 != nil {
+				_write_err716 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err716 == nil && err2 != nil {
+				_write_err716 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
-				_write_err711 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err716 == nil && err2 != nil {
+				_write_err716 = thrift.WrapTException(err2)
 			}
-			if _write_err711 != nil {
-				return false, thrift.WrapTException(_write_err711)
+			if _write_err716 != nil {
+				return false, thrift.WrapTException(_write_err716)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopSync", thrift.REPLY, seqId); err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+		_write_err716 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err711 == nil && err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err716 == nil && err2 != nil {
+		_write_err716 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err711 == nil && err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err716 == nil && err2 != nil {
+		_write_err716 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err711 == nil && err2 != nil {
-		_write_err711 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err716 == nil && err2 != nil {
+		_write_err716 = thrift.WrapTException(err2)
 	}
-	if _write_err711 != nil {
-		return false, thrift.WrapTException(_write_err711)
+	if _write_err716 != nil {
+		return false, thrift.WrapTException(_write_err716)
 	}
 	return true, err
 }
@@ -59235,7 +59453,7 @@ type devicesProcessorSync struct {
 }
 
 func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err713 error
+	var _write_err718 error
 	args := DevicesSyncArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59285,21 +59503,21 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc714 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
+			_exc719 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing sync: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+				_write_err718 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc714.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+			if err2 := _exc719.Write(ctx, oprot); _write_err718 == nil && err2 != nil {
+				_write_err718 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err718 == nil && err2 != nil {
+				_write_err718 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
-				_write_err713 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err718 == nil && err2 != nil {
+				_write_err718 = thrift.WrapTException(err2)
 			}
-			if _write_err713 != nil {
-				return false, thrift.WrapTException(_write_err713)
+			if _write_err718 != nil {
+				return false, thrift.WrapTException(_write_err718)
 			}
 			return true, err
 		}
@@ -59308,19 +59526,19 @@ func (p *devicesProcessorSync) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "sync", thrift.REPLY, seqId); err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+		_write_err718 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err713 == nil && err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err718 == nil && err2 != nil {
+		_write_err718 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err713 == nil && err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err718 == nil && err2 != nil {
+		_write_err718 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err713 == nil && err2 != nil {
-		_write_err713 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err718 == nil && err2 != nil {
+		_write_err718 = thrift.WrapTException(err2)
 	}
-	if _write_err713 != nil {
-		return false, thrift.WrapTException(_write_err713)
+	if _write_err718 != nil {
+		return false, thrift.WrapTException(_write_err718)
 	}
 	return true, err
 }
@@ -59330,7 +59548,7 @@ type devicesProcessorTrash struct {
 }
 
 func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err715 error
+	var _write_err720 error
 	args := DevicesTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59380,21 +59598,21 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc716 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
+			_exc721 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+				_write_err720 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc716.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+			if err2 := _exc721.Write(ctx, oprot); _write_err720 == nil && err2 != nil {
+				_write_err720 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err720 == nil && err2 != nil {
+				_write_err720 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
-				_write_err715 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err720 == nil && err2 != nil {
+				_write_err720 = thrift.WrapTException(err2)
 			}
-			if _write_err715 != nil {
-				return false, thrift.WrapTException(_write_err715)
+			if _write_err720 != nil {
+				return false, thrift.WrapTException(_write_err720)
 			}
 			return true, err
 		}
@@ -59403,19 +59621,19 @@ func (p *devicesProcessorTrash) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trash", thrift.REPLY, seqId); err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+		_write_err720 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err715 == nil && err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err720 == nil && err2 != nil {
+		_write_err720 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err715 == nil && err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err720 == nil && err2 != nil {
+		_write_err720 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err715 == nil && err2 != nil {
-		_write_err715 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err720 == nil && err2 != nil {
+		_write_err720 = thrift.WrapTException(err2)
 	}
-	if _write_err715 != nil {
-		return false, thrift.WrapTException(_write_err715)
+	if _write_err720 != nil {
+		return false, thrift.WrapTException(_write_err720)
 	}
 	return true, err
 }
@@ -59425,7 +59643,7 @@ type devicesProcessorUntrash struct {
 }
 
 func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err717 error
+	var _write_err722 error
 	args := DevicesUntrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59475,21 +59693,21 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc718 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
+			_exc723 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing untrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+				_write_err722 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc718.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+			if err2 := _exc723.Write(ctx, oprot); _write_err722 == nil && err2 != nil {
+				_write_err722 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err722 == nil && err2 != nil {
+				_write_err722 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
-				_write_err717 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err722 == nil && err2 != nil {
+				_write_err722 = thrift.WrapTException(err2)
 			}
-			if _write_err717 != nil {
-				return false, thrift.WrapTException(_write_err717)
+			if _write_err722 != nil {
+				return false, thrift.WrapTException(_write_err722)
 			}
 			return true, err
 		}
@@ -59498,19 +59716,19 @@ func (p *devicesProcessorUntrash) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "untrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+		_write_err722 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err717 == nil && err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err722 == nil && err2 != nil {
+		_write_err722 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err717 == nil && err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err722 == nil && err2 != nil {
+		_write_err722 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err717 == nil && err2 != nil {
-		_write_err717 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err722 == nil && err2 != nil {
+		_write_err722 = thrift.WrapTException(err2)
 	}
-	if _write_err717 != nil {
-		return false, thrift.WrapTException(_write_err717)
+	if _write_err722 != nil {
+		return false, thrift.WrapTException(_write_err722)
 	}
 	return true, err
 }
@@ -59520,7 +59738,7 @@ type devicesProcessorEmptyTrash struct {
 }
 
 func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err719 error
+	var _write_err724 error
 	args := DevicesEmptyTrashArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59570,21 +59788,21 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc720 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
+			_exc725 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing emptyTrash: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+				_write_err724 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc720.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+			if err2 := _exc725.Write(ctx, oprot); _write_err724 == nil && err2 != nil {
+				_write_err724 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err724 == nil && err2 != nil {
+				_write_err724 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
-				_write_err719 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err724 == nil && err2 != nil {
+				_write_err724 = thrift.WrapTException(err2)
 			}
-			if _write_err719 != nil {
-				return false, thrift.WrapTException(_write_err719)
+			if _write_err724 != nil {
+				return false, thrift.WrapTException(_write_err724)
 			}
 			return true, err
 		}
@@ -59593,19 +59811,19 @@ func (p *devicesProcessorEmptyTrash) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "emptyTrash", thrift.REPLY, seqId); err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+		_write_err724 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err719 == nil && err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err724 == nil && err2 != nil {
+		_write_err724 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err719 == nil && err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err724 == nil && err2 != nil {
+		_write_err724 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err719 == nil && err2 != nil {
-		_write_err719 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err724 == nil && err2 != nil {
+		_write_err724 = thrift.WrapTException(err2)
 	}
-	if _write_err719 != nil {
-		return false, thrift.WrapTException(_write_err719)
+	if _write_err724 != nil {
+		return false, thrift.WrapTException(_write_err724)
 	}
 	return true, err
 }
@@ -59615,7 +59833,7 @@ type devicesProcessorPlanPolicies struct {
 }
 
 func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err721 error
+	var _write_err726 error
 	args := DevicesPlanPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59665,21 +59883,21 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc722 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
+			_exc727 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing planPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+				_write_err726 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc722.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+			if err2 := _exc727.Write(ctx, oprot); _write_err726 == nil && err2 != nil {
+				_write_err726 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err726 == nil && err2 != nil {
+				_write_err726 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
-				_write_err721 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err726 == nil && err2 != nil {
+				_write_err726 = thrift.WrapTException(err2)
 			}
-			if _write_err721 != nil {
-				return false, thrift.WrapTException(_write_err721)
+			if _write_err726 != nil {
+				return false, thrift.WrapTException(_write_err726)
 			}
 			return true, err
 		}
@@ -59688,19 +59906,19 @@ func (p *devicesProcessorPlanPolicies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "planPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+		_write_err726 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err721 == nil && err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err726 == nil && err2 != nil {
+		_write_err726 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err721 == nil && err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err726 == nil && err2 != nil {
+		_write_err726 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err721 == nil && err2 != nil {
-		_write_err721 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err726 == nil && err2 != nil {
+		_write_err726 = thrift.WrapTException(err2)
 	}
-	if _write_err721 != nil {
-		return false, thrift.WrapTException(_write_err721)
+	if _write_err726 != nil {
+		return false, thrift.WrapTException(_write_err726)
 	}
 	return true, err
 }
@@ -59710,7 +59928,7 @@ type devicesProcessorPolicyStatus struct {
 }
 
 func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err723 error
+	var _write_err728 error
 	args := DevicesPolicyStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59760,21 +59978,21 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc724 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
+			_exc729 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyStatus: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+				_write_err728 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc724.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+			if err2 := _exc729.Write(ctx, oprot); _write_err728 == nil && err2 != nil {
+				_write_err728 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err728 == nil && err2 != nil {
+				_write_err728 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
-				_write_err723 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err728 == nil && err2 != nil {
+				_write_err728 = thrift.WrapTException(err2)
 			}
-			if _write_err723 != nil {
-				return false, thrift.WrapTException(_write_err723)
+			if _write_err728 != nil {
+				return false, thrift.WrapTException(_write_err728)
 			}
 			return true, err
 		}
@@ -59783,19 +60001,19 @@ func (p *devicesProcessorPolicyStatus) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyStatus", thrift.REPLY, seqId); err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+		_write_err728 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err723 == nil && err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err728 == nil && err2 != nil {
+		_write_err728 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err723 == nil && err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err728 == nil && err2 != nil {
+		_write_err728 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err723 == nil && err2 != nil {
-		_write_err723 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err728 == nil && err2 != nil {
+		_write_err728 = thrift.WrapTException(err2)
 	}
-	if _write_err723 != nil {
-		return false, thrift.WrapTException(_write_err723)
+	if _write_err728 != nil {
+		return false, thrift.WrapTException(_write_err728)
 	}
 	return true, err
 }
@@ -59805,7 +60023,7 @@ type devicesProcessorApplyPolicies struct {
 }
 
 func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err725 error
+	var _write_err730 error
 	args := DevicesApplyPoliciesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59855,40 +60073,40 @@ func (p *devicesProcessorApplyPolicies) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc726 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
+			_exc731 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing applyPolicies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+				_write_err730 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc726.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+			if err2 := _exc731.Write(ctx, oprot); _write_err730 == nil && err2 != nil {
+				_write_err730 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err730 == nil && err2 != nil {
+				_write_err730 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
-				_write_err725 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err730 == nil && err2 != nil {
+				_write_err730 = thrift.WrapTException(err2)
 			}
-			if _write_err725 != nil {
-				return false, thrift.WrapTException(_write_err725)
+			if _write_err730 != nil {
+				return false, thrift.WrapTException(_write_err730)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "applyPolicies", thrift.REPLY, seqId); err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+		_write_err730 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err725 == nil && err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err730 == nil && err2 != nil {
+		_write_err730 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err725 == nil && err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err730 == nil && err2 != nil {
+		_write_err730 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err725 == nil && err2 != nil {
-		_write_err725 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err730 == nil && err2 != nil {
+		_write_err730 = thrift.WrapTException(err2)
 	}
-	if _write_err725 != nil {
-		return false, thrift.WrapTException(_write_err725)
+	if _write_err730 != nil {
+		return false, thrift.WrapTException(_write_err730)
 	}
 	return true, err
 }
@@ -59898,7 +60116,7 @@ type devicesProcessorPolicyText struct {
 }
 
 func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err727 error
+	var _write_err732 error
 	args := DevicesPolicyTextArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -59948,21 +60166,21 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc728 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
+			_exc733 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing policyText: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+				_write_err732 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc728.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+			if err2 := _exc733.Write(ctx, oprot); _write_err732 == nil && err2 != nil {
+				_write_err732 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err732 == nil && err2 != nil {
+				_write_err732 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
-				_write_err727 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err732 == nil && err2 != nil {
+				_write_err732 = thrift.WrapTException(err2)
 			}
-			if _write_err727 != nil {
-				return false, thrift.WrapTException(_write_err727)
+			if _write_err732 != nil {
+				return false, thrift.WrapTException(_write_err732)
 			}
 			return true, err
 		}
@@ -59971,19 +60189,19 @@ func (p *devicesProcessorPolicyText) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "policyText", thrift.REPLY, seqId); err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+		_write_err732 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err727 == nil && err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err732 == nil && err2 != nil {
+		_write_err732 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err727 == nil && err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err732 == nil && err2 != nil {
+		_write_err732 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err727 == nil && err2 != nil {
-		_write_err727 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err732 == nil && err2 != nil {
+		_write_err732 = thrift.WrapTException(err2)
 	}
-	if _write_err727 != nil {
-		return false, thrift.WrapTException(_write_err727)
+	if _write_err732 != nil {
+		return false, thrift.WrapTException(_write_err732)
 	}
 	return true, err
 }
@@ -59993,7 +60211,7 @@ type devicesProcessorSetOffer struct {
 }
 
 func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err729 error
+	var _write_err734 error
 	args := DevicesSetOfferArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60043,40 +60261,40 @@ func (p *devicesProcessorSetOffer) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc730 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
+			_exc735 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing setOffer: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+				_write_err734 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc730.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+			if err2 := _exc735.Write(ctx, oprot); _write_err734 == nil && err2 != nil {
+				_write_err734 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err734 == nil && err2 != nil {
+				_write_err734 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
-				_write_err729 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err734 == nil && err2 != nil {
+				_write_err734 = thrift.WrapTException(err2)
 			}
-			if _write_err729 != nil {
-				return false, thrift.WrapTException(_write_err729)
+			if _write_err734 != nil {
+				return false, thrift.WrapTException(_write_err734)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "setOffer", thrift.REPLY, seqId); err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+		_write_err734 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err729 == nil && err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err734 == nil && err2 != nil {
+		_write_err734 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err729 == nil && err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err734 == nil && err2 != nil {
+		_write_err734 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err729 == nil && err2 != nil {
-		_write_err729 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err734 == nil && err2 != nil {
+		_write_err734 = thrift.WrapTException(err2)
 	}
-	if _write_err729 != nil {
-		return false, thrift.WrapTException(_write_err729)
+	if _write_err734 != nil {
+		return false, thrift.WrapTException(_write_err734)
 	}
 	return true, err
 }
@@ -60086,7 +60304,7 @@ type devicesProcessorOrder struct {
 }
 
 func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err731 error
+	var _write_err736 error
 	args := DevicesOrderArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60136,40 +60354,40 @@ func (p *devicesProcessorOrder) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc732 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
+			_exc737 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing order: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+				_write_err736 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc732.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+			if err2 := _exc737.Write(ctx, oprot); _write_err736 == nil && err2 != nil {
+				_write_err736 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err736 == nil && err2 != nil {
+				_write_err736 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
-				_write_err731 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err736 == nil && err2 != nil {
+				_write_err736 = thrift.WrapTException(err2)
 			}
-			if _write_err731 != nil {
-				return false, thrift.WrapTException(_write_err731)
+			if _write_err736 != nil {
+				return false, thrift.WrapTException(_write_err736)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "order", thrift.REPLY, seqId); err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+		_write_err736 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err731 == nil && err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err736 == nil && err2 != nil {
+		_write_err736 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err731 == nil && err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err736 == nil && err2 != nil {
+		_write_err736 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err731 == nil && err2 != nil {
-		_write_err731 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err736 == nil && err2 != nil {
+		_write_err736 = thrift.WrapTException(err2)
 	}
-	if _write_err731 != nil {
-		return false, thrift.WrapTException(_write_err731)
+	if _write_err736 != nil {
+		return false, thrift.WrapTException(_write_err736)
 	}
 	return true, err
 }
@@ -60179,7 +60397,7 @@ type devicesProcessorStartCloudlet struct {
 }
 
 func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err733 error
+	var _write_err738 error
 	args := DevicesStartCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60229,40 +60447,40 @@ func (p *devicesProcessorStartCloudlet) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc734 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
+			_exc739 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing startCloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err733 = thrift.WrapTException(err2)
+				_write_err738 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc734.Write(ctx, oprot); _write_err733 == nil && err2 != nil {
-				_write_err733 = thrift.WrapTException(err2)
+			if err2 := _exc739.Write(ctx, oprot); _write_err738 == nil && err2 != nil {
+				_write_err738 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err733 == nil && err2 != nil {
-				_write_err733 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err738 == nil && err2 != nil {
+				_write_err738 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err733 == nil && err2 != nil {
-				_write_err733 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err738 == nil && err2 != nil {
+				_write_err738 = thrift.WrapTException(err2)
 			}
-			if _write_err733 != nil {
-				return false, thrift.WrapTException(_write_err733)
+			if _write_err738 != nil {
+				return false, thrift.WrapTException(_write_err738)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "startCloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err733 = thrift.WrapTException(err2)
+		_write_err738 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err733 == nil && err2 != nil {
-		_write_err733 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err738 == nil && err2 != nil {
+		_write_err738 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err733 == nil && err2 != nil {
-		_write_err733 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err738 == nil && err2 != nil {
+		_write_err738 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err733 == nil && err2 != nil {
-		_write_err733 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err738 == nil && err2 != nil {
+		_write_err738 = thrift.WrapTException(err2)
 	}
-	if _write_err733 != nil {
-		return false, thrift.WrapTException(_write_err733)
+	if _write_err738 != nil {
+		return false, thrift.WrapTException(_write_err738)
 	}
 	return true, err
 }
@@ -60272,7 +60490,7 @@ type devicesProcessorStopCloudlet struct {
 }
 
 func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err735 error
+	var _write_err740 error
 	args := DevicesStopCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60322,40 +60540,40 @@ func (p *devicesProcessorStopCloudlet) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc736 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
+			_exc741 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing stopCloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err735 = thrift.WrapTException(err2)
+				_write_err740 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc736.Write(ctx, oprot); _write_err735 == nil && err2 != nil {
-				_write_err735 = thrift.WrapTException(err2)
+			if err2 := _exc741.Write(ctx, oprot); _write_err740 == nil && err2 != nil {
+				_write_err740 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err735 == nil && err2 != nil {
-				_write_err735 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err740 == nil && err2 != nil {
+				_write_err740 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err735 == nil && err2 != nil {
-				_write_err735 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err740 == nil && err2 != nil {
+				_write_err740 = thrift.WrapTException(err2)
 			}
-			if _write_err735 != nil {
-				return false, thrift.WrapTException(_write_err735)
+			if _write_err740 != nil {
+				return false, thrift.WrapTException(_write_err740)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "stopCloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err735 = thrift.WrapTException(err2)
+		_write_err740 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err735 == nil && err2 != nil {
-		_write_err735 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err740 == nil && err2 != nil {
+		_write_err740 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err735 == nil && err2 != nil {
-		_write_err735 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err740 == nil && err2 != nil {
+		_write_err740 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err735 == nil && err2 != nil {
-		_write_err735 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err740 == nil && err2 != nil {
+		_write_err740 = thrift.WrapTException(err2)
 	}
-	if _write_err735 != nil {
-		return false, thrift.WrapTException(_write_err735)
+	if _write_err740 != nil {
+		return false, thrift.WrapTException(_write_err740)
 	}
 	return true, err
 }
@@ -60365,7 +60583,7 @@ type devicesProcessorCloudlet struct {
 }
 
 func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err737 error
+	var _write_err742 error
 	args := DevicesCloudletArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60415,21 +60633,21 @@ func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc738 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
+			_exc743 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing cloudlet: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err737 = thrift.WrapTException(err2)
+				_write_err742 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc738.Write(ctx, oprot); _write_err737 == nil && err2 != nil {
-				_write_err737 = thrift.WrapTException(err2)
+			if err2 := _exc743.Write(ctx, oprot); _write_err742 == nil && err2 != nil {
+				_write_err742 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err737 == nil && err2 != nil {
-				_write_err737 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err742 == nil && err2 != nil {
+				_write_err742 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err737 == nil && err2 != nil {
-				_write_err737 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err742 == nil && err2 != nil {
+				_write_err742 = thrift.WrapTException(err2)
 			}
-			if _write_err737 != nil {
-				return false, thrift.WrapTException(_write_err737)
+			if _write_err742 != nil {
+				return false, thrift.WrapTException(_write_err742)
 			}
 			return true, err
 		}
@@ -60438,19 +60656,19 @@ func (p *devicesProcessorCloudlet) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "cloudlet", thrift.REPLY, seqId); err2 != nil {
-		_write_err737 = thrift.WrapTException(err2)
+		_write_err742 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err737 == nil && err2 != nil {
-		_write_err737 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err742 == nil && err2 != nil {
+		_write_err742 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err737 == nil && err2 != nil {
-		_write_err737 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err742 == nil && err2 != nil {
+		_write_err742 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err737 == nil && err2 != nil {
-		_write_err737 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err742 == nil && err2 != nil {
+		_write_err742 = thrift.WrapTException(err2)
 	}
-	if _write_err737 != nil {
-		return false, thrift.WrapTException(_write_err737)
+	if _write_err742 != nil {
+		return false, thrift.WrapTException(_write_err742)
 	}
 	return true, err
 }
@@ -60741,19 +60959,19 @@ func (p *DevicesStartArgs) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key739 string
+		var _key744 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key739 = v
+			_key744 = v
 		}
-		var _val740 string
+		var _val745 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val740 = v
+			_val745 = v
 		}
-		p.Settings[_key739] = _val740
+		p.Settings[_key744] = _val745
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -60769,13 +60987,13 @@ func (p *DevicesStartArgs) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]string, 0, size)
 	p.Attributes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem741 string
+		var _elem746 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem741 = v
+			_elem746 = v
 		}
-		p.Attributes = append(p.Attributes, _elem741)
+		p.Attributes = append(p.Attributes, _elem746)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -61661,11 +61879,11 @@ func (p *DevicesDevicesResult) ReadField0(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]*Device, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem742 := &Device{}
-		if err := _elem742.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem742), err)
+		_elem747 := &Device{}
+		if err := _elem747.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem747), err)
 		}
-		p.Success = append(p.Success, _elem742)
+		p.Success = append(p.Success, _elem747)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -62060,13 +62278,13 @@ func (p *DevicesRemoveResult) ReadField0(ctx context.Context, iprot thrift.TProt
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem743 string
+		var _elem748 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem743 = v
+			_elem748 = v
 		}
-		p.Success = append(p.Success, _elem743)
+		p.Success = append(p.Success, _elem748)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -62208,19 +62426,19 @@ func (p *DevicesStartBackupArgs) ReadField1(ctx context.Context, iprot thrift.TP
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key744 string
+		var _key749 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key744 = v
+			_key749 = v
 		}
-		var _val745 string
+		var _val750 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val745 = v
+			_val750 = v
 		}
-		p.Settings[_key744] = _val745
+		p.Settings[_key749] = _val750
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -63304,13 +63522,13 @@ func (p *DevicesStartSyncArgs) ReadField3(ctx context.Context, iprot thrift.TPro
 	tSlice := make([]string, 0, size)
 	p.Ignore = tSlice
 	for i := 0; i < size; i++ {
-		var _elem746 string
+		var _elem751 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem746 = v
+			_elem751 = v
 		}
-		p.Ignore = append(p.Ignore, _elem746)
+		p.Ignore = append(p.Ignore, _elem751)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -64203,11 +64421,11 @@ func (p *DevicesTrashResult) ReadField0(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Trashed, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem747 := &Trashed{}
-		if err := _elem747.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem747), err)
+		_elem752 := &Trashed{}
+		if err := _elem752.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem752), err)
 		}
-		p.Success = append(p.Success, _elem747)
+		p.Success = append(p.Success, _elem752)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -65974,19 +66192,19 @@ func (p *DevicesSetOfferArgs) ReadField2(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key748 string
+		var _key753 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key748 = v
+			_key753 = v
 		}
-		var _val749 string
+		var _val754 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val749 = v
+			_val754 = v
 		}
-		p.Settings[_key748] = _val749
+		p.Settings[_key753] = _val754
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -66002,19 +66220,19 @@ func (p *DevicesSetOfferArgs) ReadField3(ctx context.Context, iprot thrift.TProt
 	tMap := make(map[string]string, size)
 	p.Environment = tMap
 	for i := 0; i < size; i++ {
-		var _key750 string
+		var _key755 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key750 = v
+			_key755 = v
 		}
-		var _val751 string
+		var _val756 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val751 = v
+			_val756 = v
 		}
-		p.Environment[_key750] = _val751
+		p.Environment[_key755] = _val756
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)
@@ -66533,19 +66751,19 @@ func (p *DevicesStartCloudletArgs) ReadField1(ctx context.Context, iprot thrift.
 	tMap := make(map[string]string, size)
 	p.Settings = tMap
 	for i := 0; i < size; i++ {
-		var _key752 string
+		var _key757 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_key752 = v
+			_key757 = v
 		}
-		var _val753 string
+		var _val758 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_val753 = v
+			_val758 = v
 		}
-		p.Settings[_key752] = _val753
+		p.Settings[_key757] = _val758
 	}
 	if err := iprot.ReadMapEnd(ctx); err != nil {
 		return thrift.PrependError("error reading map end: ", err)

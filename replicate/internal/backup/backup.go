@@ -202,8 +202,7 @@ func (b *Backups) Spare(place string) (needed iter.Seq[object.Content], done fun
 
 // guards reports whether a place may have what is needed and not known to be. It needs the turn.
 func (b *Backups) guards(d *destination) bool {
-	return b.broken != nil || b.memory.Recovery.guards(d) || b.copiesAt(d) > 0 && !d.settled || !b.knows(d) ||
-		b.checkLatest(d) != nil || b.hasShrunk(d)
+	return b.broken != nil || b.memory.Recovery.guards(d) || b.copiesAt(d) > 0 && !d.settled || !b.knows(d) || b.checkFreeing(d) != nil
 }
 
 // Run does the background work until ctx ends.

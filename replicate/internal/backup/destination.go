@@ -35,7 +35,8 @@ type destination struct {
 	// heads are the names of anybody's.
 	heads []string
 	// other is the newest at a remote, while none there is this store's. Its packs may be, after a rollback.
-	other *kept
+	other     *kept
+	ownsOther bool
 	// partial is what the last round had stored when it failed, and settled says that one has ended by itself.
 	partial []need
 	settled bool
@@ -109,8 +110,8 @@ func (k *kept) isLost() bool { return errors.Is(k.unreadable, object.ErrDamaged)
 
 // tooNew returns the refusal of a backup there that a later release has made, if there is one.
 func (d *destination) tooNew() error {
-	for _, k := range d.kept {
-		if errors.Is(k.unreadable, newer.Err) {
+	for _, k := range append([]*kept{d.other}, d.kept...) {
+		if k != nil && errors.Is(k.unreadable, newer.Err) {
 			return k.unreadable
 		}
 	}
@@ -187,9 +188,13 @@ func (b *Backups) load(ctx context.Context, d *destination) error {
 			d.highest, d.heads = max(d.highest, number), append(d.heads, name)
 		}
 	}
-	if d.kept, d.other = all, nil; d.peers == nil && len(all) == 0 && len(names) > 0 {
+	if d.kept, d.other, d.ownsOther = all, nil, false; d.peers == nil && len(all) == 0 && len(names) > 0 {
 		d.other = b.read(ctx, d, names[len(names)-1])
-		all = []*kept{d.other}
+		if all = []*kept{d.other}; d.other.head != nil {
+			list := d.other.head.Manifest
+			_, err := d.NewChecker(ctx, object.Binding).Check(object.ContentOf(list.Hash, list.Size))
+			d.ownsOther = err == nil
+		}
 	}
 	d.loaded = !slices.ContainsFunc(all, func(k *kept) bool { return k.unreadable != nil && !k.isLost() })
 	return ctx.Err()

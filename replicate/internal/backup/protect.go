@@ -40,8 +40,8 @@ func (d *destination) hasHeadBy(author string) bool {
 }
 
 // checkLatest fails if a place has a backup that is more recent than the store. Once the store has its own there,
-// another's does not count, so that two which are both alive can go on. It needs the turn.
-func (b *Backups) checkLatest(d *destination) error {
+// another's does not count, so that two which are both alive can go on. Without foreign it never does. It needs the turn.
+func (b *Backups) checkLatest(d *destination, foreign bool) error {
 	m := &b.memory
 	last, known := m.Written[d.Name]
 	if !known {
@@ -52,7 +52,7 @@ func (b *Backups) checkLatest(d *destination) error {
 		case number <= last.Tried:
 		case author == m.Author && (known || number > m.Number):
 			return protected("it is more recent than the store, which has been rolled back")
-		case author != m.Author && !d.hasHeadBy(m.Author) && m.Recovery == nil:
+		case foreign && !d.hasHeadBy(m.Author) && (m.Recovery == nil || m.FormerNumber > 0): // an heir has recovered it
 			return protected("it is more recent than the store, which is an old copy")
 		}
 	}
@@ -109,7 +109,13 @@ func (b *Backups) CheckDisposable(ctx context.Context, place string) error {
 		d.Probe(ctx)
 	}
 	_ = b.load(ctx, d) // a remote that cannot be listed cannot be emptied either
-	if err := cmp.Or(b.noteShrinking(), b.checkLatest(d)); err != nil || !b.hasShrunk(d) {
+	return cmp.Or(b.noteShrinking(), b.checkFreeing(d))
+}
+
+// checkFreeing fails if what the store takes for its garbage at a place may be part of a backup that must be kept. It
+// needs the turn.
+func (b *Backups) checkFreeing(d *destination) error {
+	if err := b.checkLatest(d, d.peers != nil || d.ownsOther); err != nil || !b.hasShrunk(d) {
 		return err
 	}
 	return protected("the store has lost files while it was not open")

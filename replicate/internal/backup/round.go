@@ -115,7 +115,7 @@ func (r *round) run() (err error) {
 		return err
 	} else if err := d.Health().Writing; err != nil && (d.peers == nil || !d.peers.AnyLender()) {
 		return err
-	} else if err := r.checkLatest(d); err != nil && !r.replace {
+	} else if err := r.checkLatest(d, true); err != nil && !r.replace {
 		return err
 	}
 	if r.last, r.batches = d.newest(), map[config.Priority]keeping.Batch{}; d.peers == nil && r.asked {

@@ -38,6 +38,8 @@ func (b *Backups) publish(d *destination, s survey, failure error) {
 	}
 	if err := d.tooNew(); err != nil {
 		r.Problems = append(r.Problems, "no space is freed there, because "+err.Error())
+	} else if err := b.checkFreeing(d); err != nil && r.Copies == 0 { // or else a round says so
+		r.Problems = append(r.Problems, err.Error()+", with backups on there")
 	}
 	d.report.Store(r)
 }
