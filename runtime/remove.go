@@ -37,7 +37,9 @@ func (v *volume) CheckEjection(ctx context.Context) error {
 	ctx, end := v.begin(ctx, true)
 	defer end()
 	_, err := v.awaitScan(ctx)
-	err = cmp.Or(err, replica{v}.Vanished(ctx))
+	if err = cmp.Or(err, replica{v}.Vanished(ctx)); err != nil {
+		return rpc.Fail(err)
+	}
 	defer v.replication.Pause()()
 	for _, r := range v.openRemotes() {
 		err = cmp.Or(err, v.replication.CheckDisposable(ctx, r.settings.Name))

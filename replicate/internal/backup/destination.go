@@ -193,7 +193,7 @@ func (b *Backups) load(ctx context.Context, d *destination) error {
 		if all = []*kept{d.other}; d.other.head != nil {
 			list := d.other.head.Manifest
 			_, err := d.NewChecker(ctx, object.Binding).Check(object.ContentOf(list.Hash, list.Size))
-			d.ownsOther = err == nil
+			d.ownsOther = !errors.Is(err, object.ErrAbsent) // in doubt it is
 		}
 	}
 	d.loaded = !slices.ContainsFunc(all, func(k *kept) bool { return k.unreadable != nil && !k.isLost() })

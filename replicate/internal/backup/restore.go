@@ -19,7 +19,7 @@ const (
 
 func (m *memory) rebase(c candidate) {
 	m.Recovery.Base, m.Recovery.Place, m.Number = c.head, c.at.Name, max(m.Number, nextGeneration(c.head.Number))
-	m.Recovery.Places = append(slices.Clip(m.Recovery.Places), c.at.Name)
+	m.Recovery.Places, m.FormerNumber = append(slices.Clip(m.Recovery.Places), c.at.Name), 0 // it is an heir now, and no copy
 }
 
 // restore brings back a whole backup.
