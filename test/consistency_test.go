@@ -189,6 +189,24 @@ func TestSequentialFilesAreLinearizableUnderPartitions(t *testing.T) {
 	}
 }
 
+func TestAStoreThroughAMappingIsAWrite(t *testing.T) {
+	all := replicas(t, nil, "*", "*")
+	a, b := all[0], all[1]
+	a.apply(sequential)
+	a.write("f.seq", []byte("one"))
+	file, err := os.OpenFile(a.path("f.seq"), os.O_RDWR, 0)
+	must(t, err)
+	mapped, err := unix.Mmap(int(file.Fd()), 0, 3, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	must(t, err)
+	copy(mapped, "two")
+	time.Sleep(1500 * time.Millisecond) // the writer seems idle
+	b.write("f.seq", []byte("three"))
+	run(t, "harmonium", "sync", "now", a.dir)
+	must(t, unix.Munmap(mapped), file.Close())
+	level(a, b)
+	b.expect("f.seq", []byte("two"))
+}
+
 func TestAnIdleWriterHoldsNothingUp(t *testing.T) {
 	all := replicas(t, nil, "*", "*", `ext == "jpg"`)
 	a, b := all[0], all[1]

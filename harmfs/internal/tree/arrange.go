@@ -156,6 +156,9 @@ func (t *Tree) reusable(a *arranging) *Node {
 // displace runs change, which takes the step's name from what has it, if that is still as it was. Whoever has just looked
 // that up in order to write must do so again.
 func (t *Tree) displace(a *arranging, change func() error) (err error) {
+	if a.old != nil {
+		t.drainMappings(a.old)
+	}
 	t.naming.Lock()
 	now, _ := t.find(a.dir, a.name)
 	if old := a.old; now != old {

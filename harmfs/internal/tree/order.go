@@ -217,6 +217,15 @@ func (o *orderedFile) restingWriters() (count int) {
 	return count
 }
 
+// drainMappings has the kernel write what a writer that seems to rest has stored through a mapping. No lock may be held.
+func (t *Tree) drainMappings(n *Node) {
+	n.mu.Lock()
+	resting := n.ordered.restingWriters()
+	if n.mu.Unlock(); resting > 0 && t.mounted.Load() {
+		t.kernel.Replaced(n.id)
+	}
+}
+
 // Flush is a close of one of a handle's descriptors. A shell closes one between emptying a file and writing it, and so
 // does a child at its exec; the empty file is no write yet.
 func (t *Tree) Flush(caller Caller, n *Node) error {
