@@ -22,6 +22,8 @@ type Member struct {
 	AlwaysOn, Weak bool
 	// Barred says that a policy forbids something on it, so it gets no copies.
 	Barred bool
+	// Unjudged says that it is barred only because the policies cannot be read, so it keeps the copies that it has.
+	Unjudged bool
 	// Removed is for an owner whose objects are still kept.
 	Removed bool
 	// Cloudlet is nil unless it is an owner.

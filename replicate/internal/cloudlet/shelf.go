@@ -139,7 +139,7 @@ func (n *Node) follow(members *Members, now moment) (failure error) {
 	if members != n.followed || (now-n.scannedAt).Abs() >= scanAfter*members.Heartbeat {
 		failure = n.Scan()
 		for _, e := range n.Copies() {
-			if !members.mayKeep(n.Self, e.Owner) {
+			if self := members.Member(n.Self); !members.mayKeep(n.Self, e.Owner) && (self == nil || !self.Unjudged) {
 				failure = cmp.Or(failure, n.drop(e))
 			}
 		}

@@ -88,6 +88,7 @@ func (d *Device) members() *cloudlet.Members {
 		m.Barred = one.Acquisition != "" || policies.Unread != nil || slices.ContainsFunc(policies.Placements, func(p *config.Placement) bool {
 			return p.Forbids() && compliance.Selects(p.Devices, g.Attributes(one.ID))
 		})
+		m.Unjudged = policies.Unread != nil && one.Acquisition == ""
 		all = append(all, m)
 	}
 	now := &ranked{r, cloudlet.NewMembers(all)}
