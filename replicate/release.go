@@ -40,6 +40,8 @@ func (s *system) checkRelease(ctx context.Context, g *group.Group, id group.ID, 
 func (s *system) checkInherited(ctx context.Context, g *group.Group, lost group.ID) error {
 	if !slices.Contains(g.Roster().Forebears(g.Self), lost) {
 		return nil
+	} else if err := s.backups.CheckMerged(); err != nil {
+		return err
 	}
 	missing, _, err := s.Volume.Missing(ctx)
 	if err == nil && missing > 0 {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/harmonium-fs/harmonium/harmkv"
 	"github.com/harmonium-fs/harmonium/internal/rig"
 )
 
@@ -304,4 +305,26 @@ func TestAMergeMovesAFileThatOnlyItsMotifGives(t *testing.T) {
 	eventually(t, "the newer backup has been merged", func() bool { _, err := os.Lstat(heir.path("old")); return err != nil })
 	heir.remount()
 	heir.expect("new/out", []byte("words\n"))
+}
+
+func TestARecoveredDatabaseLeavesANewerBackupToBeHad(t *testing.T) {
+	b, c := device(t, "b", "100M"), device(t, "c", "100M")
+	b.admit(c)
+	joined := func(name string) string {
+		dir := filepath.Join(tempDir(t), "db")
+		must(t, openDatabase(t, dir, harmkv.Options{}).Close())
+		harmonium(t, "peer", "start", dir, "--name", name, "--listen", anyPort)
+		harmonium(t, "peer", "join", dir, b.invite())
+		return dir
+	}
+	dir := joined("db")
+	db := openDatabase(t, dir, harmkv.Options{})
+	must(t, db.Put([]byte("k"), []byte("v"), nil))
+	harmonium(t, "backup", "start", dir, "--copies", "2")
+	eventually(t, "both have it", func() bool { _, code := run(t, "harmonium", "backup", "now", dir); return code == 0 })
+	must(t, db.Close())
+	c.unmount()
+	heir := joined("heir")
+	harmonium(t, "recover", heir, "--device", "db")
+	refused(t, "may have a newer backup", "peer", "remove", heir, "db", "--lost", "--release")
 }

@@ -143,3 +143,17 @@ func (b *Backups) Supersede(ctx context.Context, place string) error {
 		return nil
 	})
 }
+
+// CheckMerged fails while the lost device of a recovered database has, or may have, a newer backup than the one restored.
+func (b *Backups) CheckMerged() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch r := b.memory.Recovery; {
+	case r == nil || !b.Store.IsDatabase():
+	case r.Unmerged:
+		return errors.New("it has a newer backup than the one that was recovered; to get that, recover into another new database")
+	case r.isOpen():
+		return errors.New("a member that the recovery has not heard from may have a newer backup")
+	}
+	return nil
+}

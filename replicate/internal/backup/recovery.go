@@ -35,6 +35,8 @@ type recovery struct {
 	Until    time.Time `json:"until"`
 	Closed   bool      `json:"closed"`
 	Problems []string  `json:"problems,omitempty"`
+	// Unmerged says that a newer backup of a database has turned up, which only the lost device's shelves will keep.
+	Unmerged bool `json:"unmerged,omitempty"`
 	// Unread says that no recover command has reported the problems yet.
 	Unread bool `json:"unread,omitempty"`
 	// failure is why the last try did not work.

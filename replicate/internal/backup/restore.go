@@ -2,6 +2,7 @@ package backup
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"path"
@@ -26,6 +27,8 @@ func (m *memory) rebase(c candidate) {
 func (b *Backups) restore(ctx context.Context, c candidate, m *manifest) error {
 	if err := b.checkKind(c.head); err != nil {
 		return err
+	} else if base := b.memory.Recovery.Base; c.head.Database && base != nil && base.Number != c.head.Number {
+		return errors.New("the backup that was begun is out of reach, and a database cannot be finished from another; bring it back, or recover into another new one")
 	}
 	if err := b.remember(func(m *memory) {
 		m.Recovery.Mixed = m.Recovery.Mixed || m.Recovery.Base != nil && m.Recovery.Base.Number != c.head.Number
@@ -118,6 +121,7 @@ func (b *Backups) merge(ctx context.Context, c candidate, m *manifest) error {
 	b.Log.Info("a newer backup has turned up", "place", c.at.Name, "problems", problems)
 	return b.remember(func(m *memory) {
 		m.rebase(c)
+		m.Recovery.Unmerged = c.head.Database
 		m.Recovery.note(problems)
 	})
 }
