@@ -201,7 +201,7 @@ func TestAStoreThroughAMappingIsAWrite(t *testing.T) {
 	copy(mapped, "two")
 	time.Sleep(1500 * time.Millisecond) // the writer seems idle
 	b.write("f.seq", []byte("three"))
-	run(t, "harmonium", "sync", "now", a.dir)
+	time.Sleep(1500 * time.Millisecond) // for it to arrive; a command's exec would flush the mapping
 	must(t, unix.Munmap(mapped), file.Close())
 	level(a, b)
 	b.expect("f.seq", []byte("two"))
