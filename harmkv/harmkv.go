@@ -10,6 +10,8 @@ package harmkv
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -139,7 +141,9 @@ func open(path string, o Options, openLevel func(string, *opt.Options) (*leveldb
 			return nil, err
 		}
 	}
-	if db.level, err = openLevel(path, &options); err != nil {
+	if db.level, err = openLevel(path, &options); options.ReadOnly && errors.Is(err, io.EOF) {
+		return nil, fmt.Errorf("harmkv: %s has two journals, which goleveldb cannot open read-only; open it for writing once: %w", path, err)
+	} else if err != nil {
 		return nil, err
 	}
 	db.ctx, db.stop = context.WithCancel(context.Background())

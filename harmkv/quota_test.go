@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/syndtr/goleveldb/leveldb"
@@ -155,6 +156,8 @@ func TestReadOnlyDatabasesExpandWithoutWriting(t *testing.T) {
 		}
 		if d.options.LevelDB == nil {
 			must(t, d.Close())
+			plain, err := leveldb.OpenFile(d.dir, nil) // it may have been closed with two journals
+			must(t, err, plain.Close())
 		} else {
 			defer d.Close() // two readers at once
 		}
@@ -206,4 +209,15 @@ func TestRecoveringFindsThePlaceholdersThatTheIndexHasLost(t *testing.T) {
 	}
 	d.reopen()
 	d.expect("large", text(1, 90000))
+}
+
+func TestTwoJournalsAreNamedAsWhyAReaderCannotOpen(t *testing.T) {
+	d := open(t, harmkv.Options{})
+	d.put("k", []byte("v"))
+	must(t, d.Close(), os.WriteFile(d.dir+"/999999.log", nil, 0o600))
+	if _, err := harmkv.OpenFile(d.dir, &opt.Options{ReadOnly: true}); err == nil || !strings.Contains(err.Error(), "open it for writing once") {
+		t.Fatal(err)
+	}
+	d.open()
+	d.expect("k", []byte("v"))
 }
