@@ -41,10 +41,15 @@ func (v *volume) CheckEjection(ctx context.Context) error {
 		return rpc.Fail(err)
 	}
 	defer v.replication.Pause()()
-	for _, r := range v.openRemotes() {
+	return rpc.Fail(v.checkDisposable(ctx, v.openRemotes()))
+}
+
+// checkDisposable needs work and a pause of the backups.
+func (v *volume) checkDisposable(ctx context.Context, remotes []*remote) (err error) {
+	for _, r := range remotes {
 		err = cmp.Or(err, v.replication.CheckDisposable(ctx, r.settings.Name))
 	}
-	return rpc.Fail(err)
+	return err
 }
 
 func (v *volume) removeRemote(ctx context.Context, name string, force bool) (notes []string, err error) {

@@ -157,9 +157,7 @@ func (v replica) Rekey(ctx context.Context, key *object.Key) error {
 		err = errors.New("the volume has contracted items, which need the key that it has")
 	}
 	remotes := v.openRemotes()
-	for _, r := range remotes {
-		err = cmp.Or(err, v.replication.CheckDisposable(ctx, r.settings.Name))
-	}
+	err = cmp.Or(err, v.checkDisposable(ctx, remotes))
 	for i := 0; err == nil && i < len(remotes); i++ {
 		if r := remotes[i]; r.peers() != nil {
 			err = r.Purge(ctx)

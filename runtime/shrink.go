@@ -35,8 +35,11 @@ func (v *volume) followExtent() {
 		v.extent = was
 	}
 	differs := func(a, b int64) bool { return 4*a < 3*b || 4*a > 5*b }
+	if !differs(now.items, was.items) && !differs(now.bytes, was.bytes) {
+		return
+	}
 	encoded := binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, uint64(now.items)), uint64(now.bytes))
-	if (differs(now.items, was.items) || differs(now.bytes, was.bytes)) && table.Write(map[string][]byte{"volume": encoded}) {
+	if table.Write(map[string][]byte{"volume": encoded}) {
 		v.extent, v.extentFell = &now, v.extentFell || now.items < was.items || now.bytes < was.bytes
 	}
 }

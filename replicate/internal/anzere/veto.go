@@ -25,7 +25,7 @@ const enforceEvery = 5 * time.Minute
 // vetoes implements replication.Vetoes.
 type vetoes struct {
 	*Planner
-	// byPlace has the expressions for the items that each place must not have. A nil one is for all.
+	// byPlace has the expressions for the items that each place must not have. While they are unknown it has every place, with none.
 	byPlace map[string][]*rule.Filter
 	digest  int64
 	unknown error
@@ -47,7 +47,7 @@ func (p *Planner) Vetoes() replication.Vetoes {
 	if v.unknown != nil {
 		v.unknown = fmt.Errorf("nothing leaves the store until the group's policies can be read: %w", v.unknown)
 		for _, r := range settings.Places() {
-			v.byPlace[r.Name], v.digest = []*rule.Filter{nil}, 1
+			v.byPlace[r.Name], v.digest = nil, 1
 		}
 		return v
 	} else if settings.Peer == nil {
@@ -98,7 +98,7 @@ func (v *vetoes) Barred(ctx context.Context, item int64, names [][]byte, size in
 		return v.Places(), err
 	}
 	for place, filters := range v.byPlace {
-		if slices.ContainsFunc(filters, func(f *rule.Filter) bool { return f == nil || slices.ContainsFunc(subjects, f.Selects) }) {
+		if slices.ContainsFunc(filters, func(f *rule.Filter) bool { return slices.ContainsFunc(subjects, f.Selects) }) {
 			barred = append(barred, place)
 		}
 	}
@@ -116,7 +116,7 @@ func (v *vetoes) describe(ctx context.Context, item int64, names [][]byte, size 
 	}
 	facts := false
 	for _, filters := range v.byPlace {
-		facts = facts || slices.ContainsFunc(filters, func(f *rule.Filter) bool { return f != nil && f.NeedsFacts() })
+		facts = facts || slices.ContainsFunc(filters, (*rule.Filter).NeedsFacts)
 	}
 	nodes, err := rpc.Call(ctx, v.shim, func(shim wire.Folder) ([]*wire.Node, error) { return shim.Look(ctx, asked) })
 	for i := 0; err == nil && i < len(nodes); i++ {

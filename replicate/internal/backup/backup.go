@@ -153,6 +153,14 @@ func (b *Backups) follow() {
 	b.destinations = all
 }
 
+// destinationAt returns nil for a place that is not open. It needs the turn.
+func (b *Backups) destinationAt(place string) *destination {
+	if i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == place }); i >= 0 {
+		return b.destinations[i]
+	}
+	return nil
+}
+
 // Pause implements replication.System.
 func (b *Backups) Pause() (resume func()) {
 	b.mu.Lock()

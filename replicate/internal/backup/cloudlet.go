@@ -3,7 +3,6 @@ package backup
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/harmonium-fs/harmonium/internal/config"
@@ -63,14 +62,14 @@ func (b *Backups) Doubt(place string) {
 // Upload backs up what has changed to one destination. What goes wrong there shows in Status.
 func (b *Backups) Upload(ctx context.Context, place string) error {
 	return b.inTurn(ctx, "upload", func(ctx context.Context) error {
-		i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == place })
+		d := b.destinationAt(place)
 		if b.memory.Recovery.isRestoring() {
 			return errRestoring
-		} else if i < 0 {
+		} else if d == nil {
 			return errors.New("the remote is not open; see harmonium status")
 		}
-		b.backUp(ctx, b.destinations[i], demanded)
-		b.tend(ctx, b.destinations[i])
+		b.backUp(ctx, d, demanded)
+		b.tend(ctx, d)
 		return nil
 	})
 }

@@ -137,12 +137,11 @@ func (d *destination) newest() *kept {
 }
 
 func (d *destination) needed(yield func(object.Content) bool) {
-	for i := 0; d.other != nil && len(d.kept) == 0 && i < len(d.other.needs); i++ {
-		if !yield(d.other.needs[i].content) {
-			return
-		}
+	all := slices.Clip(d.kept)
+	if len(all) == 0 && d.other != nil {
+		all = []*kept{d.other}
 	}
-	for _, k := range append(slices.Clip(d.kept), &kept{needs: d.partial}) {
+	for _, k := range append(all, &kept{needs: d.partial}) {
 		for _, n := range k.needs {
 			if !yield(n.content) {
 				return

@@ -100,11 +100,10 @@ func (r *round) checkWhole() error {
 // CheckDisposable implements replication.System.
 func (b *Backups) CheckDisposable(ctx context.Context, place string) error {
 	b.follow()
-	i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == place })
-	if i < 0 || b.broken != nil {
+	d := b.destinationAt(place)
+	if d == nil || b.broken != nil {
 		return b.broken
 	}
-	d := b.destinations[i]
 	if d.Health().Connecting {
 		d.Probe(ctx)
 	}
@@ -124,11 +123,10 @@ func (b *Backups) checkFreeing(d *destination) error {
 // Supersede implements replication.System.
 func (b *Backups) Supersede(ctx context.Context, place string) error {
 	return b.inTurn(ctx, "backup", func(ctx context.Context) error {
-		i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == place })
-		if i < 0 {
+		d := b.destinationAt(place)
+		if d == nil {
 			return fmt.Errorf("remote %q is not open; retry", place)
 		}
-		d := b.destinations[i]
 		names, err := listHeads(ctx, d.Objects(), d.Directory())
 		if err != nil || len(names) == 0 {
 			return err

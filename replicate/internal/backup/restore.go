@@ -60,11 +60,11 @@ func (b *Backups) restore(ctx context.Context, c candidate, m *manifest) error {
 
 func (b *Backups) readBase(ctx context.Context) (*manifest, error) {
 	r := b.memory.Recovery
-	i := slices.IndexFunc(b.destinations, func(d *destination) bool { return d.Name == r.Place })
-	if i < 0 {
+	d := b.destinationAt(r.Place)
+	if d == nil {
 		return nil, fmt.Errorf("the restored backup came from %s, which is no longer a place of this volume", r.Place)
 	}
-	return readManifest(ctx, b.destinations[i], r.Base)
+	return readManifest(ctx, d, r.Base)
 }
 
 // supplement adds, from an older backup at another place, the names that the restored one lacks, since a rule may have
